@@ -1,0 +1,1 @@
+"""Sparse Gaussian mixture Q-functions for Stable-Baselines3."""
