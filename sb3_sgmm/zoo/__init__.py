@@ -1,0 +1,5 @@
+"""This package's algorithms in RL Baselines3 Zoo."""
+
+from sb3_sgmm.zoo.registration import register
+
+__all__ = ["register"]

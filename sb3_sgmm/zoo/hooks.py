@@ -1,0 +1,129 @@
+"""Wrappers for two methods of the zoo's ``ExperimentManager``, which has no plugin interface."""
+
+import contextlib
+import copy
+import io
+import tempfile
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import optuna
+import rl_zoo3
+import yaml
+from rl_zoo3 import exp_manager
+from rl_zoo3.exp_manager import ExperimentManager
+
+from sb3_sgmm.zoo import search_space
+from sb3_sgmm.zoo.config import hyperparams_path, read_yaml
+from sb3_sgmm.zoo.settings import clean_settings, is_setting, nearest
+
+Settings = dict[str, Any]
+
+
+def read_hyperparameters(zoo_method: Callable[..., Any], manager: ExperimentManager) -> tuple[Settings, Settings]:
+    """Default to the shipped config, read YAML tolerantly, and check the settings before any folder is made."""
+    if _is_missing_zoo_default(manager):
+        manager.config = str(hyperparams_path(f"{manager.algo}.yml"))
+    # The zoo would skip trial 0, and would drop the configured policy_kwargs, so the trial is applied here.
+    with _plain_config(manager), _replaced(manager, "trial_id", None):
+        settings, _ = zoo_method(manager)
+    if manager.trial_id is not None:
+        settings = _with_trial(manager, settings)
+    try:
+        settings = clean_settings(settings, rl_zoo3.ALGOS[manager.algo])
+        if "n_timesteps" not in settings and manager.n_timesteps <= 0:
+            raise ValueError("'n_timesteps' is missing. Add it, or pass -n.")
+    except ValueError as error:
+        overrides = " or --hyperparams" if manager.custom_hyperparams else ""
+        raise ValueError(f"{manager.config}{overrides}: {error}") from error
+    settings.setdefault("n_timesteps", manager.n_timesteps)
+    return settings, OrderedDict(sorted(settings.items()))
+
+
+def objective(zoo_method: Callable[..., float], manager: ExperimentManager, trial: optuna.Trial) -> float:
+    """Run a trial with the sampled ``policy_kwargs`` added to the configured ones."""
+    sampled = search_space.to_settings(search_space.suggest(trial))["policy_kwargs"]
+    configured = manager._hyperparams.get("policy_kwargs") or {}
+    # Parallel trials are threads that share one manager.
+    own_manager = copy.copy(manager)
+    own_manager._hyperparams = manager._hyperparams | {"policy_kwargs": configured | sampled}
+    return zoo_method(own_manager, trial)
+
+
+def _is_missing_zoo_default(manager: ExperimentManager) -> bool:
+    zoo = Path(exp_manager.__file__).parent
+    defaults = [folder / "hyperparams" / f"{manager.algo}.yml" for folder in (zoo, zoo.parent)]
+    return Path(manager.config) in defaults and not Path(manager.config).exists()
+
+
+@contextlib.contextmanager
+def _replaced(manager: ExperimentManager, attribute: str, value: Any) -> Iterator[None]:
+    original = getattr(manager, attribute)
+    setattr(manager, attribute, value)
+    try:
+        yield
+    finally:
+        setattr(manager, attribute, original)
+
+
+@contextlib.contextmanager
+def _plain_config(manager: ExperimentManager) -> Iterator[None]:
+    """Point the zoo at an ASCII copy of a YAML config: it takes only a path, and decodes by the machine's locale."""
+    if not manager.config.lower().endswith((".yml", ".yaml")):
+        yield
+        return
+    if not Path(manager.config).exists() and hyperparams_path(manager.config).is_file():
+        manager.config = str(hyperparams_path(manager.config))
+    entries = read_yaml(manager.config)
+    _check_entries(entries, manager)
+    with tempfile.TemporaryDirectory() as folder:
+        plain = Path(folder) / "config.yml"
+        plain.write_text(yaml.safe_dump(entries, sort_keys=False), encoding="ascii")
+        with _replaced(manager, "config", str(plain)), contextlib.redirect_stdout(io.StringIO()) as printed:
+            yield
+    print(printed.getvalue().replace(str(plain), manager.config), end="")
+
+
+def _check_entries(entries: dict[Any, Any], manager: ExperimentManager) -> None:
+    env_id = manager.env_name.gym_id
+    fallback = "atari" if manager.is_atari(env_id) else "default"
+    if env_id not in entries:
+        # A misspelt name would fall through to the default entry unnoticed.
+        unregistered = [str(name) for name in entries if name not in gym.registry]
+        misspelt = nearest(env_id, unregistered, cutoff=0.9)
+        if misspelt is not None:
+            raise ValueError(f"{manager.config}: '{misspelt}' is not a known environment. Did you mean '{env_id}'?")
+    name = env_id if env_id in entries else fallback
+    if name not in entries:
+        raise ValueError(
+            f"{manager.config} has no entry for '{env_id}' or '{fallback}', only: {', '.join(map(str, entries))}. "
+            f"Indent the settings under a line '{env_id}:'."
+        )
+    if not isinstance(entries[name], dict) or not all(isinstance(key, str) for key in entries[name]):
+        raise ValueError(f"{manager.config}: '{name}' must be followed by indented 'setting: value' lines.")
+    stray = [key for key in entries if is_setting(key, rl_zoo3.ALGOS[manager.algo])]
+    if stray:
+        raise ValueError(f"{manager.config}: indent '{stray[0]}' under the environment that it is for.")
+
+
+def _with_trial(manager: ExperimentManager, settings: Settings) -> Settings:
+    if not (manager.storage and manager.study_name):
+        raise ValueError("--trial-id needs --storage and --study-name, to say which study the trial is from.")
+    try:
+        tuned = manager.load_trial(manager.storage, manager.study_name, manager.trial_id)
+    except (KeyError, IndexError) as error:
+        raise ValueError(
+            f"{manager.storage} has no {manager.algo} trial {manager.trial_id} in a study named '{manager.study_name}'."
+        ) from error
+    configured = settings.get("policy_kwargs") or {}
+    if isinstance(configured, str):
+        # Python text, which the zoo evaluates later. Keeping it text keeps the saved config.yml readable.
+        tuned["policy_kwargs"] = f"dict({configured}, **{tuned['policy_kwargs']!r})"
+    else:
+        tuned["policy_kwargs"] = configured | tuned["policy_kwargs"]
+    tuned = {key: value for key, value in tuned.items() if key not in (manager.custom_hyperparams or {})}
+    print(f"Trial {manager.trial_id} overrides these: {tuned}")
+    return settings | tuned
