@@ -15,6 +15,7 @@ import rl_zoo3
 import yaml
 from rl_zoo3 import exp_manager
 from rl_zoo3.exp_manager import ExperimentManager
+from rl_zoo3.hyperparams_opt import HYPERPARAMS_SAMPLER
 
 from sb3_sgmm.zoo import search_space
 from sb3_sgmm.zoo.config import hyperparams_path, read_yaml
@@ -25,10 +26,12 @@ Settings = dict[str, Any]
 
 def read_hyperparameters(zoo_method: Callable[..., Any], manager: ExperimentManager) -> tuple[Settings, Settings]:
     """Default to the shipped config, read YAML tolerantly, and check the settings before any folder is made."""
+    if manager.optimize_hyperparameters and manager.algo not in HYPERPARAMS_SAMPLER:
+        raise ValueError(f"{manager.algo} has no search space. -optimize serves: {', '.join(sorted(HYPERPARAMS_SAMPLER))}.")
     if _is_missing_zoo_default(manager):
         manager.config = str(hyperparams_path(f"{manager.algo}.yml"))
     # The zoo would skip trial 0, and would drop the configured policy_kwargs, so the trial is applied here.
-    with _plain_config(manager), _replaced(manager, "trial_id", None):
+    with _plain_config(manager), replaced(manager, "trial_id", None):
         settings, _ = zoo_method(manager)
     if manager.trial_id is not None:
         settings = _with_trial(manager, settings)
@@ -60,13 +63,14 @@ def _is_missing_zoo_default(manager: ExperimentManager) -> bool:
 
 
 @contextlib.contextmanager
-def _replaced(manager: ExperimentManager, attribute: str, value: Any) -> Iterator[None]:
-    original = getattr(manager, attribute)
-    setattr(manager, attribute, value)
+def replaced(owner: Any, attribute: str, value: Any) -> Iterator[None]:
+    """Give an attribute another value for the length of a block."""
+    original = getattr(owner, attribute)
+    setattr(owner, attribute, value)
     try:
         yield
     finally:
-        setattr(manager, attribute, original)
+        setattr(owner, attribute, original)
 
 
 @contextlib.contextmanager
@@ -82,7 +86,7 @@ def _plain_config(manager: ExperimentManager) -> Iterator[None]:
     with tempfile.TemporaryDirectory() as folder:
         plain = Path(folder) / "config.yml"
         plain.write_text(yaml.safe_dump(entries, sort_keys=False), encoding="ascii")
-        with _replaced(manager, "config", str(plain)), contextlib.redirect_stdout(io.StringIO()) as printed:
+        with replaced(manager, "config", str(plain)), contextlib.redirect_stdout(io.StringIO()) as printed:
             yield
     print(printed.getvalue().replace(str(plain), manager.config), end="")
 
