@@ -1,0 +1,70 @@
+"""Fit a policy's units to the task, and keep them fitted as the agent finds new states and rewards."""
+
+import numpy as np
+import torch as th
+
+from sb3_sgmm.policies import SGMMQPolicy
+from sb3_sgmm.scaling import measure_columns
+from sb3_sgmm.updates.base import Batch
+
+#: The size of a typical value in the mixture's units, whatever the task.
+TYPICAL_VALUE = 100.0
+MAX_HORIZON = 1000
+#: A scale is fitted again once it is off by this factor.
+DRIFT = 1.5
+
+
+def _features(policy: SGMMQPolicy, batch: Batch) -> th.Tensor:
+    features = np.vstack([policy.q_net.features(batch.observations), policy.q_net.features(batch.next_observations)])
+    return th.as_tensor(features, device=policy.device)
+
+
+@th.no_grad()
+def start_afresh(policy: SGMMQPolicy, batch: Batch) -> None:
+    """Standardise by the batch's observations, and start the Gaussians on them."""
+    features, scaling = _features(policy, batch), policy.q_net.scaling
+    for buffer, measured in zip((scaling.center, scaling.inverse_scale), measure_columns(features), strict=True):
+        buffer.copy_(measured)
+    policy.q_net.mixture.initialize(scaling(features))
+    policy.q_net_target.mixture.load_state_dict(policy.q_net.mixture.state_dict())
+    policy.optimizer.reset_state()
+
+
+@th.no_grad()
+def follow_observations(policy: SGMMQPolicy, batch: Batch) -> None:
+    """Rescale the columns that have outgrown their scale, leaving Q as it is, and take in those that began to vary."""
+    scaling = policy.q_net.scaling
+    center, inverse_scale = measure_columns(_features(policy, batch))
+    in_use = scaling.inverse_scale > 0
+    outgrown = (inverse_scale * DRIFT < scaling.inverse_scale) & (inverse_scale > 0)
+    inverse_scale = th.where(outgrown | ~in_use, inverse_scale, scaling.inverse_scale)
+    if th.equal(inverse_scale, scaling.inverse_scale):
+        return
+    stretch = th.where(in_use, scaling.inverse_scale / inverse_scale, 1.0)
+    shift = th.where(in_use, (scaling.center - center) * inverse_scale, 0.0)
+    for mixture in (policy.q_net.mixture, policy.q_net_target.mixture):
+        mixture.means.copy_(mixture.means / stretch + shift)
+        mixture.whiteners.copy_(mixture.whiteners * stretch)
+    moments = policy.optimizer.state[policy.q_net.mixture.means]
+    moments["exp_avg"] *= stretch
+    moments["exp_avg_sq"] *= stretch**2
+    scaling.center.copy_(center)
+    scaling.inverse_scale.copy_(inverse_scale)
+
+
+@th.no_grad()
+def follow_rewards(policy: SGMMQPolicy, batch: Batch) -> None:
+    """Set the unit of value from the mean |reward| and the effective horizon, leaving Q as it is."""
+    scaling = policy.q_net.scaling
+    horizon = 1 / max(1 - batch.discounts.mean(), 1 / MAX_HORIZON)
+    value_scale = float(np.abs(batch.rewards).mean() * horizon / TYPICAL_VALUE)
+    if value_scale == 0:
+        return
+    # Until the first reward, Q is only its random start, which has no units to keep.
+    if scaling.has_seen_reward:
+        ratio = scaling.value_scale.item() / value_scale
+        if 1 / DRIFT < ratio < DRIFT:
+            return
+        for mixture in (policy.q_net.mixture, policy.q_net_target.mixture):
+            mixture.factors *= ratio ** (1 / mixture.n_factors)
+    scaling.value_scale.fill_(value_scale)

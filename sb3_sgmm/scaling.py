@@ -1,0 +1,53 @@
+"""The change of units between the user's task and the mixture."""
+
+import torch as th
+from torch import nn
+
+#: Standardised states are clipped here, far outside every Gaussian, so that their squares stay finite in float32.
+MAX_STATE = 1e9
+#: A column's scale is at least this share of its range, which tames rare flags such as a leg's contact.
+RANGE_SHARE = 0.3
+#: Columns whose standardised values differ by less than this are one column, up to rounding.
+REPEAT_TOLERANCE = 1e-3
+
+
+class Scaling(nn.Module):
+    """
+    state = (features - center) * inverse_scale, and Q in the user's units = value_scale * the mixture's Q.
+
+    A column that tells nothing, being constant or a repeat, has an inverse scale of zero.
+    All is float64, so that a large offset costs no precision.
+
+    :param n_features: the size of a state
+    """
+
+    center: th.Tensor
+    inverse_scale: th.Tensor
+    value_scale: th.Tensor
+    n_calibration_states: th.Tensor
+    has_seen_reward: th.Tensor
+
+    def __init__(self, n_features: int) -> None:
+        super().__init__()
+        self.register_buffer("center", th.zeros(n_features, dtype=th.float64))
+        self.register_buffer("inverse_scale", th.ones(n_features, dtype=th.float64))
+        self.register_buffer("value_scale", th.ones(1, dtype=th.float64))
+        self.register_buffer("n_calibration_states", th.tensor(0))
+        self.register_buffer("has_seen_reward", th.tensor(False))
+
+    def forward(self, features: th.Tensor) -> th.Tensor:
+        return ((features - self.center) * self.inverse_scale).clamp(-MAX_STATE, MAX_STATE)
+
+
+def measure_columns(features: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
+    """The centre and inverse scale of each column of (N, D) float64 features."""
+    low, high = features.aminmax(dim=0)
+    varies = high > low
+    span = th.where(varies, high - low, 1.0)
+    # In units of the range, where no square can overflow.
+    unit_features = (features - low) / span
+    spread = unit_features.std(dim=0, correction=0).clamp(min=RANGE_SHARE)
+    columns = ((unit_features - unit_features.mean(dim=0)) / spread).T
+    differences = th.minimum(th.cdist(columns, columns, p=th.inf), th.cdist(columns, -columns, p=th.inf))
+    repeats = (differences < REPEAT_TOLERANCE).tril(-1).any(dim=1)
+    return low + span * unit_features.mean(dim=0), th.where(varies & ~repeats, 1 / (span * spread), 0.0)

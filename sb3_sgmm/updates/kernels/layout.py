@@ -1,0 +1,71 @@
+"""The arrays that the kernels work on. Gaussians, or states, lie along the last axis, padded with zeros."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+from numpy.typing import DTypeLike
+
+from sb3_sgmm.updates.kernels.simd import LANES
+
+#: Smaller weights, gradients and moments become zero, so that no product of two is a slow denormal.
+NEGLIGIBLE = 1e-15
+_CACHE_LINE = 64
+
+
+def n_blocks(count: int) -> int:
+    return -(-count // LANES)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> ndarray:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(n_bytes + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    return memory[start : start + n_bytes].view(dtype).reshape(shape)
+
+
+class Parameters(NamedTuple):
+    """A mixture, or anything of its shape: a gradient, a moment."""
+
+    factors: ndarray  # (J, A, K)
+    means: ndarray  # (D, K)
+    whiteners: ndarray  # (D, D, K)
+
+
+class Workspace(NamedTuple):
+    """Scratch memory of one update. A tile is ``LANES`` states; the next states' tiles follow the states'."""
+
+    monomials: ndarray  # (M, states)
+    online_q: ndarray  # (A, states)
+    target_q: ndarray  # (A, states)
+    q_gradient: ndarray  # (batch, A)
+    activations: ndarray  # (blocks, batch, LANES)
+    # The rest serve one block of Gaussians.
+    coefficients: ndarray  # (M, LANES)
+    weights: ndarray  # (A, LANES)
+    tile: ndarray  # (LANES, LANES)
+    q_part: ndarray  # (A, LANES)
+    matrices: ndarray  # (3, D, D, LANES)
+    pulls: ndarray  # (batch, LANES)
+
+    @classmethod
+    def allocate(cls, n_components: int, n_features: int, n_actions: int, batch_size: int, dtype: DTypeLike) -> "Workspace":
+        n_monomials = (n_features + 1) * (n_features + 2) // 2
+        padded_batch = n_blocks(batch_size) * LANES
+        shapes = {
+            # The spare tile keeps the row length off a power of two, at which rows would evict each other from the cache.
+            "monomials": (n_monomials, 2 * padded_batch + LANES),
+            "online_q": (n_actions, 2 * padded_batch),
+            "target_q": (n_actions, 2 * padded_batch),
+            "q_gradient": (batch_size, n_actions),
+            "activations": (n_blocks(n_components), padded_batch, LANES),
+            "coefficients": (n_monomials, LANES),
+            "weights": (n_actions, LANES),
+            "tile": (LANES, LANES),
+            "q_part": (n_actions, LANES),
+            "matrices": (3, n_features, n_features, LANES),
+            "pulls": (batch_size, LANES),
+        }
+        return cls(**{name: aligned_zeros(shape, dtype) for name, shape in shapes.items()})
