@@ -1,0 +1,19 @@
+# The paper's third figure. These are the first seed of two entries of size.yml.
+title: The lander's Gaussians
+defaults:
+  seeds: [1000]
+  final_episodes: 100
+tasks:
+  LunarLander-v3:
+    steps: 100000
+    solved: 200
+    plane: {columns: [0, 1], names: [x, y], domain: [[-1, 1], [0, 1.5]]}
+entries:
+  - label: Dense
+    algo: sgmmq
+    gaussians: true
+    hyperparams: {sparsity_coef: 0, max_components: null, policy_kwargs: {n_components: 500}}
+  - label: Sparse, rho=0.05
+    algo: sgmmq
+    gaussians: true
+    hyperparams: {sparsity_coef: 0.05, max_components: null, policy_kwargs: {n_components: 500}}

@@ -1,0 +1,108 @@
+# The paper's second figure. Entries of one series are joined by a line.
+title: Return against size
+defaults:
+  seeds: {first: 1000, count: 3}
+  final_episodes: 100
+tasks:
+  Acrobot-v1: {steps: 50000, solved: -100}
+  LunarLander-v3: {steps: 100000, solved: 200}
+entries:
+  - <<: &by_k {series: SGMMQ by K, algo: sgmmq, seeds: {first: 1000, count: 10}}
+    label: SGMMQ K=4
+    hyperparams: {sparsity_coef: 0, max_components: null, policy_kwargs: {n_components: 4}}
+  - <<: *by_k
+    label: SGMMQ K=8
+    hyperparams: {sparsity_coef: 0, max_components: null, policy_kwargs: {n_components: 8}}
+  - <<: *by_k
+    label: SGMMQ K=18
+    hyperparams: {sparsity_coef: 0, max_components: null, policy_kwargs: {n_components: 18}}
+  - <<: *by_k
+    label: SGMMQ K=50
+    hyperparams: {sparsity_coef: 0, max_components: null, policy_kwargs: {n_components: 50}}
+  - <<: *by_k
+    label: SGMMQ K=128
+    hyperparams: {sparsity_coef: 0, max_components: null, policy_kwargs: {n_components: 128}}
+  - <<: *by_k
+    label: SGMMQ K=500
+    hyperparams: {sparsity_coef: 0, max_components: null, policy_kwargs: {n_components: 500}}
+
+  - <<: &by_rho {series: SGMMQ by rho, algo: sgmmq, seeds: {first: 1000, count: 10}}
+    label: SGMMQ rho=0.005
+    hyperparams: {sparsity_coef: 0.005, max_components: null, policy_kwargs: {n_components: 500}}
+  - <<: *by_rho
+    label: SGMMQ rho=0.01
+    hyperparams: {sparsity_coef: 0.01, max_components: null, policy_kwargs: {n_components: 500}}
+  - <<: *by_rho
+    label: SGMMQ rho=0.05
+    hyperparams: {sparsity_coef: 0.05, max_components: null, policy_kwargs: {n_components: 500}}
+
+  - <<: &by_budget {series: SGMMQ by budget, algo: sgmmq, seeds: {first: 1000, count: 10}}
+    label: SGMMQ budget=4
+    hyperparams: {max_components: 4}
+  - <<: *by_budget
+    label: SGMMQ budget=8
+    hyperparams: {max_components: 8}
+  - <<: *by_budget
+    label: SGMMQ budget=18
+    hyperparams: {max_components: 18}
+  - <<: *by_budget
+    label: SGMMQ budget=32
+    hyperparams: {max_components: 32}
+
+  - <<: &dqn {series: DQN dense, algo: sparse_dqn}
+    label: DQN 8x8
+    hyperparams: {sparsity: 0, policy_kwargs: {net_arch: [8, 8]}}
+  - <<: *dqn
+    label: DQN 16x16
+    hyperparams: {sparsity: 0, policy_kwargs: {net_arch: [16, 16]}}
+  - <<: *dqn
+    label: DQN 32x32
+    hyperparams: {sparsity: 0, policy_kwargs: {net_arch: [32, 32]}}
+  - <<: *dqn
+    label: DQN 64x64
+    hyperparams: {sparsity: 0, policy_kwargs: {net_arch: [64, 64]}}
+  - <<: *dqn
+    label: DQN 128x128
+    hyperparams: {sparsity: 0, policy_kwargs: {net_arch: [128, 128]}}
+  - <<: *dqn
+    label: DQN 512x512
+    hyperparams: {sparsity: 0}
+    # Evaluated as in curves.yml, which then shares these runs.
+    per_task: &as_in_curves
+      Acrobot-v1: {eval_every: {0: 1000, 10000: 2000, 30000: 5000, 100000: 10000}}
+      LunarLander-v3: {eval_every: {0: 5000, 100000: 10000, 300000: 20000}}
+  - {label: DQN static 90%, series: DQN static, algo: sparse_dqn, hyperparams: {sparse_method: static, sparsity: 0.9}}
+  - {label: DQN static 99%, series: DQN static, algo: sparse_dqn, hyperparams: {sparse_method: static, sparsity: 0.99}}
+  - {label: DQN pruned 90%, series: DQN pruned, algo: sparse_dqn, hyperparams: {sparse_method: prune, sparsity: 0.9}}
+  - {label: DQN pruned 99%, series: DQN pruned, algo: sparse_dqn, hyperparams: {sparse_method: prune, sparsity: 0.99}}
+  - {label: DQN SET 90%, series: DQN SET, algo: sparse_dqn, hyperparams: {sparse_method: set, sparsity: 0.9}}
+  - {label: DQN SET 99%, series: DQN SET, algo: sparse_dqn, hyperparams: {sparse_method: set, sparsity: 0.99}}
+  - {label: DQN RigL 99%, series: DQN RigL, algo: sparse_dqn, hyperparams: {sparse_method: rigl, sparsity: 0.99}}
+
+  # The width is the critic's. The actor has the same, up to the paper's 64.
+  - <<: &ppo {series: PPO dense, algo: sparse_ppo}
+    label: PPO 8x8
+    hyperparams: {sparsity: 0, policy_kwargs: {net_arch: {pi: [8, 8], vf: [8, 8]}}}
+  - <<: *ppo
+    label: PPO 16x16
+    hyperparams: {sparsity: 0, policy_kwargs: {net_arch: {pi: [16, 16], vf: [16, 16]}}}
+  - <<: *ppo
+    label: PPO 32x32
+    hyperparams: {sparsity: 0, policy_kwargs: {net_arch: {pi: [32, 32], vf: [32, 32]}}}
+  - <<: *ppo
+    label: PPO 64x64
+    hyperparams: {sparsity: 0, policy_kwargs: {net_arch: {pi: [64, 64], vf: [64, 64]}}}
+  - <<: *ppo
+    label: PPO 128x128
+    hyperparams: {sparsity: 0, policy_kwargs: {net_arch: {pi: [64, 64], vf: [128, 128]}}}
+  - <<: *ppo
+    label: PPO 512x512
+    hyperparams: {sparsity: 0}
+    per_task: *as_in_curves
+  - {label: PPO static 90%, series: PPO static, algo: sparse_ppo, hyperparams: {sparse_method: static, sparsity: 0.9}}
+  - {label: PPO static 99%, series: PPO static, algo: sparse_ppo, hyperparams: {sparse_method: static, sparsity: 0.99}}
+  - {label: PPO pruned 90%, series: PPO pruned, algo: sparse_ppo, hyperparams: {sparse_method: prune, sparsity: 0.9}}
+  - {label: PPO pruned 99%, series: PPO pruned, algo: sparse_ppo, hyperparams: {sparse_method: prune, sparsity: 0.99}}
+  - {label: PPO SET 90%, series: PPO SET, algo: sparse_ppo, hyperparams: {sparse_method: set, sparsity: 0.9}}
+  - {label: PPO SET 99%, series: PPO SET, algo: sparse_ppo, hyperparams: {sparse_method: set, sparsity: 0.99}}
+  - {label: PPO RigL 99%, series: PPO RigL, algo: sparse_ppo, hyperparams: {sparse_method: rigl, sparsity: 0.99}}

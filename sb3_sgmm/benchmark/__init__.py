@@ -1,0 +1,1 @@
+"""Experiments and their reports: ``sb3-sgmm benchmark`` and ``sb3-sgmm report``."""
