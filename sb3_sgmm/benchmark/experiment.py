@@ -19,6 +19,7 @@ import numpy as np
 from rl_zoo3 import ALGOS, exp_manager
 from rl_zoo3.utils import get_class_by_name
 
+from sb3_sgmm import SGMMQ, schedules
 from sb3_sgmm.benchmark.suite import Entry, Task, check_names, whole_number
 from sb3_sgmm.zoo.config import hyperparams_path, read_yaml
 
@@ -60,6 +61,7 @@ class Experiment:
                 "env_kwargs": {"max_episode_steps": spec.max_episode_steps, **spec.kwargs, **self.env_kwargs},
                 "steps": self.steps,
                 "hyperparams": {name: value for name, value in hyperparams.items() if name not in RUNNER_KEYS},
+                "built_in": _built_in_schedules() if issubclass(ALGOS[self.algo], SGMMQ) else {},
                 "eval_every": self.eval_every,
                 "eval_episodes": self.eval_episodes if self.eval_every else None,
                 "final_episodes": self.final_episodes,
@@ -76,6 +78,11 @@ class Experiment:
     def key(self) -> str:
         """Equal for experiments with equal settings, whatever their suite or label."""
         return _digest(json.dumps(self.settings, sort_keys=True).encode())
+
+
+def _built_in_schedules() -> dict[str, Any]:
+    """What SGMMQ's ``learning_rate=None`` and its like stand for: defaults that no signature shows."""
+    return {name: value for name, value in vars(schedules).items() if name.isupper()}
 
 
 def _digest(data: bytes) -> str:

@@ -25,11 +25,12 @@ def model_size(model: Any) -> dict[str, int]:
 
 
 def projected_gaussians(model: Any, columns: list[int]) -> dict[str, Any]:
-    """For each Gaussian: its centre (2), its covariance (xx, xy, yy) and its largest absolute weight."""
+    """For each Gaussian: its centre (2), its covariance (xx, xy, yy) and its weight for each action."""
     mixture = PlainMixture.from_model(model, model.get_vec_normalize_env())
     if not set(columns) <= set(mixture.used_axes):
         raise ValueError(f"The plane's columns {columns} must be among those the mixture uses: {mixture.used_axes.tolist()}.")
     x, y = columns
     covariances = mixture.covariances[:, [x, x, y], [x, y, y]]
-    rows = np.column_stack([mixture.means[:, columns], covariances, np.abs(mixture.weights).max(axis=1)])
-    return {"columns": columns, "rows": [[float(f"{value:.4g}") for value in row] for row in rows]}
+    rows = np.column_stack([mixture.means[:, columns], covariances, mixture.weights])
+    rounded = [[float(f"{value:.4g}") for value in row] for row in rows]
+    return {"columns": columns, "actions": list(mixture.action_names), "rows": rounded}

@@ -7,6 +7,7 @@ from typing import Any
 
 from rl_zoo3 import ALGOS
 
+from sb3_sgmm import SGMMQ
 from sb3_sgmm.benchmark import provenance
 from sb3_sgmm.benchmark.experiment import Experiment, find_environment, resolve
 from sb3_sgmm.benchmark.results import ResultStore
@@ -78,12 +79,12 @@ class Cell:
 
 def _experiment(suite: Suite, entry: Entry, task: Task) -> Experiment:
     experiment = resolve(entry, task, suite.options_for(entry, task))
-    if entry.gaussians and not hasattr(ALGOS[entry.algo], "n_components"):
+    if entry.gaussians and not issubclass(ALGOS[entry.algo], SGMMQ):
         raise ValueError(f"'gaussians: true' needs a mixture, and {entry.algo} is not one.")
     if entry.gaussians and not any(each.plane for each in suite.tasks):
         raise ValueError("'gaussians: true' needs a task with a plane, such as 'plane: {columns: [0, 1]}'.")
     # Fixed here, before the experiment travels, so that a worker can compare it with its own.
-    assert experiment.key
+    _ = experiment.key
     return experiment
 
 

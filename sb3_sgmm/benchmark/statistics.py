@@ -22,11 +22,11 @@ def interquartile_mean(scores: Sequence[float] | np.ndarray, axis: int = -1) -> 
 
 
 def _chance_of_higher(first: np.ndarray, second: np.ndarray, axis: int = -1) -> np.ndarray:
-    assert axis == -1
+    first, second = np.moveaxis(first, axis, -1), np.moveaxis(second, axis, -1)
     return (np.sign(first[..., :, None] - second[..., None, :]).mean(axis=(-2, -1)) + 1) / 2
 
 
-def _bootstrap(statistic: Callable[..., np.ndarray], *samples: Sequence[float]) -> Estimate:
+def _bootstrap(statistic: Callable[..., np.ndarray], *samples: Sequence[float] | np.ndarray) -> Estimate:
     arrays = [np.asarray(sample, dtype=float) for sample in samples]
     value = float(statistic(*arrays))
     if min(map(len, arrays)) < 2:
@@ -39,7 +39,7 @@ def _bootstrap(statistic: Callable[..., np.ndarray], *samples: Sequence[float]) 
     return Estimate(value, (float(low), float(high)))
 
 
-def iqm(scores: Sequence[float]) -> Estimate:
+def iqm(scores: Sequence[float] | np.ndarray) -> Estimate:
     """The interquartile mean, with a percentile bootstrap interval."""
     return _bootstrap(interquartile_mean, scores)
 

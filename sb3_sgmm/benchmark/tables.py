@@ -127,7 +127,8 @@ def speedup_table(suite: SuiteOutcome) -> str:
             [escape(label), "" if target is None else f"{target:g}x", *(_speedup_cell(*pair, target) for pair in pairs)]
         )
     key = (
-        f"Median seconds of training until the first evaluation at the threshold, and as a multiple of {escape(suite.reference)}'s."
+        "Median seconds of training until the first evaluation at the threshold,"
+        f" and as a multiple of {escape(suite.reference)}'s."
         " Evaluation and compilation are not counted. > marks a lower bound, where seeds ended without getting there."
     )
     return _markdown(["", "Target", *map(escape, suite.tasks)], rows) + f"\n\n{key}"
