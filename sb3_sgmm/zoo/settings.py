@@ -78,7 +78,8 @@ def _annotations(cls: type) -> dict[str, str]:
         for parameter in parameters:
             if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL) and parameter.name[0] != "_":
                 found.setdefault(parameter.name, str(parameter.annotation))
-        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        # SGMMQ's catch-all has another name: it is there to refuse arguments, not to pass them on.
+        if not any(parameter.name == "kwargs" for parameter in parameters):
             break
     return found
 

@@ -1,0 +1,114 @@
+"""The zoo's commands, run as a user runs them."""
+
+import os
+import subprocess
+import sys
+
+import imageio
+import numpy as np
+import optuna
+import yaml
+
+from sb3_sgmm import SGMMQ
+
+CONFIG = """\
+CartPole-v1:
+  policy: MlpPolicy
+  n_timesteps: 4e2
+  learning_rate: 1e-3
+  learning_starts: 2e2
+  policy_kwargs:
+    n_components: 1.2e1
+    n_factors: 2
+"""
+MODEL = "logs/sgmmq/CartPole-v1_1/CartPole-v1.zip"
+
+
+def python(folder, *arguments):
+    variables = os.environ | {"SDL_VIDEODRIVER": "dummy", "SDL_AUDIODRIVER": "dummy", "OMP_NUM_THREADS": "1"}
+    result = subprocess.run([sys.executable, *arguments], cwd=folder, env=variables, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result
+
+
+def sb3_sgmm(folder, words):
+    return python(folder, "-m", "sb3_sgmm", *words.split())
+
+
+def in_one_process(folder, *commands):
+    """Several commands for the price of one start, which is most of their cost."""
+    script = "import sys\nfrom sb3_sgmm.cli import main\nfor words in sys.argv[1:]: main(words.split())"
+    return python(folder, "-c", script, *commands).stdout
+
+
+def test_train_enjoy_film_and_continue(tmp_path):
+    # As Notepad saves it.
+    (tmp_path / "mine.yml").write_text(CONFIG, encoding="utf-8-sig", newline="\r\n")
+    training = sb3_sgmm(tmp_path, "train --algo sgmmq --env CartPole-v1 -conf mine.yml --seed 0 --save-replay-buffer")
+    assert training.stderr == ""
+    model = SGMMQ.load(tmp_path / MODEL)
+    assert (model.num_timesteps, model.lr_schedule(0.5), model.n_components) == (400, 1e-3, 12)
+
+    printed = in_one_process(
+        tmp_path,
+        "enjoy --algo sgmmq --env CartPole-v1 -n 501 --no-render",
+        "record_video --algo sgmmq --env CartPole-v1 -n 10 -o videos",
+        # With the shipped config this time, which must leave the saved settings alone.
+        f"train --algo sgmmq --env CartPole-v1 -i {MODEL} -n 300",
+    )
+    assert "Episode Reward" in printed
+
+    (video,) = (tmp_path / "videos").glob("*.mp4")
+    with imageio.get_reader(video) as reader:
+        frames = np.array(list(reader.iter_data()))
+    assert len(frames) >= 10
+    assert np.any(frames[0] != frames[-1])
+
+    assert "Loading replay buffer" in printed
+    continued = SGMMQ.load(tmp_path / MODEL.replace("_1/", "_2/"))
+    assert (continued.lr_schedule(0.5), continued.n_components) == (1e-3, 12)
+    assert continued._n_updates > model._n_updates
+    assert np.any(continued.q_values(np.zeros(4)) != model.q_values(np.zeros(4)))
+
+
+def test_tune_then_train_with_a_trial(tmp_path):
+    (tmp_path / "mine.yml").write_text(CONFIG)
+    train = "train --algo sgmmq --env CartPole-v1 -conf mine.yml --storage study.log --study-name mine --seed 0"
+    tune = f"{train} -optimize --n-trials 2 --no-optim-plots --optimization-log-path trials --eval-episodes 1"
+    in_one_process(tmp_path, tune, f"{train} --trial-id 0 -f final")
+    storage = optuna.storages.JournalStorage(optuna.storages.journal.JournalFileBackend(str(tmp_path / "study.log")))
+    trials = optuna.load_study(study_name="mine", storage=storage).trials
+    assert [trial.state.name for trial in trials] == ["COMPLETE", "COMPLETE"]
+    assert len(list(tmp_path.glob("logs/sgmmq/report_*.csv"))) == 1
+
+    for path, trial in [
+        ("trials/trial_0/best_model.zip", trials[0]),
+        ("trials/trial_1/best_model.zip", trials[1]),
+        (MODEL.replace("logs", "final"), trials[0]),
+    ]:
+        model, point = SGMMQ.load(tmp_path / path), trial.params
+        assert model.policy_kwargs["n_factors"] == 2
+        assert model.policy_kwargs["n_components"] == point["n_components"]
+        assert [model.lr_schedule(left) for left in (1, 0.5, 0)] == [point["learning_rate"], point["learning_rate"] / 2, 0]
+        assert (model.batch_size, model.gamma) == (2 ** point["batch_size_pow"], 1 - point["one_minus_gamma"])
+        for name in ("tau", "advantage_coef", "sparsity_coef"):
+            assert getattr(model, name) == point[name]
+
+
+def test_the_zoos_own_algorithms_are_still_served(tmp_path):
+    commands = ["train --algo {} --env CartPole-v1 -n 64", "enjoy --algo {} --env CartPole-v1 -n 501 --no-render -f logs"]
+    printed = in_one_process(tmp_path, *[command.format(algo) for algo in ("dqn", "ppo", "qrdqn") for command in commands])
+    assert printed.count("Mean reward") == 3
+    for algo in "dqn", "ppo", "qrdqn":
+        assert os.path.join("rl_zoo3", "hyperparams", f"{algo}.yml") in printed
+
+
+def test_a_users_own_script_finds_the_shipped_config(tmp_path):
+    (tmp_path / "train.py").write_text(
+        "from rl_zoo3.train import train\nfrom sb3_sgmm.zoo import register\nregister()\nregister()\ntrain()\n"
+    )
+    printed = python(tmp_path, "train.py", *"--algo sgmmq --env FrozenLake-v1 -n 50".split()).stdout
+    assert "Using 'default' hyperparameters" in printed
+    saved = yaml.unsafe_load((tmp_path / "logs/sgmmq/FrozenLake-v1_1/FrozenLake-v1/config.yml").read_text())
+    assert saved["policy"] == "MlpPolicy"
+    assert SGMMQ.load(tmp_path / "logs/sgmmq/FrozenLake-v1_1/FrozenLake-v1.zip").num_timesteps == 50
