@@ -52,14 +52,17 @@ def follow_observations(policy: SGMMQPolicy, batch: Batch) -> None:
     scaling.inverse_scale.copy_(inverse_scale)
 
 
+def typical_value(rewards: np.ndarray, discounts: np.ndarray) -> float:
+    """The rough size of a return: the mean |reward| over the effective horizon, and no less than one reward."""
+    sizes = np.abs(rewards)
+    horizon = 1 / max(1 - discounts.mean(), 1 / MAX_HORIZON)
+    return float(max(sizes.mean() * horizon, sizes.sum() / max(np.count_nonzero(sizes), 1)))
+
+
 @th.no_grad()
-def follow_rewards(policy: SGMMQPolicy, batch: Batch) -> None:
-    """Set the unit of value from the mean |reward| and the effective horizon, leaving Q as it is."""
-    scaling = policy.q_net.scaling
-    horizon = 1 / max(1 - batch.discounts.mean(), 1 / MAX_HORIZON)
-    value_scale = float(np.abs(batch.rewards).mean() * horizon / TYPICAL_VALUE)
-    if value_scale == 0:
-        return
+def follow_values(policy: SGMMQPolicy, value: float) -> None:
+    """Choose the unit in which ``value`` is ``TYPICAL_VALUE``, leaving Q as it is."""
+    scaling, value_scale = policy.q_net.scaling, value / TYPICAL_VALUE
     # Until the first reward, Q is only its random start, which has no units to keep.
     if scaling.has_seen_reward:
         ratio = scaling.value_scale.item() / value_scale

@@ -36,3 +36,17 @@ def all_finite(observations: Any) -> bool:
     finite = np.isfinite(observations)
     # Several times faster than .all() on a small array.
     return np.count_nonzero(finite) == finite.size
+
+
+def observation_fault(space: spaces.Space, observations: Any) -> str:
+    """What keeps one observation, or a batch, from being learned from. Empty if nothing does."""
+    if isinstance(space, spaces.Box):
+        return "" if all_finite(observations) else f"is NaN or infinite ({observations})"
+    if isinstance(space, spaces.Dict):
+        faults = (observation_fault(part, observations[key]) for key, part in space.spaces.items())
+        return next(filter(None, faults), "")
+    try:
+        flatten_observations(space, np.reshape(observations, (-1, *(space.shape or ()))))
+    except ValueError:
+        return f"lies outside {space} ({observations})"
+    return ""

@@ -196,6 +196,10 @@ class SGMMQPolicy(BasePolicy):
             self.optimizer.reset_state()
         return super().load_state_dict(state_dict, strict)
 
+    def parameters_to_vector(self) -> np.ndarray:
+        """All parameters as one vector. torch's own helper cannot flatten the padded layout."""
+        return np.concatenate([part.detach().cpu().numpy().ravel() for part in self.parameters()])
+
     def save(self, path: str) -> None:
         """Save the policy alone. An earlier file stays whole if this fails."""
         if isinstance(path, io.IOBase):

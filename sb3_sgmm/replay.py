@@ -6,6 +6,7 @@ import numpy as np
 import torch as th
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.her import HerReplayBuffer
 
 from sb3_sgmm.updates.base import Batch
 from sb3_sgmm.updates.kernels.gather import gather_batch
@@ -13,6 +14,13 @@ from sb3_sgmm.updates.kernels.gather import gather_batch
 
 def n_transitions(buffer: ReplayBuffer) -> int:
     return buffer.size() * buffer.n_envs
+
+
+def can_sample(buffer: ReplayBuffer) -> bool:
+    if type(buffer) is not ReplayBuffer and isinstance(buffer, HerReplayBuffer):
+        # Hindsight needs a finished episode.
+        return bool(buffer.ep_length.any())
+    return buffer.size() > 0
 
 
 def _join(parts: list[Any]) -> Any:
@@ -44,8 +52,6 @@ class Sampler:
             self._batch = Batch(*(part.reshape(batch_size, *buffer.obs_shape) for part in self._flat[:2]), *self._flat[2:])
 
     def sample(self, gamma: float, env: VecNormalize | None) -> Batch:
-        if self.buffer.size() == 0:
-            raise ValueError("The replay buffer is empty. Call learn(), or add transitions, before train().")
         return self._gather(gamma, env) if self._arrays else self._ask_buffer(gamma, env)
 
     def _gather(self, gamma: float, env: VecNormalize | None) -> Batch:

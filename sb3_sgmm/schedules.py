@@ -4,6 +4,8 @@ import math
 from typing import NamedTuple
 
 PEAK_LEARNING_RATE = 3e-3
+#: Adam's steps are about the size of its rate, so up to here no single one can overflow a parameter.
+MAX_LEARNING_RATE = 1.0
 EXPLORATION_STEPS = 5_000
 SPARSITY_RAMP = (0.2, 0.6)
 BUDGET_RAMP = (0.15, 0.7)
@@ -19,6 +21,12 @@ class Plan(NamedTuple):
 
     start: int
     end: int
+    initial_components: int
+
+    @classmethod
+    def open_ended(cls, n_components: int) -> "Plan":
+        """For ``train`` called outside ``learn``: the start of a run that never ends."""
+        return cls(0, 2**62, n_components)
 
     def progress(self, step: int) -> float:
         return _ramp(step, self.start, self.end)
@@ -31,6 +39,7 @@ class Plan(NamedTuple):
         """The share of rho in force: none until the Gaussians have had time to become useful."""
         return _ramp(step / max(self.end, MIN_SPARSITY_HORIZON), *SPARSITY_RAMP)
 
-    def allowed_components(self, step: int, initial: int, budget: int) -> int:
-        """Falls from ``initial`` to ``budget``, fast while Gaussians are plenty and slowly at the end."""
-        return budget + math.ceil(max(initial - budget, 0) * (1 - _ramp(self.progress(step), *BUDGET_RAMP)) ** 3)
+    def allowed_components(self, step: int, budget: int) -> int:
+        """Falls from the initial number to ``budget``, fast while Gaussians are plenty and slowly at the end."""
+        surplus = max(self.initial_components - budget, 0)
+        return budget + math.ceil(surplus * (1 - _ramp(self.progress(step), *BUDGET_RAMP)) ** 3)

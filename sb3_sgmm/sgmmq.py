@@ -1,46 +1,90 @@
 """The SGMMQ algorithm: explore, sample, update, prune, log."""
 
-import inspect
 import math
 import os
-from collections.abc import Iterable
+import warnings
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 import torch as th
 from stable_baselines3.common.buffers import ReplayBuffer
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import ActionNoise
-from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule, TrainFreq
 from stable_baselines3.common.utils import FloatSchedule, LinearSchedule
+from stable_baselines3.common.vec_env import VecNormalize
 
-from sb3_sgmm import archives, calibration, pruning, schedules, settings
-from sb3_sgmm.files import replace_on_success
-from sb3_sgmm.guards import single_threaded, uninterrupted
+from sb3_sgmm import schedules, settings
 from sb3_sgmm.limits import WAY_OUT, check_spaces
-from sb3_sgmm.observations import all_finite
+from sb3_sgmm.observations import observation_fault
+from sb3_sgmm.persistence import PersistentAlgorithm, argument_names
 from sb3_sgmm.policies import DEFAULT_COMPONENTS, MlpPolicy, MultiInputPolicy, SGMMQPolicy
 from sb3_sgmm.q_network import MixtureQNetwork
-from sb3_sgmm.replay import Sampler, n_transitions
-from sb3_sgmm.updates.autograd import TorchStepper
-from sb3_sgmm.updates.base import Batch, Objective, Statistics, Stepper, UpdateError
-from sb3_sgmm.updates.fused import FusedStepper
+from sb3_sgmm.replay import Sampler, can_sample, n_transitions
+from sb3_sgmm.updates import make_stepper
+from sb3_sgmm.updates.base import Objective, Statistics, UpdateError
+from sb3_sgmm.upkeep import Upkeep
 
 if TYPE_CHECKING:
     from sb3_sgmm.explain import Explanation
 
 SelfSGMMQ = TypeVar("SelfSGMMQ", bound="SGMMQ")
+Observation = np.ndarray | dict[str, np.ndarray]
 
-UPKEEP_INTERVAL = 1000
-SURVEY_SIZE = 2048
-SETTLED_CALIBRATION = 500
-MAX_RATE = 10.0
-TRAVEL_BETWEEN_BOUNDS = 2.0
+#: Rebuilt by ``_setup_training``, and so neither saved nor copied.
+_TRAINING_STATE = ("_stepper", "_sampler", "_upkeep", "_plan")
 
 
-class SGMMQ(OffPolicyAlgorithm):
+class SGMMQ(PersistentAlgorithm):
+    """
+    Q-learning with a sparse mixture of Gaussians, trained online by Riemannian Adam.
+
+    Paper: Vu and Slavakis, https://arxiv.org/abs/2509.14585. Arguments that DQN also has mean what they do there.
+
+    :param policy: "MlpPolicy", or "MultiInputPolicy" for Dict observations
+    :param env: The environment to learn from, or its id
+    :param learning_rate: A number, or a function of the progress remaining (from 1 to 0).
+        None falls linearly to zero within each call of ``learn``
+    :param buffer_size: Size of the replay buffer
+    :param learning_starts: Random steps before the first update, once in a model's life.
+        They also set the scaling and the places of the Gaussians
+    :param batch_size: Transitions in each update, the newest among them
+    :param tau: How far the target copy moves towards the model. With 1 and ``target_update_interval=1`` there is no copy
+    :param gamma: The discount factor
+    :param train_freq: Update every so many steps, or a tuple such as ``(2, "episode")``
+    :param gradient_steps: Updates after each rollout; -1 for as many as it had steps
+    :param replay_buffer_class: Replay buffer class, such as ``HerReplayBuffer``; None chooses one
+    :param replay_buffer_kwargs: Keyword arguments of the replay buffer
+    :param optimize_memory_usage: Store each observation once, not twice
+    :param n_steps: Length of the n-step returns
+    :param target_update_interval: Environment steps between two moves of the target copy
+    :param exploration_fraction: Share of training over which epsilon falls; None for 5,000 steps. It never rises again
+    :param exploration_initial_eps: Initial probability of a random action
+    :param exploration_final_eps: Final probability of a random action
+    :param max_grad_norm: Clip the Riemannian norm of the gradient, in the mixture's units; None not to clip
+    :param stats_window_size: Episodes over which logged returns are averaged
+    :param tensorboard_log: Folder for TensorBoard logs
+    :param policy_kwargs: Arguments of the policy, such as ``n_components`` and ``n_factors``
+    :param verbose: 0 for no output, 1 for progress
+    :param seed: Seed of the random number generators
+    :param device: Where the model runs. "auto" is the CPU, unless a features extractor can use a GPU
+    :param _init_setup_model: Whether to build the model now
+    :param sparsity_coef: The paper's rho: the higher, the more Gaussians die
+    :param sparsity_warmup: Bring rho in gradually, instead of from the first update
+    :param max_components: End every call of ``learn`` with at most this many Gaussians
+    :param advantage_coef: Advantage learning: how much of its gap to the best action is taken off an action's target.
+        Above 0, only the greedy action's Q estimates a return
+    :param action_sharing: Share of a TD error that also moves the weights of the actions not taken
+    :param double_q: Let the model choose the next action and the target copy value it
+    :param huber_delta: TD error beyond which the loss is linear, in the mixture's units; None for the squared loss
+    :param scale_observations: Standardise observations, and start the Gaussians on visited states
+    :param scale_rewards: Learn in units in which a typical return is 100
+    :param backend: "numba" for the fused CPU update, "torch" for autograd, "auto" for the first where it can serve
+    """
+
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"MlpPolicy": MlpPolicy, "MultiInputPolicy": MultiInputPolicy}
     policy: SGMMQPolicy
 
@@ -85,7 +129,7 @@ class SGMMQ(OffPolicyAlgorithm):
         backend: str = "auto",
         **unknown: Any,
     ) -> None:
-        settings.reject_unknown(unknown, self._argument_names(), "SGMMQ")
+        settings.reject_unknown(unknown, argument_names(type(self)), "SGMMQ")
         if policy == "CnnPolicy":
             raise ValueError(f"SGMMQ has no CnnPolicy: it does not learn from raw images. {WAY_OUT}")
         super().__init__(
@@ -107,7 +151,7 @@ class SGMMQ(OffPolicyAlgorithm):
             stats_window_size=settings.whole(1)("stats_window_size", stats_window_size),
             tensorboard_log=tensorboard_log,
             verbose=settings.ALGORITHM_CHECKS["verbose"]("verbose", verbose),
-            device="cpu" if device == "auto" else device,
+            device=device,
             seed=seed,
             sde_support=False,
             support_multi_env=True,
@@ -128,96 +172,244 @@ class SGMMQ(OffPolicyAlgorithm):
         self.scale_rewards = scale_rewards
         self.backend = backend
         self.exploration_rate = 0.0
+        self._chooses_device = device == "auto"
+        # Unlike num_timesteps, these go on counting through every call of learn() and every load.
         self._lifetime_steps = 0
         self._exploration_progress = 0.0
-        self._covariance_travel = 0.0
         self._n_calls = 0
 
         if _init_setup_model:
             self._setup_model()
 
-    @classmethod
-    def _argument_names(cls) -> list[str]:
-        return [name for name in inspect.signature(SGMMQ).parameters if name not in ("unknown", "_init_setup_model")]
-
     def _setup_model(self) -> None:
-        # Here and not in __init__, because load() writes its overrides straight into the attributes.
+        # Checked here and not in __init__, because load() writes its overrides straight into the attributes.
         for name, check in settings.ALGORITHM_CHECKS.items():
             setattr(self, name, check(name, getattr(self, name)))
         if not (isinstance(self.policy_class, type) and issubclass(self.policy_class, SGMMQPolicy)):
             raise ValueError(f"SGMMQ cannot train {self.policy_class}. Pass 'MlpPolicy' or 'MultiInputPolicy'.")
+        if not hasattr(self, "observation_space"):
+            raise ValueError("SGMMQ needs an environment. Pass one, or its id; to use a saved model, call SGMMQ.load().")
         own_arguments = self.policy_kwargs if self.policy_class.__init__ is not SGMMQPolicy.__init__ else ()
         self.policy_kwargs = settings.checked_policy_kwargs(self.policy_kwargs, own_arguments)
         flattens = self.policy_kwargs.get("features_extractor_class", FlattenExtractor) is FlattenExtractor
-        check_spaces(
-            self.observation_space, self.action_space, self.policy_kwargs.get("n_components", DEFAULT_COMPONENTS), flattens
-        )
-        buffer_choice = self.replay_buffer_class, self.replay_buffer_kwargs.copy()
+        n_components = self.policy_kwargs.get("n_components", DEFAULT_COMPONENTS)
+        check_spaces(self.observation_space, self.action_space, n_components, flattens)
+        if self._chooses_device and (flattens or self.backend == "numba"):
+            self.device = th.device("cpu")
+        self._setup_policy_and_buffer()
+        self._setup_training()
+
+    def _setup_policy_and_buffer(self) -> None:
+        # SB3 writes its choice of buffer into the arguments, where it would outlive a change of n_steps or gamma.
+        arguments = self.replay_buffer_class, self.replay_buffer_kwargs
+        self.replay_buffer_kwargs = dict(self.replay_buffer_kwargs)
+        # A model loaded only to act gets no buffer. SB3 makes one unless something stands in its place.
+        postponed = self.env is None and self.replay_buffer is None
+        if postponed:
+            self.replay_buffer = NotImplemented
         super()._setup_model()
-        self.replay_buffer_class, self.replay_buffer_kwargs = buffer_choice
-        self._stepper = self._make_stepper()
+        if postponed:
+            self.replay_buffer = None
+        self.replay_buffer_class, self.replay_buffer_kwargs = arguments
+
+    def _setup_training(self) -> None:
+        self._stepper = make_stepper(self.backend, self.q_net, self.q_net_target, self.policy.optimizer)
         self._sampler: Sampler | None = None
-        self._plan = schedules.Plan(self._lifetime_steps, self._lifetime_steps + 1)
-        self._next_upkeep = 0
-        self._awaits_reward = True
+        self._upkeep = Upkeep(self)
+        self._plan = schedules.Plan.open_ended(self.n_components)
+        if not hasattr(self, "_logger"):
+            self._logger = Logger(None, [])
 
     def _setup_lr_schedule(self) -> None:
         default = LinearSchedule(schedules.PEAK_LEARNING_RATE, 0.0, 1.0)
         self.lr_schedule = FloatSchedule(default if self.learning_rate is None else self.learning_rate)
 
-    def _make_stepper(self) -> Stepper:
-        fused = self.backend != "torch" and self.device.type == "cpu" and not self.policy.trains_extractor
-        return (FusedStepper if fused else TorchStepper)(self.q_net, self.q_net_target, self.policy.optimizer)
+    def set_env(self, env: GymEnv, force_reset: bool = True) -> None:
+        """Set the environment to learn from. A model loaded without one gets its replay buffer now."""
+        super().set_env(env, force_reset)
+        if self.replay_buffer is None:
+            policy = self.policy
+            self._setup_policy_and_buffer()
+            self.policy = policy
 
     @property
     def q_net(self) -> MixtureQNetwork:
+        """The Q-function as a torch module, as in DQN."""
         return self.policy.q_net
 
     @property
     def q_net_target(self) -> MixtureQNetwork:
+        """The target copy of ``q_net``."""
         return self.policy.q_net_target
 
     @property
     def n_components(self) -> int:
+        """The number of live Gaussians."""
         return self.q_net.mixture.n_components
 
     @property
     def n_parameters(self) -> int:
+        """The numbers that define the mixture: D + D(D+1)/2 + A for each live Gaussian."""
         return self.q_net.mixture.n_parameters
 
-    def q_values(self, observation):
+    def q_values(self, observation: Observation) -> np.ndarray:
+        """
+        Q-values in the units of the rewards. With ``advantage_coef`` above 0, only the largest estimates a return.
+
+        :param observation: One observation or a batch, as ``predict`` takes them
+        :return: (n_actions,) or (batch, n_actions)
+        """
         return self.policy.q_values(observation)
 
-    def explain(self, observation, vec_normalize=None):
+    def predict(
+        self,
+        observation: Observation,
+        state: tuple[np.ndarray, ...] | None = None,
+        episode_start: np.ndarray | None = None,
+        deterministic: bool = False,
+    ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
+        """
+        Choose an action for one observation or for each of a batch.
+
+        :param observation: One observation or a batch
+        :param state: Unused, and returned as it is
+        :param episode_start: Unused
+        :param deterministic: Act greedily. Otherwise each action is random with probability ``exploration_rate``
+        :return: The actions and ``state``
+        """
+        actions, state = self.policy.predict(observation, state, episode_start)
+        if not deterministic and self.exploration_rate > 0:
+            for index in range(actions.size):
+                if np.random.random() < self.exploration_rate:
+                    actions.flat[index] = self.action_space.sample()
+        return actions, state
+
+    def explain(self, observation: Observation, vec_normalize: VecNormalize | None = None) -> "Explanation":
+        """
+        Show how each Gaussian contributes to each action's value.
+
+        :param observation: One observation
+        :param vec_normalize: The ``VecNormalize`` of training, to explain a raw observation in raw units
+        """
         from sb3_sgmm.explain import explain_model
 
         return explain_model(self, observation, vec_normalize)
 
-    def export(self, path, vec_normalize=None):
+    def export(self, path: str | os.PathLike[str], vec_normalize: VecNormalize | None = None) -> None:
+        """
+        Write the policy as a C header, an ONNX model or JSON.
+
+        :param path: A file name that ends in .h, .onnx or .json
+        :param vec_normalize: The ``VecNormalize`` of training, to fold into the export
+        """
         from sb3_sgmm.export import export_model
 
         export_model(self, path, vec_normalize)
 
-    def predict(self, observation, state=None, episode_start=None, deterministic=False):
-        actions, state = self.policy.predict(observation, state, episode_start)
-        if not deterministic and self.exploration_rate > 0:
-            flat = actions.reshape(-1)
-            for index in range(len(flat)):
-                if np.random.random() < self.exploration_rate:
-                    flat[index] = self.action_space.sample()
-        return actions, state
+    def learn(
+        self: SelfSGMMQ,
+        total_timesteps: int,
+        callback: MaybeCallback = None,
+        log_interval: int = 4,
+        tb_log_name: str = "SGMMQ",
+        reset_num_timesteps: bool = True,
+        progress_bar: bool = False,
+    ) -> SelfSGMMQ:
+        """
+        Train the model. A second call goes on from the first: it repeats neither the warm-up nor the exploration.
 
-    def _sample_action(self, learning_starts, action_noise=None, n_envs=1):
-        if self._lifetime_steps < learning_starts:
+        :param total_timesteps: Environment steps to take
+        :param callback: Called at every step
+        :param log_interval: Episodes between two logs
+        :param tb_log_name: The run's name in TensorBoard
+        :param reset_num_timesteps: Count ``num_timesteps`` from zero again
+        :param progress_bar: Show a progress bar
+        :return: The trained model
+        """
+        n_steps = settings.whole(0)("total_timesteps", total_timesteps)
+        if self.env is None:
+            raise ValueError("This model has no environment to learn from. Pass env to load(), or call set_env().")
+        total_timesteps, callback = self._setup_learn(n_steps, callback, reset_num_timesteps, tb_log_name, progress_bar)
+        self._plan = schedules.Plan(self._lifetime_steps, self._lifetime_steps + n_steps, self.n_components)
+        self._upkeep.start_plan()
+        self._update_exploration_rate()
+        callback.on_training_start(locals(), globals())
+        try:
+            self._check_finite(self._last_obs, "first observation")
+            self._run(total_timesteps, callback, log_interval)
+        except BaseException:
+            # The environment may be a step ahead of the last observation, so the next call must reset it.
+            self._last_obs = None
+            raise
+        self._finish()
+        callback.on_training_end()
+        return self
+
+    def _run(self, total_timesteps: int, callback: BaseCallback, log_interval: int) -> None:
+        assert self.env is not None and self.replay_buffer is not None and isinstance(self.train_freq, TrainFreq)
+        # A loaded model's buffer is empty. Updates on its first few transitions would undo what the model knows.
+        refill = min(self.learning_starts, self.buffer_size // 2, (self._plan.end - self._plan.start) // 2)
+        refill = refill if self._n_updates else 0
+        while self.num_timesteps < total_timesteps:
+            rollout = self.collect_rollouts(
+                self.env, callback, self.train_freq, self.replay_buffer, None, self.learning_starts, log_interval
+            )
+            if not rollout.continue_training:
+                self._last_obs = None
+                return
+            gradient_steps = self.gradient_steps if self.gradient_steps >= 0 else rollout.episode_timesteps
+            warm = self._lifetime_steps > self.learning_starts and n_transitions(self.replay_buffer) >= refill
+            if warm and gradient_steps > 0 and can_sample(self.replay_buffer):
+                self.train(gradient_steps, self.batch_size)
+
+    def _finish(self) -> None:
+        budget = self.max_components
+        if budget is not None and self.n_components > budget and self._n_updates and self._lifetime_steps < self._plan.end:
+            warnings.warn(
+                f"Training stopped early with {self.n_components} Gaussians, so they were cut to max_components={budget} "
+                "at once, with no training afterwards. Call learn() again to recover the score.",
+                stacklevel=3,
+            )
+        self._upkeep.prune(budget)
+        self._plan = schedules.Plan.open_ended(self.n_components)
+        self._record_size()
+
+    def _sample_action(
+        self, learning_starts: int, action_noise: ActionNoise | None = None, n_envs: int = 1
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if self._lifetime_steps < learning_starts and not self._n_updates:
             actions = np.array([self.action_space.sample() for _ in range(n_envs)])
         else:
-            actions, _ = self.predict(self._last_obs)
+            actions, _ = self.predict(self._last_obs)  # type: ignore[arg-type]
         return actions, actions
 
-    def _store_transition(self, replay_buffer, buffer_action, new_obs, reward, dones, infos):
+    def _store_transition(
+        self,
+        replay_buffer: ReplayBuffer,
+        buffer_action: np.ndarray,
+        new_obs: Observation,
+        reward: np.ndarray,
+        dones: np.ndarray,
+        infos: list[dict[str, Any]],
+    ) -> None:
+        self._check_finite(new_obs, "observation")
+        # VecNormalize clips, which would hide an infinite reward.
+        raw_reward = reward if self._vec_normalize_env is None else self._vec_normalize_env.get_original_reward()
+        if not math.isfinite(sum(raw_reward.tolist())):
+            raise self._stopped(f"the environment's reward is NaN or infinite ({raw_reward}). Fix the environment")
+        for info in infos:
+            if info.get("terminal_observation") is not None:
+                self._check_finite(info["terminal_observation"], "last observation of an episode")
+        self._upkeep.notice_rewards(reward)
         super()._store_transition(replay_buffer, buffer_action, new_obs, reward, dones, infos)
-        if self._awaits_reward and reward.any():
-            self._next_upkeep = 0
+
+    def _check_finite(self, observation: Any, name: str) -> None:
+        fault = observation_fault(self.observation_space, observation)
+        if fault:
+            raise self._stopped(f"the environment's {name} {fault}. Fix the environment")
+
+    def _stopped(self, reason: object) -> ValueError:
+        return ValueError(f"Training stopped at step {self.num_timesteps}: {reason}. The model is unharmed and can be saved.")
 
     def _on_step(self) -> None:
         self._lifetime_steps += self.n_envs
@@ -226,47 +418,57 @@ class SGMMQ(OffPolicyAlgorithm):
             self._stepper.update_target(self.tau)
         if self._exploration_progress < 1:
             fraction = self.exploration_fraction
-            steps = schedules.EXPLORATION_STEPS if fraction is None else fraction * self._total_timesteps
-            self._exploration_progress = min(self._exploration_progress + self.n_envs / max(steps, 1), 1.0)
+            duration = schedules.EXPLORATION_STEPS if fraction is None else fraction * self._total_timesteps
+            self._exploration_progress = min(self._exploration_progress + self.n_envs / max(duration, 1), 1.0)
+        self._update_exploration_rate()
+
+    def _update_exploration_rate(self) -> None:
         span = self.exploration_initial_eps - self.exploration_final_eps
         self.exploration_rate = self.exploration_final_eps + span * (1 - self._exploration_progress)
+        self._logger.record("rollout/exploration_rate", self.exploration_rate)
 
-    def _survey(self) -> Batch:
-        return Sampler(self.replay_buffer, SURVEY_SIZE, self.policy.first_action).sample(self.gamma, self._vec_normalize_env)
+    def train(self, gradient_steps: int, batch_size: int = 100) -> None:
+        """Take ``gradient_steps`` updates on batches from the replay buffer."""
+        buffer, policy, sampler = self.replay_buffer, self.policy, self._sampler
+        if buffer is None or not can_sample(buffer):
+            raise ValueError("The replay buffer is empty. Call learn(), or add transitions, before train().")
+        if sampler is None or sampler.buffer is not buffer or sampler.batch_size != batch_size:
+            sampler = self._sampler = Sampler(buffer, batch_size, policy.first_action)
+        try:
+            learning_rate = self._learning_rate()
+            policy.optimizer.set_learning_rate(learning_rate)
+            policy.set_training_mode(False)
+            # Gaussians that were placed again make up for the updates that they missed.
+            repeated = self._n_updates if self._upkeep.before_updates(self._lifetime_steps) else 0
+            policy.set_training_mode(True)
+            objective, statistics = self._objective(), None
+            for index in range(repeated + gradient_steps):
+                statistics = self._stepper.step(sampler.sample(self.gamma, self._vec_normalize_env), objective)
+                self._upkeep.after_update(policy.optimizer.param_groups[2]["lr"])
+                self._n_updates += index >= repeated
+        except UpdateError as error:
+            raise self._stopped(error) from None
+        if statistics is not None:
+            self._record(statistics, learning_rate)
 
-    def _upkeep(self):
-        scaling = self.q_net.scaling
-        with single_threaded(), uninterrupted():
-            survey = self._survey()
-            if self.scale_observations:
-                if scaling.n_calibration_states == 0:
-                    calibration.start_afresh(self.policy, survey)
-                    scaling.n_calibration_states.fill_(n_transitions(self.replay_buffer))
-                else:
-                    calibration.follow_observations(self.policy, survey)
-            if self.scale_rewards:
-                calibration.follow_rewards(self.policy, survey)
-            scaling.has_seen_reward |= bool(survey.rewards.any())
-            self._awaits_reward = not scaling.has_seen_reward
-            pruning.remove_dead(self.policy)
-            if self.max_components is not None:
-                allowed = self._plan.allowed_components(self._lifetime_steps, self._k0, self.max_components)
-                if allowed < self.n_components:
-                    pruning.shrink(self.policy, self.q_net.states(survey.observations), allowed)
-        self._next_upkeep = self._lifetime_steps + min(UPKEEP_INTERVAL, (self._plan.end - self._plan.start) // 50)
-
-    def train(self, gradient_steps: int, batch_size: int = 128) -> None:
-        if self._lifetime_steps >= self._next_upkeep:
-            self._upkeep()
-        if self._sampler is None or self._sampler.buffer is not self.replay_buffer or self._sampler.batch_size != batch_size:
-            self._sampler = Sampler(self.replay_buffer, batch_size, self.policy.first_action)
+    def _learning_rate(self) -> float:
         if self.learning_rate is None:
-            rate = self._plan.learning_rate(self._lifetime_steps)
-        else:
-            rate = self.lr_schedule(max(self._current_progress_remaining, 0.0))
-        self.policy.optimizer.set_learning_rate(rate)
-        share = self._plan.sparsity_share(self._lifetime_steps) if self.sparsity_warmup else 1.0
-        objective = Objective(
+            return self._plan.learning_rate(self._lifetime_steps)
+        # The last rollout can overshoot, which makes the progress remaining negative.
+        rate = float(self.lr_schedule(max(self._current_progress_remaining, 0.0)))
+        if not 0 <= rate <= schedules.MAX_LEARNING_RATE:
+            raise UpdateError(
+                f"the update would diverge at a learning rate of {rate}. "
+                f"Keep learning_rate from 0 to {schedules.MAX_LEARNING_RATE}; the default is {schedules.PEAK_LEARNING_RATE}"
+            )
+        return rate
+
+    def _objective(self) -> Objective:
+        share = 1.0
+        if self.sparsity_warmup:
+            # With no reward yet, Q is best fitted by nothing at all, and every Gaussian would die.
+            share = self._plan.sparsity_share(self._lifetime_steps) * self._upkeep.has_seen_reward
+        return Objective(
             self.sparsity_coef * share,
             self.advantage_coef,
             self.huber_delta or math.inf,
@@ -275,22 +477,32 @@ class SGMMQ(OffPolicyAlgorithm):
             self.action_sharing,
             self.max_grad_norm or math.inf,
         )
-        for _ in range(gradient_steps):
-            self._statistics = self._stepper.step(self._sampler.sample(self.gamma, self._vec_normalize_env), objective)
-            self._n_updates += 1
-            self._covariance_travel += self.policy.optimizer.param_groups[2]["lr"]
-            if self._covariance_travel > TRAVEL_BETWEEN_BOUNDS:
-                self._covariance_travel = 0.0
-                with single_threaded():
-                    self.q_net.mixture.bound_widths()
 
-    def learn(self, total_timesteps, callback=None, log_interval=4, tb_log_name="SGMMQ", reset_num_timesteps=True, progress_bar=False):
-        self._plan = schedules.Plan(self._lifetime_steps, self._lifetime_steps + total_timesteps)
-        self._k0 = self.n_components
-        return super().learn(total_timesteps, callback, log_interval, tb_log_name, reset_num_timesteps, progress_bar)
+    def _record(self, statistics: Statistics, learning_rate: float) -> None:
+        record = self._logger.record
+        record("train/learning_rate", learning_rate)
+        record("train/n_updates", self._n_updates, exclude="tensorboard")
+        record("train/loss", statistics.loss)
+        record("train/td_error", statistics.td_error)
+        record("train/mean_q", statistics.mean_q)
+
+    def _record_size(self) -> None:
+        self._logger.record("train/n_components", self.n_components)
+        self._logger.record("train/n_parameters", self.n_parameters)
+
+    def dump_logs(self) -> None:
+        """Write the logs."""
+        self._record_size()
+        super().dump_logs()
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_stepper", "_sampler", "_plan", "_statistics", "lr_schedule"]
+        return [*super()._excluded_save_params(), *_TRAINING_STATE, "lr_schedule", "_chooses_device"]
 
-    def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
-        return ["policy", "policy.optimizer"], []
+    def __getstate__(self) -> dict[str, Any]:
+        # A logger holds open files, and a copied environment may not be where the original is.
+        state = {name: value for name, value in vars(self).items() if name not in (*_TRAINING_STATE, "_logger")}
+        return {**state, "_custom_logger": False, "_last_obs": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._setup_training()

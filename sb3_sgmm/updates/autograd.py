@@ -2,12 +2,12 @@
 
 import torch as th
 
-from sb3_sgmm.updates.base import Batch, Objective, Statistics, Stepper, clipping_factor
+from sb3_sgmm.updates.base import Batch, Objective, Statistics, Stepper, check_batch, clipping_factor
 
 
 class TorchStepper(Stepper):
     def step(self, batch: Batch, objective: Objective) -> Statistics:
-        self._check_batch(batch)
+        check_batch(batch, self.online.mixture.n_actions)
         loss, errors, taken = self.loss(batch, objective)
         self.optimizer.zero_grad()
         loss.backward()
@@ -18,7 +18,8 @@ class TorchStepper(Stepper):
                     if parameter.grad is not None:
                         parameter.grad *= clip
         self.optimizer.step()
-        return Statistics(loss.item(), errors.abs().mean().item(), taken.mean().item())
+        unit = self.online.scaling.value_scale.item()
+        return Statistics(loss.item(), unit * errors.abs().mean().item(), unit * taken.mean().item())
 
     def loss(self, batch: Batch, objective: Objective) -> tuple[th.Tensor, th.Tensor, th.Tensor]:
         """The regularised loss, the TD errors, and Q of the actions taken."""

@@ -8,6 +8,7 @@ import numpy as np
 import torch as th
 
 from sb3_sgmm.mixture import GaussianMixtureQ
+from sb3_sgmm.observations import all_finite
 from sb3_sgmm.optim import MixtureAdam
 from sb3_sgmm.scaling import Scaling
 
@@ -35,7 +36,7 @@ class Objective(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    """What an update saw, in the mixture's units."""
+    """What an update saw: the loss in the mixture's units, the rest in the user's."""
 
     loss: float
     td_error: float
@@ -72,13 +73,18 @@ class Stepper(ABC):
     def update_target(self, tau: float) -> None:
         """Move the target copy a share ``tau`` of the way to the online Q-function."""
 
-    def _check_batch(self, batch: Batch) -> None:
-        n_actions = self.online.mixture.n_actions
-        if batch.actions.min() < 0 or batch.actions.max() >= n_actions:
-            raise UpdateError("the replay buffer holds an action that is not in the action space. Check what was added to it")
-        for name, values in (("a reward", batch.rewards + batch.discounts), *(("an observation", part) for part in batch[:2])):
-            if not all(np.isfinite(array).all() for array in (values.values() if isinstance(values, dict) else [values])):
-                raise UpdateError(f"the replay buffer holds {name} that is NaN or infinite. Check what was added to it")
+
+def check_batch(batch: Batch, n_actions: int) -> None:
+    """Raise ``UpdateError`` for what only a buffer filled from outside can hold."""
+    if batch.actions.min() < 0 or batch.actions.max() >= n_actions:
+        fault = "an action that is not in the action space"
+    elif not all_finite(batch.rewards + batch.discounts):
+        fault = "a reward that is NaN or infinite"
+    elif not (all_finite(batch.observations) and all_finite(batch.next_observations)):
+        fault = "an observation that is NaN or infinite"
+    else:
+        return
+    raise UpdateError(f"the replay buffer gave {fault}. Check what was added to it")
 
 
 def clipping_factor(loss: float, gradient_norm: float, max_grad_norm: float) -> float:

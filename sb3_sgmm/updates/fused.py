@@ -4,7 +4,7 @@ import math
 from typing import Protocol
 
 from sb3_sgmm.optim import MOMENTS, MixtureAdam
-from sb3_sgmm.updates.base import Batch, Objective, QFunction, Statistics, Stepper, UpdateError, clipping_factor
+from sb3_sgmm.updates.base import Batch, Objective, QFunction, Statistics, Stepper, UpdateError, check_batch, clipping_factor
 from sb3_sgmm.updates.kernels.adam import adam_step, polyak_step
 from sb3_sgmm.updates.kernels.layout import Parameters, Workspace, aligned_zeros
 from sb3_sgmm.updates.kernels.loss import loss_gradient
@@ -64,7 +64,7 @@ class FusedStepper(Stepper):
     def step(self, batch: Batch, objective: Objective) -> Statistics:
         loss, td_error, mean_q, norm = self.compute_gradient(batch, objective)
         if math.isnan(norm):
-            self._check_batch(batch)
+            check_batch(batch, self.online.mixture.n_actions)
         clip = clipping_factor(loss, norm, objective.max_grad_norm)
 
         factors, means, covariances = self.optimizer.param_groups[:3]
@@ -85,7 +85,8 @@ class FusedStepper(Stepper):
             (beta1, beta2, factors["eps"], 1.0 - beta2**step, clip, shared_square),
             self._work.matrices,
         )
-        return Statistics(loss, td_error, mean_q)
+        unit = online.scaling[2].item()
+        return Statistics(loss, unit * td_error, unit * mean_q)
 
     def update_target(self, tau: float) -> None:
         target, online = self.target.packed().rows, self.online.packed().rows

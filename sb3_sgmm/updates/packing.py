@@ -7,6 +7,7 @@ such an array, and the tensor becomes a view of it with its shape and values unc
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch as th
@@ -20,6 +21,7 @@ from sb3_sgmm.updates.kernels.simd import LANES
 NOT_FINITE = "The observation holds NaN or infinity, so it has no Q-values. Check where it came from."
 
 
+@th.inference_mode(False)
 def pack(tensors: Sequence[th.Tensor]) -> tuple[np.ndarray, Parameters]:
     """Make the three tensors views of one padded array. Return that array, and its parts in the tensors' shapes."""
     n_components = len(tensors[0])
@@ -44,16 +46,13 @@ class PackedMixture:
         self.rows, self.parameters = pack([mixture.factors, mixture.means, mixture.whiteners])
         self.scaling = (scaling.center.numpy(), scaling.inverse_scale.numpy(), scaling.value_scale.numpy())
         self._scratch = aligned_zeros((3, max(self.n_features, self.n_actions), LANES), self.rows.dtype)
-        # The modules' own tables, since attribute look-up on a module is slow.
-        self._tables = (mixture._parameters, scaling._buffers)
-        self._addresses = self._current_addresses()
-
-    def _current_addresses(self) -> list[int]:
-        return [tensor.data_ptr() for table in self._tables for tensor in table.values()]  # type: ignore[union-attr]
+        # The module's own table, since attribute look-up on a module is slow.
+        self._tensors: Any = mixture._parameters.values()
+        self._addresses = list(map(th.Tensor.data_ptr, self._tensors))
 
     def is_current(self) -> bool:
-        """Whether the tensors still live here: a resize or a move to another device takes them away."""
-        return self._current_addresses() == self._addresses
+        """Whether the tensors still live here: a resize, or an assignment to their data, takes them away."""
+        return list(map(th.Tensor.data_ptr, self._tensors)) == self._addresses
 
     def q_values(self, features: np.ndarray) -> np.ndarray:
         """(N, A) Q-values of (N, D) float64 features, in the user's units."""

@@ -57,6 +57,8 @@ def _define_operator(instruction: str, *operators: Callable[..., Any]) -> None:
         return signature(vectors[0], *args) if vectors else None
 
     def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
+        # Loops over vectors are short and already wide. LLVM would unroll them, which costs run time and compile time.
+        builder.function.attributes.add("optsize")
         operands = [_broadcast(context, builder, *pair, call.return_type) for pair in zip(args, call.args, strict=True)]
         return getattr(builder, instruction)(*operands, flags=_FUSE)
 

@@ -1,0 +1,109 @@
+"""The occasional work between updates: fit the units, bound the widths, remove Gaussians."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sb3_sgmm import calibration, pruning
+from sb3_sgmm.guards import single_threaded, uninterrupted
+from sb3_sgmm.replay import Sampler, can_sample, n_transitions
+from sb3_sgmm.updates.base import Batch, check_batch
+
+if TYPE_CHECKING:
+    from sb3_sgmm.sgmmq import SGMMQ
+
+#: Steps between two looks at the units and for dead Gaussians.
+INTERVAL = 1000
+#: A budget is approached in this many stages.
+BUDGET_STAGES = 100
+SURVEY_SIZE = 2048
+#: Gaussians placed on fewer states than this are placed again when there are twice as many.
+ENOUGH_STATES = 500
+#: Adam moves a log-width by about half the rate a step, so between two bounds a width changes by about e at most.
+RATE_SUM_BETWEEN_BOUNDS = 2.0
+
+
+@contextmanager
+def _changing_the_model() -> Iterator[None]:
+    with single_threaded(), uninterrupted():
+        yield
+
+
+class Upkeep:
+    """Knows what is due at which step of the model's life. Holds nothing that a saved model needs."""
+
+    def __init__(self, model: "SGMMQ") -> None:
+        self.model = model
+        self._next_calibration = self._next_pruning = 0
+        self._rate_sum = 0.0
+        self._first_reward = 0.0
+        self.has_seen_reward = False
+
+    def start_plan(self) -> None:
+        self._next_pruning = 0
+
+    def notice_rewards(self, rewards: np.ndarray) -> None:
+        """The first reward sets the unit of value, before any update sees it: a survey could miss it."""
+        if not self.has_seen_reward and rewards.any():
+            self._first_reward = float(np.abs(rewards).max())
+            self._next_calibration = 0
+
+    def before_updates(self, step: int) -> bool:
+        """Do what is due. Return whether the mixture was started again, and so lost its updates."""
+        restarted = False
+        if step >= self._next_calibration:
+            with _changing_the_model():
+                restarted = self._calibrate(step)
+        if step >= self._next_pruning:
+            plan, budget = self.model._plan, self.model.max_components
+            self.prune(None if budget is None else plan.allowed_components(step, budget))
+            over_budget = budget is not None and self.model.n_components > budget
+            self._next_pruning = step + ((plan.end - plan.start) // BUDGET_STAGES if over_budget else INTERVAL)
+        return restarted
+
+    def after_update(self, covariance_rate: float) -> None:
+        self._rate_sum += covariance_rate
+        if self._rate_sum > RATE_SUM_BETWEEN_BOUNDS:
+            self._rate_sum = 0.0
+            with single_threaded():
+                self.model.q_net.mixture.bound_widths()
+
+    def prune(self, allowed: int | None) -> None:
+        """Remove the dead Gaussians, and then as many as it takes to have no more than ``allowed``."""
+        model = self.model
+        with _changing_the_model():
+            pruning.remove_dead(model.policy)
+            if allowed is not None and model.n_components > allowed:
+                has_states = model.replay_buffer is not None and can_sample(model.replay_buffer)
+                states = model.q_net.states(self._survey().observations) if has_states else model.q_net.mixture.means
+                pruning.shrink(model.policy, states, allowed)
+
+    def _survey(self) -> Batch:
+        model = self.model
+        assert model.replay_buffer is not None
+        batch = Sampler(model.replay_buffer, SURVEY_SIZE, model.policy.first_action).sample(model.gamma, model._vec_normalize_env)
+        check_batch(batch, model.q_net.mixture.n_actions)
+        return batch
+
+    def _calibrate(self, step: int) -> bool:
+        model, scaling, survey = self.model, self.model.q_net.scaling, self._survey()
+        assert model.replay_buffer is not None
+        n_used, n_states = int(scaling.n_calibration_states), max(step, n_transitions(model.replay_buffer))
+        restart = model.scale_observations and n_used < ENOUGH_STATES and 2 * n_used <= n_states
+        if restart:
+            calibration.start_afresh(model.policy, survey)
+        elif model.scale_observations:
+            calibration.follow_observations(model.policy, survey)
+        n_used = n_states if restart or not model.scale_observations else n_used
+        scaling.n_calibration_states.fill_(n_used)
+
+        value = calibration.typical_value(survey.rewards, survey.discounts) or self._first_reward
+        if value > 0:
+            if model.scale_rewards:
+                calibration.follow_values(model.policy, value)
+            scaling.has_seen_reward.fill_(True)
+        self.has_seen_reward, self._first_reward = bool(scaling.has_seen_reward), 0.0
+        self._next_calibration = 2 * n_used if model.scale_observations and n_used < ENOUGH_STATES else step + INTERVAL
+        return restart
