@@ -1,0 +1,109 @@
+"""Play one greedy episode and keep what is needed to explain it."""
+
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.preprocessing import is_image_space, is_image_space_channels_first
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecTransposeImage, unwrap_vec_normalize
+
+from sb3_sgmm.extras import require
+from sb3_sgmm.layout import Part, layout_of
+from sb3_sgmm.plain import PlainMixture
+
+_LARGEST_FRAME = (600, 600)
+
+
+@dataclass(frozen=True)
+class Episode:
+    """
+    T steps of play. Entry t is what the agent saw before acting, what it did, and what that earned.
+
+    :param states: Shape (T, D), flattened observations
+    :param actions: Shape (T,)
+    :param rewards: Shape (T,)
+    :param frames: T pictures as the bytes of WebP files, or none
+    :param finished: False if recording stopped at ``max_steps``
+    """
+
+    states: np.ndarray
+    actions: np.ndarray
+    rewards: np.ndarray
+    frames: tuple[bytes, ...] = ()
+    finished: bool = True
+
+
+def record_episode(
+    mixture: PlainMixture, env: gym.Env | VecEnv, seed: int = 0, max_steps: int = 1000, render: bool = True
+) -> Episode:
+    """
+    Play one episode with the mixture's greedy policy.
+
+    :param mixture: The mixture
+    :param env: An environment, or a VecEnv of one, whose observations are in the mixture's units
+    :param seed: The seed of the episode
+    :param max_steps: Stop after this many steps
+    :param render: Keep a picture of every step, if the environment was made with ``render_mode="rgb_array"``
+    """
+    if max_steps < 1 or seed < 0:
+        raise ValueError(f"max_steps must be at least 1 and seed at least 0, not {max_steps} and {seed}.")
+    vec_env = _with_channels_first(env if isinstance(env, VecEnv) else DummyVecEnv([lambda: env]))
+    _check_env(mixture, vec_env)
+    vec_env.seed(seed)
+    observation = vec_env.reset()
+    states, actions, rewards, frames = [], [], [], []
+    for _ in range(max_steps):
+        if render and vec_env.render_mode == "rgb_array":
+            frames.append(_compressed(vec_env.get_images()[0]))
+        states.append(mixture.flatten(observation)[0][0])
+        action, _ = mixture.predict(observation)
+        observation, reward, done, _ = vec_env.step(action)
+        actions.append(action[0])
+        rewards.append(float(reward[0]))
+        if done[0]:
+            break
+    return Episode(np.array(states), np.array(actions), np.array(rewards), tuple(frames), bool(done[0]))
+
+
+def _shapes(layout: Sequence[Part]) -> dict[str | None, tuple]:
+    return {part.key: (part.shape, part.categories) for part in layout}
+
+
+def _with_channels_first(env: VecEnv) -> VecEnv:
+    """SB3 puts this wrapper around an environment of images before a model sees it."""
+    space = env.observation_space
+    parts = space.spaces.values() if isinstance(space, gym.spaces.Dict) else [space]
+    is_needed = any(is_image_space(part) and not is_image_space_channels_first(part) for part in parts)  # type: ignore[arg-type]
+    return VecTransposeImage(env) if is_needed else env
+
+
+def _check_env(mixture: PlainMixture, env: VecEnv) -> None:
+    if env.num_envs != 1:
+        raise ValueError(f"An episode is recorded from one environment, but this VecEnv has {env.num_envs}.")
+    actions = gym.spaces.Discrete(mixture.n_actions, start=mixture.first_action)
+    has_same_actions = isinstance(env.action_space, gym.spaces.Discrete) and (
+        (env.action_space.n, env.action_space.start) == (actions.n, actions.start)
+    )
+    if _shapes(layout_of(env.observation_space)) != _shapes(mixture.layout) or not has_same_actions:
+        shapes = {part.name: part.shape for part in mixture.layout}
+        raise ValueError(
+            f"The model has observations of shape {shapes} and the actions {actions}, but the environment has "
+            f"{env.observation_space} and {env.action_space}. "
+            "Use the environment that it was trained on, with the same arguments and wrappers."
+        )
+    normalizer = unwrap_vec_normalize(env)
+    if normalizer is not None and normalizer.norm_obs and np.isfinite(mixture.clip).any():
+        raise ValueError("The mixture already has VecNormalize folded in. Pass the environment without that wrapper.")
+
+
+def _compressed(frame: np.ndarray | None) -> bytes:
+    """Raw frames of one long episode would fill a gigabyte."""
+    if frame is None:
+        raise ValueError("The environment's render() gave no picture. Record without frames (--no-frames, or render=False).")
+    image = require("PIL.Image", "plot").fromarray(np.asarray(frame, dtype=np.uint8))
+    image.thumbnail(_LARGEST_FRAME)
+    buffer = io.BytesIO()
+    image.save(buffer, format="WEBP", quality=80, method=0)
+    return buffer.getvalue()

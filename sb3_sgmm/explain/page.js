@@ -1,0 +1,164 @@
+"use strict";
+// Names reach the page only as text nodes, never as markup.
+const data = JSON.parse(document.getElementById("data").textContent);
+const byId = (id) => document.getElementById(id);
+const scrubber = byId("scrubber");
+const lastStep = data.steps.length - 1;
+const plotArea = { x: 62, y: 6, width: 370, height: 350 };
+const millisecondsPerStep = 33;
+
+function filled(element, attributes, children) {
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
+  element.append(...children);
+  return element;
+}
+const html = (tag, attributes, ...children) => filled(document.createElement(tag), attributes, children);
+const svg = (tag, attributes, ...children) =>
+  filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+const glyph = (action) => html("span", { style: `color: ${action.colour}` }, `${action.glyph} `);
+const row = (isStrong, ...cells) => html("tr", { class: isStrong ? "strong" : "" }, ...cells.map((cell) => html("td", {}, ...cell)));
+const favouredBy = (gaussian) => data.actions[data.favoured[gaussian]];
+
+// With one axis, the vertical direction shows activation instead.
+const activationAxis = { name: "highest activation", ticks: [[0.05, "0"], [0.9, "1"]], domain: [-1, 2] };
+const across = (fraction) => fraction * plotArea.width;
+const up = (fraction) => (1 - fraction) * plotArea.height;
+
+function chosenAxes() {
+  const [i, j] = [byId("x-axis").selectedIndex, byId("y-axis").selectedIndex];
+  const isFlat = i === j;
+  return { i, j, isFlat, x: data.axes[i], y: isFlat ? activationAxis : data.axes[j] };
+}
+const centreOf = (k, { x, y, isFlat }) => ({ x: across(x.centres[k]), y: up(isFlat ? 0.9 : y.centres[k]) });
+const stateAt = (step, { x, y, isFlat }) => [across(x.path[step]), up(isFlat ? 0.05 : y.path[step])];
+
+function outline(k, { i, j, x, y, isFlat }) {
+  const phase = Math.acos(data.correlations[k][i][j]);
+  return Array.from({ length: 73 }, (_, n) => {
+    const angle = (n * Math.PI) / 36;
+    const offset = n / 12 - 3;
+    return isFlat
+      ? [across(x.centres[k] + x.spreads[k] * offset), up(0.05 + 0.85 * Math.exp(-offset * offset))]
+      : [across(x.centres[k] + x.spreads[k] * Math.cos(angle)), up(y.centres[k] + y.spreads[k] * Math.cos(angle - phase))];
+  }).join(" ");
+}
+
+function drawMapBackground() {
+  const axes = chosenAxes();
+  const { x, y } = axes;
+  const centred = { "text-anchor": "middle", "dominant-baseline": "central" };
+  const crowding = Math.max(1, data.favoured.length / 20);
+  const bottom = plotArea.y + plotArea.height;
+  const area = svg("svg", { ...plotArea, ...centred },
+    ...data.favoured.map((_, k) => svg("text", {
+      ...centreOf(k, axes), fill: favouredBy(k).colour, opacity: 0.55, style: `font-size: ${10 / crowding ** 0.2}px`,
+    }, favouredBy(k).glyph)),
+    svg("rect", {
+      x: across(x.domain[0]), y: up(y.domain[1]), fill: "none", stroke: "black", "stroke-dasharray": "5 3",
+      width: across(x.domain[1] - x.domain[0]), height: up(y.domain[0]) - up(y.domain[1]),
+    }),
+    svg("polyline", { points: data.steps.map((_, step) => stateAt(step, axes)).join(" "), fill: "none", stroke: "#666" }),
+    svg("g", { id: "now" }));
+  byId("map").replaceChildren(
+    area,
+    svg("rect", { ...plotArea, fill: "none", stroke: "#888" }),
+    ...x.ticks.map(([at, text]) => svg("text", { x: plotArea.x + across(at), y: bottom + 12, ...centred }, text)),
+    ...y.ticks.map(([at, text]) => svg("text", { ...centred, x: plotArea.x - 5, y: plotArea.y + up(at), "text-anchor": "end" }, text)),
+    svg("text", { x: plotArea.x + across(0.5), y: bottom + 32, ...centred }, x.name),
+    svg("text", { transform: `translate(9 ${plotArea.y + up(0.5)}) rotate(-90)`, ...centred }, y.name));
+}
+
+function drawActiveGaussians(step) {
+  const axes = chosenAxes();
+  const { active } = data.steps[step];
+  const [cx, cy] = stateAt(step, axes);
+  byId("now").replaceChildren(
+    ...active.map(({ index, length }) => svg("polyline", {
+      points: outline(index, axes), "data-gaussian": index, stroke: favouredBy(index).colour, fill: favouredBy(index).colour,
+      "stroke-width": 0.8 + 2.5 * Math.abs(length), "fill-opacity": 0.03 + 0.12 * Math.abs(length),
+    })),
+    ...active.flatMap(({ index }) => {
+      const { x, y } = centreOf(index, axes);
+      return [
+        svg("text", { x, y, class: "centre", fill: favouredBy(index).colour }, favouredBy(index).glyph),
+        svg("text", { x: x + 13, y: y - 10, class: "label" }, index),
+      ];
+    }),
+    svg("circle", { id: "state", cx, cy, r: 5.5, fill: "white", stroke: "black", "stroke-width": 2.5 }));
+}
+
+function marginRow(label, activation, { share, length }, colour, isStrong) {
+  const bar = svg("svg", { viewBox: "-1 0 2 1", preserveAspectRatio: "none" },
+    svg("rect", { x: Math.min(length, 0), width: Math.abs(length), height: 1, fill: colour }),
+    svg("line", { y2: 1, stroke: "black", "vector-effect": "non-scaling-stroke" }));
+  return row(isStrong, label, [activation], [share], [bar]);
+}
+
+function fillTables(decision) {
+  byId("values").tBodies[0].replaceChildren(
+    ...data.actions.map((action, index) => row(index === decision.action, [glyph(action), action.name], [decision.values[index]])));
+  const others = data.favoured.length - decision.active.length;
+  byId("active").tBodies[0].replaceChildren(
+    ...decision.active.map((gaussian) => {
+      const action = favouredBy(gaussian.index);
+      return marginRow([glyph(action), `${gaussian.index}${gaussian.decides ? " *" : ""}`], gaussian.activation, gaussian, action.colour, false);
+    }),
+    ...(others ? [marginRow([`${others} more`], "", decision.rest, "#b3b3b3", false)] : []),
+    marginRow(["total"], "", decision.total, "#333", true));
+}
+
+function show() {
+  const step = scrubber.valueAsNumber;
+  const decision = data.steps[step];
+  byId("position").textContent = `Step ${step} of ${lastStep}, reward so far ${data.earned[step]}`;
+  byId("headline").textContent = decision.headline;
+  byId("familiarity").textContent = decision.familiarity;
+  byId("familiarity").classList.toggle("unfamiliar", decision.unfamiliar);
+  if (data.frames.length) byId("frame").src = `data:image/webp;base64,${data.frames[step]}`;
+  for (const cursor of document.querySelectorAll(".cursor")) cursor.setAttribute("transform", `translate(${step + 0.5})`);
+  fillTables(decision);
+  drawActiveGaussians(step);
+}
+
+function addActionLanes() {
+  data.actions.forEach((action, index) => {
+    const marks = data.steps.map((decision, step) => (decision.action === index ? `M${step} 0h1v1h-1z` : "")).join("");
+    byId("timeline").append(
+      html("span", {}, `${action.name} `, glyph(action)),
+      svg("svg", { viewBox: `0 0 ${lastStep + 1} 1`, preserveAspectRatio: "none" },
+        svg("path", { d: marks, fill: action.colour }),
+        svg("line", { class: "cursor", y2: 1, stroke: "black", "stroke-width": 2, "vector-effect": "non-scaling-stroke" })));
+  });
+}
+
+let timer = null;
+function pause() {
+  clearInterval(timer);
+  timer = null;
+  byId("play").textContent = "Play";
+}
+function play() {
+  if (scrubber.valueAsNumber === lastStep) scrubber.value = 0;
+  byId("play").textContent = "Pause";
+  timer = setInterval(() => {
+    scrubber.stepUp();
+    show();
+    if (scrubber.valueAsNumber === lastStep) pause();
+  }, millisecondsPerStep);
+}
+
+["x-axis", "y-axis"].forEach((id, position) => {
+  byId(id).append(...data.axes.map((axis) => html("option", {}, axis.name)));
+  byId(id).selectedIndex = data.firstAxes[position] ?? data.firstAxes[0];
+  byId(id).addEventListener("change", () => { drawMapBackground(); show(); });
+});
+byId("pickers").hidden = data.axes.length === 1;
+byId("frame").hidden = data.frames.length === 0;
+byId("no-frames").hidden = data.frames.length > 0;
+byId("play").addEventListener("click", () => (timer === null ? play() : pause()));
+scrubber.addEventListener("input", () => { pause(); show(); });
+scrubber.max = lastStep;
+scrubber.value = data.firstStep;
+addActionLanes();
+drawMapBackground();
+show();

@@ -1,0 +1,60 @@
+"""What each Gaussian contributes, step by step."""
+
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sb3_sgmm.explain import style
+from sb3_sgmm.explain.explanation import Explanation, strongest_first
+from sb3_sgmm.explain.view import checked_states
+from sb3_sgmm.plain import PlainMixture
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_N_ROWS = 10
+
+
+def plot_contributions(
+    mixture: PlainMixture, states: ArrayLike, *, to: Literal["value", "margin"] = "value", ax: "Axes | None" = None
+) -> "Axes":
+    """
+    Draw a row for each of the ten strongest Gaussians, and one for the rest. Each column sums to that step's total.
+
+    :param mixture: The mixture
+    :param states: The states of an episode, shape (T, D)
+    :param to: Split the chosen action's ``"value"``, or its ``"margin"`` over the runner-up
+    :param ax: Where to draw. By default a new figure.
+    """
+    if to not in ("value", "margin"):
+        raise ValueError(f"to must be 'value' or 'margin', not {to!r}.")
+    visited = checked_states(mixture, states)
+    if len(visited) == 0:
+        raise ValueError("There are no states to draw. Pass the states of a recorded episode.")
+    explanation = Explanation(mixture, mixture.exponents(visited))
+    shares = explanation.margin_contributions
+    if to == "value":
+        shares = explanation.activations * mixture.weights.T[explanation.action - mixture.first_action]
+    order = strongest_first(np.abs(shares).mean(axis=0))
+    # Sorted by when they peak, the rows read as a story from top left to bottom right.
+    shown = sorted(order[:_N_ROWS], key=lambda index: explanation.activations[:, index].argmax())
+    favoured = mixture.weights.argmax(axis=1)
+    rows = [shares[:, index] for index in shown]
+    labels = [f"{mixture.action_names[favoured[index]]} {style.glyph(favoured[index])} {index}" for index in shown]
+    reach = np.abs(rows).max() or 1.0
+    if len(order) > _N_ROWS:
+        rows.append(shares[:, order[_N_ROWS:]].sum(axis=1))
+        labels.append(f"{len(order) - _N_ROWS} more")
+
+    ax = style.axes_or_new(ax)
+    image = ax.imshow(rows, cmap="PuOr", vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest")
+    # The sum of hundreds of small shares must not wash out the single ones, so it may run off the scale.
+    ax.figure.colorbar(
+        image, ax=ax, label=f"added to the {to}", extend="both" if np.abs(rows).max() > reach else "neither", pad=0.02
+    )
+    ax.hlines(np.arange(len(rows) - 1) + 0.5, -0.5, len(visited) - 0.5, color="white", lw=1.5)
+    ax.set_yticks(range(len(rows)), labels, fontsize="small", **style.LITERAL)
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel="step", title=f"Each Gaussian's share of the chosen action's {to}")
+    return ax

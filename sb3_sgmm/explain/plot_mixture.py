@@ -1,0 +1,147 @@
+"""The Gaussians, projected onto one or two axes."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sb3_sgmm.explain import style
+from sb3_sgmm.explain.explanation import Explanation, strongest_first
+from sb3_sgmm.explain.view import AxisChoice, checked_state, checked_states, resolve_axes, wide_range
+from sb3_sgmm.extras import require
+from sb3_sgmm.plain import PlainMixture
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_N_PROMINENT = 6
+_DOMAIN_LINE: dict[str, Any] = {"color": "black", "ls": "--", "lw": 1.0}
+_CURRENT_STATE: dict[str, Any] = {"marker": "*", "ms": 14, "mfc": "white", "mec": "black", "ls": "none"}
+
+
+def plot_gaussians(
+    mixture: PlainMixture,
+    axes: AxisChoice = None,
+    *,
+    states: ArrayLike | None = None,
+    at: ArrayLike | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """
+    Draw each Gaussian's marginal as an ellipse one spread from its centre, or as a bump on a single axis.
+
+    The six that sway decisions most are bold and numbered. The state domain is a dashed box.
+
+    :param mixture: The mixture
+    :param axes: One or two axes, by name or index. By default the first two that the mixture uses.
+    :param states: Visited states of shape (n, D), drawn behind
+    :param at: A state to mark. The bold Gaussians are then those that sway the decision there.
+    :param ax: Where to draw. By default a new figure.
+    """
+    shown, visited = resolve_axes(mixture, axes), checked_states(mixture, states)
+    current = checked_states(mixture, None if at is None else checked_state(mixture, at))
+    ax = style.axes_or_new(ax)
+    in_view = np.vstack([visited, current])
+    limits = [wide_range(mixture, axis, in_view) for axis in shown] + [(-0.05, 1.15)]
+    ax.set(xlim=limits[0], ylim=limits[1])
+    ax.set_xlabel(mixture.axis_names[shown[0]], **style.LITERAL)
+    ax.set_ylabel(mixture.axis_names[shown[1]] if len(shown) == 2 else "highest activation", **style.LITERAL)
+
+    def projected(points: np.ndarray, height: float) -> np.ndarray:
+        return points[:, shown] if len(shown) == 2 else np.column_stack([points[:, shown], np.full(len(points), height)])
+
+    outlines = _ellipses(mixture, shown) if len(shown) == 2 else _bumps(mixture, shown[0])
+    prominent = _most_influential(mixture, current if len(current) else visited)[:_N_PROMINENT]
+    _draw_gaussians(ax, outlines, projected(mixture.means, 1.0), mixture.weights.argmax(axis=1), prominent)
+    legend = [(style.action_key(index), name) for index, name in enumerate(mixture.action_names)]
+    if len(visited):
+        ax.plot(*projected(visited, 0.0).T, ".", color="0.3", ms=2, mew=0, alpha=0.5, zorder=1.5, rasterized=True)
+        legend.append((style.line_key(marker=".", color="0.3", ls="none"), "visited"))
+    if len(current):
+        ax.plot(*projected(current, 0.0).T, zorder=7, **_CURRENT_STATE)
+        legend.append((style.line_key(**{**_CURRENT_STATE, "ms": 10}), "this state"))
+    if _draw_domain(ax, mixture, shown):
+        legend.append((style.line_key(**_DOMAIN_LINE), "domain"))
+    style.add_legend(ax, legend)
+    ax.set_title(f"{mixture.n_components} Gaussian{'s' * (mixture.n_components > 1)}, by favoured action")
+    return ax
+
+
+def _ellipses(mixture: PlainMixture, shown: list[int]) -> np.ndarray:
+    """Outlines of shape (K, points, 2). A marginal's covariance is a block of C, not the inverse of a block of inv(C)."""
+    first, second = shown
+    spreads = np.sqrt(mixture.covariances[:, shown, shown])
+    correlations = np.clip(mixture.covariances[:, first, second] / spreads.prod(axis=1), -1, 1)
+    angles = np.linspace(0, 2 * np.pi, 73)
+    # Two cosines a fixed phase apart trace an ellipse whose correlation is the cosine of that phase.
+    phases = np.stack([np.zeros_like(correlations), np.arccos(correlations)], axis=1)
+    return mixture.means[:, None, shown] + spreads[:, None, :] * np.cos(angles[None, :, None] - phases[:, None, :])
+
+
+def _bumps(mixture: PlainMixture, axis: int) -> np.ndarray:
+    steps = np.linspace(-3, 3, 73)
+    positions = mixture.means[:, axis, None] + np.sqrt(mixture.covariances[:, axis, axis, None]) * steps
+    return np.stack([positions, np.broadcast_to(np.exp(-(steps**2)), positions.shape)], axis=2)
+
+
+def _most_influential(mixture: PlainMixture, states: np.ndarray) -> np.ndarray:
+    if len(states) == 0:
+        return strongest_first(np.ptp(mixture.weights, axis=1))
+    explanation = Explanation(mixture, mixture.exponents(states))
+    activations = explanation.activations.mean(axis=0)
+    order = strongest_first(np.abs(explanation.margin_contributions).mean(axis=0), activations)
+    return order[activations[order] > 0]
+
+
+def _draw_gaussians(
+    ax: "Axes", outlines: np.ndarray, centres: np.ndarray, favoured: np.ndarray, prominent: np.ndarray
+) -> None:
+    collections, effects = require("matplotlib.collections", "plot"), require("matplotlib.patheffects", "plot")
+    colours = np.array([style.colour(action) for action in favoured])
+    # The more there are, the fainter, so that the total ink stays about the same.
+    crowding = max(1.0, len(centres) / 20)
+    everything = collections.LineCollection(outlines, colors=colours, lw=0.6, alpha=0.45 / crowding**0.55, zorder=1)
+    ax.add_collection(everything, autolim=False)
+    fills = collections.PolyCollection(outlines[prominent], facecolors=colours[prominent], lw=0, alpha=0.07, zorder=0.5)
+    ax.add_collection(fills, autolim=False)
+    ax.add_collection(
+        collections.LineCollection(outlines[prominent], colors=colours[prominent], lw=1.7, zorder=3), autolim=False
+    )
+    is_prominent = np.isin(np.arange(len(centres)), prominent)
+    for action in np.unique(favoured):
+        look = {"marker": style.marker(action), "color": style.colour(action)}
+        ax.scatter(*centres[(favoured == action) & ~is_prominent].T, s=24 / crowding**0.4, linewidths=0, zorder=2, **look)
+        ax.scatter(*centres[(favoured == action) & is_prominent].T, s=55, edgecolors="black", linewidths=0.8, zorder=5, **look)
+    halo = [effects.withStroke(linewidth=2.5, foreground="white")]
+    for index, offset in zip(prominent, _label_offsets(ax, centres[prominent]), strict=True):
+        ax.annotate(
+            str(index), centres[index], xytext=offset, textcoords="offset points", ha="center", va="center",
+            fontsize="small", fontweight="bold", path_effects=halo, zorder=6,
+        )  # fmt: skip
+
+
+def _label_offsets(ax: "Axes", centres: np.ndarray) -> list[np.ndarray]:
+    """For each centre, the place around it that is farthest from the other centres and the labels so far, in points."""
+    anchors = ax.transData.transform(centres) * 72 / ax.figure.dpi
+    angles = np.pi / 4 * np.arange(1, 9)
+    candidates = np.column_stack([13 * np.cos(angles), 11 * np.sin(angles)])
+    taken, offsets = list(anchors), []
+    for index, anchor in enumerate(anchors):
+        others = np.delete(np.array(taken), index, axis=0)
+        room = np.linalg.norm((anchor + candidates)[:, None] - others, axis=2).min(axis=1, initial=30.0)
+        offsets.append(candidates[room.argmax()])
+        taken.append(anchor + offsets[-1])
+    return offsets
+
+
+def _draw_domain(ax: "Axes", mixture: PlainMixture, shown: list[int]) -> bool:
+    """Draw the box with its unbounded sides out of sight, and tell whether any of it can be seen."""
+    view = np.array([ax.get_xlim(), ax.get_ylim()]).T
+    bounds = np.repeat([[-np.inf], [np.inf]], 2, axis=1)
+    bounds[:, : len(shown)] = mixture.domain[:, shown]
+    if not ((view[0] < bounds) & (bounds < view[1])).any():
+        return False
+    size = view[1] - view[0]
+    (left, bottom), (right, top) = np.clip(bounds, view[0] - size, view[1] + size)
+    ax.plot([left, right, right, left, left], [bottom, bottom, top, top, bottom], zorder=4, **_DOMAIN_LINE)
+    return True

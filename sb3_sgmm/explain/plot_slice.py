@@ -1,0 +1,133 @@
+"""The policy and the value on a slice: one or two axes vary and the others are held."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sb3_sgmm.explain import style
+from sb3_sgmm.explain.view import AxisChoice, checked_state, checked_states, resolve_axes, visited_range
+from sb3_sgmm.extras import require
+from sb3_sgmm.plain import PlainMixture
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_RESOLUTION = 165
+_MARKER_SPACING = 11
+_OUT_OF_REACH = "0.88"
+
+
+@dataclass(frozen=True)
+class _Slice:
+    """Arrays over a plane are indexed [y, x], as images are."""
+
+    shown: list[int]
+    anchor: np.ndarray
+    ticks: list[np.ndarray]
+    q_values: np.ndarray
+    in_reach: np.ndarray
+
+
+def plot_policy(
+    mixture: PlainMixture,
+    axes: AxisChoice = None,
+    *,
+    states: ArrayLike | None = None,
+    at: ArrayLike | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """
+    Draw the greedy action on a plane, or every action's value along a single axis.
+
+    :param mixture: The mixture
+    :param axes: One or two axes, by name or index. By default the first two that the mixture uses.
+    :param states: Visited states of shape (n, D), which set the range
+    :param at: The state that the slice goes through. By default the median of ``states``, or else of the centres.
+    :param ax: Where to draw. By default a new figure.
+    """
+    cut = _evaluate(mixture, axes, states, at)
+    ax = style.axes_or_new(ax)
+    legend = [(style.action_key(index), name) for index, name in enumerate(mixture.action_names)]
+    if len(cut.shown) == 1:
+        for action, values in enumerate(cut.q_values.T):
+            ax.plot(cut.ticks[0], values, color=style.colour(action), marker=style.marker(action), markevery=_MARKER_SPACING)
+        ax.set_ylabel("value (only the highest estimates a return)")
+    else:
+        _draw_regions(ax, cut)
+        if not cut.in_reach.all():
+            legend.append((style.line_key(marker="s", color=_OUT_OF_REACH, ms=9, ls="none"), "out of reach"))
+    _label(ax, mixture, cut, "Policy")
+    style.add_legend(ax, legend)
+    return ax
+
+
+def plot_value(
+    mixture: PlainMixture,
+    axes: AxisChoice = None,
+    *,
+    states: ArrayLike | None = None,
+    at: ArrayLike | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the greedy action's value, the agent's estimate of its discounted return. Arguments as in :func:`plot_policy`."""
+    cut = _evaluate(mixture, axes, states, at)
+    ax = style.axes_or_new(ax)
+    values, label = cut.q_values.max(axis=-1), "value of the chosen action"
+    if len(cut.shown) == 1:
+        ax.plot(cut.ticks[0], values, color="black")
+        ax.set_ylabel(label)
+    else:
+        ax.set_facecolor(_OUT_OF_REACH)
+        mesh = ax.pcolormesh(*cut.ticks, np.ma.array(values, mask=~cut.in_reach), cmap="cividis", rasterized=True)
+        ax.figure.colorbar(mesh, ax=ax, label=label)
+    _label(ax, mixture, cut, "Value")
+    return ax
+
+
+def _evaluate(mixture: PlainMixture, axes: AxisChoice, states: ArrayLike | None, at: ArrayLike | None) -> _Slice:
+    shown, visited = resolve_axes(mixture, axes), checked_states(mixture, states)
+    anchor = np.median(visited if len(visited) else mixture.means, axis=0) if at is None else checked_state(mixture, at)
+    ticks = [np.linspace(*visited_range(mixture, axis, np.vstack([visited, anchor])), _RESOLUTION) for axis in shown]
+    grid = np.stack(np.meshgrid(*ticks), axis=-1)
+    points = np.tile(anchor, (grid[..., 0].size, 1))
+    points[:, shown] = grid.reshape(-1, len(shown))
+    q_values, in_reach = [], []
+    for block in np.array_split(points, 8):
+        activations = mixture.activations(mixture.exponents(block))
+        q_values.append(activations @ mixture.weights)
+        in_reach.append(activations.any(axis=1))
+    shape = grid.shape[:-1]
+    return _Slice(shown, anchor, ticks, np.vstack(q_values).reshape(*shape, -1), np.concatenate(in_reach).reshape(shape))
+
+
+def _draw_regions(ax: "Axes", cut: _Slice) -> None:
+    to_rgb = require("matplotlib.colors", "plot").to_rgb
+    n_actions = cut.q_values.shape[-1]
+    greedy = np.where(cut.in_reach, cut.q_values.argmax(axis=-1), n_actions)
+    tints = [0.6 + 0.4 * np.array(to_rgb(style.colour(action))) for action in range(n_actions)]
+    ax.pcolormesh(*cut.ticks, np.array([*tints, to_rgb(_OUT_OF_REACH)])[greedy], rasterized=True)
+    sparse = (slice(_MARKER_SPACING // 2, None, _MARKER_SPACING),) * 2
+    x, y = (coordinates[sparse] for coordinates in np.meshgrid(*cut.ticks))
+    for action in np.unique(greedy[cut.in_reach]):
+        here = greedy[sparse] == action
+        ax.scatter(x[here], y[here], s=16, marker=style.marker(action), color=style.colour(action), linewidths=0)
+        if n_actions > 1:
+            lead = cut.q_values[..., action] - np.delete(cut.q_values, action, axis=-1).max(axis=-1)
+            if lead.min() < 0 < lead.max():
+                ax.contour(*cut.ticks, np.ma.array(lead, mask=~cut.in_reach), levels=[0], colors="0.25", linewidths=0.7)
+
+
+def _label(ax: "Axes", mixture: PlainMixture, cut: _Slice, subject: str) -> None:
+    ax.set_xlabel(mixture.axis_names[cut.shown[0]], **style.LITERAL)
+    if len(cut.shown) == 2:
+        ax.set_ylabel(mixture.axis_names[cut.shown[1]], **style.LITERAL)
+    if len(cut.shown) == len(mixture.used_axes):
+        ax.set_title(subject)
+        return
+    ax.set_title(f"{subject}, other axes held as at {'the star' if len(cut.shown) == 2 else 'the line'}")
+    if len(cut.shown) == 2:
+        ax.plot(*cut.anchor[cut.shown], marker="*", ms=14, mfc="white", mec="black", zorder=5)
+    else:
+        ax.axvline(cut.anchor[cut.shown[0]], color="0.4", lw=0.8)

@@ -1,0 +1,79 @@
+"""Round a mixture to float32 without losing its accuracy. The C header and the ONNX graph hold these same numbers."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from sb3_sgmm.plain import PlainMixture
+
+# Rounding a number that lies this many spreads from zero moves it by 4e-6 of a spread, well inside the promised 1e-4.
+_FAR_FROM_ZERO = 64.0
+_FLOAT32 = np.finfo(np.float32)
+
+
+@dataclass(frozen=True)
+class Float32Mixture:
+    """
+    A mixture over ``x = clip(observation - origin)``.
+
+    :param origin: Shape (D,). Zero except on axes whose offset would use up the digits of the means.
+    :param clip: Shape (2, D), relative to the origin
+    :param means: Shape (K, D), relative to the origin
+    :param triangles: Shape (K, D, D), upper triangular whiteners
+    :param weights: Shape (K, A)
+    """
+
+    origin: np.ndarray
+    clip: np.ndarray
+    means: np.ndarray
+    triangles: np.ndarray
+    weights: np.ndarray
+
+
+def to_float32(mixture: PlainMixture) -> Float32Mixture:
+    """Round ``mixture``, or raise ValueError if its numbers lie outside the range of float32."""
+    sharpness = np.linalg.norm(mixture.whiteners, axis=1)
+    # A centre on an ignored axis means nothing, and could be too large to store.
+    means = np.where(sharpness.any(axis=0), mixture.means, 0.0)
+    middle = np.median(means, axis=0)
+    spreads_from_zero = np.abs(middle) * sharpness.max(axis=0)
+    origin = _rounded(np.where(spreads_from_zero > _FAR_FROM_ZERO, middle, 0.0), "centres")
+    _warn_of_coarse_inputs(mixture, spreads_from_zero)
+    if 0 < np.abs(mixture.weights).max() < _FLOAT32.tiny / _FLOAT32.eps:
+        raise _out_of_range("weights")
+
+    clip = mixture.clip - origin
+    is_limit = np.abs(clip) < _FLOAT32.max
+    return Float32Mixture(
+        origin=origin,
+        clip=np.where(is_limit, clip, np.copysign(np.inf, clip)).astype(np.float32),
+        means=_rounded(means - origin, "centres"),
+        # With W = QR and Q orthogonal, |W d| = |R d|: the triangle is all that matters.
+        triangles=_rounded(np.linalg.qr(mixture.whiteners, mode="r"), "inverse spreads"),
+        weights=_rounded(mixture.weights, "weights"),
+    )
+
+
+def _rounded(values: np.ndarray, name: str) -> np.ndarray:
+    if np.abs(values).max() > _FLOAT32.max:
+        raise _out_of_range(name)
+    # Subnormal constants are slow on many processors, and some compilers warn of them.
+    return np.where(np.abs(values) < _FLOAT32.tiny, 0.0, values).astype(np.float32)
+
+
+def _out_of_range(name: str) -> ValueError:
+    return ValueError(f"The mixture's {name} are outside the range of float32. Export to .json, or train in other units.")
+
+
+def _warn_of_coarse_inputs(mixture: PlainMixture, spreads_from_zero: np.ndarray) -> None:
+    """The caller's own cast to float32 is the one loss that no choice of constants can undo."""
+    is_rounded = np.concatenate([[not np.can_cast(part.dtype, np.float32)] * part.width for part in mixture.layout])
+    coarse = np.flatnonzero(is_rounded & (spreads_from_zero * _FLOAT32.eps > 1e-4))
+    if coarse.size:
+        warnings.warn(
+            f"This export takes float32 observations, which are too coarse for {[mixture.axis_names[i] for i in coarse]}: "
+            "their offset is large beside their variation, so Q may be off by more than 1e-4 of its scale. "
+            "Export to .json, or subtract the offset in the environment.",
+            stacklevel=2,
+        )

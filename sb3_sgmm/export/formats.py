@@ -1,0 +1,56 @@
+"""Choose the format by the file's extension, and write the file whole or not at all."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sb3_sgmm.export.c_header import c_header, c_prefix
+from sb3_sgmm.export.json_file import json_text
+from sb3_sgmm.export.onnx_graph import onnx_bytes
+from sb3_sgmm.files import replace_on_success
+from sb3_sgmm.plain import PlainMixture
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.vec_env import VecNormalize
+
+
+def export_model(model: Any, path: str | os.PathLike[str], vec_normalize: "VecNormalize | None" = None) -> None:
+    """
+    Export the greedy policy of an SGMMQ model.
+
+    :param model: The model
+    :param path: The file to write: ``.h``, ``.onnx`` or ``.json``
+    :param vec_normalize: The wrapper that the model was trained under, to make an export that takes raw observations.
+        Without it the export takes observations as ``model.predict`` does.
+    """
+    mixture = PlainMixture.from_model(model, vec_normalize)
+    attached = model.get_vec_normalize_env()
+    if vec_normalize is None and attached is not None and attached.norm_obs:
+        warnings.warn(
+            "The model runs under VecNormalize, so this export takes normalised observations. "
+            "For one that takes raw observations, pass vec_normalize=model.get_vec_normalize_env().",
+            stacklevel=3,
+        )
+    export_mixture(mixture, path)
+
+
+def export_mixture(mixture: PlainMixture, path: str | os.PathLike[str]) -> None:
+    """
+    Export a mixture, with the names of its axes and actions.
+
+    :param mixture: The mixture
+    :param path: The file to write: ``.h``, ``.onnx`` or ``.json``
+    """
+    path = Path(path)
+    match path.suffix.lower():
+        case ".h":
+            content = c_header(mixture, c_prefix(path.stem)).encode("ascii")
+        case ".onnx":
+            content = onnx_bytes(mixture)
+        case ".json":
+            content = json_text(mixture).encode("ascii")
+        case _:
+            raise ValueError(f"Cannot tell the format of '{path}'. End the file's name with .h, .onnx or .json.")
+    with replace_on_success(path) as file:
+        file.write(content)

@@ -1,0 +1,69 @@
+"""The policy as an ONNX graph of standard operators."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from sb3_sgmm.export.float32 import to_float32
+from sb3_sgmm.extras import require
+from sb3_sgmm.plain import PlainMixture
+
+# Old enough for every runtime in use. Left alone, onnx stamps its newest versions, which runtimes refuse for months.
+_OPSET = 13
+_IR_VERSION = 7
+
+
+def onnx_bytes(mixture: PlainMixture) -> bytes:
+    """The serialised model, with input ``observation`` and outputs ``q_values`` and ``action``."""
+    onnx = require("onnx", "onnx")
+    rounded = to_float32(mixture)
+    nodes, constants = [], []
+
+    def constant(name: str, values: Any, dtype: type = np.float32) -> str:
+        constants.append(onnx.numpy_helper.from_array(np.asarray(values, dtype=dtype), name))
+        return name
+
+    def node(operator: str, inputs: list[str], output: str, **attributes: Any) -> str:
+        nodes.append(onnx.helper.make_node(operator, inputs, [output], name=output, **attributes))
+        return output
+
+    states = "observation"
+    if rounded.origin.any():
+        states = node("Sub", [states, constant("origin", rounded.origin)], "shifted")
+    for side, comparison, limits in zip(("low", "high"), ("Less", "Greater"), rounded.clip, strict=True):
+        if np.isfinite(limits).any():
+            # Runtimes disagree on what Min and Max make of NaN; a comparison always lets it through.
+            beyond = node(comparison, [states, constant(f"clip_{side}", limits)], f"too_{side}")
+            states = node("Where", [beyond, f"clip_{side}", states], f"clipped_{side}")
+
+    # Gaussians come first, (K, batch, D), so that one MatMul whitens for all of them.
+    offsets = node("Sub", [states, constant("means", rounded.means[:, None, :])], "offsets")
+    whitened = node("MatMul", [offsets, constant("whiteners_transposed", rounded.triangles.transpose(0, 2, 1))], "whitened")
+    exponents = node("ReduceSumSquare", [whitened], "exponents", axes=[2], keepdims=0)
+    heights = node("Exp", [node("Neg", [exponents], "negated")], "heights")
+    in_reach = node("Less", [exponents, constant("cutoff", mixture.cutoff)], "in_reach")
+    activations = node("Where", [in_reach, heights, constant("zero", 0.0)], "activations")
+    by_row = node("Transpose", [activations], "activations_by_row", perm=[1, 0])
+    sums = node("MatMul", [by_row, constant("weights", rounded.weights)], "sums")
+    # The cutoff would turn a NaN observation into a plausible zero.
+    zero_or_nan = node("ReduceSumSquare", [node("Sub", [states, states], "self_difference")], "zero_or_nan", axes=[1])
+    node("Add", [sums, zero_or_nan], "q_values")
+    best = node("ArgMax", [sums], "best", axis=1, keepdims=0)
+    node("Add", [best, constant("first_action", mixture.first_action, np.int64)], "action")
+
+    tensor, types = onnx.helper.make_tensor_value_info, onnx.TensorProto
+    graph = onnx.helper.make_graph(
+        nodes,
+        "sgmmq_policy",
+        [tensor("observation", types.FLOAT, ["batch", mixture.n_axes])],
+        [tensor("q_values", types.FLOAT, ["batch", mixture.n_actions]), tensor("action", types.INT64, ["batch"])],
+        constants,
+    )
+    model = onnx.helper.make_model(
+        graph, producer_name="sb3-sgmm", ir_version=_IR_VERSION, opset_imports=[onnx.helper.make_opsetid("", _OPSET)]
+    )
+    names = {"axis_names": json.dumps(mixture.axis_names), "action_names": json.dumps(mixture.action_names)}
+    onnx.helper.set_model_props(model, names)
+    onnx.checker.check_model(model, full_check=True)
+    return model.SerializeToString()
