@@ -160,6 +160,9 @@ def gaussians_figure(suite: SuiteOutcome, cells: Sequence[CellOutcome]) -> Figur
         run = cell.runs[0]
         mixture = _marginal_mixture(run["gaussians"], suite.tasks[cell.task]["plane"])
         plot_gaussians(mixture, ax=ax)
+        # The Gaussians' numbers refer to a table that this report does not have.
+        for number in list(ax.texts):
+            number.remove()
         title = (
             f"{cell.label} on {cell.task}\n{mixture.n_components} Gaussians, return {run['return']:.0f}, seed {run['seed']}"
         )

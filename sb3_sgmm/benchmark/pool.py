@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
@@ -48,9 +49,19 @@ def _one_thread_for_children() -> Iterator[None]:
         os.environ.update(before)
 
 
+def process_context() -> Any:
+    """On Linux, workers fork from a clean server that has done the slow imports once for all of them."""
+    if sys.platform != "linux":
+        return multiprocessing.get_context("spawn")
+    context = multiprocessing.get_context("forkserver")
+    # PyTorch imports the second when it makes its first optimiser.
+    context.set_forkserver_preload([__name__, "torch._dynamo"])
+    return context
+
+
 class _Worker:
     def __init__(self) -> None:
-        context = multiprocessing.get_context("spawn")
+        context = process_context()
         self.connection, child_end = context.Pipe()
         self.process = context.Process(target=_serve, args=(child_end,))
         with _one_thread_for_children():

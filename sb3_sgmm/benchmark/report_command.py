@@ -7,7 +7,7 @@ from urllib.parse import quote
 from sb3_sgmm.benchmark.outcomes import SuiteOutcome
 from sb3_sgmm.benchmark.results import DEFAULT_FOLDER, ResultStore
 from sb3_sgmm.benchmark.suite import check_names
-from sb3_sgmm.benchmark.tables import compact_table, full_report, missing_runs
+from sb3_sgmm.benchmark.tables import CLOCK_NAMES, compact_table, full_report, missing_runs
 from sb3_sgmm.extras import require
 from sb3_sgmm.files import replace_on_success
 
@@ -23,6 +23,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="where to write (default: beside the results)")
     parser.add_argument("--no-figures", action="store_true", help="write the tables alone, which needs no matplotlib")
     parser.add_argument("--print", choices=["compact", "full"], help="print these tables, and write nothing")
+    parser.add_argument("--clock", choices=list(CLOCK_NAMES), default="wall", help="of the speed table (default: %(default)s)")
     return parser
 
 
@@ -43,13 +44,13 @@ def _write_figures(suite: SuiteOutcome, name: str, folder: Path) -> list[str]:
     return images
 
 
-def _write_report(suite: SuiteOutcome, name: str, folder: Path, with_figures: bool) -> None:
+def _write_report(suite: SuiteOutcome, name: str, folder: Path, with_figures: bool, clock: str) -> None:
     path = folder / f"{name}.md"
     if path.exists() and not path.read_bytes().startswith(SIGNATURE.strip().encode()):
         raise ValueError(f"{path} was not written by this command. Move it, or choose another folder with --output.")
     images = _write_figures(suite, name, folder) if with_figures else []
     with replace_on_success(path) as file:
-        file.write((SIGNATURE + full_report(suite, images)).encode())
+        file.write((SIGNATURE + full_report(suite, images, clock)).encode())
     print(f"Wrote {path}")
     if missing := missing_runs(suite):
         print(f"{name}: {missing.splitlines()[0]} The page lists them.")
@@ -68,6 +69,6 @@ def main(argv: list[str]) -> None:
         if args.print == "compact":
             print(f"{suite.title}\n\n{compact_table(suite)}\n")
         elif args.print == "full":
-            print(full_report(suite))
+            print(full_report(suite, clock=args.clock))
         else:
-            _write_report(suite, name, args.output or args.results, not args.no_figures)
+            _write_report(suite, name, args.output or args.results, not args.no_figures, args.clock)

@@ -10,6 +10,9 @@ from sb3_sgmm.benchmark.outcomes import CellOutcome, SuiteOutcome
 from sb3_sgmm.benchmark.statistics import Estimate, Median, interquartile_mean, iqm, probability_of_improvement
 
 NOT_RUN = "not run"
+CLOCK_NAMES = {"wall": "wall-clock", "cpu": "CPU"}
+# A run whose CPU time is less than this share of its wall time was waiting for a core.
+BUSY_SHARE = 0.9
 
 
 def escape(text: str) -> str:
@@ -99,10 +102,10 @@ def task_table(suite: SuiteOutcome, task: str) -> str:
     return _markdown(header, [_full_row(cell, suite.cells.get((suite.reference, task))) for cell in suite.finished(task)])
 
 
-def _speedup_cell(cell: CellOutcome | None, reference: CellOutcome | None, target: float | None) -> str:
+def _speedup_cell(cell: CellOutcome | None, reference: CellOutcome | None, target: float | None, clock: str) -> str:
     if cell is None or not cell.runs:
         return NOT_RUN if cell else ""
-    theirs, ours = cell.to_threshold("wall"), reference and reference.to_threshold("wall")
+    theirs, ours = cell.to_threshold(clock), reference.to_threshold(clock) if reference else None
     if theirs is None:
         return ""
     seconds = f"{_median(theirs, _short)} s"
@@ -117,17 +120,17 @@ def _speedup_cell(cell: CellOutcome | None, reference: CellOutcome | None, targe
     return f"{seconds} ({bound}{_short(ratio)}x{verdict})"
 
 
-def speedup_table(suite: SuiteOutcome) -> str:
+def speedup_table(suite: SuiteOutcome, clock: str = "wall") -> str:
     """Median training time to the threshold, and how many times the reference's it is."""
     rows = []
     for label, entry in suite.entries.items():
         target = entry["speedup_target"]
         pairs = [(suite.cells.get((label, task)), suite.cells.get((suite.reference, task))) for task in suite.tasks]
         rows.append(
-            [escape(label), "" if target is None else f"{target:g}x", *(_speedup_cell(*pair, target) for pair in pairs)]
+            [escape(label), "" if target is None else f"{target:g}x", *(_speedup_cell(*pair, target, clock) for pair in pairs)]
         )
     key = (
-        "Median seconds of training until the first evaluation at the threshold,"
+        f"Median {CLOCK_NAMES[clock]} seconds of training until the first evaluation at the threshold,"
         f" and as a multiple of {escape(suite.reference)}'s."
         " Evaluation and compilation are not counted. > marks a lower bound, where seeds ended without getting there."
     )
@@ -161,17 +164,20 @@ def _made_with(suite: SuiteOutcome) -> str:
             setups[f"{machine}; " + ", ".join(f"{name} {version}" for name, version in run["versions"].items())] += 1
     lines = [f"- {count} of the runs, one thread each: {escape(setup)}" for setup, count in setups.items()]
     for label in suite.entries:
-        revisions = {run["code"] for cell in suite.finished() if cell.label == label for run in cell.runs}
+        runs = [run for cell in suite.finished() if cell.label == label for run in cell.runs]
+        if slowed := sum(run["cpu"]["train"] < BUSY_SHARE * run["wall"]["train"] for run in runs):
+            lines.append(f"- {slowed} of the {len(runs)} runs of {escape(label)} shared a core, which inflates wall time.")
+        revisions = {run["code"] for run in runs}
         if len(revisions) > 1:
             lines.append(f"- The runs of {escape(label)} come from {len(revisions)} revisions of its code.")
     return "\n".join(lines)
 
 
-def full_report(suite: SuiteOutcome, images: Sequence[str] = ()) -> str:
+def full_report(suite: SuiteOutcome, images: Sequence[str] = (), clock: str = "wall") -> str:
     """The whole page. ``images`` are Markdown lines that show the figures."""
     blocks = [f"# {escape(suite.title)}", compact_table(suite), *images]
     if any(cell.to_threshold("wall") for cell in suite.finished()):
-        blocks += ["## Time to the threshold", speedup_table(suite)]
+        blocks += ["## Time to the threshold", speedup_table(suite, clock)]
     for name, task in suite.tasks.items():
         if suite.finished(name):
             threshold = "" if task["solved"] is None else f", solved at {task['solved']:g}"
