@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 
 __all__ = ["PlainMixture"]
 
+# Numbers in one temporary array: few enough to stay in the cache.
+_BLOCK_SIZE = 2**15
+
 
 class PlainMixture:
     """
@@ -165,10 +168,12 @@ class PlainMixture:
             row, axis = np.argwhere(~np.isfinite(states))[0]
             raise ValueError(f"Observations must be finite, but '{self.axis_names[axis]}' is {states[row, axis]}.")
         exponents = np.empty((len(states), self.n_components))
+        n_at_once = max(1, _BLOCK_SIZE // max(1, states.size))
         with np.errstate(over="ignore", invalid="ignore"):
-            for index, (mean, whitener) in enumerate(zip(self.means, self.whiteners, strict=True)):
-                whitened = (states - mean) @ whitener.T
-                exponents[:, index] = np.einsum("nd,nd->n", whitened, whitened)
+            for start in range(0, self.n_components, n_at_once):
+                block = slice(start, start + n_at_once)
+                whitened = (states - self.means[block, None]) @ self.whiteners[block].mT
+                exponents[:, block] = np.einsum("knd,knd->nk", whitened, whitened)
         # The states are finite, so a NaN is an overflow: very far away.
         return np.where(np.isnan(exponents), np.inf, exponents)
 
@@ -212,8 +217,7 @@ def _observation_statistics(vec_normalize: Any, layout: Sequence[Part]) -> tuple
     if not found.items() <= expected.items():
         raise ValueError(
             f"The VecNormalize has statistics of shape {found.get(None, found)}, but the model takes "
-            f"{expected.get(None, expected)}. It belongs to another model, or a wrapper such as VecFrameStack follows it. "
-            "Leave it out (--no-vec-normalize on the command line) and feed observations as the model receives them."
+            f"{expected.get(None, expected)}. Give the one that this model was trained under."
         )
     blocks = []
     for part in layout:

@@ -102,9 +102,9 @@ def _load_model(path: Path) -> Any:
 
     try:
         return SGMMQ.load(path, device="cpu")
-    except (ImportError, OSError):
+    except (ImportError, OSError, ValueError):
         raise
-    except Exception as error:  # Another algorithm's file, or a damaged one, fails wherever it first differs.
+    except Exception as error:  # Unpickling a damaged file can raise anything.
         raise ValueError(f"{path} could not be loaded as an SGMMQ model: {error}") from error
 
 
@@ -112,7 +112,7 @@ def _zoo_folder(model: Path) -> Path | None:
     """The zoo saves ``RUN/ENV.zip``, best models and checkpoints beside it, and the run's settings in ``RUN/ENV/``."""
     folders = [model.parent / model.stem]
     if re.fullmatch(r"best_model|rl_model_\d+_steps", model.stem):
-        folders = [config.parent for config in model.parent.glob("*/config.yml")]
+        folders = [arguments.parent for arguments in model.parent.glob("*/args.yml")]
     folders = [folder for folder in folders if (folder / "config.yml").is_file() or (folder / "vecnormalize.pkl").is_file()]
     return folders[0] if len(folders) == 1 else None
 

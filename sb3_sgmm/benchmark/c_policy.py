@@ -27,7 +27,6 @@ int decide(const float *obs) { return policy_act(obs); }
 """
 
 _TIMER_SOURCE = """\
-#define _POSIX_C_SOURCE 199309L
 #include <stdio.h>
 #include <time.h>
 #include "policy.h"
@@ -35,13 +34,6 @@ _TIMER_SOURCE = """\
 int decide(const float *obs);
 static float states[N_STATES][POLICY_N_OBS];
 static volatile int opaque_zero = 0;
-
-static double seconds(void)
-{
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
-}
 
 int main(void)
 {
@@ -53,12 +45,13 @@ int main(void)
     for (i = 0; i < N_STATES; ++i) printf("%d ", decide(states[i]));
     printf("\\n");
     for (repeat = 0; repeat < N_REPEATS; ++repeat) {
-        const double start = seconds();
+        /* Processor time, which other programs disturb less than they do the wall clock. */
+        const clock_t start = clock();
         for (pass = 0; pass < N_PASSES; ++pass) {
             /* Each state waits for the last action, as in a control loop, so decisions cannot overlap. */
             for (i = 0; i < N_STATES; ++i) action = decide(states[i + action * opaque_zero]);
         }
-        printf("%.9g ", (seconds() - start) / N_PASSES / N_STATES);
+        printf("%.9g ", (double)(clock() - start) / CLOCKS_PER_SEC / N_PASSES / N_STATES);
     }
     return 0;
 }

@@ -25,7 +25,7 @@ def _parser() -> argparse.ArgumentParser:
         help="a page (.html) or a picture (.png, .svg, .pdf); default: %(default)s",
     )
     parser.add_argument("--axes", nargs="+", metavar="AXIS", help="one or two axes to draw on, by name or index")
-    parser.add_argument("--step", type=int, help="the step to feature (default: a quarter of the way in)")
+    parser.add_argument("--step", type=int, help="the step to feature (default: a clear decision in the first half)")
     parser.add_argument("--seed", type=int, default=0, help="seed of the recorded episode (default: %(default)s)")
     parser.add_argument("--episodes", type=int, default=5, help="episodes that supply visited states (default: %(default)s)")
     parser.add_argument("--max-steps", type=int, default=1000, help="longest episode to play (default: %(default)s)")
@@ -46,7 +46,8 @@ def main(argv: list[str]) -> None:
     mixture = saved.mixture.with_names(args.axis_names, args.action_names)
     resolve_axes(mixture, args.axes)
 
-    # pygame starts its sound system even to draw off screen, and complains where there is none.
+    # pygame starts its display and sound even to draw off screen, and complains where there are none.
+    os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
     os.environ.setdefault("SDL_AUDIODRIVER", "dummy")
     with opened_env(saved, args, render=not args.no_frames) as env:
         episode, *others = (

@@ -30,7 +30,7 @@ class ComponentTable:
         rows = [["Gaussian", "favours", *mixture.action_names, *mixture.axis_names]]
         for index, (centres, spreads, weights) in enumerate(zip(self.centres, self.spreads, self.weights, strict=True)):
             extents = [
-                f"{number(centre, spread)} ± {number(spread)}" if np.isfinite(spread) else "ignored"
+                f"{number(centre, spread, 2)} ± {number(spread, digits=2)}" if np.isfinite(spread) else "ignored"
                 for centre, spread in zip(centres, spreads, strict=True)
             ]
             values = [number(weight, np.abs(weights).max(), 4) for weight in weights]

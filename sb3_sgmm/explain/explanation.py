@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 UNFAMILIAR_DISTANCE = 3.0
 _PRINTED_GAUSSIANS = 6
 _PRINTED_OBSERVATIONS = 3
+_NAMED_DECIDERS = 4
 
 
 class Explanation:
@@ -53,14 +54,12 @@ class Explanation:
 
     @property
     def deciders(self) -> list:
-        """The fewest Gaussians, strongest first, that would win the margin even if all the rest turned against it."""
+        """The fewest Gaussians, strongest first, without which the action would lose its lead. Empty for a tie."""
         if self._is_batch:
             return [self[index].deciders for index in range(len(self._exponents))]
-        order = strongest_first(self.margin_contributions)
-        shares = self.margin_contributions[order]
-        rest = np.append(np.cumsum(np.abs(shares[::-1]))[::-1][1:], 0.0)
-        settled = np.flatnonzero(np.cumsum(shares) > rest)
-        return order[: settled[0] + 1].tolist() if settled.size else []
+        order = np.argsort(-self.margin_contributions, kind="stable")
+        margins_left = np.cumsum(self.margin_contributions[order[::-1]])[::-1]
+        return order[margins_left > 0].tolist()
 
     @property
     def _is_batch(self) -> bool:
@@ -112,8 +111,10 @@ def headline(mixture: PlainMixture, explanation: Explanation) -> str:
     deciders = explanation.deciders
     if not deciders:
         return f"Chooses '{chosen}' only because it comes first: it ties with '{second}'."
-    decided_by = f"{len(deciders)} of {mixture.n_components} Gaussians (*)"
-    return f"Chooses '{chosen}' over '{second}' by {number(explanation.margin)}, decided by {decided_by}."
+    named = ", ".join(map(str, deciders[:_NAMED_DECIDERS]))
+    unnamed = f" and {len(deciders) - _NAMED_DECIDERS} more" if len(deciders) > _NAMED_DECIDERS else ""
+    decided_by = f"Gaussian{'s' * (len(deciders) > 1)} {named}{unnamed} (*)"
+    return f"Chooses '{chosen}' over '{second}' by {number(explanation.margin)}. Without {decided_by} that lead is gone."
 
 
 def familiarity(explanation: Explanation) -> str:

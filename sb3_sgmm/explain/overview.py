@@ -23,12 +23,12 @@ _N_BARS = 6
 
 
 def overview_figure(
-    mixture: PlainMixture, episode: Episode, step: int, states: np.ndarray, axes: list[int], slice_axes: list[int], title: str
+    mixture: PlainMixture, episode: Episode, step: int, states: np.ndarray, axes: list[int], title: str
 ) -> "Figure":
     """The frame at ``step``, the Gaussians behind its action, the policy around it, and the whole episode."""
-    figure = require("matplotlib.figure", "plot").Figure(figsize=(13, 8.2), layout="constrained")
+    figure = require("matplotlib.figure", "plot").Figure(figsize=(13, 7.8), layout="constrained")
     figure.suptitle(title, fontsize="x-large", fontweight="bold", **style.LITERAL)
-    top, bottom = figure.subfigures(2, 1, height_ratios=(1.45, 1))
+    top, bottom = figure.subfigures(2, 1, height_ratios=(1.3, 1))
     frame_ax, gaussians_ax, policy_ax = top.subplots(1, 3)
     margin_ax, episode_ax = bottom.subplots(1, 2, width_ratios=(1, 2))
     state = episode.states[step]
@@ -36,13 +36,28 @@ def overview_figure(
         frame_ax.imshow(require("PIL.Image", "plot").open(io.BytesIO(episode.frames[step])))
         frame_ax.set(title=f"Step {step}", xticks=[], yticks=[], anchor="N")
     else:
-        plot_value(mixture, slice_axes, states=states, at=state, ax=frame_ax)
+        plot_value(mixture, axes, states=states, at=state, ax=frame_ax)
     plot_gaussians(mixture, axes, states=states, at=state, ax=gaussians_ax)
-    plot_policy(mixture, slice_axes, states=states, at=state, ax=policy_ax)
+    plot_policy(mixture, axes, states=states, at=state, ax=policy_ax)
+    if episode.frames:
+        _move_legends([gaussians_ax, policy_ax], frame_ax)
     _plot_margin(margin_ax, mixture, Explanation(mixture, mixture.exponents(state[None])[0]))
     plot_contributions(mixture, episode.states, ax=episode_ax)
     episode_ax.axvline(step, color="black", lw=1)
     return figure
+
+
+def _move_legends(sources: "list[Axes]", target: "Axes") -> None:
+    """One legend fills the room under the frame."""
+    entries: list[tuple] = []
+    for ax in sources:
+        legend = ax.get_legend()
+        assert legend is not None
+        known = [label for _, label in entries]
+        labels = [text.get_text() for text in legend.get_texts()]
+        entries += [entry for entry in zip(legend.legend_handles, labels, strict=True) if entry[1] not in known]
+        legend.remove()
+    style.add_legend(target, entries, inches_below=0.08, fontsize="medium")
 
 
 def _plot_margin(ax: "Axes", mixture: PlainMixture, explanation: Explanation) -> None:

@@ -40,7 +40,18 @@ function outline(k, { i, j, x, y, isFlat }) {
     return isFlat
       ? [across(x.centres[k] + x.spreads[k] * offset), up(0.05 + 0.85 * Math.exp(-offset * offset))]
       : [across(x.centres[k] + x.spreads[k] * Math.cos(angle)), up(y.centres[k] + y.spreads[k] * Math.cos(angle - phase))];
-  }).join(" ");
+  });
+}
+
+// Centres crowd together, so a label goes on the outline. It takes the outermost free point.
+function labelPlace(k, axes, taken) {
+  const points = outline(k, axes);
+  const centre = centreOf(k, axes);
+  const isFree = ([x, y]) => x > 18 && x < plotArea.width - 18 && y > 10 && y < plotArea.height - 10
+    && taken.every(([otherX, otherY]) => Math.abs(x - otherX) > 40 || Math.abs(y - otherY) > 16);
+  const fromMiddle = ([x, y]) => Math.hypot(x - across(0.5), y - up(0.5));
+  const candidates = axes.isFlat ? points.slice(24, 49) : points.sort((a, b) => fromMiddle(b) - fromMiddle(a));
+  return candidates.find(isFree) ?? [centre.x + 20, centre.y - 12];
 }
 
 function drawMapBackground() {
@@ -72,16 +83,21 @@ function drawActiveGaussians(step) {
   const axes = chosenAxes();
   const { active } = data.steps[step];
   const [cx, cy] = stateAt(step, axes);
+  const places = [];
+  for (const { index } of active) places.push(labelPlace(index, axes, [[cx, cy], ...places]));
   byId("now").replaceChildren(
     ...active.map(({ index, length }) => svg("polyline", {
-      points: outline(index, axes), "data-gaussian": index, stroke: favouredBy(index).colour, fill: favouredBy(index).colour,
+      points: outline(index, axes).join(" "), "data-gaussian": index, stroke: favouredBy(index).colour, fill: favouredBy(index).colour,
       "stroke-width": 0.8 + 2.5 * Math.abs(length), "fill-opacity": 0.03 + 0.12 * Math.abs(length),
     })),
-    ...active.flatMap(({ index }) => {
+    ...active.flatMap(({ index }, rank) => {
       const { x, y } = centreOf(index, axes);
+      const [x2, y2] = places[rank];
+      const { colour, glyph: shape } = favouredBy(index);
       return [
-        svg("text", { x, y, class: "centre", fill: favouredBy(index).colour }, favouredBy(index).glyph),
-        svg("text", { x: x + 13, y: y - 10, class: "label" }, index),
+        svg("line", { x1: x, y1: y, x2, y2, stroke: colour, "stroke-width": 0.8 }),
+        svg("text", { x, y, class: "centre", fill: colour }, shape),
+        svg("text", { x: x2, y: y2, class: "label" }, `${shape} ${index}`),
       ];
     }),
     svg("circle", { id: "state", cx, cy, r: 5.5, fill: "white", stroke: "black", "stroke-width": 2.5 }));

@@ -36,7 +36,6 @@ def page_html(
     step: int,
     states: np.ndarray,
     axes: list[int],
-    slice_axes: list[int],
     ranked_axes: list[int],
     title: str,
 ) -> str:
@@ -56,7 +55,7 @@ def page_html(
         "earned": [number(total, digits=4) for total in np.cumsum(episode.rewards) - episode.rewards],
         "frames": [base64.b64encode(frame).decode() for frame in episode.frames],
     }
-    on_slice: dict[str, Any] = {"axes": slice_axes, "states": states, "at": episode.states[step]}
+    on_slice: dict[str, Any] = {"axes": axes, "states": states, "at": episode.states[step]}
     ending = "" if episode.finished else ", stopped before its end"
     assets = {name: files(__package__).joinpath(f"page.{name}").read_text(encoding="utf-8") for name in ("html", "css", "js")}
     return Template(assets["html"]).substitute(

@@ -30,7 +30,8 @@ def plot_gaussians(
     """
     Draw each Gaussian's marginal as an ellipse one spread from its centre, or as a bump on a single axis.
 
-    The six that sway decisions most are bold and numbered. The state domain is a dashed box.
+    The six that sway decisions most are bold and numbered. The state domain is a dashed box, left out of view
+    where it would dwarf the Gaussians.
 
     :param mixture: The mixture
     :param axes: One or two axes, by name or index. By default the first two that the mixture uses.
@@ -96,13 +97,13 @@ def _most_influential(mixture: PlainMixture, states: np.ndarray) -> np.ndarray:
 def _draw_gaussians(
     ax: "Axes", outlines: np.ndarray, centres: np.ndarray, favoured: np.ndarray, prominent: np.ndarray
 ) -> None:
-    collections, effects = require("matplotlib.collections", "plot"), require("matplotlib.patheffects", "plot")
+    collections = require("matplotlib.collections", "plot")
     colours = np.array([style.colour(action) for action in favoured])
     # The more there are, the fainter, so that the total ink stays about the same.
     crowding = max(1.0, len(centres) / 20)
-    everything = collections.LineCollection(outlines, colors=colours, lw=0.6, alpha=0.45 / crowding**0.55, zorder=1)
+    everything = collections.LineCollection(outlines, colors=colours, lw=0.6, alpha=0.45 / crowding**0.65, zorder=1)
     ax.add_collection(everything, autolim=False)
-    fills = collections.PolyCollection(outlines[prominent], facecolors=colours[prominent], lw=0, alpha=0.07, zorder=0.5)
+    fills = collections.PolyCollection(outlines[prominent], facecolors=colours[prominent], lw=0, alpha=0.05, zorder=0.5)
     ax.add_collection(fills, autolim=False)
     ax.add_collection(
         collections.LineCollection(outlines[prominent], colors=colours[prominent], lw=1.7, zorder=3), autolim=False
@@ -112,26 +113,29 @@ def _draw_gaussians(
         look = {"marker": style.marker(action), "color": style.colour(action)}
         ax.scatter(*centres[(favoured == action) & ~is_prominent].T, s=24 / crowding**0.4, linewidths=0, zorder=2, **look)
         ax.scatter(*centres[(favoured == action) & is_prominent].T, s=55, edgecolors="black", linewidths=0.8, zorder=5, **look)
-    halo = [effects.withStroke(linewidth=2.5, foreground="white")]
-    for index, offset in zip(prominent, _label_offsets(ax, centres[prominent]), strict=True):
-        ax.annotate(
-            str(index), centres[index], xytext=offset, textcoords="offset points", ha="center", va="center",
-            fontsize="small", fontweight="bold", path_effects=halo, zorder=6,
-        )  # fmt: skip
+    for index, place in zip(prominent, _label_places(ax, outlines[prominent], centres[prominent]), strict=True):
+        ax.plot(*np.transpose([centres[index], place]), color=colours[index], lw=0.8, zorder=3)
+        box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": colours[index]}
+        label = f"{style.glyph(favoured[index])} {index}"
+        ax.annotate(label, place, ha="center", va="center", fontsize="small", bbox=box, zorder=6).set_in_layout(False)
 
 
-def _label_offsets(ax: "Axes", centres: np.ndarray) -> list[np.ndarray]:
-    """For each centre, the place around it that is farthest from the other centres and the labels so far, in points."""
-    anchors = ax.transData.transform(centres) * 72 / ax.figure.dpi
-    angles = np.pi / 4 * np.arange(1, 9)
-    candidates = np.column_stack([13 * np.cos(angles), 11 * np.sin(angles)])
-    taken, offsets = list(anchors), []
-    for index, anchor in enumerate(anchors):
-        others = np.delete(np.array(taken), index, axis=0)
-        room = np.linalg.norm((anchor + candidates)[:, None] - others, axis=2).min(axis=1, initial=30.0)
-        offsets.append(candidates[room.argmax()])
-        taken.append(anchor + offsets[-1])
-    return offsets
+def _label_places(ax: "Axes", outlines: np.ndarray, centres: np.ndarray) -> list[np.ndarray]:
+    """Centres crowd together, so each label goes on its outline, as far from the others as can be seen."""
+    to_fractions = ax.transLimits.transform
+    taken, places = [to_fractions(centre) for centre in centres], []
+    for index, (outline, centre) in enumerate(zip(outlines, centres, strict=True)):
+        # Points part of the way out serve an outline that lies wholly out of view.
+        candidates = np.vstack([centre + reach * (outline - centre) for reach in (1, 0.3, 0.05)])
+        spots = to_fractions(candidates)
+        other_outlines = to_fractions(np.delete(outlines, index, axis=0).reshape(-1, 2))
+        room = np.linalg.norm(spots[:, None] - np.array(taken), axis=2).min(axis=1).clip(max=0.2)
+        room += np.linalg.norm(spots[:, None] - other_outlines, axis=2).min(axis=1, initial=0.08)
+        room[: len(outline)] += 1
+        best = np.where((np.abs(spots - 0.5) < 0.45).all(axis=1), room, -1).argmax()
+        taken.append(spots[best])
+        places.append(candidates[best])
+    return places
 
 
 def _draw_domain(ax: "Axes", mixture: PlainMixture, shown: list[int]) -> bool:
@@ -139,9 +143,8 @@ def _draw_domain(ax: "Axes", mixture: PlainMixture, shown: list[int]) -> bool:
     view = np.array([ax.get_xlim(), ax.get_ylim()]).T
     bounds = np.repeat([[-np.inf], [np.inf]], 2, axis=1)
     bounds[:, : len(shown)] = mixture.domain[:, shown]
-    if not ((view[0] < bounds) & (bounds < view[1])).any():
-        return False
-    size = view[1] - view[0]
-    (left, bottom), (right, top) = np.clip(bounds, view[0] - size, view[1] + size)
-    ax.plot([left, right, right, left, left], [bottom, bottom, top, top, bottom], zorder=4, **_DOMAIN_LINE)
-    return True
+    if np.isfinite(bounds).any():
+        size = view[1] - view[0]
+        (left, bottom), (right, top) = np.clip(bounds, view[0] - 100 * size, view[1] + 100 * size)
+        ax.plot([left, right, right, left, left], [bottom, bottom, top, top, bottom], zorder=4, **_DOMAIN_LINE)
+    return bool(((view[0] < bounds) & (bounds < view[1])).any())

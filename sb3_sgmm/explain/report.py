@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sb3_sgmm.explain.episode import Episode
+from sb3_sgmm.explain.explanation import Explanation
 from sb3_sgmm.explain.overview import overview_figure
 from sb3_sgmm.explain.page import page_html
 from sb3_sgmm.explain.view import AxisChoice, checked_states, decisive_axes, resolve_axes
@@ -40,27 +41,30 @@ def write_report(
     :param mixture: The mixture
     :param episode: An episode that it played, from :func:`record_episode`
     :param path: The file to write
-    :param axes: One or two axes to draw on. By default Gaussians are drawn on the first two that the mixture uses,
-        and slices on the two that sway its actions most.
+    :param axes: One or two axes to draw on. By default the two that sway the actions most.
     :param states: More visited states, shape (n, D), to draw beside the episode's
-    :param step: The step to feature. By default a quarter of the way in.
+    :param step: The step to feature. By default a clear decision in the first half.
     :param title: The heading
     """
     extension = report_format(path)
     n_steps = len(episode.states)
-    step = n_steps // 4 if step is None else step
+    step = _clearest_step(mixture, episode) if step is None else step
     if not 0 <= step < n_steps:
         raise ValueError(f"The episode has steps 0 to {n_steps - 1}, so there is no step {step}.")
     visited = np.vstack([checked_states(mixture, episode.states), checked_states(mixture, states)])
-    shown, ranking = resolve_axes(mixture, axes), decisive_axes(mixture, visited)
-    slice_axes = sorted(ranking[:2]) if axes is None else shown
+    ranking = decisive_axes(mixture, visited)
+    shown = resolve_axes(mixture, sorted(ranking[:2]) if axes is None else axes)
     if extension == "html":
-        content = page_html(mixture, episode, step, visited, shown, slice_axes, ranking, printable(title)).encode()
+        content = page_html(mixture, episode, step, visited, shown, ranking, printable(title)).encode()
     else:
         buffer = io.BytesIO()
-        overview_figure(mixture, episode, step, visited, shown, slice_axes, printable(title)).savefig(
-            buffer, format=extension, dpi=110
-        )
+        overview_figure(mixture, episode, step, visited, shown, printable(title)).savefig(buffer, format=extension, dpi=110)
         content = buffer.getvalue()
     with replace_on_success(path) as file:
         file.write(content)
+
+
+def _clearest_step(mixture: PlainMixture, episode: Episode) -> int:
+    """The widest margin in the first half, past the start, where all episodes look alike."""
+    first, last = len(episode.states) // 8, len(episode.states) // 2
+    return first + int(np.argmax(Explanation(mixture, mixture.exponents(episode.states[first : last + 1])).margin))

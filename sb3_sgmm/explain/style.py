@@ -42,9 +42,11 @@ def line_key(**style: Any) -> Any:
     return require("matplotlib.lines", "plot").Line2D([], [], **style)
 
 
-def add_legend(ax: "Axes", entries: Sequence[tuple[Any, str]]) -> None:
+def add_legend(ax: "Axes", entries: Sequence[tuple[Any, str]], inches_below: float = 0.5, fontsize: str = "small") -> None:
     """Put a legend under the axes, where it hides nothing."""
-    below = ax.transAxes + require("matplotlib.transforms", "plot").ScaledTranslation(0, -0.5, ax.figure.dpi_scale_trans)
+    below = ax.transAxes + require("matplotlib.transforms", "plot").ScaledTranslation(
+        0, -inches_below, ax.figure.dpi_scale_trans
+    )
     legend = ax.legend(
         [handle for handle, _ in entries],
         # Real labels come afterwards, because Matplotlib drops those that start with an underscore.
@@ -54,7 +56,7 @@ def add_legend(ax: "Axes", entries: Sequence[tuple[Any, str]]) -> None:
         bbox_transform=below,
         ncols=2 if len(entries) == 4 else 3,
         frameon=False,
-        fontsize="small",
+        fontsize=fontsize,
         columnspacing=1.0,
         handletextpad=0.4,
     )

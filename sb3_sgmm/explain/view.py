@@ -59,12 +59,13 @@ def checked_state(mixture: PlainMixture, state: ArrayLike) -> np.ndarray:
 
 
 def wide_range(mixture: PlainMixture, axis: int, states: np.ndarray) -> tuple[float, float]:
-    """A range that holds the centres, a typical spread, the states, and the domain unless that would dwarf them."""
-    centres = mixture.means[:, axis]
-    spread = np.median(np.sqrt(mixture.covariances[:, axis, axis]))
-    points = np.concatenate([centres, np.median(centres) + np.array([-spread, spread]), states[:, axis]])
+    """A range that holds the centres, most outlines, the states, and the domain unless that would dwarf them."""
+    centres, spreads = mixture.means[:, axis], np.sqrt(mixture.covariances[:, axis, axis])
+    spreads = np.minimum(spreads, 1.5 * np.median(spreads))
+    edges = [np.quantile(centres - spreads, 0.1), np.quantile(centres + spreads, 0.9)]
+    points = np.concatenate([centres, edges, states[:, axis]])
     bounds = mixture.domain[:, axis]
-    points = np.append(points, bounds[np.abs(bounds - np.median(points)) < 2.5 * np.ptp(points)])
+    points = np.append(points, bounds[np.abs(bounds - np.median(points)) < 1.5 * np.ptp(points)])
     padding = 0.08 * np.ptp(points)
     return float(points.min() - padding), float(points.max() + padding)
 

@@ -1,5 +1,6 @@
 """The policy as one C99 header."""
 
+import itertools
 import json
 import re
 import textwrap
@@ -11,6 +12,9 @@ import numpy as np
 
 from sb3_sgmm.export.float32 import Float32Mixture, to_float32
 from sb3_sgmm.plain import PlainMixture
+
+# Up to this many axes the triangle is written out, which runs much faster than loops of changing length.
+_MOST_UNROLLED_AXES = 16
 
 _HEADER = Template("""\
 /* A greedy policy exported by sb3-sgmm. C99 or C++; link with -lm.
@@ -47,8 +51,8 @@ $parameters
 static inline void ${name}_q_values(const float *obs, float *q)
 {
     const float *p = ${name}_parameters;
-    float x[${NAME}_N_OBS], offset[${NAME}_N_OBS], zero_or_nan = 0.0f;
-    int i, j, k;
+    float x[${NAME}_N_OBS], d[${NAME}_N_OBS], zero_or_nan = 0.0f;
+    int i, k;
 
     for (i = 0; i < ${NAME}_N_OBS; ++i) x[i] = obs[i];
 $preparation\
@@ -56,13 +60,9 @@ $preparation\
     for (i = 0; i < ${NAME}_N_ACTIONS; ++i) q[i] = zero_or_nan;
 
     for (k = 0; k < ${NAME}_N_COMPONENTS; ++k) {
-        float exponent = 0.0f;
-        for (i = 0; i < ${NAME}_N_OBS; ++i) offset[i] = x[i] - *p++;
-        for (i = 0; i < ${NAME}_N_OBS; ++i) {
-            float whitened = 0.0f;
-            for (j = i; j < ${NAME}_N_OBS; ++j) whitened += *p++ * offset[j];
-            exponent += whitened * whitened;
-        }
+        float exponent = 0.0f, whitened;
+        for (i = 0; i < ${NAME}_N_OBS; ++i) d[i] = x[i] - *p++;
+$exponent
         if (exponent < $cutoff) {
             const float activation = expf(-exponent);
             for (i = 0; i < ${NAME}_N_ACTIONS; ++i) q[i] += activation * p[i];
@@ -114,6 +114,7 @@ def c_header(mixture: PlainMixture, prefix: str) -> str:
         first_action=mixture.first_action,
         parameters="\n".join(_parameter_lines(rounded)),
         preparation="".join(f"    {line}\n" for line in _preparation_lines(rounded)),
+        exponent="\n".join(f"        {line}" for line in _exponent_lines(mixture.n_axes)),
         cutoff=_literal(mixture.cutoff),
     )
 
@@ -133,6 +134,21 @@ def _parameter_lines(rounded: Float32Mixture) -> Iterable[str]:
         for numbers in (mean, *(row[start:] for start, row in enumerate(triangle)), weights):
             line = " ".join(f"{_literal(number)}," for number in numbers)
             yield textwrap.fill(line, 140, initial_indent="    ", subsequent_indent="        ", break_on_hyphens=False)
+
+
+def _exponent_lines(n_axes: int) -> Iterable[str]:
+    if n_axes > _MOST_UNROLLED_AXES:
+        yield f"for (i = 0; i < {n_axes}; ++i) {{"
+        yield "    whitened = 0.0f;"
+        yield f"    for (int j = i; j < {n_axes}; ++j) whitened += *p++ * d[j];"
+        yield "    exponent += whitened * whitened;"
+        yield "}"
+        return
+    positions = itertools.count()
+    for row in range(n_axes):
+        yield "whitened = " + " + ".join(f"p[{next(positions)}] * d[{axis}]" for axis in range(row, n_axes)) + ";"
+        yield "exponent += whitened * whitened;"
+    yield f"p += {next(positions)};"
 
 
 def _preparation_lines(rounded: Float32Mixture) -> Iterable[str]:

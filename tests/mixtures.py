@@ -1,0 +1,93 @@
+"""Mixtures, models and environments for the tests of explaining and exporting."""
+
+from functools import cache
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecNormalize
+
+from sb3_sgmm import SGMMQ
+from sb3_sgmm.plain import PlainMixture
+
+#: Names that mean something in HTML, C comments, mathtext, templates or legends.
+AWKWARD_AXES = ["</script><b>x</b>", "*/ $\\frac{$ /*", "_é ??/", "${title} & 'q\" \\"]
+AWKWARD_ACTIONS = ["<img src=x> $a_$", "_hidden <!--"]
+
+SPACES = {
+    "matrix": spaces.Box(-1, 1, (2, 2)),
+    "image": spaces.Box(0, 255, (2, 3, 1), np.uint8),
+    "discrete": spaces.Discrete(4, start=-1),
+    "multi_discrete": spaces.MultiDiscrete([2, 3], start=[5, 0]),
+    "multi_binary": spaces.MultiBinary(3),
+    "dict": spaces.Dict([("speed", spaces.Box(40, 50, (2,))), ("gear", spaces.Discrete(3))]),
+}
+
+
+class RandomEnv(gym.Env):
+    """Observations drawn from a space, and a reward that depends on them and on the action."""
+
+    def __init__(self, observation_space):
+        self.observation_space = observation_space
+        self.action_space = spaces.Discrete(3, start=-1)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        if seed is not None:
+            self.observation_space.seed(seed)
+        self.steps = 0
+        self.observation = self.observation_space.sample()
+        return self.observation, {}
+
+    def step(self, action):
+        reward = float(action * np.sin(spaces.flatten(self.observation_space, self.observation)[0] + 2.5))
+        self.steps += 1
+        self.observation = self.observation_space.sample()
+        return self.observation, reward, False, self.steps == 10, {}
+
+
+def random_mixture(n_components=5, n_axes=4, n_actions=2, offset=0.0, scale=1.0, ignored=(), **options):
+    random = np.random.default_rng(0)
+    whiteners = (np.eye(n_axes) + 0.6 * random.normal(size=(n_components, n_axes, n_axes)) / n_axes**0.5) / n_axes**0.5
+    whiteners[:, :, list(ignored)] = 0
+    means = offset + scale * random.normal(size=(n_components, n_axes))
+    return PlainMixture(means, whiteners / scale, 10 * random.normal(size=(n_components, n_actions)), **options)
+
+
+def random_states(mixture, count, offset=0.0, scale=1.0):
+    return (offset + scale * np.random.default_rng(1).normal(size=(count, mixture.n_axes))).astype(np.float32)
+
+
+def train(env, steps=400, **options):
+    is_dict = isinstance(env.observation_space, spaces.Dict)
+    options = {"learning_starts": 200, "batch_size": 32, "policy_kwargs": {"n_components": 8}, **options}
+    return SGMMQ("MultiInputPolicy" if is_dict else "MlpPolicy", env, seed=0, device="cpu", **options).learn(steps)
+
+
+@cache
+def cartpole_model():
+    return train(gym.make("CartPole-v1"), 2000)
+
+
+@cache
+def normalized_model():
+    """A model and its VecNormalize, which clips tightly enough to matter."""
+    env = VecNormalize(make_vec_env("CartPole-v1", seed=0), clip_obs=1.5)
+    return train(env, 1000), env
+
+
+@cache
+def model_for(space_name):
+    return train(RandomEnv(SPACES[space_name]))
+
+
+def cartpole_states(count):
+    return (np.random.default_rng(0).normal(size=(count, 4)) * [0.3, 0.8, 0.1, 1.0]).astype(np.float32)
+
+
+def assert_same_q(actual, expected, tolerance=1e-4):
+    scale = np.abs(expected).max()
+    assert scale > 0
+    assert np.shape(actual) == np.shape(expected)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * scale)
