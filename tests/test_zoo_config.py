@@ -8,7 +8,7 @@ import pytest
 import rl_zoo3
 from rl_zoo3.exp_manager import ExperimentManager
 
-from sb3_sgmm import SGMMQ, cli
+from sb3_sgmm import cli
 from sb3_sgmm.zoo import register
 from sb3_sgmm.zoo.config import hyperparams_path, read_yaml
 from sb3_sgmm.zoo.registration import algorithms
@@ -58,6 +58,7 @@ def test_encodings_and_line_ends(encoding, newline):
         ("learning_rate: lin_1e-3", "lin_0.001"),
         ("buffer_size: 1e4", 10_000),
         ("n_envs: 2.0", 2),
+        ("max_components: '20'", 20),
         ("gamma: '99e-2'", 0.99),
         ("train_freq: [4.0, step]", [4, "step"]),
         ("policy_kwargs: {n_components: 1e2, n_factors: '2'}", {"n_components": 100, "n_factors": 2}),
@@ -108,6 +109,8 @@ def test_a_python_config_with_numpy_scalars():
         (BASE.replace("CartPole", "Acrobot"), "no entry for 'CartPole-v1' or 'default', only: Acrobot-v1"),
         ("CartPole-v1:\n  policy: MlpPolicy", "'n_timesteps' is missing"),
         ("CartPole-v1:\n  n_timesteps: 1", "policy: MlpPolicy"),
+        (BASE.replace("MlpPolicy", "MLPPolicy"), "Did you mean 'MlpPolicy'?"),
+        (BASE.replace("policy: ", "policy:\N{NO-BREAK SPACE}"), "Line 2 has a non-breaking space"),
         ("CartPole-v1:\n", "must be followed by indented"),
         ("", "holds nothing"),
         ("- CartPole-v1", "holds a list"),
@@ -189,17 +192,20 @@ def test_a_missing_extra_gets_its_install_command(capsys, monkeypatch, words, mo
     assert f'pip install ".[{extra}]"' in refusal(capsys, *words.split())
 
 
-def test_playback_allocates_no_replay_buffer(monkeypatch, tmp_path):
-    folder = tmp_path / "logs/sgmmq/CartPole-v1_1"
+@pytest.mark.parametrize(("command", "algo"), [("record_video", "sgmmq"), ("enjoy", "sparse_dqn")])
+def test_playback_allocates_no_replay_buffer(monkeypatch, tmp_path, command, algo):
+    monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
+    monkeypatch.setenv("SDL_AUDIODRIVER", "dummy")
+    algorithm, folder = algorithms()[algo], tmp_path / "logs" / algo / "CartPole-v1_1"
     folder.mkdir(parents=True)
-    SGMMQ("MlpPolicy", "CartPole-v1", buffer_size=5000).save(folder / "CartPole-v1")
-    sizes, predict = [], SGMMQ.predict
+    algorithm("MlpPolicy", "CartPole-v1", buffer_size=5000).save(folder / "CartPole-v1")
+    sizes, predict = [], algorithm.predict
 
     def spy(model, *args, **kwargs):
         sizes.append(model.replay_buffer.buffer_size)
         return predict(model, *args, **kwargs)
 
-    monkeypatch.setattr(SGMMQ, "predict", spy)
-    cli.main("enjoy --algo sgmmq -n 1 --no-render".split())
+    monkeypatch.setattr(algorithm, "predict", spy)
+    cli.main([command, "--algo", algo, "-n", "1", "--no-render"])
     assert sizes == [1]
-    assert rl_zoo3.ALGOS["sgmmq"] is SGMMQ
+    assert rl_zoo3.ALGOS[algo] is algorithm

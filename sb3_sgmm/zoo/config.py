@@ -63,9 +63,19 @@ def read_yaml(path: str | os.PathLike[str]) -> dict[Any, Any]:
         ) from error
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        hint = " Indent with spaces, not tabs." if "'\\t'" in str(error.problem) else ""
-        raise ValueError(f"{path}{line}: {error.problem}.{hint}") from error
+        raise ValueError(f"{path}{line}: {error.problem}.{_hint(error)}") from error
     if not isinstance(content, dict):
         found = "nothing" if content is None else f"a {type(content).__name__}"
         raise ValueError(f"{path} should hold 'name: value' lines, but holds {found}.")
     return content
+
+
+def _hint(error: yaml.MarkedYAMLError) -> str:
+    """Name the causes that an editor does not show."""
+    if "'\\t'" in str(error.problem):
+        return " Indent with spaces, not tabs."
+    text = (error.problem_mark and error.problem_mark.buffer) or ""
+    for number, line in enumerate(text.splitlines(), start=1):
+        if "\N{NO-BREAK SPACE}" in line:
+            return f" Line {number} has a non-breaking space: type a plain one instead."
+    return ""

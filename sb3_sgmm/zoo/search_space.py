@@ -19,10 +19,10 @@ def suggest(trial: optuna.Trial) -> dict[str, Any]:
     }
 
 
-def to_settings(point: dict[str, Any]) -> dict[str, Any]:
+def to_settings(sampled_params: dict[str, Any]) -> dict[str, Any]:
     """Turn a point into settings as a config file would hold them. This is the zoo's converter."""
-    settings = dict(point)
-    settings["learning_rate"] = f"lin_{point['learning_rate']}"
+    settings = dict(sampled_params)
+    settings["learning_rate"] = f"lin_{settings['learning_rate']}"
     settings["batch_size"] = 2 ** settings.pop("batch_size_pow")
     settings["gamma"] = 1 - settings.pop("one_minus_gamma")
     settings["policy_kwargs"] = {"n_components": settings.pop("n_components")}

@@ -37,13 +37,12 @@ def clean_settings(settings: dict[str, Any], algorithm: type[BaseAlgorithm]) -> 
     for key in settings:
         _check_key(key, known, algorithm)
     # The zoo cannot take None for a schedule, and leaving the key out says the same.
-    cleaned = {
+    cleaned: dict[str, Any] = {
         key: _clean_schedule(key, value) if key in _SCHEDULE_KEYS else _clean_value(key, value, known[key])
         for key, value in settings.items()
         if not (value is None and key in (*_SCHEDULE_KEYS, *_ZOO_KEYS))
     }
-    if not isinstance(cleaned.get("policy"), str):
-        raise ValueError("'policy' must name a policy. Add a line such as: policy: MlpPolicy")
+    _check_policy(cleaned.get("policy"), algorithm)
     for key in ("n_timesteps", "n_envs", "frame_stack"):
         if key in cleaned and not (type(cleaned[key]) is int and cleaned[key] > 0):
             raise ValueError(f"'{key}' must be a whole number above 0, not {settings[key]!r}.")
@@ -98,6 +97,16 @@ def _check_key(key: str, known: dict[str, str], algorithm: type[BaseAlgorithm]) 
     else:
         advice = f"Put '{match}' inside policy_kwargs."
     raise ValueError(f"'{key}' is not a setting of {algorithm.__name__} or of the zoo. {advice}")
+
+
+def _check_policy(name: Any, algorithm: type[BaseAlgorithm]) -> None:
+    if not isinstance(name, str):
+        raise ValueError("'policy' must name a policy. Add a line such as: policy: MlpPolicy")
+    # A name with a dot inside is the path of a user's class.
+    if name not in algorithm.policy_aliases and "." not in name.strip("."):
+        match = nearest(name, algorithm.policy_aliases, cutoff=0.8)
+        if match is not None:
+            raise ValueError(f"'{name}' is not a policy. Did you mean '{match}'?")
 
 
 def _clean_value(key: str, value: Any, annotation: str) -> Any:
