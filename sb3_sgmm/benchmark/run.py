@@ -4,7 +4,7 @@ import contextlib
 import copy
 import io
 import math
-import tempfile
+import os
 import threading
 import traceback
 from argparse import Namespace
@@ -17,6 +17,7 @@ from gymnasium.spaces import flatdim
 from rl_zoo3 import ALGOS
 from rl_zoo3.exp_manager import ExperimentManager
 from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_sgmm import zoo
 from sb3_sgmm.benchmark import provenance
@@ -48,19 +49,28 @@ class Failure:
 
 
 class _Manager(ExperimentManager):
-    """The zoo's manager, given its hyperparameters instead of a file."""
+    """The zoo's manager, given its hyperparameters instead of a file, and writing no logs."""
 
     def read_hyperparameters(self) -> tuple[dict[str, Any], dict[str, Any]]:
         return {**copy.deepcopy(self.custom_hyperparams or {}), "n_timesteps": self.n_timesteps}, {}
 
+    def create_log_folder(self) -> None:
+        pass
 
-def _train_and_score(run: Run, log_folder: str, stopwatch: Stopwatch) -> dict[str, Any]:
+    def _save_config(self, saved_hyperparams: dict[str, Any]) -> None:
+        pass
+
+    def create_envs(self, n_envs: int, eval_env: bool = False, no_log: bool = False) -> VecEnv:
+        return super().create_envs(n_envs, eval_env, no_log=True)
+
+
+def _train_and_score(run: Run, stopwatch: Stopwatch) -> dict[str, Any]:
     experiment = run.experiment
     manager = _Manager(
         Namespace(),
         experiment.algo,
         experiment.env,
-        log_folder,
+        log_folder=os.devnull,
         n_timesteps=experiment.steps,
         hyperparams=experiment.hyperparams,
         env_kwargs=copy.deepcopy(experiment.env_kwargs),
@@ -115,8 +125,8 @@ def _result(run: Run) -> dict[str, Any]:
     }
     th.set_num_threads(1)
     stopwatch = Stopwatch()
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()), stopwatch.timing_compilation():
-        result = _train_and_score(run, folder, stopwatch)
+    with contextlib.redirect_stdout(io.StringIO()), stopwatch.timing_compilation():
+        result = _train_and_score(run, stopwatch)
     seconds = {activity: stopwatch.read(activity) for activity in ("train", "evaluate", "compile", "setup")}
     return {
         **result,

@@ -88,7 +88,9 @@ def _as_list(value: Any) -> list[Any]:
 
 
 def _text(value: Any, where: str) -> str:
-    if isinstance(value, bool | dict | list | None) or not str(value).strip():
+    if value is None:
+        raise ValueError(f"{where} is missing or empty.")
+    if isinstance(value, bool | dict | list) or not str(value).strip():
         raise ValueError(f"{where} should be text, in quotes if need be, not {value!r}.")
     return str(value).strip()
 
