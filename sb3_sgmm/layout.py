@@ -33,7 +33,7 @@ class Part:
             categories = tuple(zip(np.ravel(space.start).tolist(), np.ravel(counts).tolist(), strict=True))
         elif not isinstance(space, spaces.Box | spaces.MultiBinary):
             raise ValueError(f"The observation space {space} cannot be flattened into a fixed row of numbers.")
-        return cls(key, tuple(int(length) for length in space.shape), str(space.dtype), categories)
+        return cls(key, tuple(int(length) for length in space.shape or ()), str(space.dtype), categories)
 
     @property
     def width(self) -> int:

@@ -4,11 +4,13 @@ import shutil
 import numpy as np
 import pytest
 from stable_baselines3 import DQN
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecFrameStack
 
 from sb3_sgmm.benchmark import c_policy
 from sb3_sgmm.export import export_mixture, load_json
 from sb3_sgmm.export.command import main
-from tests.mixtures import assert_same_q, cartpole_model, cartpole_states, normalized_model, random_mixture
+from tests.mixtures import assert_same_q, cartpole_model, cartpole_states, normalized_model, random_mixture, train
 
 
 @pytest.fixture
@@ -95,6 +97,14 @@ def test_c_benchmark_weighs_and_runs_the_header(tmp_path, capsys, options):
     assert int(report["Parameter table"]) <= int(report["All constants"]) < 4096
     assert int(report["Same action as in Python"]) == 2000
     assert "Time per decision" in report
+
+
+def test_a_zoo_runs_frame_stack_is_rebuilt(run, capsys):
+    train(VecFrameStack(make_vec_env("CartPole-v1"), 3)).save(run / "CartPole-v1.zip")
+    (run / "CartPole-v1" / "vecnormalize.pkl").unlink()
+    (run / "CartPole-v1" / "config.yml").write_text("frame_stack: 3")
+    c_policy.main([str(run / "CartPole-v1.zip"), "--decisions", "1"])
+    assert "visited in CartPole-v1" in capsys.readouterr().out
 
 
 def test_c_benchmark_explains_compiler_trouble(tmp_path):

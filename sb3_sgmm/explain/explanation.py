@@ -87,7 +87,7 @@ class Explanation:
 
         def row(label: str, activation: str, gaussians: Any) -> list[str]:
             values = [number(value, value_scale, 4) for value in contributions[gaussians].sum(axis=0)]
-            return [label, activation, *values, number(self.margin_contributions[gaussians].sum(), margin_scale)]
+            return [label, activation, *values, number(self.margin_contributions[gaussians].sum(), margin_scale, 4)]
 
         rows = [["Gaussian", "activation", *self._mixture.action_names, "margin"]]
         rows += [row(f"{'* ' if k in deciders else ''}{k}", f"{self.activations[k]:.3f}", [k]) for k in shown]

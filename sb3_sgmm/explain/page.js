@@ -95,7 +95,7 @@ function drawActiveGaussians(step) {
       const [x2, y2] = places[rank];
       const { colour, glyph: shape } = favouredBy(index);
       return [
-        svg("line", { x1: x, y1: y, x2, y2, stroke: colour, "stroke-width": 0.8 }),
+        svg("line", { x1: x, y1: y, x2, y2, stroke: colour, "stroke-width": axes.isFlat ? 0 : 0.8 }),
         svg("text", { x, y, class: "centre", fill: colour }, shape),
         svg("text", { x: x2, y: y2, class: "label" }, `${shape} ${index}`),
       ];

@@ -53,7 +53,7 @@ def plot_gaussians(
 
     outlines = _ellipses(mixture, shown) if len(shown) == 2 else _bumps(mixture, shown[0])
     prominent = _most_influential(mixture, current if len(current) else visited)[:_N_PROMINENT]
-    _draw_gaussians(ax, outlines, projected(mixture.means, 1.0), mixture.weights.argmax(axis=1), prominent)
+    _draw_gaussians(ax, outlines, projected(mixture.means, 1.0), mixture.weights.argmax(axis=1), prominent, len(shown) == 2)
     legend = [(style.action_key(index), name) for index, name in enumerate(mixture.action_names)]
     if len(visited):
         ax.plot(*projected(visited, 0.0).T, ".", color="0.3", ms=2, mew=0, alpha=0.5, zorder=1.5, rasterized=True)
@@ -95,7 +95,7 @@ def _most_influential(mixture: PlainMixture, states: np.ndarray) -> np.ndarray:
 
 
 def _draw_gaussians(
-    ax: "Axes", outlines: np.ndarray, centres: np.ndarray, favoured: np.ndarray, prominent: np.ndarray
+    ax: "Axes", outlines: np.ndarray, centres: np.ndarray, favoured: np.ndarray, prominent: np.ndarray, with_spokes: bool
 ) -> None:
     collections = require("matplotlib.collections", "plot")
     colours = np.array([style.colour(action) for action in favoured])
@@ -110,14 +110,16 @@ def _draw_gaussians(
     )
     is_prominent = np.isin(np.arange(len(centres)), prominent)
     for action in np.unique(favoured):
-        look = {"marker": style.marker(action), "color": style.colour(action)}
-        ax.scatter(*centres[(favoured == action) & ~is_prominent].T, s=24 / crowding**0.4, linewidths=0, zorder=2, **look)
-        ax.scatter(*centres[(favoured == action) & is_prominent].T, s=55, edgecolors="black", linewidths=0.8, zorder=5, **look)
+        look: dict[str, Any] = {"marker": style.marker(action), "color": style.colour(action)}
+        faint, bold = (centres[(favoured == action) & chosen] for chosen in (~is_prominent, is_prominent))
+        ax.scatter(faint[:, 0], faint[:, 1], s=24 / crowding**0.4, linewidths=0, zorder=2, **look)
+        ax.scatter(bold[:, 0], bold[:, 1], s=55, edgecolors="black", linewidths=0.8, zorder=5, **look)
     for index, place in zip(prominent, _label_places(ax, outlines[prominent], centres[prominent]), strict=True):
-        ax.plot(*np.transpose([centres[index], place]), color=colours[index], lw=0.8, zorder=3)
+        if with_spokes:
+            ax.plot(*np.transpose([centres[index], place]), color=colours[index], lw=0.8, zorder=3)
         box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": colours[index]}
         label = f"{style.glyph(favoured[index])} {index}"
-        ax.annotate(label, place, ha="center", va="center", fontsize="small", bbox=box, zorder=6).set_in_layout(False)
+        ax.annotate(label, tuple(place), ha="center", va="center", fontsize="small", bbox=box, zorder=6).set_in_layout(False)
 
 
 def _label_places(ax: "Axes", outlines: np.ndarray, centres: np.ndarray) -> list[np.ndarray]:

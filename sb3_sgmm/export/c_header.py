@@ -13,7 +13,7 @@ import numpy as np
 from sb3_sgmm.export.float32 import Float32Mixture, to_float32
 from sb3_sgmm.plain import PlainMixture
 
-# Up to this many axes the triangle is written out, which runs much faster than loops of changing length.
+# Up to this many axes the triangle is written out, which runs faster than loops of changing length.
 _MOST_UNROLLED_AXES = 16
 
 _HEADER = Template("""\
@@ -154,7 +154,7 @@ def _exponent_lines(n_axes: int) -> Iterable[str]:
 def _preparation_lines(rounded: Float32Mixture) -> Iterable[str]:
     if rounded.origin.any():
         yield "/* Centres are stored relative to these offsets, which would otherwise use up their digits. */"
-    for axis in np.flatnonzero(rounded.origin):
+    for axis in np.flatnonzero(rounded.origin).tolist():
         yield f"x[{axis}] -= {_literal(rounded.origin[axis])};"
     if np.isfinite(rounded.clip).any():
         yield "/* VecNormalize's clipping. */"

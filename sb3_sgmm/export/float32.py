@@ -50,7 +50,7 @@ def to_float32(mixture: PlainMixture) -> Float32Mixture:
         clip=np.where(is_limit, clip, np.copysign(np.inf, clip)).astype(np.float32),
         means=_rounded(means - origin, "centres"),
         # With W = QR and Q orthogonal, |W d| = |R d|: the triangle is all that matters.
-        triangles=_rounded(np.linalg.qr(mixture.whiteners, mode="r"), "inverse spreads"),
+        triangles=_rounded(np.linalg.qr(mixture.whiteners).R, "inverse spreads"),
         weights=_rounded(mixture.weights, "weights"),
     )
 
