@@ -18,9 +18,7 @@ default: &paper
   # No target copy.
   tau: 1.0
   target_update_interval: 1
-  double_q: false
   advantage_coef: 0.0
-  action_sharing: 0.0
   huber_delta: null
   scale_observations: false
   scale_rewards: false

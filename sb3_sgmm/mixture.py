@@ -11,7 +11,7 @@ from sb3_sgmm.manifold import WhitenedFrame, geoopt
 #: Beyond this squared distance a Gaussian is exactly zero (it would be 4e-18), which keeps slow denormals away.
 MAX_EXPONENT = 40.0
 #: Bounds on a whitener's singular values. Narrower Gaussians would lose the fused update its float32 accuracy.
-MIN_SHARPNESS, MAX_SHARPNESS = 1e-3, 30.0
+MIN_SHARPNESS, MAX_SHARPNESS = 1e-3, 20.0
 INITIAL_WIDTH = 0.8
 INITIAL_WEIGHT_STD = 0.01
 

@@ -32,8 +32,8 @@ class Scaling(nn.Module):
         self.register_buffer("center", th.zeros(n_features, dtype=th.float64))
         self.register_buffer("inverse_scale", th.ones(n_features, dtype=th.float64))
         self.register_buffer("value_scale", th.ones(1, dtype=th.float64))
-        self.register_buffer("n_calibration_states", th.tensor(0))
-        self.register_buffer("has_seen_reward", th.tensor(False))
+        self.register_buffer("n_calibration_states", th.tensor(0.0, dtype=th.float64))
+        self.register_buffer("has_seen_reward", th.tensor(0.0, dtype=th.float64))
 
     def forward(self, features: th.Tensor) -> th.Tensor:
         return ((features - self.center) * self.inverse_scale).clamp(-MAX_STATE, MAX_STATE)

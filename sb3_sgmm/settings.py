@@ -143,8 +143,6 @@ ALGORITHM_CHECKS: dict[str, Check] = {
     "sparsity_warmup": _flag,
     "max_components": _optional(whole(1)),
     "advantage_coef": _below_one,
-    "action_sharing": _share,
-    "double_q": _flag,
     "huber_delta": _optional(positive),
     "scale_observations": _flag,
     "scale_rewards": _flag,

@@ -77,8 +77,6 @@ class SGMMQ(PersistentAlgorithm):
     :param max_components: End every call of ``learn`` with at most this many Gaussians
     :param advantage_coef: Advantage learning: how much of its gap to the best action is taken off an action's target.
         Above 0, only the greedy action's Q estimates a return
-    :param action_sharing: Share of a TD error that also moves the weights of the actions not taken
-    :param double_q: Let the model choose the next action and the target copy value it
     :param huber_delta: TD error beyond which the loss is linear, in the mixture's units; None for the squared loss
     :param scale_observations: Standardise observations, and start the Gaussians on visited states
     :param scale_rewards: Learn in units in which a typical return is 100
@@ -121,8 +119,6 @@ class SGMMQ(PersistentAlgorithm):
         sparsity_warmup: bool = True,
         max_components: int | None = None,
         advantage_coef: float = 0.9,
-        action_sharing: float = 0.0,
-        double_q: bool = True,
         huber_delta: float | None = 5.0,
         scale_observations: bool = True,
         scale_rewards: bool = True,
@@ -165,8 +161,6 @@ class SGMMQ(PersistentAlgorithm):
         self.sparsity_warmup = sparsity_warmup
         self.max_components = max_components
         self.advantage_coef = advantage_coef
-        self.action_sharing = action_sharing
-        self.double_q = double_q
         self.huber_delta = huber_delta
         self.scale_observations = scale_observations
         self.scale_rewards = scale_rewards
@@ -392,9 +386,10 @@ class SGMMQ(PersistentAlgorithm):
         dones: np.ndarray,
         infos: list[dict[str, Any]],
     ) -> None:
-        self._check_finite(new_obs, "observation")
-        # VecNormalize clips, which would hide an infinite reward.
-        raw_reward = reward if self._vec_normalize_env is None else self._vec_normalize_env.get_original_reward()
+        # VecNormalize clips, which would hide an infinity.
+        normalizer = self._vec_normalize_env
+        raw_obs, raw_reward = (new_obs, reward) if normalizer is None else (normalizer.old_obs, normalizer.old_reward)
+        self._check_finite(raw_obs, "observation")
         if not math.isfinite(sum(raw_reward.tolist())):
             raise self._stopped(f"the environment's reward is NaN or infinite ({raw_reward}). Fix the environment")
         for info in infos:
@@ -472,9 +467,7 @@ class SGMMQ(PersistentAlgorithm):
             self.sparsity_coef * share,
             self.advantage_coef,
             self.huber_delta or math.inf,
-            self.double_q,
             self.tau < 1 or self.target_update_interval > 1,
-            self.action_sharing,
             self.max_grad_norm or math.inf,
         )
 

@@ -103,7 +103,7 @@ class Upkeep:
         if value > 0:
             if model.scale_rewards:
                 calibration.follow_values(model.policy, value)
-            scaling.has_seen_reward.fill_(True)
+            scaling.has_seen_reward.fill_(1)
         self.has_seen_reward, self._first_reward = bool(scaling.has_seen_reward), 0.0
         self._next_calibration = 2 * n_used if model.scale_observations and n_used < ENOUGH_STATES else step + INTERVAL
         return restart

@@ -24,30 +24,17 @@ class TorchStepper(Stepper):
     def loss(self, batch: Batch, objective: Objective) -> tuple[th.Tensor, th.Tensor, th.Tensor]:
         """The regularised loss, the TD errors, and Q of the actions taken."""
         mixture = self.online.mixture
-        activations, weights = mixture.activations(self.online.states(batch.observations)), mixture.weights
-        q_values = activations @ weights
-        actions = th.as_tensor(batch.actions, device=q_values.device).unsqueeze(1)
-        taken = q_values.gather(1, actions).squeeze(1)
-        # Zero in value: it only hands the other actions' weights their share of the gradient.
-        others = (activations.detach() @ (weights - weights.detach())).scatter(1, actions, 0.0).sum(dim=1)
-        errors = taken + objective.action_sharing * others - self._goals(batch, actions, q_values, objective)
+        q_values = mixture(self.online.states(batch.observations))
+        taken = q_values.gather(1, th.as_tensor(batch.actions, device=q_values.device).unsqueeze(1)).squeeze(1)
+        with th.no_grad():
+            judge = self.target if objective.has_target else self.online
+            next_values = judge.mixture(judge.states(batch.next_observations)).amax(dim=1)
+            rewards = th.as_tensor(batch.rewards, device=taken.device) / self.online.scaling.value_scale
+            goals = rewards.to(taken) + th.as_tensor(batch.discounts).to(taken) * next_values
+            goals -= objective.advantage_coef * (q_values.amax(dim=1) - taken)
+        errors = taken - goals
         clipped = errors.detach().clamp(-objective.huber_delta, objective.huber_delta)
         return (clipped * (2 * errors - clipped)).mean() + objective.sparsity_coef * mixture.penalty(), errors, taken
-
-    @th.no_grad()
-    def _goals(self, batch: Batch, actions: th.Tensor, q_values: th.Tensor, objective: Objective) -> th.Tensor:
-        online, target = self.online, self.target if objective.has_target else self.online
-        next_q = chooser_q = target.mixture(target.states(batch.next_observations))
-        if objective.double_q and objective.has_target:
-            chooser_q = online.mixture(online.states(batch.next_observations))
-        rewards = (th.as_tensor(batch.rewards, device=next_q.device) / online.scaling.value_scale).to(next_q)
-        next_values = next_q.gather(1, chooser_q.argmax(dim=1, keepdim=True)).squeeze(1)
-        goals = rewards + th.as_tensor(batch.discounts).to(next_q) * next_values
-        if objective.advantage_coef:
-            if objective.has_target:
-                q_values = target.mixture(target.states(batch.observations))
-            goals -= objective.advantage_coef * (q_values.amax(dim=1) - q_values.gather(1, actions).squeeze(1))
-        return goals
 
     @th.no_grad()
     def update_target(self, tau: float) -> None:

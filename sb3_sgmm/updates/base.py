@@ -29,9 +29,7 @@ class Objective(NamedTuple):
     sparsity_coef: float = 0.0
     advantage_coef: float = 0.0
     huber_delta: float = math.inf
-    double_q: bool = False
     has_target: bool = False
-    action_sharing: float = 0.0
     max_grad_norm: float = math.inf
 
 

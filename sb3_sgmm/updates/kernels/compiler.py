@@ -35,7 +35,7 @@ def formula(function: Callable[..., Any]) -> Any:
 
 def entry_point(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, at its first use, and keep the result on disk where possible."""
-    kernel = numba.njit(function, nogil=True, **_OPTIONS)
+    kernel = numba.njit(function, **_OPTIONS)
     users_directory, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE_DIRECTORY
     try:
         kernel.enable_caching()

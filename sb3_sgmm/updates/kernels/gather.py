@@ -24,13 +24,18 @@ def gather_batch(
     all_observations, all_next_observations, all_actions, all_rewards, dones, timeouts = buffer
     end, n_valid, n_newest, next_offset = rows
     capacity = len(all_rewards)
-    for slot in range(len(actions)):
+    # The rows wait in ``actions``. Short loops over them let the processor wait for many cache misses at once.
+    drawn = actions
+    for slot in range(len(drawn)):
         row = end - 1 - (slot if slot < n_newest else int(uniforms[slot] * n_valid))
-        row += capacity if row < 0 else 0
-        next_row = row + next_offset - (capacity if row + next_offset >= capacity else 0)
-        for i in range(observations.shape[1]):
-            observations[slot, i] = all_observations[row, i]
-            next_observations[slot, i] = all_next_observations[next_row, i]
+        drawn[slot] = row + capacity if row < 0 else row
+    for i in range(observations.shape[1]):
+        for slot in range(len(drawn)):
+            next_row = drawn[slot] + next_offset
+            observations[slot, i] = all_observations[drawn[slot], i]
+            next_observations[slot, i] = all_next_observations[next_row - capacity if next_row >= capacity else next_row, i]
+    for slot in range(len(drawn)):
+        row = drawn[slot]
         actions[slot] = all_actions[row] - first_action
         rewards[slot] = all_rewards[row]
         # An episode that only ran out of time is bootstrapped.

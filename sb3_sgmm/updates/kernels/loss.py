@@ -25,11 +25,10 @@ def load_states(monomials: ndarray, first: int, features: ndarray, center: ndarr
 
 
 @formula
-def greedy_action(q_values: ndarray, state: int) -> int:
-    best, best_value = 0, q_values[0, state]
+def best_value(q_values: ndarray, state: int) -> float:
+    best = q_values[0, state]
     for action in range(1, len(q_values)):
-        value = q_values[action, state]
-        best, best_value = (action, value) if value > best_value else (best, best_value)
+        best = max(best, q_values[action, state])
     return best
 
 
@@ -49,7 +48,7 @@ def loss_gradient(
     tie_factors: bool,
     batch: tuple[ndarray, ndarray, ndarray, ndarray, ndarray],
     scaling: tuple[ndarray, ndarray, ndarray],
-    objective: tuple[float, float, float, bool, bool, float],
+    objective: tuple[float, float, float, bool],
     work: Workspace,
 ) -> tuple[float, float, float, float]:
     """
@@ -58,7 +57,7 @@ def loss_gradient(
     """
     features, next_features, actions, rewards, discounts = batch
     center, inverse_scale, value_scale = scaling
-    sparsity_coef, advantage_coef, huber_delta, double_q, has_target, action_sharing = objective
+    sparsity_coef, advantage_coef, huber_delta, has_target = objective
     size, n_actions, next_offset = len(actions), len(work.online_q), work.online_q.shape[1] // 2
 
     valid = True
@@ -70,22 +69,20 @@ def loss_gradient(
         return math.nan, math.nan, math.nan, math.nan
 
     half = next_offset // LANES
-    batch_q_values(work.online_q, online, n_components, (0, 2 * half if double_q or not has_target else half, half), work)
+    batch_q_values(work.online_q, online, n_components, (0, half if has_target else 2 * half, half), work)
     if has_target:
-        batch_q_values(work.target_q, target, n_components, (0 if advantage_coef else half, 2 * half, 0), work)
+        batch_q_values(work.target_q, target, n_components, (half, 2 * half, 0), work)
     target_q = work.target_q if has_target else work.online_q
-    chooser_q = work.online_q if double_q else target_q
 
     loss = absolute_error = mean_q = 0.0
     for state in range(size):
         action, following = actions[state], next_offset + state
-        goal = rewards[state] / value_scale[0] + discounts[state] * target_q[greedy_action(chooser_q, following), following]
-        if advantage_coef:
-            goal -= advantage_coef * (target_q[greedy_action(target_q, state), state] - target_q[action, state])
+        goal = rewards[state] / value_scale[0] + discounts[state] * best_value(target_q, following)
+        goal -= advantage_coef * (best_value(work.online_q, state) - work.online_q[action, state])
         error = work.online_q[action, state] - goal
         state_loss, slope = huber(error, huber_delta)
         for other in range(n_actions):
-            work.q_gradient[state, other] = slope / size * action_sharing
+            work.q_gradient[state, other] = 0.0
         work.q_gradient[state, action] = slope / size
         loss += state_loss
         absolute_error += abs(error)

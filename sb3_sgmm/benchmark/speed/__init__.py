@@ -1,0 +1,1 @@
+"""``sb3-sgmm benchmark speed``: SGMMQ timed beside its peers."""
