@@ -18,6 +18,7 @@ default: &paper
   # No target copy.
   tau: 1.0
   target_update_interval: 1
+  reseed_fraction: 0.0
   advantage_coef: 0.0
   huber_delta: null
   scale_observations: false

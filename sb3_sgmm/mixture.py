@@ -14,6 +14,8 @@ MAX_EXPONENT = 40.0
 MIN_SHARPNESS, MAX_SHARPNESS = 1e-3, 20.0
 INITIAL_WIDTH = 0.8
 INITIAL_WEIGHT_STD = 0.01
+#: Every factor but the first starts here. Their product sets how fast a young weight can grow.
+INITIAL_FACTOR = 2.0
 
 
 class GaussianMixtureQ(nn.Module):
@@ -57,11 +59,13 @@ class GaussianMixtureQ(nn.Module):
 
     @th.no_grad()
     def set_weights(self, weights: th.Tensor) -> None:
-        """Factorise (K, A) weights with the least penalty."""
-        sizes = weights.square().mean(dim=1, keepdim=True).sqrt().expand_as(weights) if self.tie_factors else weights.abs()
-        gates = sizes.clamp(min=1e-30) ** (1 / self.n_factors)
-        self.factors.copy_(gates.unsqueeze(1))
-        self.factors[:, 0] = weights / gates ** (self.n_factors - 1)
+        """Give Q these (K, A) weights, through the first factor where the others allow it."""
+        sizes = weights.abs().amax(dim=1, keepdim=True) if self.tie_factors else weights.abs()
+        balanced = (sizes.clamp(min=1e-30) ** (1 / self.n_factors)).unsqueeze(1).to(self.factors)
+        # Beside tiny factors the first would have to be huge, and every step of theirs would jolt the weight.
+        others = self.factors[:, 1:]
+        others.copy_(th.where(others.abs() < balanced / 2, balanced, others))
+        self.factors[:, 0] = weights / others.prod(dim=1)
 
     def resize(self, n_components: int, like: th.Tensor | None = None) -> None:
         """Replace the parameters with zeros for ``n_components`` Gaussians, of the dtype and device of ``like``."""
@@ -73,15 +77,24 @@ class GaussianMixtureQ(nn.Module):
     @th.no_grad()
     def initialize(self, states: th.Tensor | None = None) -> None:
         """Start with Q near zero and round Gaussians, centred on some of ``states`` or else drawn from N(0, I)."""
-        self.factors.fill_(1.0)
-        self.factors[:, 0] = INITIAL_WEIGHT_STD * th.randn(self.n_components, self.n_actions)
         if states is None:
-            n_varying = self.n_features
-            self.means.copy_(th.randn(self.means.shape))
+            # A generator of its own, so that the number of columns does not shift the draws that follow.
+            generator = th.Generator().manual_seed(int(th.randint(2**31, ())))
+            centers, n_varying = th.randn(self.means.shape, generator=generator), self.n_features
         else:
-            n_varying = max(int((states != states[0]).any(dim=0).sum()), 1)
-            self.means.copy_(states[th.randperm(max(len(states), self.n_components))[: self.n_components] % len(states)])
-        self.whiteners.copy_(th.eye(self.n_features) / (INITIAL_WIDTH * math.sqrt(n_varying)))
+            centers = states[th.randperm(max(len(states), self.n_components))[: self.n_components] % len(states)]
+            n_varying = int((states != states[0]).any(dim=0).sum())
+        self.place(th.arange(self.n_components), centers, th.ones(self.n_features), n_varying)
+        self.factors[:, 0] = INITIAL_WEIGHT_STD * th.randn(self.n_components, self.n_actions)
+
+    @th.no_grad()
+    def place(self, rows: th.Tensor, centers: th.Tensor, spreads: th.Tensor, n_varying: int) -> None:
+        """Start the given Gaussians anew, with no weight, wide enough to overlap on states of the given ``spreads``."""
+        self.factors[rows] = INITIAL_FACTOR
+        self.factors[rows, 0] = 0.0
+        self.means[rows] = centers.to(self.means)
+        sharpness = 1 / (INITIAL_WIDTH * math.sqrt(max(n_varying, 1)) * spreads)
+        self.whiteners[rows] = th.diag(sharpness.clamp(max=MAX_SHARPNESS)).to(self.whiteners)
 
     def activations(self, states: th.Tensor) -> th.Tensor:
         """Each Gaussian's value at each of the (N, D) states, as (N, K)."""

@@ -69,7 +69,7 @@ def check_archive(location: Location) -> list[str]:
             file.close()
 
     if not isinstance(data, dict) or "policy_class" not in data:
-        raise ValueError(f"{name} is not a Stable-Baselines3 model. Pass a file written by SGMMQ.save().")
+        raise ValueError(f"{name} is truncated or damaged, or is not a model. Pass a whole file written by SGMMQ.save().")
     if FORMAT_KEY not in data:
         module = data["policy_class"].get("__module__", "an unknown module")
         raise ValueError(

@@ -10,6 +10,8 @@ EXPLORATION_STEPS = 5_000
 SPARSITY_RAMP = (0.2, 0.6)
 BUDGET_RAMP = (0.15, 0.7)
 MIN_SPARSITY_HORIZON = 20_000
+RESEEDING_INTERVAL = 2_000
+RESEEDING_END = 0.6
 
 
 def _ramp(progress: float, start: float, end: float) -> float:
@@ -38,6 +40,10 @@ class Plan(NamedTuple):
     def sparsity_share(self, step: int) -> float:
         """The share of rho in force: none until the Gaussians have had time to become useful."""
         return _ramp(step / max(self.end, MIN_SPARSITY_HORIZON), *SPARSITY_RAMP)
+
+    def reseeds(self, step: int) -> bool:
+        """Gaussians move only while there is time left for them to settle."""
+        return self.progress(step) < RESEEDING_END
 
     def allowed_components(self, step: int, budget: int) -> int:
         """Falls from the initial number to ``budget``, fast while Gaussians are plenty and slowly at the end."""

@@ -75,6 +75,7 @@ class SGMMQ(PersistentAlgorithm):
     :param sparsity_coef: The paper's rho: the higher, the more Gaussians die
     :param sparsity_warmup: Bring rho in gradually, instead of from the first update
     :param max_components: End every call of ``learn`` with at most this many Gaussians
+    :param reseed_fraction: Share of the Gaussians, the least useful, that move now and then to where TD errors are large
     :param advantage_coef: Advantage learning: how much of its gap to the best action is taken off an action's target.
         Above 0, only the greedy action's Q estimates a return
     :param huber_delta: TD error beyond which the loss is linear, in the mixture's units; None for the squared loss
@@ -118,6 +119,7 @@ class SGMMQ(PersistentAlgorithm):
         sparsity_coef: float = 0.0,
         sparsity_warmup: bool = True,
         max_components: int | None = None,
+        reseed_fraction: float = 0.06,
         advantage_coef: float = 0.9,
         huber_delta: float | None = 5.0,
         scale_observations: bool = True,
@@ -160,6 +162,7 @@ class SGMMQ(PersistentAlgorithm):
         self.sparsity_coef = sparsity_coef
         self.sparsity_warmup = sparsity_warmup
         self.max_components = max_components
+        self.reseed_fraction = reseed_fraction
         self.advantage_coef = advantage_coef
         self.huber_delta = huber_delta
         self.scale_observations = scale_observations

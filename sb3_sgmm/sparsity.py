@@ -28,7 +28,7 @@ def choose_survivors(activations: th.Tensor, weights: th.Tensor, n_survivors: in
 
     :param activations: (N, K) values of the Gaussians at typical states
     :param weights: (K, A)
-    :return: the survivors' indices, and the (K, K) matrix that hands any weights over to them by least squares
+    :return: a mask of the survivors, and the (K, K) matrix that hands any weights over to them by least squares
     """
     gram = activations.double().T @ activations.double()
     handover = th.eye(len(gram), dtype=gram.dtype, device=gram.device)
@@ -41,4 +41,4 @@ def choose_survivors(activations: th.Tensor, weights: th.Tensor, n_survivors: in
         handover = handover - shares.outer(handover[victim])
         inverse = inverse - shares.outer(inverse[victim])
         alive[victim] = False
-    return alive.nonzero().squeeze(1), handover
+    return alive, handover

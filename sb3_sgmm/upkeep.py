@@ -1,4 +1,4 @@
-"""The occasional work between updates: fit the units, bound the widths, remove Gaussians."""
+"""The occasional work between updates: fit the units, bound the widths, move and remove Gaussians."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sb3_sgmm import calibration, pruning
+from sb3_sgmm import calibration, pruning, schedules
 from sb3_sgmm.guards import single_threaded, uninterrupted
 from sb3_sgmm.replay import Sampler, can_sample, n_transitions
 from sb3_sgmm.updates.base import Batch, check_batch
@@ -36,7 +36,7 @@ class Upkeep:
 
     def __init__(self, model: "SGMMQ") -> None:
         self.model = model
-        self._next_calibration = self._next_pruning = 0
+        self._next_calibration = self._next_pruning = self._next_reseeding = 0
         self._rate_sum = 0.0
         self._first_reward = 0.0
         self.has_seen_reward = False
@@ -61,6 +61,8 @@ class Upkeep:
             self.prune(None if budget is None else plan.allowed_components(step, budget))
             over_budget = budget is not None and self.model.n_components > budget
             self._next_pruning = step + ((plan.end - plan.start) // BUDGET_STAGES if over_budget else INTERVAL)
+        if step >= self._next_reseeding:
+            self._reseed(step)
         return restarted
 
     def after_update(self, covariance_rate: float) -> None:
@@ -79,6 +81,28 @@ class Upkeep:
                 has_states = model.replay_buffer is not None and can_sample(model.replay_buffer)
                 states = model.q_net.states(self._survey().observations) if has_states else model.q_net.mixture.means
                 pruning.shrink(model.policy, states, allowed)
+
+    def _reseed(self, step: int) -> None:
+        model = self.model
+        assert model.replay_buffer is not None
+        count = min(round(model.reseed_fraction * model.n_components), model.n_components - 1)
+        # A buffer that is still filling, as after a load, cannot tell which Gaussians are of no use.
+        informed = model.replay_buffer.full or n_transitions(model.replay_buffer) >= schedules.RESEEDING_INTERVAL
+        if not (count and informed and self.has_seen_reward and model._plan.reseeds(step)):
+            self._next_reseeding = step + schedules.RESEEDING_INTERVAL // 20
+            return
+        self._next_reseeding = step + schedules.RESEEDING_INTERVAL
+        with _changing_the_model():
+            survey = self._survey()
+            pruning.reseed(model.policy, model.q_net.states(survey.observations), self._errors(survey), count)
+
+    def _errors(self, batch: Batch) -> np.ndarray:
+        """The size of each transition's TD error in the mixture's units, capped as the loss caps its pull."""
+        network, objective = self.model.q_net, self.model._objective()
+        q_values, next_values = network.q_values(batch.observations), network.q_values(batch.next_observations).max(axis=1)
+        taken = q_values[np.arange(len(q_values)), batch.actions]
+        goals = batch.rewards + batch.discounts * next_values - objective.advantage_coef * (q_values.max(axis=1) - taken)
+        return np.minimum(np.abs(goals - taken) / network.scaling.value_scale.item(), objective.huber_delta)
 
     def _survey(self) -> Batch:
         model = self.model
