@@ -11,6 +11,7 @@ default: &paper
   gamma: 0.99
   sparsity_coef: 0.0
   sparsity_warmup: false
+  merge_redundant: false
   # Greedy from the first step.
   learning_starts: 0
   exploration_initial_eps: 0.0

@@ -52,11 +52,15 @@ def follow_observations(policy: SGMMQPolicy, batch: Batch) -> None:
     scaling.inverse_scale.copy_(inverse_scale)
 
 
+def typical_reward(rewards: np.ndarray) -> float:
+    """The mean size of the rewards that are not zero."""
+    return float(np.abs(rewards).sum() / max(np.count_nonzero(rewards), 1))
+
+
 def typical_value(rewards: np.ndarray, discounts: np.ndarray) -> float:
     """The rough size of a return: the mean |reward| over the effective horizon, and no less than one reward."""
-    sizes = np.abs(rewards)
     horizon = 1 / max(1 - discounts.mean(), 1 / MAX_HORIZON)
-    return float(max(sizes.mean() * horizon, sizes.sum() / max(np.count_nonzero(sizes), 1)))
+    return max(float(np.abs(rewards).mean() * horizon), typical_reward(rewards))
 
 
 @th.no_grad()
@@ -64,7 +68,7 @@ def follow_values(policy: SGMMQPolicy, value: float) -> None:
     """Choose the unit in which ``value`` is ``TYPICAL_VALUE``, leaving Q as it is."""
     scaling, value_scale = policy.q_net.scaling, value / TYPICAL_VALUE
     # Until the first reward, Q is only its random start, which has no units to keep.
-    if scaling.has_seen_reward:
+    if scaling.reward_size > 0:
         ratio = scaling.value_scale.item() / value_scale
         if 1 / DRIFT < ratio < DRIFT:
             return

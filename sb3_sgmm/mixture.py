@@ -12,7 +12,7 @@ from sb3_sgmm.manifold import WhitenedFrame, geoopt
 MAX_EXPONENT = 40.0
 #: Bounds on a whitener's singular values. Narrower Gaussians would lose the fused update its float32 accuracy.
 MIN_SHARPNESS, MAX_SHARPNESS = 1e-3, 20.0
-INITIAL_WIDTH = 0.8
+INITIAL_WIDTH = 0.55
 INITIAL_WEIGHT_STD = 0.01
 #: Every factor but the first starts here. Their product sets how fast a young weight can grow.
 INITIAL_FACTOR = 2.0

@@ -1,5 +1,6 @@
 """Riemannian Adam for a mixture that shrinks while it learns."""
 
+import inspect
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -23,6 +24,10 @@ class MixtureAdam(geoopt.optim.RiemannianAdam):
     :param shared_second_moment: keep one second moment for the whole product manifold, as the paper does,
         instead of one for each number and each covariance
     """
+
+    # Without torch's wrappers, which only hide these from its compiler and take a second to import it.
+    add_param_group = inspect.unwrap(th.optim.Optimizer.add_param_group)
+    load_state_dict = inspect.unwrap(th.optim.Optimizer.load_state_dict)
 
     def __init__(
         self,
@@ -82,7 +87,7 @@ class MixtureAdam(geoopt.optim.RiemannianAdam):
             state["exp_avg"].copy_(transported)
 
     def state_dict(self) -> dict[str, Any]:
-        saved = super().state_dict()
+        saved = inspect.unwrap(th.optim.Optimizer.state_dict)(self)
         saved["state"] = {index: _copy_state(state) for index, state in saved["state"].items()}
         return saved
 

@@ -54,7 +54,7 @@ class SGMMQPolicy(BasePolicy):
         n_components: int = DEFAULT_COMPONENTS,
         n_factors: int = 3,
         tie_factors: bool = True,
-        rate_scales: tuple[float, float, float] = (1.0, 3.0, 1.5),
+        rate_scales: tuple[float, float, float] = (1.0, 3.0, 3.0),
         features_extractor_class: type[BaseFeaturesExtractor] = FlattenExtractor,
         features_extractor_kwargs: dict[str, Any] | None = None,
         normalize_images: bool = True,

@@ -1,10 +1,12 @@
 """Take Gaussians out of a policy, or move them to where they are needed."""
 
+from itertools import islice
+
 import numpy as np
 import torch as th
 
 from sb3_sgmm.policies import SGMMQPolicy
-from sb3_sgmm.sparsity import choose_survivors, dead_components
+from sb3_sgmm.sparsity import dead_components, removals
 
 
 def remove_dead(policy: SGMMQPolicy) -> None:
@@ -16,24 +18,25 @@ def remove_dead(policy: SGMMQPolicy) -> None:
 
 
 @th.no_grad()
-def _hand_over(policy: SGMMQPolicy, states: th.Tensor, n_survivors: int) -> th.Tensor:
-    """Refit the weights so that ``n_survivors`` Gaussians carry Q at the standardised ``states``. Return their mask."""
+def _hand_over(policy: SGMMQPolicy, states: th.Tensor, count: int) -> th.Tensor:
+    """Hand the weights of the ``count`` least useful Gaussians over to the others. Return the mask of those."""
     online = policy.q_net.mixture
-    survives, handover = choose_survivors(online.activations(states), online.weights, n_survivors)
+    last = next(islice(removals(online.activations(states), online.weights), count - 1, None))
     for mixture in (online, policy.q_net_target.mixture):
-        mixture.set_weights(handover @ mixture.weights.double())
-    return survives
+        mixture.set_weights(last.handover @ mixture.weights.double())
+    return last.survives
 
 
-def shrink(policy: SGMMQPolicy, states: th.Tensor, n_components: int) -> None:
-    """Keep the ``n_components`` Gaussians that change Q least at the standardised ``states``."""
-    policy.keep_components(_hand_over(policy, states, n_components).nonzero().squeeze(1))
+def shrink(policy: SGMMQPolicy, states: th.Tensor, count: int) -> None:
+    """Remove the ``count`` Gaussians without which Q changes least at the standardised ``states``."""
+    if count > 0:
+        policy.keep_components(_hand_over(policy, states, count).nonzero().squeeze(1))
 
 
 @th.no_grad()
 def reseed(policy: SGMMQPolicy, states: th.Tensor, errors: np.ndarray, count: int) -> None:
     """Move the ``count`` least useful Gaussians onto states drawn by their ``errors``, at the states' present spread."""
-    rows = (~_hand_over(policy, states, policy.q_net.mixture.n_components - count)).nonzero().squeeze(1)
+    rows = (~_hand_over(policy, states, count)).nonzero().squeeze(1)
     chances = errors + 1e-12
     centers = states[np.random.choice(len(states), count, p=chances / chances.sum())]
     varies = (states != states[0]).any(dim=0)

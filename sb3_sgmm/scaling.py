@@ -25,7 +25,8 @@ class Scaling(nn.Module):
     inverse_scale: th.Tensor
     value_scale: th.Tensor
     n_calibration_states: th.Tensor
-    has_seen_reward: th.Tensor
+    #: The mean size of the rewards that are not zero, in the user's units. Zero until the first.
+    reward_size: th.Tensor
 
     def __init__(self, n_features: int) -> None:
         super().__init__()
@@ -33,7 +34,7 @@ class Scaling(nn.Module):
         self.register_buffer("inverse_scale", th.ones(n_features, dtype=th.float64))
         self.register_buffer("value_scale", th.ones(1, dtype=th.float64))
         self.register_buffer("n_calibration_states", th.tensor(0.0, dtype=th.float64))
-        self.register_buffer("has_seen_reward", th.tensor(0.0, dtype=th.float64))
+        self.register_buffer("reward_size", th.tensor(0.0, dtype=th.float64))
 
     def forward(self, features: th.Tensor) -> th.Tensor:
         return ((features - self.center) * self.inverse_scale).clamp(-MAX_STATE, MAX_STATE)

@@ -3,19 +3,37 @@
 import math
 from typing import NamedTuple
 
-PEAK_LEARNING_RATE = 3e-3
+PEAK_LEARNING_RATE = 4.5e-3
 #: Adam's steps are about the size of its rate, so up to here no single one can overflow a parameter.
 MAX_LEARNING_RATE = 1.0
+#: Up to this age every call of ``learn`` starts at the peak rate, however short it is.
+YOUTH = 20_000
 EXPLORATION_STEPS = 5_000
-SPARSITY_RAMP = (0.2, 0.6)
-BUDGET_RAMP = (0.15, 0.7)
+SPARSITY_RAMP = (0.55, 0.8)
+BUDGET_RAMP = (0.3, 0.7)
 MIN_SPARSITY_HORIZON = 20_000
-RESEEDING_INTERVAL = 2_000
-RESEEDING_END = 0.6
+#: Steps between two looks for Gaussians to move or merge. Each ends while there is time left for the rest to settle.
+REVIEW_INTERVAL = 1_000
+RESEEDING_END, MERGING_END = 0.8, 0.9
+#: In steps of the model's life.
+WIDENING_RAMP = (30_000, 60_000)
+GAIN_WIDENING = 0.6
+LATE_WIDENING = 0.6
 
 
 def _ramp(progress: float, start: float, end: float) -> float:
     return 0.0 if progress <= start else 1.0 if progress >= end else (progress - start) / (end - start)
+
+
+def huber_widening(step: int) -> tuple[float, float]:
+    """
+    The shares of a positive and of a negative reward that widen a transition's Huber threshold.
+
+    To Huber's loss a rare large reward is an outlier. Prizes count from the start. Penalties come in later:
+    an agent with no skill yet would learn to keep away from wherever they occur, and so from the prizes there too.
+    """
+    late = LATE_WIDENING * _ramp(step, *WIDENING_RAMP)
+    return GAIN_WIDENING + late, late
 
 
 class Plan(NamedTuple):
@@ -35,15 +53,11 @@ class Plan(NamedTuple):
 
     def learning_rate(self, step: int) -> float:
         """Falls to zero in every call. A call that adds little to the model's life starts lower."""
-        return PEAK_LEARNING_RATE * math.sqrt(1 - self.start / max(self.end, 1)) * (1 - self.progress(step))
+        return PEAK_LEARNING_RATE * math.sqrt(min((self.end - self.start + YOUTH) / max(self.end, 1), 1)) * (1 - self.progress(step))
 
     def sparsity_share(self, step: int) -> float:
         """The share of rho in force: none until the Gaussians have had time to become useful."""
         return _ramp(step / max(self.end, MIN_SPARSITY_HORIZON), *SPARSITY_RAMP)
-
-    def reseeds(self, step: int) -> bool:
-        """Gaussians move only while there is time left for them to settle."""
-        return self.progress(step) < RESEEDING_END
 
     def allowed_components(self, step: int, budget: int) -> int:
         """Falls from the initial number to ``budget``, fast while Gaussians are plenty and slowly at the end."""

@@ -74,11 +74,12 @@ class SGMMQ(PersistentAlgorithm):
     :param _init_setup_model: Whether to build the model now
     :param sparsity_coef: The paper's rho: the higher, the more Gaussians die
     :param sparsity_warmup: Bring rho in gradually, instead of from the first update
+    :param merge_redundant: Also remove a Gaussian once the others can stand in for it at less cost than rho charges
     :param max_components: End every call of ``learn`` with at most this many Gaussians
     :param reseed_fraction: Share of the Gaussians, the least useful, that move now and then to where TD errors are large
     :param advantage_coef: Advantage learning: how much of its gap to the best action is taken off an action's target.
         Above 0, only the greedy action's Q estimates a return
-    :param huber_delta: TD error beyond which the loss is linear, in the mixture's units; None for the squared loss
+    :param huber_delta: TD error beyond which the loss is linear, in typical rewards; None for the squared loss
     :param scale_observations: Standardise observations, and start the Gaussians on visited states
     :param scale_rewards: Learn in units in which a typical return is 100
     :param backend: "numba" for the fused CPU update, "torch" for autograd, "auto" for the first where it can serve
@@ -92,10 +93,10 @@ class SGMMQ(PersistentAlgorithm):
         policy: str | type[SGMMQPolicy],
         env: GymEnv | str,
         learning_rate: float | Schedule | None = None,
-        buffer_size: int = 30_000,
+        buffer_size: int = 50_000,
         learning_starts: int = 1_000,
-        batch_size: int = 128,
-        tau: float = 0.05,
+        batch_size: int = 64,
+        tau: float = 0.15,
         gamma: float = 0.99,
         train_freq: int | tuple[int, str] = 1,
         gradient_steps: int = 1,
@@ -106,7 +107,7 @@ class SGMMQ(PersistentAlgorithm):
         target_update_interval: int = 1,
         exploration_fraction: float | None = None,
         exploration_initial_eps: float = 1.0,
-        exploration_final_eps: float = 0.05,
+        exploration_final_eps: float = 0.02,
         max_grad_norm: float | None = None,
         stats_window_size: int = 100,
         tensorboard_log: str | None = None,
@@ -116,12 +117,13 @@ class SGMMQ(PersistentAlgorithm):
         device: th.device | str = "auto",
         _init_setup_model: bool = True,
         *,
-        sparsity_coef: float = 0.0,
+        sparsity_coef: float = 3e-4,
         sparsity_warmup: bool = True,
+        merge_redundant: bool = True,
         max_components: int | None = None,
         reseed_fraction: float = 0.06,
         advantage_coef: float = 0.9,
-        huber_delta: float | None = 5.0,
+        huber_delta: float | None = 3.0,
         scale_observations: bool = True,
         scale_rewards: bool = True,
         backend: str = "auto",
@@ -161,6 +163,7 @@ class SGMMQ(PersistentAlgorithm):
         self.max_grad_norm = max_grad_norm
         self.sparsity_coef = sparsity_coef
         self.sparsity_warmup = sparsity_warmup
+        self.merge_redundant = merge_redundant
         self.max_components = max_components
         self.reseed_fraction = reseed_fraction
         self.advantage_coef = advantage_coef
@@ -451,7 +454,7 @@ class SGMMQ(PersistentAlgorithm):
 
     def _learning_rate(self) -> float:
         if self.learning_rate is None:
-            return self._plan.learning_rate(self._lifetime_steps)
+            return self._plan.learning_rate(self._lifetime_steps) * math.sqrt(self._upkeep.share_remembered())
         # The last rollout can overshoot, which makes the progress remaining negative.
         rate = float(self.lr_schedule(max(self._current_progress_remaining, 0.0)))
         if not 0 <= rate <= schedules.MAX_LEARNING_RATE:
@@ -469,8 +472,9 @@ class SGMMQ(PersistentAlgorithm):
         return Objective(
             self.sparsity_coef * share,
             self.advantage_coef,
-            self.huber_delta or math.inf,
+            (self.huber_delta or math.inf) * (self._upkeep.reward_size or 1.0),
             self.tau < 1 or self.target_update_interval > 1,
+            schedules.huber_widening(self._lifetime_steps),
             self.max_grad_norm or math.inf,
         )
 

@@ -5,10 +5,12 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch as th
 
 from sb3_sgmm import calibration, pruning, schedules
 from sb3_sgmm.guards import single_threaded, uninterrupted
 from sb3_sgmm.replay import Sampler, can_sample, n_transitions
+from sb3_sgmm.sparsity import count_redundant
 from sb3_sgmm.updates.base import Batch, check_batch
 
 if TYPE_CHECKING:
@@ -36,10 +38,12 @@ class Upkeep:
 
     def __init__(self, model: "SGMMQ") -> None:
         self.model = model
-        self._next_calibration = self._next_pruning = self._next_reseeding = 0
+        self._next_calibration = self._next_pruning = self._next_review = 0
         self._rate_sum = 0.0
         self._first_reward = 0.0
         self.has_seen_reward = False
+        #: A typical reward, in the mixture's units.
+        self.reward_size = 0.0
 
     def start_plan(self) -> None:
         self._next_pruning = 0
@@ -49,6 +53,13 @@ class Upkeep:
         if not self.has_seen_reward and rewards.any():
             self._first_reward = float(np.abs(rewards).max())
             self._next_calibration = 0
+
+    def share_remembered(self) -> float:
+        """How much the buffer holds of what it would, had no load emptied it. A small share is a poor guide."""
+        buffer = self.model.replay_buffer
+        assert buffer is not None
+        possible = min(self.model._lifetime_steps, buffer.buffer_size * buffer.n_envs)
+        return min(n_transitions(buffer) / max(possible, 1), 1.0)
 
     def before_updates(self, step: int) -> bool:
         """Do what is due. Return whether the mixture was started again, and so lost its updates."""
@@ -61,8 +72,8 @@ class Upkeep:
             self.prune(None if budget is None else plan.allowed_components(step, budget))
             over_budget = budget is not None and self.model.n_components > budget
             self._next_pruning = step + ((plan.end - plan.start) // BUDGET_STAGES if over_budget else INTERVAL)
-        if step >= self._next_reseeding:
-            self._reseed(step)
+        if step >= self._next_review:
+            self._review(step)
         return restarted
 
     def after_update(self, covariance_rate: float) -> None:
@@ -80,21 +91,29 @@ class Upkeep:
             if allowed is not None and model.n_components > allowed:
                 has_states = model.replay_buffer is not None and can_sample(model.replay_buffer)
                 states = model.q_net.states(self._survey().observations) if has_states else model.q_net.mixture.means
-                pruning.shrink(model.policy, states, allowed)
+                pruning.shrink(model.policy, states, model.n_components - allowed)
 
-    def _reseed(self, step: int) -> None:
+    def _review(self, step: int) -> None:
+        """Move the least useful Gaussians, and remove any others that are not worth what rho charges for them."""
         model = self.model
-        assert model.replay_buffer is not None
-        count = min(round(model.reseed_fraction * model.n_components), model.n_components - 1)
-        # A buffer that is still filling, as after a load, cannot tell which Gaussians are of no use.
-        informed = model.replay_buffer.full or n_transitions(model.replay_buffer) >= schedules.RESEEDING_INTERVAL
-        if not (count and informed and self.has_seen_reward and model._plan.reseeds(step)):
-            self._next_reseeding = step + schedules.RESEEDING_INTERVAL // 20
+        informed = step >= schedules.REVIEW_INTERVAL and self.share_remembered() >= 0.5
+        progress = model._plan.progress(step)
+        if not (informed and self.has_seen_reward and progress < schedules.MERGING_END):
+            self._next_review = step + schedules.REVIEW_INTERVAL // 20
             return
-        self._next_reseeding = step + schedules.RESEEDING_INTERVAL
+        self._next_review = step + schedules.REVIEW_INTERVAL
+        share = model.reseed_fraction if progress < schedules.RESEEDING_END else 0.0
+        n_moved = min(round(share * model.n_components), model.n_components - 1)
+        price = model._objective().sparsity_coef if model.merge_redundant and model.q_net.mixture.n_factors > 1 else 0.0
+        if not (n_moved or price):
+            return
         with _changing_the_model():
             survey = self._survey()
-            pruning.reseed(model.policy, model.q_net.states(survey.observations), self._errors(survey), count)
+            states = model.q_net.states(survey.observations)
+            if price:
+                pruning.shrink(model.policy, states, count_redundant(model.q_net.mixture, states, price) - n_moved)
+            if n_moved:
+                pruning.reseed(model.policy, states, self._errors(survey), n_moved)
 
     def _errors(self, batch: Batch) -> np.ndarray:
         """The size of each transition's TD error in the mixture's units, capped as the loss caps its pull."""
@@ -102,12 +121,15 @@ class Upkeep:
         q_values, next_values = network.q_values(batch.observations), network.q_values(batch.next_observations).max(axis=1)
         taken = q_values[np.arange(len(q_values)), batch.actions]
         goals = batch.rewards + batch.discounts * next_values - objective.advantage_coef * (q_values.max(axis=1) - taken)
-        return np.minimum(np.abs(goals - taken) / network.scaling.value_scale.item(), objective.huber_delta)
+        unit = network.scaling.value_scale.item()
+        return np.minimum(np.abs(goals - taken) / unit, objective.thresholds(th.from_numpy(batch.rewards / unit)).numpy())
 
     def _survey(self) -> Batch:
         model = self.model
         assert model.replay_buffer is not None
-        batch = Sampler(model.replay_buffer, SURVEY_SIZE, model.policy.first_action).sample(model.gamma, model._vec_normalize_env)
+        batch = Sampler(model.replay_buffer, SURVEY_SIZE, model.policy.first_action).sample(
+            model.gamma, model._vec_normalize_env
+        )
         check_batch(batch, model.q_net.mixture.n_actions)
         return batch
 
@@ -127,7 +149,8 @@ class Upkeep:
         if value > 0:
             if model.scale_rewards:
                 calibration.follow_values(model.policy, value)
-            scaling.has_seen_reward.fill_(1)
-        self.has_seen_reward, self._first_reward = bool(scaling.has_seen_reward), 0.0
+            scaling.reward_size.fill_(calibration.typical_reward(survey.rewards) or value)
+        self.reward_size = (scaling.reward_size / scaling.value_scale).item()
+        self.has_seen_reward, self._first_reward = self.reward_size > 0, 0.0
         self._next_calibration = 2 * n_used if model.scale_observations and n_used < ENOUGH_STATES else step + INTERVAL
         return restart

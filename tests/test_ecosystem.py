@@ -104,7 +104,10 @@ def test_batches_hold_what_sb3_would_sample_and_the_newest(options, n_envs, n_st
     [(1, 1, 20), (5, 2, 8), ((5, "step"), -1, 20), ([2, "episode"], 3, 30), (1, 0, 0)],
 )
 def test_train_freq_and_gradient_steps(backend, train_freq, gradient_steps, n_updates):
-    assert small_model(Quiz(), backend=backend, train_freq=train_freq, gradient_steps=gradient_steps).learn(70)._n_updates == n_updates
+    assert (
+        small_model(Quiz(), backend=backend, train_freq=train_freq, gradient_steps=gradient_steps).learn(70)._n_updates
+        == n_updates
+    )
 
 
 @both_backends

@@ -25,9 +25,14 @@ def covariances(whiteners):
 def test_q_is_the_papers_formula():
     mixture = random_mixture()
     states = th.randn(7, 3).double()
-    factors, means, matrices = (part.detach().numpy() for part in (mixture.factors, mixture.means, covariances(mixture.whiteners)))
+    factors, means, matrices = (
+        part.detach().numpy() for part in (mixture.factors, mixture.means, covariances(mixture.whiteners))
+    )
     expected = [
-        sum(u.prod(axis=0) * np.exp(-(s - m) @ np.linalg.solve(c, s - m)) for u, m, c in zip(factors, means, matrices, strict=True))
+        sum(
+            u.prod(axis=0) * np.exp(-(s - m) @ np.linalg.solve(c, s - m))
+            for u, m, c in zip(factors, means, matrices, strict=True)
+        )
         for s in states.numpy()
     ]
     np.testing.assert_allclose(mixture(states).detach(), expected, rtol=1e-10, atol=1e-15)

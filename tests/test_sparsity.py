@@ -3,7 +3,7 @@ import pytest
 import torch as th
 
 from sb3_sgmm import SGMMQ, pruning
-from sb3_sgmm.sparsity import DEAD_WEIGHT, choose_survivors
+from sb3_sgmm.sparsity import DEAD_WEIGHT, removals
 from tests.tasks import Quiz, accuracy, both_backends, mean_return, probes, small_model
 
 
@@ -61,7 +61,7 @@ def test_a_twin_is_removed_first_and_hands_over_its_weight():
     activations = th.rand(200, 4)
     activations[:, 3] = activations[:, 1]
     weights = th.tensor([[0.5], [4.0], [1.0], [3.0]])
-    survivors, handover = choose_survivors(activations, weights, 3)
+    _, _, survivors, handover = next(removals(activations, weights))
     assert survivors.tolist() == [True, True, True, False]
     np.testing.assert_allclose((handover @ weights.double()).ravel(), [0.5, 7, 1, 0], atol=0.01)
 

@@ -28,6 +28,7 @@ objectives = st.builds(
     Objective,
     sparsity_coef=st.sampled_from([0.0, 0.05]),
     advantage_coef=st.sampled_from([0.0, 0.9]),
+    huber_widening=st.sampled_from([(0.0, 0.0), (1.2, 0.6)]),
     huber_delta=st.sampled_from([math.inf, 0.5]),
     has_target=st.booleans(),
     max_grad_norm=st.sampled_from([math.inf, 0.1]),

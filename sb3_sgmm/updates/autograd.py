@@ -29,11 +29,12 @@ class TorchStepper(Stepper):
         with th.no_grad():
             judge = self.target if objective.has_target else self.online
             next_values = judge.mixture(judge.states(batch.next_observations)).amax(dim=1)
-            rewards = th.as_tensor(batch.rewards, device=taken.device) / self.online.scaling.value_scale
-            goals = rewards.to(taken) + th.as_tensor(batch.discounts).to(taken) * next_values
+            rewards = (th.as_tensor(batch.rewards, device=taken.device) / self.online.scaling.value_scale).to(taken)
+            goals = rewards + th.as_tensor(batch.discounts).to(taken) * next_values
             goals -= objective.advantage_coef * (q_values.amax(dim=1) - taken)
         errors = taken - goals
-        clipped = errors.detach().clamp(-objective.huber_delta, objective.huber_delta)
+        thresholds = objective.thresholds(rewards)
+        clipped = errors.detach().clamp(-thresholds, thresholds)
         return (clipped * (2 * errors - clipped)).mean() + objective.sparsity_coef * mixture.penalty(), errors, taken
 
     @th.no_grad()

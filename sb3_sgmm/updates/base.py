@@ -30,7 +30,14 @@ class Objective(NamedTuple):
     advantage_coef: float = 0.0
     huber_delta: float = math.inf
     has_target: bool = False
+    #: The share of a transition's reward, if positive and if negative, that widens its Huber threshold.
+    huber_widening: tuple[float, float] = (0.0, 0.0)
     max_grad_norm: float = math.inf
+
+    def thresholds(self, rewards: th.Tensor) -> th.Tensor:
+        """Each transition's Huber threshold."""
+        for_gains, for_losses = self.huber_widening
+        return self.huber_delta + th.maximum(for_gains * rewards, -for_losses * rewards)
 
 
 class Statistics(NamedTuple):

@@ -32,7 +32,9 @@ class FusedStepper(Stepper):
                 raise UpdateError("the optimiser's state is another model's. Load the policy and its optimiser together")
         self._first, self._second = (pack([state[name] for state in self._states])[1] for name in MOMENTS)
         self.gradient = Parameters(*(aligned_zeros(part.shape, part.dtype) for part in packed.parameters))
-        self._work = Workspace.allocate(packed.n_components, packed.n_features, packed.n_actions, batch_size, packed.rows.dtype)
+        self._work = Workspace.allocate(
+            packed.n_components, packed.n_features, packed.n_actions, batch_size, packed.rows.dtype
+        )
         self._key = points[0]
         self._bound_to = (packed, self._states[0], batch_size)
 

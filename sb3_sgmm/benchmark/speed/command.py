@@ -31,7 +31,8 @@ def _one_core() -> Iterator[None]:
 
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(
-        prog="sb3-sgmm benchmark speed", description="Time SGMMQ beside its peers, and print a Markdown table. Use an idle machine."
+        prog="sb3-sgmm benchmark speed",
+        description="Time SGMMQ beside its peers, and print a Markdown table. Use an idle machine.",
     )
     parser.add_argument("--only", nargs="+", choices=list(MEASURES), default=list(MEASURES), help="take only these measures")
     parser.add_argument("--rounds", type=int, default=9, help="turns that each contender gets (default: %(default)s)")

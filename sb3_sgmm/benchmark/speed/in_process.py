@@ -26,9 +26,7 @@ def learn(rounds: int) -> Iterator[Row]:
         "SBX's DQN": subjects.zoo_dqn(require("sbx", "sbx").DQN),
     }
     n_steps = {"SGMMQ": 4000, "the zoo's DQN": 400, "SBX's DQN": 1000}
-    tasks = {
-        name: functools.partial(model.learn, n_steps[name], reset_num_timesteps=False) for name, model in models.items()
-    }
+    tasks = {name: functools.partial(model.learn, n_steps[name], reset_num_timesteps=False) for name, model in models.items()}
     idle = SGMMQ("MlpPolicy", gym.make(LANDER), gradient_steps=0, seed=0)
     idle_name = "SB3's loop and the environment, with no update"
     tasks[idle_name], n_steps[idle_name] = functools.partial(idle.learn, 2000, reset_num_timesteps=False), 2000
@@ -87,7 +85,9 @@ def growth(rounds: int) -> Iterator[Row]:
     for name, (small, large) in pairs.items():
         yield Row(f"update's growth, {name} (linear is 10)", times[large] / times[small], at_most=12)
     for n_features in (2, 8, 32, 64):
-        times = microseconds({name: updater(sgmmq(usual_k, n_features, usual_batch, name)) for name in ("auto", "torch")}, rounds)
+        times = microseconds(
+            {name: updater(sgmmq(usual_k, n_features, usual_batch, name)) for name in ("auto", "torch")}, rounds
+        )
         yield Row(f"update, D = {n_features}: `auto`", times["auto"], "µs")
         yield Row(f"update, D = {n_features}: `auto` against `torch`", times["torch"] / times["auto"], at_least=1)
 

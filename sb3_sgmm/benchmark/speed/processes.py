@@ -33,7 +33,8 @@ def start_up(rounds: int) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as cache:
         first = _numbers(_start("start_up", NUMBA_CACHE_DIR=cache))
         turns = [
-            _numbers(_start("start_up", NUMBA_CACHE_DIR=cache)) + _numbers(_start("dqn_start_up")) for _ in range(min(rounds, 3))
+            _numbers(_start("start_up", NUMBA_CACHE_DIR=cache)) + _numbers(_start("dqn_start_up"))
+            for _ in range(min(rounds, 3))
         ]
     imported, updated, dqn = np.transpose(turns)
     yield Row("first start ever, compiling, up to the first update", np.array(first[1:]), "s", at_most=15)

@@ -48,7 +48,7 @@ def loss_gradient(
     tie_factors: bool,
     batch: tuple[ndarray, ndarray, ndarray, ndarray, ndarray],
     scaling: tuple[ndarray, ndarray, ndarray],
-    objective: tuple[float, float, float, bool],
+    objective: tuple[float, float, float, bool, tuple[float, float]],
     work: Workspace,
 ) -> tuple[float, float, float, float]:
     """
@@ -57,7 +57,7 @@ def loss_gradient(
     """
     features, next_features, actions, rewards, discounts = batch
     center, inverse_scale, value_scale = scaling
-    sparsity_coef, advantage_coef, huber_delta, has_target = objective
+    sparsity_coef, advantage_coef, huber_delta, has_target, (for_gains, for_losses) = objective
     size, n_actions, next_offset = len(actions), len(work.online_q), work.online_q.shape[1] // 2
 
     valid = True
@@ -76,11 +76,11 @@ def loss_gradient(
 
     loss = absolute_error = mean_q = 0.0
     for state in range(size):
-        action, following = actions[state], next_offset + state
-        goal = rewards[state] / value_scale[0] + discounts[state] * best_value(target_q, following)
+        action, reward = actions[state], rewards[state] / value_scale[0]
+        goal = reward + discounts[state] * best_value(target_q, next_offset + state)
         goal -= advantage_coef * (best_value(work.online_q, state) - work.online_q[action, state])
         error = work.online_q[action, state] - goal
-        state_loss, slope = huber(error, huber_delta)
+        state_loss, slope = huber(error, huber_delta + max(for_gains * reward, -for_losses * reward))
         for other in range(n_actions):
             work.q_gradient[state, other] = 0.0
         work.q_gradient[state, action] = slope / size

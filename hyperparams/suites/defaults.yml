@@ -1,0 +1,19 @@
+# One set of defaults on four tasks, and the same with a budget and twice the steps.
+title: Defaults and budgets
+defaults:
+  seeds: {first: 1000, count: 10}
+  final_episodes: 100
+tasks:
+  CartPole-v1: {steps: 20000, solved: 475}
+  Acrobot-v1: {steps: 20000, solved: -100}
+  MountainCar-v0: {steps: 50000, solved: -110}
+  LunarLander-v3: {steps: 100000, solved: 200}
+entries:
+  - {label: Defaults, algo: sgmmq}
+  - label: With a budget
+    algo: sgmmq
+    per_task:
+      CartPole-v1: {steps: 40000, hyperparams: {max_components: 3}}
+      Acrobot-v1: {steps: 40000, hyperparams: {max_components: 4}}
+      MountainCar-v0: {steps: 100000, hyperparams: {max_components: 12}}
+      LunarLander-v3: {steps: 200000, hyperparams: {max_components: 18}}

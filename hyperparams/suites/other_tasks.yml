@@ -1,0 +1,19 @@
+# Tasks that played no part in tuning. The zoo has no DQN settings for them, so DQN gets those of its LunarLander entry.
+title: Tasks from other packages
+defaults:
+  seeds: {first: 1000, count: 3}
+tasks:
+  flappy:
+    env: FlappyBird-v0
+    gym_packages: [flappy_bird_gymnasium]
+    env_kwargs: {use_lidar: false, max_episode_steps: 2000}
+    steps: 50000
+    final_episodes: 50
+  highway:
+    env: highway-fast-v0
+    gym_packages: [highway_env]
+    steps: 5000
+    final_episodes: 20
+entries:
+  - {label: SGMMQ, algo: sgmmq}
+  - {label: DQN, algo: dqn, config: untuned_dqn.yml}
