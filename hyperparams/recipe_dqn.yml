@@ -7,13 +7,13 @@ default:
   huber_delta: 5.0
   scale_observations: true
   learning_rate: lin_0.001
-  tau: 0.05
+  tau: 0.15
   target_update_interval: 1
   train_freq: 1
-  batch_size: 128
-  buffer_size: 30000
+  batch_size: 64
+  buffer_size: 50000
   learning_starts: 1000
   gamma: 0.99
   exploration_fraction: 0.05
-  exploration_final_eps: 0.05
+  exploration_final_eps: 0.02
   policy_kwargs: "dict(net_arch=[256, 256])"

@@ -73,5 +73,5 @@ def follow_values(policy: SGMMQPolicy, value: float) -> None:
         if 1 / DRIFT < ratio < DRIFT:
             return
         for mixture in (policy.q_net.mixture, policy.q_net_target.mixture):
-            mixture.factors *= ratio ** (1 / mixture.n_factors)
+            mixture.factors.mul_(ratio ** (1 / mixture.n_factors))
     scaling.value_scale.fill_(value_scale)

@@ -13,7 +13,15 @@ from sb3_sgmm.mixture import compact_copy
 MOMENTS = ("exp_avg", "exp_avg_sq")
 
 
-class MixtureAdam(geoopt.optim.RiemannianAdam):
+class _UnwrappedAdam(th.optim.Adam):
+    """Without torch's wrappers, which only hide these methods from its compiler and take a second to import it."""
+
+    add_param_group = inspect.unwrap(th.optim.Optimizer.add_param_group)
+    state_dict = inspect.unwrap(th.optim.Optimizer.state_dict)
+    load_state_dict = inspect.unwrap(th.optim.Optimizer.load_state_dict)
+
+
+class MixtureAdam(geoopt.optim.RiemannianAdam, _UnwrappedAdam):
     """
     geoopt's Riemannian Adam, with the paper's single second moment as an option.
 
@@ -24,10 +32,6 @@ class MixtureAdam(geoopt.optim.RiemannianAdam):
     :param shared_second_moment: keep one second moment for the whole product manifold, as the paper does,
         instead of one for each number and each covariance
     """
-
-    # Without torch's wrappers, which only hide these from its compiler and take a second to import it.
-    add_param_group = inspect.unwrap(th.optim.Optimizer.add_param_group)
-    load_state_dict = inspect.unwrap(th.optim.Optimizer.load_state_dict)
 
     def __init__(
         self,
@@ -70,7 +74,7 @@ class MixtureAdam(geoopt.optim.RiemannianAdam):
         return math.sqrt(sum(float(gradient.square().sum()) for _, _, gradient in self._riemannian_gradients()))
 
     @th.no_grad()
-    def step(self, closure: None = None) -> None:
+    def step(self, closure: None = None) -> None:  # type: ignore[override]
         if not self.param_groups[0]["shared_second_moment"]:
             super().step()
             return
@@ -87,7 +91,7 @@ class MixtureAdam(geoopt.optim.RiemannianAdam):
             state["exp_avg"].copy_(transported)
 
     def state_dict(self) -> dict[str, Any]:
-        saved = inspect.unwrap(th.optim.Optimizer.state_dict)(self)
+        saved = super().state_dict()
         saved["state"] = {index: _copy_state(state) for index, state in saved["state"].items()}
         return saved
 

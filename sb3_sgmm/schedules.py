@@ -10,7 +10,7 @@ MAX_LEARNING_RATE = 1.0
 YOUTH = 20_000
 EXPLORATION_STEPS = 5_000
 SPARSITY_RAMP = (0.55, 0.8)
-BUDGET_RAMP = (0.3, 0.7)
+BUDGET_RAMP = (0.15, 0.5)
 MIN_SPARSITY_HORIZON = 20_000
 #: Steps between two looks for Gaussians to move or merge. Each ends while there is time left for the rest to settle.
 REVIEW_INTERVAL = 1_000
@@ -53,7 +53,11 @@ class Plan(NamedTuple):
 
     def learning_rate(self, step: int) -> float:
         """Falls to zero in every call. A call that adds little to the model's life starts lower."""
-        return PEAK_LEARNING_RATE * math.sqrt(min((self.end - self.start + YOUTH) / max(self.end, 1), 1)) * (1 - self.progress(step))
+        return (
+            PEAK_LEARNING_RATE
+            * math.sqrt(min((self.end - self.start + YOUTH) / max(self.end, 1), 1))
+            * (1 - self.progress(step))
+        )
 
     def sparsity_share(self, step: int) -> float:
         """The share of rho in force: none until the Gaussians have had time to become useful."""

@@ -69,6 +69,8 @@ class Upkeep:
                 restarted = self._calibrate(step)
         if step >= self._next_pruning:
             plan, budget = self.model._plan, self.model.max_components
+            # Until the first update, nothing tells the useful Gaussians from the rest.
+            plan = plan._replace(start=max(plan.start, self.model.learning_starts))
             self.prune(None if budget is None else plan.allowed_components(step, budget))
             over_budget = budget is not None and self.model.n_components > budget
             self._next_pruning = step + ((plan.end - plan.start) // BUDGET_STAGES if over_budget else INTERVAL)

@@ -3,7 +3,7 @@ import pytest
 import torch as th
 
 from sb3_sgmm import SGMMQ, pruning
-from sb3_sgmm.sparsity import DEAD_WEIGHT, removals
+from sb3_sgmm.sparsity import DEAD_WEIGHT, count_redundant, removals
 from tests.tasks import Quiz, accuracy, both_backends, mean_return, probes, small_model
 
 
@@ -66,12 +66,49 @@ def test_a_twin_is_removed_first_and_hands_over_its_weight():
     np.testing.assert_allclose((handover @ weights.double()).ravel(), [0.5, 7, 1, 0], atol=0.01)
 
 
+def twin(model):
+    """Make the last Gaussian a copy of the first, and return states near the Gaussians."""
+    with th.no_grad():
+        for network in (model.q_net, model.q_net_target):
+            for part in network.mixture.parameters():
+                part[-1] = part[0]
+    return model.q_net.states(np.random.default_rng(0).uniform(-1, 1, (500, 2)))
+
+
+def test_only_a_gaussian_that_costs_more_than_it_adds_is_redundant():
+    model = small_model(Quiz(), n_components=4).learn(60)
+    model.q_net.mixture.set_weights(th.full((4, 2), 10.0))
+    states = model.q_net.states(np.random.default_rng(0).uniform(-1, 1, (500, 2)))
+    assert count_redundant(model.q_net.mixture, states, 1e-3) == 0
+    assert count_redundant(model.q_net.mixture, twin(model), 1e-3) == 1
+    assert count_redundant(model.q_net.mixture, states, 1e3) == 3
+
+
+def test_reseeding_moves_a_redundant_gaussian_to_the_error_and_leaves_q():
+    model = small_model(Quiz(), n_components=4).learn(300)
+    states, errors = twin(model), np.zeros(500)
+    errors[7] = 1.0
+    q_values = model.q_values(probes(2))
+    pruning.reseed(model.policy, states, errors, 1)
+    for mixture in (model.q_net.mixture, model.q_net_target.mixture):
+        moved = (mixture.weights == 0).all(dim=1)
+        assert moved.nonzero().ravel().tolist() in ([0], [3])
+        np.testing.assert_allclose(mixture.means[moved].detach()[0], states[7], rtol=1e-6)
+    np.testing.assert_allclose(model.q_values(probes(2)), q_values, rtol=0.01)
+
+
 @both_backends
 def test_a_budget_is_met_by_a_model_that_works(backend):
-    model = small_model(Quiz(), backend=backend, max_components=2).learn(700)
+    model = small_model(Quiz(), backend=backend, max_components=2, learning_rate=0.02).learn(1200)
     assert model.n_components <= 2
     assert accuracy(model, Quiz()) >= 0.9
     assert model.learn(50).n_components <= 2
+
+
+def test_a_budget_takes_no_gaussian_before_the_first_updates():
+    model, sizes = small_model(max_components=3, learning_starts=600), {}
+    model.learn(700, callback=lambda *_: sizes.setdefault(model.num_timesteps, model.n_components))
+    assert (sizes[610], sizes[700]) == (12, 3)
 
 
 def test_three_gaussians_balance_the_pole():
@@ -93,7 +130,7 @@ def test_even_the_shortest_run_meets_the_budget(n_steps):
 
 
 def test_a_budget_can_be_set_on_a_saved_model(tmp_path):
-    small_model(Quiz()).learn(500).save(tmp_path / "model")
+    small_model(Quiz(), learning_rate=0.02).learn(600).save(tmp_path / "model")
     model = SGMMQ.load(tmp_path / "model", Quiz(), max_components=3).learn(500)
     assert model.n_components == 3
     assert accuracy(model, Quiz()) >= 0.9

@@ -15,7 +15,7 @@ entries:
   - {label: No target copy, algo: sgmmq, hyperparams: {tau: 1}}
   - {label: No advantage learning, algo: sgmmq, hyperparams: {advantage_coef: 0}}
   - {label: Squared loss, algo: sgmmq, hyperparams: {huber_delta: null}}
-  - {label: Constant rate, algo: sgmmq, hyperparams: {learning_rate: 0.0015}}
+  - {label: Constant rate, algo: sgmmq, hyperparams: {learning_rate: 0.00225}}
   - {label: One rate for all parts, algo: sgmmq, hyperparams: {policy_kwargs: {rate_scales: [1, 1, 1]}}}
   - {label: One second moment, algo: sgmmq, hyperparams: {policy_kwargs: {optimizer_kwargs: {shared_second_moment: true}}}}
   - {label: No reseeding, algo: sgmmq, hyperparams: {reseed_fraction: 0}}

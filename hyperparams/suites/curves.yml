@@ -15,10 +15,10 @@ entries:
   - {label: SGMMQ, algo: sgmmq}
   - label: SGMMQ dense K=50
     algo: sgmmq
-    hyperparams: {sparsity_coef: 0, max_components: null, policy_kwargs: {n_components: 50}}
+    hyperparams: {sparsity_coef: 0, policy_kwargs: {n_components: 50}}
   - label: SGMMQ dense K=500
     algo: sgmmq
-    hyperparams: {sparsity_coef: 0, max_components: null, policy_kwargs: {n_components: 500}}
+    hyperparams: {sparsity_coef: 0, policy_kwargs: {n_components: 500}}
   - {label: SGMMQ as in the paper, algo: sgmmq, config: sgmmq_paper.yml}
   - {label: DQN, algo: dqn, seeds: {first: 1000, count: 5}}
   - {label: PPO, algo: ppo, seeds: {first: 1000, count: 5}}

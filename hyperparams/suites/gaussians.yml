@@ -12,8 +12,8 @@ entries:
   - label: Dense
     algo: sgmmq
     gaussians: true
-    hyperparams: {sparsity_coef: 0, max_components: null, policy_kwargs: {n_components: 500}}
+    hyperparams: {sparsity_coef: 0, policy_kwargs: {n_components: 500}}
   - label: Sparse, rho=0.05
     algo: sgmmq
     gaussians: true
-    hyperparams: {sparsity_coef: 0.05, max_components: null, policy_kwargs: {n_components: 500}}
+    hyperparams: {sparsity_coef: 0.05, merge_redundant: false, policy_kwargs: {n_components: 500}}

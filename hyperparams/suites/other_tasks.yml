@@ -1,4 +1,4 @@
-# Tasks that played no part in tuning. The zoo has no DQN settings for them, so DQN gets those of its LunarLander entry.
+# Tasks that played no part in tuning.
 title: Tasks from other packages
 defaults:
   seeds: {first: 1000, count: 3}
@@ -16,4 +16,4 @@ tasks:
     final_episodes: 20
 entries:
   - {label: SGMMQ, algo: sgmmq}
-  - {label: DQN, algo: dqn, config: untuned_dqn.yml}
+  - {label: DQN, algo: dqn, config: other_tasks_dqn.yml}

@@ -9,32 +9,32 @@ tasks:
 entries:
   - <<: &by_k {series: SGMMQ by K, algo: sgmmq, seeds: {first: 1000, count: 10}}
     label: SGMMQ K=4
-    hyperparams: {sparsity_coef: 0, max_components: null, policy_kwargs: {n_components: 4}}
+    hyperparams: {sparsity_coef: 0, policy_kwargs: {n_components: 4}}
   - <<: *by_k
     label: SGMMQ K=8
-    hyperparams: {sparsity_coef: 0, max_components: null, policy_kwargs: {n_components: 8}}
+    hyperparams: {sparsity_coef: 0, policy_kwargs: {n_components: 8}}
   - <<: *by_k
     label: SGMMQ K=18
-    hyperparams: {sparsity_coef: 0, max_components: null, policy_kwargs: {n_components: 18}}
+    hyperparams: {sparsity_coef: 0, policy_kwargs: {n_components: 18}}
   - <<: *by_k
     label: SGMMQ K=50
-    hyperparams: {sparsity_coef: 0, max_components: null, policy_kwargs: {n_components: 50}}
+    hyperparams: {sparsity_coef: 0, policy_kwargs: {n_components: 50}}
   - <<: *by_k
     label: SGMMQ K=128
-    hyperparams: {sparsity_coef: 0, max_components: null, policy_kwargs: {n_components: 128}}
+    hyperparams: {sparsity_coef: 0, policy_kwargs: {n_components: 128}}
   - <<: *by_k
     label: SGMMQ K=500
-    hyperparams: {sparsity_coef: 0, max_components: null, policy_kwargs: {n_components: 500}}
+    hyperparams: {sparsity_coef: 0, policy_kwargs: {n_components: 500}}
 
   - <<: &by_rho {series: SGMMQ by rho, algo: sgmmq, seeds: {first: 1000, count: 10}}
     label: SGMMQ rho=0.005
-    hyperparams: {sparsity_coef: 0.005, max_components: null, policy_kwargs: {n_components: 500}}
+    hyperparams: {sparsity_coef: 0.005, merge_redundant: false, policy_kwargs: {n_components: 500}}
   - <<: *by_rho
     label: SGMMQ rho=0.01
-    hyperparams: {sparsity_coef: 0.01, max_components: null, policy_kwargs: {n_components: 500}}
+    hyperparams: {sparsity_coef: 0.01, merge_redundant: false, policy_kwargs: {n_components: 500}}
   - <<: *by_rho
     label: SGMMQ rho=0.05
-    hyperparams: {sparsity_coef: 0.05, max_components: null, policy_kwargs: {n_components: 500}}
+    hyperparams: {sparsity_coef: 0.05, merge_redundant: false, policy_kwargs: {n_components: 500}}
 
   - <<: &by_budget {series: SGMMQ by budget, algo: sgmmq, seeds: {first: 1000, count: 10}}
     label: SGMMQ budget=4

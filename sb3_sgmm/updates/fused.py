@@ -1,7 +1,7 @@
 """The fused stepper: numba kernels that work in place on the policy's tensors and its optimiser's state."""
 
 import math
-from typing import Protocol
+from typing import Any, Protocol
 
 from sb3_sgmm.optim import MOMENTS, MixtureAdam
 from sb3_sgmm.updates.base import Batch, Objective, QFunction, Statistics, Stepper, UpdateError, check_batch, clipping_factor
@@ -21,7 +21,7 @@ class FusedStepper(Stepper):
 
     def __init__(self, online: PackableQFunction, target: PackableQFunction, optimizer: MixtureAdam) -> None:
         super().__init__(online, target, optimizer)
-        self._bound_to: tuple[object, ...] = (None, None, None)
+        self._bound_to: tuple[Any, ...] = (None, None, None)
 
     def _bind(self, packed: PackedMixture, batch_size: int) -> None:
         """Pack the optimiser's moments, and allocate for this size of mixture and batch."""

@@ -47,7 +47,8 @@ class PackedMixture:
         self.scaling = (scaling.center.numpy(), scaling.inverse_scale.numpy(), scaling.value_scale.numpy())
         self._scratch = aligned_zeros((3, max(self.n_features, self.n_actions), LANES), self.rows.dtype)
         # The module's own table, since attribute look-up on a module is slow.
-        self._tensors: Any = mixture._parameters.values()
+        tensors: Any = mixture._parameters.values()
+        self._tensors = tensors
         self._addresses = list(map(th.Tensor.data_ptr, self._tensors))
 
     def is_current(self) -> bool:

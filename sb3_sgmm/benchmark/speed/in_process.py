@@ -104,7 +104,7 @@ def late(rounds: int) -> Iterator[Row]:
             if name == "narrow":
                 mixture.whiteners *= (MAX_SHARPNESS / mixture.whiteners.max()) ** sweep
             elif name == "dying":
-                mixture.factors *= 1e-15**sweep
+                mixture.factors.mul_(1e-15**sweep)
         for _ in range(1000):
             tasks[name]()
     times = microseconds(tasks, rounds, turn=0.1)
