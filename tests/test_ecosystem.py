@@ -150,7 +150,8 @@ def test_predict_before_learning_and_exploring_for_each_observation_apart():
 
 @both_backends
 def test_callbacks_logs_and_progress_bar(backend, tmp_path):
-    model = small_model(Quiz(), backend=backend, tensorboard_log=str(tmp_path), **QUICK)
+    # Without advantage learning every Q lies between the rewards, 0 and 1, so the logs can be checked.
+    model = small_model(Quiz(), backend=backend, tensorboard_log=str(tmp_path), advantage_coef=0, **QUICK)
     evaluation = EvalCallback(make_vec_env(Quiz), n_eval_episodes=50, eval_freq=400, best_model_save_path=tmp_path, verbose=0)
     model.learn(800, [evaluation, CheckpointCallback(400, tmp_path, save_replay_buffer=True)], 50, progress_bar=True)
     assert evaluation.n_calls == 800

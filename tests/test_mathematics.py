@@ -7,6 +7,8 @@ import torch as th
 from sb3_sgmm.manifold import WhitenedFrame, geoopt
 from sb3_sgmm.mixture import MAX_SHARPNESS, MIN_SHARPNESS, GaussianMixtureQ
 from sb3_sgmm.optim import MixtureAdam
+from sb3_sgmm.schedules import huber_widening
+from sb3_sgmm.updates.base import Objective
 
 
 def random_mixture(n_features=3, n_factors=3, tie_factors=False):
@@ -101,3 +103,9 @@ def test_bounding_widths_changes_only_those_out_of_bounds():
     mixture.bound_widths()
     np.testing.assert_allclose(th.linalg.svdvals(mixture.whiteners[0]).detach(), [MAX_SHARPNESS, 1, MIN_SHARPNESS], rtol=1e-6)
     assert th.equal(mixture.whiteners[1:], others)
+
+
+@pytest.mark.parametrize(("step", "thresholds"), [(0, [3, 3, 63]), (45_000, [33, 3, 93]), (10**6, [63, 3, 123])])
+def test_prizes_widen_the_huber_threshold_from_the_start_and_penalties_later(step, thresholds):
+    objective = Objective(huber_delta=3.0, huber_widening=huber_widening(step))
+    np.testing.assert_allclose(objective.thresholds(th.tensor([-100.0, 0.0, 100.0])), thresholds, rtol=1e-6)

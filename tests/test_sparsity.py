@@ -99,7 +99,7 @@ def test_reseeding_moves_a_redundant_gaussian_to_the_error_and_leaves_q():
 
 @both_backends
 def test_a_budget_is_met_by_a_model_that_works(backend):
-    model = small_model(Quiz(), backend=backend, max_components=2, learning_rate=0.02).learn(1200)
+    model = small_model(Quiz(), backend=backend, max_components=2, learning_starts=500).learn(2000)
     assert model.n_components <= 2
     assert accuracy(model, Quiz()) >= 0.9
     assert model.learn(50).n_components <= 2
