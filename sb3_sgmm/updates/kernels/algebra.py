@@ -7,10 +7,38 @@ from sb3_sgmm.updates.kernels.simd import zero
 
 
 @formula
+def non_negative(index: int) -> int:
+    """The same index, in a form that spares numba its handling of negative ones, which costs as much as a short loop."""
+    return index & 0x3FFFFFFF
+
+
+@formula
+def combine_eight(out: ndarray, coefficients: ndarray, vectors: ndarray, first: int, n_terms: int) -> None:
+    """The rows of ``combine`` from ``first`` on. Eight sums share each load, and keep two multipliers busy."""
+    first = non_negative(first)
+    sum0 = sum1 = sum2 = sum3 = sum4 = sum5 = sum6 = sum7 = zero(out)
+    for p in range(n_terms):
+        vector = vectors[p]
+        sum0 += coefficients[p, first] * vector
+        sum1 += coefficients[p, first + 1] * vector
+        sum2 += coefficients[p, first + 2] * vector
+        sum3 += coefficients[p, first + 3] * vector
+        sum4 += coefficients[p, first + 4] * vector
+        sum5 += coefficients[p, first + 5] * vector
+        sum6 += coefficients[p, first + 6] * vector
+        sum7 += coefficients[p, first + 7] * vector
+    out[first], out[first + 1], out[first + 2], out[first + 3] = sum0, sum1, sum2, sum3
+    out[first + 4], out[first + 5], out[first + 6], out[first + 7] = sum4, sum5, sum6, sum7
+
+
+@formula
 def combine(out: ndarray, coefficients: ndarray, vectors: ndarray, n_rows: int, n_terms: int) -> None:
-    """out[i] = sum_p coefficients[p, i] vectors[p]. Four rows at a time share each load and keep the multipliers busy."""
-    last = n_rows - 1
-    for i0 in range(0, n_rows, 4):
+    """out[i] = sum_p coefficients[p, i] vectors[p]: eight rows at a time, and the rest in fours."""
+    last, rest = non_negative(n_rows - 1), n_rows - n_rows % 8
+    for first in range(0, rest, 8):
+        combine_eight(out, coefficients, vectors, first, n_terms)
+    for first in range(rest, n_rows, 4):
+        i0 = non_negative(first)
         i1, i2, i3 = min(i0 + 1, last), min(i0 + 2, last), min(i0 + 3, last)
         sum0 = sum1 = sum2 = sum3 = zero(out)
         for p in range(n_terms):

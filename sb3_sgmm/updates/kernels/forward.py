@@ -11,7 +11,7 @@ from sb3_sgmm.scaling import MAX_STATE
 from sb3_sgmm.updates.kernels.algebra import combine, transposed_product
 from sb3_sgmm.updates.kernels.compiler import formula
 from sb3_sgmm.updates.kernels.layout import NEGLIGIBLE, Parameters, Workspace
-from sb3_sgmm.updates.kernels.simd import LANES, decay, flush, lanes, zero
+from sb3_sgmm.updates.kernels.simd import LANES, decay, flush, lanes, store_transposed, zero
 
 
 @formula
@@ -73,9 +73,9 @@ def add_block_values(q_values: ndarray, monomials: ndarray, n_live: int, work: W
 @formula
 def keep_activations(activations: ndarray, tile: ndarray, first_state: int, n_live: int) -> None:
     """Store a tile transposed, because the backward pass has the Gaussians in its lanes."""
-    for k in range(n_live):
-        for lane in range(LANES):
-            activations[first_state + lane, k] = tile[k, lane]
+    for k in range(n_live, LANES):
+        tile[k] = zero(tile)
+    store_transposed(activations, first_state, tile)
 
 
 @formula
@@ -98,4 +98,4 @@ def batch_q_values(
         for tile in range(first, stop):
             add_block_values(lanes(q_values, tile * LANES), lanes(work.monomials, tile * LANES), n_live, work)
             if tile < keep_until:
-                keep_activations(work.activations[block // LANES], work.tile, tile * LANES, n_live)
+                keep_activations(lanes(work.activations[block // LANES], 0), lanes(work.tile, 0), tile * LANES, n_live)

@@ -132,6 +132,27 @@ def flush(typing: Any, vector: Any, threshold: Any) -> Any:
     return vector(vector, threshold), generate
 
 
+@intrinsic
+def store_transposed(typing: Any, out: Any, first: Any, square: Any) -> Any:
+    """Write the transpose of ``LANES`` vectors to ``out[first : first + LANES]``."""
+
+    def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
+        def pointer(kind: Any, value: Any, index: Any) -> Any:
+            return cgutils.get_item_pointer(context, builder, kind, context.make_array(kind)(context, builder, value), [index])
+
+        half, offsets = LANES // 2, [cgutils.intp_t(row) for row in range(LANES)]
+        rows = [builder.load(pointer(square, args[2], offset), align=1) for offset in offsets]
+        # Interleaving the two halves of the rows, log2(LANES) times over, transposes them.
+        masks = [ir.Constant(_INT32, [start + lane // 2 + lane % 2 * LANES for lane in range(LANES)]) for start in (0, half)]
+        for _ in range(half.bit_length()):
+            rows = [builder.shuffle_vector(rows[i], rows[i + half], mask) for i in range(half) for mask in masks]
+        for offset, row in zip(offsets, rows, strict=True):
+            builder.store(row, pointer(out, args[0], builder.add(args[1], offset)), align=1)
+        return context.get_dummy_value()
+
+    return types.void(out, types.intp, square), generate
+
+
 def _float32_exp(builder: Any, power: Any) -> Any:
     """exp as 2^n exp(r) with |r| <= ln(2) / 2, by Taylor's series: libm's exp does not vectorise."""
 
