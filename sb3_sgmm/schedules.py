@@ -11,6 +11,8 @@ YOUTH = 20_000
 EXPLORATION_STEPS = 5_000
 SPARSITY_RAMP = (0.55, 0.8)
 BUDGET_RAMP = (0.15, 0.5)
+#: Under a budget, the rate falls with the root of the number of Gaussians within this range.
+SLOWING_COMPONENTS = (16, 64)
 MIN_SPARSITY_HORIZON = 20_000
 #: Steps between two looks for Gaussians to move or merge. Each ends while there is time left for the rest to settle.
 REVIEW_INTERVAL = 1_000
@@ -34,6 +36,12 @@ def huber_widening(step: int) -> tuple[float, float]:
     """
     late = LATE_WIDENING * _ramp(step, *WIDENING_RAMP)
     return GAIN_WIDENING + late, late
+
+
+def budget_rate_share(n_components: int) -> float:
+    """The fewer the Gaussians, the more of the policy each carries, and the more a step of theirs shakes it."""
+    few, many = SLOWING_COMPONENTS
+    return math.sqrt(min(max(n_components, few), many) / many)
 
 
 class Plan(NamedTuple):

@@ -74,7 +74,8 @@ class SGMMQ(PersistentAlgorithm):
     :param _init_setup_model: Whether to build the model now
     :param sparsity_coef: The paper's rho: the higher, the more Gaussians die
     :param sparsity_warmup: Bring rho in gradually, instead of from the first update
-    :param merge_redundant: Also remove a Gaussian once the others can stand in for it at less cost than rho charges
+    :param merge_redundant: Also remove a Gaussian once the others can stand in for it at less cost than rho charges.
+        Not under a budget, which is used in full
     :param max_components: End every call of ``learn`` with at most this many Gaussians
     :param reseed_fraction: Share of the Gaussians, the least useful, that move now and then to where TD errors are large
     :param advantage_coef: Advantage learning: how much of its gap to the best action is taken off an action's target.
@@ -454,7 +455,8 @@ class SGMMQ(PersistentAlgorithm):
 
     def _learning_rate(self) -> float:
         if self.learning_rate is None:
-            return self._plan.learning_rate(self._lifetime_steps) * math.sqrt(self._upkeep.share_remembered())
+            rate = self._plan.learning_rate(self._lifetime_steps) * math.sqrt(self._upkeep.share_remembered())
+            return rate if self.max_components is None else rate * schedules.budget_rate_share(self.n_components)
         # The last rollout can overshoot, which makes the progress remaining negative.
         rate = float(self.lr_schedule(max(self._current_progress_remaining, 0.0)))
         if not 0 <= rate <= schedules.MAX_LEARNING_RATE:

@@ -106,7 +106,9 @@ class Upkeep:
         self._next_review = step + schedules.REVIEW_INTERVAL
         share = model.reseed_fraction if progress < schedules.RESEEDING_END else 0.0
         n_moved = min(round(share * model.n_components), model.n_components - 1)
-        price = model._objective().sparsity_coef if model.merge_redundant and model.q_net.mixture.n_factors > 1 else 0.0
+        # A model with a budget is to use all of it.
+        merges = model.merge_redundant and model.max_components is None and model.q_net.mixture.n_factors > 1
+        price = model._objective().sparsity_coef if merges else 0.0
         if not (n_moved or price):
             return
         with _changing_the_model():
