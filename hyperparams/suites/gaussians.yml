@@ -1,4 +1,4 @@
-# The paper's third figure. These are the first seed of two entries of size.yml.
+# The paper's third figure. These are the first seed of three entries of size.yml.
 title: The lander's Gaussians
 defaults:
   seeds: [1000]
@@ -13,6 +13,10 @@ entries:
     algo: sgmmq
     gaussians: true
     hyperparams: {sparsity_coef: 0, policy_kwargs: {n_components: 500}}
+  - label: Sparse, rho=0.005
+    algo: sgmmq
+    gaussians: true
+    hyperparams: {sparsity_coef: 0.005, merge_redundant: false, policy_kwargs: {n_components: 500}}
   - label: Sparse, rho=0.05
     algo: sgmmq
     gaussians: true

@@ -19,3 +19,8 @@ entries:
   - label: rho=0.05
     algo: sgmmq
     hyperparams: {sparsity_coef: 0.05, merge_redundant: false, policy_kwargs: {n_components: 500}}
+  # Dense from the start, at about the sizes that those end with.
+  - {label: Dense K=2, algo: sgmmq, hyperparams: {sparsity_coef: 0, policy_kwargs: {n_components: 2}}}
+  - {label: Dense K=8, algo: sgmmq, hyperparams: {sparsity_coef: 0, policy_kwargs: {n_components: 8}}}
+  - {label: Dense K=18, algo: sgmmq, hyperparams: {sparsity_coef: 0, policy_kwargs: {n_components: 18}}}
+  - {label: Dense K=50, algo: sgmmq, hyperparams: {sparsity_coef: 0, policy_kwargs: {n_components: 50}}}
