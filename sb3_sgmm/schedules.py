@@ -38,12 +38,6 @@ def huber_widening(step: int) -> tuple[float, float]:
     return GAIN_WIDENING + late, late
 
 
-def budget_rate_share(n_components: int) -> float:
-    """The fewer the Gaussians, the more of the policy each carries, and the more a step of theirs shakes it."""
-    few, many = SLOWING_COMPONENTS
-    return math.sqrt(min(max(n_components, few), many) / many)
-
-
 class Plan(NamedTuple):
     """One call of ``learn``, in steps of the model's whole life, which no reset of ``num_timesteps`` rewinds."""
 
@@ -66,6 +60,15 @@ class Plan(NamedTuple):
             * math.sqrt(min((self.end - self.start + YOUTH) / max(self.end, 1), 1))
             * (1 - self.progress(step))
         )
+
+    def budget_rate_share(self, n_components: int) -> float:
+        """
+        The fewer the Gaussians, the more of the policy each carries, and the more a step of theirs shakes it.
+
+        A short life is slowed less, or its weights would have no time to grow.
+        """
+        few, many = SLOWING_COMPONENTS
+        return math.sqrt(min(max(n_components, few), many) / many) ** min(self.end / YOUTH, 1)
 
     def sparsity_share(self, step: int) -> float:
         """The share of rho in force: none until the Gaussians have had time to become useful."""

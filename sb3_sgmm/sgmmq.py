@@ -456,7 +456,7 @@ class SGMMQ(PersistentAlgorithm):
     def _learning_rate(self) -> float:
         if self.learning_rate is None:
             rate = self._plan.learning_rate(self._lifetime_steps) * math.sqrt(self._upkeep.share_remembered())
-            return rate if self.max_components is None else rate * schedules.budget_rate_share(self.n_components)
+            return rate if self.max_components is None else rate * self._plan.budget_rate_share(self.n_components)
         # The last rollout can overshoot, which makes the progress remaining negative.
         rate = float(self.lr_schedule(max(self._current_progress_remaining, 0.0)))
         if not 0 <= rate <= schedules.MAX_LEARNING_RATE:
