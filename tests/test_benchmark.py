@@ -4,7 +4,9 @@ import dataclasses
 import json
 import platform
 import shutil
+import sys
 from pathlib import Path
+from types import ModuleType
 
 import gymnasium as gym
 import numba
@@ -83,7 +85,12 @@ def with_hyperparams(entry, **hyperparams):
     return {**entry, "hyperparams": entry["hyperparams"] | hyperparams}
 
 
-def test_shipped_suites_resolve_and_share_runs(bench):
+def test_shipped_suites_resolve_and_share_runs(bench, monkeypatch):
+    # Planning only looks an environment up, so the optional packages of other_tasks need not be installed.
+    for task in read_suite("other_tasks").tasks:
+        monkeypatch.setitem(gym.registry, task.env, gym.envs.registration.EnvSpec(task.env, "unused:Env"))
+        for package in task.gym_packages:
+            monkeypatch.setitem(sys.modules, package, ModuleType(package))
     keys = {
         (name, cell.entry.label, cell.task.name): cell.experiment.key
         for name in shipped_suites()
@@ -219,7 +226,7 @@ def test_results_of_other_code_are_pointed_out_and_can_be_repeated(bench, monkey
 def test_a_task_that_is_filtered_out_need_not_be_installed(bench):
     suite = bench.write(DQN_ENTRY, tasks={"CartPole-v1": None, "Other-v0": {"gym_packages": "not_installed"}})
     assert len(bench.run(suite, "--task", "CartPole-v1")) == 1
-    with pytest.raises(ValueError, match="not_installed"):
+    with pytest.raises(ValueError, match="Install it, or correct 'not_installed'"):
         bench.run(suite)
 
 

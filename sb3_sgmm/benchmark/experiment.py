@@ -128,7 +128,10 @@ def constructor_defaults(cls: type) -> dict[str, Any]:
 def find_environment(env_id: str, gym_packages: list[str]) -> gym.envs.registration.EnvSpec:
     """Import the packages that register an environment, and look it up."""
     for package in gym_packages:
-        importlib.import_module(package)
+        try:
+            importlib.import_module(package)
+        except ModuleNotFoundError as error:
+            raise ValueError(f"{error}. Install it, or correct '{package}' in gym_packages (--gym-packages).") from error
     try:
         return gym.spec(env_id)
     except gym.error.Error as error:
