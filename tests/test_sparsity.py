@@ -139,7 +139,8 @@ def test_even_the_shortest_run_meets_the_budget(n_steps):
 
 
 def test_a_budget_can_be_set_on_a_saved_model(tmp_path):
-    small_model(Quiz(), learning_rate=0.02).learn(600).save(tmp_path / "model")
+    # Held constant, so high a rate never settles, and the score would hang on the processor's rounding.
+    small_model(Quiz(), learning_rate=lambda remaining: 0.02 * remaining).learn(600).save(tmp_path / "model")
     model = SGMMQ.load(tmp_path / "model", Quiz(), max_components=3).learn(500)
     assert model.n_components == 3
     assert accuracy(model, Quiz()) >= 0.9
