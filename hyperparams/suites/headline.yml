@@ -26,5 +26,10 @@ entries:
   - {label: DQN, algo: dqn, speedup_target: 20}
   - {label: PPO, algo: ppo}
   - {label: PPO at the zoo's budget, algo: ppo, steps: config, speedup_target: 5}
-  - {label: QR-DQN, algo: qrdqn, tasks: [Acrobot-v1, LunarLander-v3]}
+  - label: QR-DQN
+    algo: qrdqn
+    tasks: [Acrobot-v1, LunarLander-v3]
+    per_task:
+      # The same loss and gradient, in minutes instead of hours.
+      LunarLander-v3: {hyperparams: {callback: sb3_sgmm.benchmark.quantile_loss.FusedQuantileLoss}}
   - {label: DQN with our recipe, algo: recipe_dqn, seeds: {first: 1000, count: 3}}
