@@ -367,3 +367,15 @@ def test_other_benchmarks_are_listed_and_reached(name, capsys):
         with pytest.raises(SystemExit, match="0"):
             command.main(arguments)
         assert f"sb3-sgmm benchmark {name}" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("cpuinfo", "name"),
+    [
+        ("cpu family\t: 25\nmodel\t\t: 1\nmodel name\t: AMD EPYC\n\n" * 2, "AMD EPYC (family 25 model 1)"),
+        ("model name\t: ARMv7 Processor\nModel\t: Raspberry Pi", "ARMv7 Processor"),
+        ("processor\t: 0\nCPU part\t: 0xd0c", ""),
+    ],
+)
+def test_the_processor_is_named_with_its_generation(cpuinfo, name):
+    assert provenance.processor_name(cpuinfo) == name

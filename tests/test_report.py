@@ -127,6 +127,14 @@ def test_speed_by_the_cpu_clock(suite):
     assert rows(tables.speedup_table(suite, "cpu"))["theirs"]["Task-v0"] == "10.0 s (10.0x, met)"
 
 
+@pytest.mark.parametrize("processor", ["abacus", "slide rule"])
+def test_times_from_different_processors_are_flagged(processor, tmp_path):
+    theirs = result(0, 110)
+    theirs["hardware"]["cpu"] = processor
+    table = tables.speedup_table(store_suite(tmp_path, {"ours": [result(0, 110)], "theirs": [theirs]}))
+    assert ("different processors" in table) == (processor != "abacus")
+
+
 def test_a_partial_report_says_what_is_missing_and_rebuilds_the_same(suite, tmp_path):
     for folder in ("first", "second"):
         report_command.main([str(tmp_path), "--output", str(tmp_path / folder)])

@@ -41,15 +41,23 @@ def _package_versions(packages: tuple[str, ...]) -> dict[str, str]:
     return found
 
 
+def processor_name(cpuinfo: str) -> str:
+    """The name in Linux's cpuinfo, with the model's numbers: a virtual machine may give every generation one name."""
+    fields = {name.strip(): value.strip() for name, _, value in (line.partition(":") for line in cpuinfo.splitlines())}
+    name = fields.get("model name", "")
+    return (
+        f"{name} (family {fields['cpu family']} model {fields['model']})" if {"cpu family", "model"} <= set(fields) else name
+    )
+
+
 @cache
 def hardware() -> dict[str, Any]:
     """The processor, its number of cores, and the operating system."""
-    processor = platform.processor()
-    with suppress(OSError, StopIteration):
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-        processor = next(line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    processor = ""
+    with suppress(OSError):
+        processor = processor_name(Path("/proc/cpuinfo").read_text())
     return {
-        "cpu": processor or platform.machine(),
+        "cpu": processor or platform.processor() or platform.machine(),
         "cores": os.cpu_count(),
         "system": f"{platform.system()} {platform.machine()}",
     }

@@ -134,6 +134,9 @@ def speedup_table(suite: SuiteOutcome, clock: str = "wall") -> str:
         f" and as a multiple of {escape(suite.reference)}'s."
         " Evaluation and compilation are not counted. > marks a lower bound, where seeds ended without getting there."
     )
+    processors = {run["hardware"]["cpu"] for cell in suite.finished() for run in cell.runs}
+    if len(processors) > 1:
+        key += " The runs come from different processors, so the multiples are rough."
     return _markdown(["", "Target", *map(escape, suite.tasks)], rows) + f"\n\n{key}"
 
 
