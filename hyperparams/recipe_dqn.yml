@@ -16,4 +16,4 @@ default:
   gamma: 0.99
   exploration_fraction: 0.05
   exploration_final_eps: 0.02
-  policy_kwargs: "dict(net_arch=[256, 256])"
+  policy_kwargs: "dict(net_arch=[256, 256], optimizer_kwargs=dict(fused=True))"

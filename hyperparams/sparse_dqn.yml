@@ -14,4 +14,4 @@ default:
   target_update_interval: 100
   exploration_fraction: 0.1
   exploration_final_eps: 0.01
-  policy_kwargs: "dict(net_arch=[512, 512], optimizer_kwargs=dict(weight_decay=1e-6))"
+  policy_kwargs: "dict(net_arch=[512, 512], optimizer_kwargs=dict(weight_decay=1e-6, fused=True))"
