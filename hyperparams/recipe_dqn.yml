@@ -1,4 +1,5 @@
 # The network of the zoo's tuned DQN, trained by SGMMQ's recipe. Nothing is chosen per task.
+# The rate and tau are the best of suites/recipe_tuning.yml.
 default:
   n_timesteps: 100000
   policy: MlpPolicy
@@ -7,7 +8,7 @@ default:
   huber_delta: 5.0
   scale_observations: true
   learning_rate: lin_0.001
-  tau: 0.15
+  tau: 0.03
   target_update_interval: 1
   train_freq: 1
   batch_size: 64
