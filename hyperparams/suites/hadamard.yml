@@ -1,7 +1,7 @@
 # The regulariser alone, at the paper's values of rho. The tasks are set as in size.yml, so the two share their runs.
 title: Hadamard sparsity against dense models
 defaults:
-  seeds: {first: 1000, count: 5}
+  seeds: {first: 1000, count: 10}
   final_episodes: 100
 tasks:
   Acrobot-v1: {steps: 50000, solved: -100}
