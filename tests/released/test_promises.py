@@ -1,0 +1,97 @@
+"""What a release wrote still opens with the same values, and what it offered still imports."""
+
+import importlib
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from sb3_sgmm import SGMMQ, MlpPolicy, cli
+from sb3_sgmm.baselines import RecipeDQN, SparseDQN
+from sb3_sgmm.export import load_json
+from tests.released.write_files import make_env, probes
+
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("*/values.json")), ids=lambda path: path.parent.name)
+def release(request):
+    return request.param.parent
+
+
+def assert_saved_values(release, name, actual):
+    np.testing.assert_allclose(actual, json.loads((release / "values.json").read_text())[name], rtol=1e-4, atol=1e-6)
+
+
+def assert_learns_on(model, kind):
+    before, n_updates = model.q_values(probes(kind)), model._n_updates
+    after = model.learn(300, reset_num_timesteps=False).q_values(probes(kind))
+    assert model._n_updates > n_updates
+    assert np.isfinite(after).all() and not np.array_equal(before, after)
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+@pytest.mark.parametrize("kind", ["box", "discrete", "dict"])
+def test_an_archive_loads_saves_again_and_learns_on(release, kind, backend, tmp_path):
+    model = SGMMQ.load(release / f"{kind}.zip", make_env(kind), backend=backend)
+    assert_saved_values(release, kind, model.q_values(probes(kind)))
+    model.save(tmp_path / "again")
+    assert_saved_values(release, kind, SGMMQ.load(tmp_path / "again").q_values(probes(kind)))
+    assert_learns_on(model, kind)
+
+
+@pytest.mark.parametrize("kind", ["box", "discrete", "dict"])
+def test_an_archives_parameters_go_into_a_new_model(release, kind):
+    model = SGMMQ("MultiInputPolicy" if kind == "dict" else "MlpPolicy", make_env(kind), learning_starts=100, seed=0)
+    model.set_parameters(release / f"{kind}.zip")
+    assert_saved_values(release, kind, model.q_values(probes(kind)))
+    assert_learns_on(model, kind)
+
+
+def test_a_pickled_model_learns_on(release):
+    model = pickle.loads((release / "model.pkl").read_bytes())
+    assert_saved_values(release, "box", model.q_values(probes("box")))
+    assert_learns_on(model, "box")
+
+
+def test_a_policy_a_pickled_mixture_and_an_export_give_the_same_values(release):
+    mixtures = pickle.loads((release / "mixture.pkl").read_bytes()), load_json(release / "export.json")
+    for opened in (MlpPolicy.load(str(release / "policy.pth")), *mixtures):
+        assert_saved_values(release, "box", opened.q_values(probes("box")))
+    assert all(mixture.axis_names[2] == "pole angle" for mixture in mixtures)
+
+
+def test_a_replay_buffer_is_whole_and_is_learned_from(release):
+    model = SGMMQ.load(release / "box.zip", make_env("box"))
+    model.load_replay_buffer(release / "buffer.pkl")
+    assert model.replay_buffer.size() == 250
+    assert_saved_values(release, "buffer", model.replay_buffer.observations.sum(axis=(0, 1), dtype=float))
+    assert_learns_on(model, "box")
+
+
+@pytest.mark.parametrize(("name", "algorithm"), [("sparse_dqn", SparseDQN), ("recipe_dqn", RecipeDQN)])
+def test_a_baseline_loads_and_learns_on(release, name, algorithm):
+    model = algorithm.load(release / f"{name}.zip", make_env("box"))
+    observations = model.policy.obs_to_tensor(probes("box"))[0]
+    before = model.q_net(observations).tolist()
+    assert_saved_values(release, name, before)
+    assert model.learn(200).q_net(observations).tolist() != before
+
+
+def test_benchmark_results_are_reported_and_a_baselines_are_reused(release, tmp_path, capsys):
+    results = str(shutil.copytree(release / "results", tmp_path / "results"))
+    cli.main(["report", results, "--print", "compact"])
+    table = capsys.readouterr().out
+    for path in (release / "results" / "runs").iterdir():
+        run = json.loads(path.read_text().splitlines()[-1])
+        assert f"{run['return']:.1f} (0/1; {run['size']['parameters']:,}" in table
+    cli.main(["benchmark", str(release / "suite.yml"), "--results", results, "--label", "network", "--dry-run"])
+    assert "0 to run, 1 already done" in capsys.readouterr().out
+
+
+def test_every_module_and_public_name_imports(release):
+    names = json.loads((release / "names.json").read_text())
+    assert len(names) > 50
+    modules = {path: importlib.import_module(path) for path in names}
+    assert [f"{path}.{name}" for path in names for name in names[path] if not hasattr(modules[path], name)] == []

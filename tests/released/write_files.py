@@ -1,0 +1,91 @@
+"""
+Write one small file of every kind that users save, and the values that each must open with.
+
+Run it once with a release installed: ``python tests/released/write_files.py tests/released/COMMIT``.
+"""
+
+import ast
+import json
+import pickle
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+import sb3_sgmm
+from sb3_sgmm import SGMMQ, cli
+from sb3_sgmm.baselines import RecipeDQN, SparseDQN
+from sb3_sgmm.plain import PlainMixture
+
+SUITE = """
+defaults: {steps: 120, seeds: [0], final_episodes: 2}
+tasks:
+  padded: {env: CartPole-v1, wrappers: [sb3_sgmm.benchmark.noise_columns.NoiseColumns: {size: 5}]}
+entries:
+  - {label: mixture, algo: sgmmq, hyperparams: {learning_starts: 50}}
+  - {label: network, algo: recipe_dqn, hyperparams: {learning_starts: 50}}
+"""
+
+
+def make_env(kind):
+    if kind == "discrete":
+        return gym.make("FrozenLake-v1")
+    env = gym.make("CartPole-v1")
+    if kind == "box":
+        return env
+    space = spaces.Dict({"state": env.observation_space, "side": spaces.Discrete(2)})
+    return gym.wrappers.TransformObservation(env, lambda obs: {"state": obs, "side": int(obs[2] > 0)}, space)
+
+
+def probes(kind):
+    states = np.linspace(-0.1, 0.1, 24, dtype=np.float32).reshape(4, 6).T
+    return {"box": states, "discrete": np.arange(6), "dict": {"state": states, "side": np.arange(6) % 2}}[kind]
+
+
+def public_names():
+    """What each module defines, and what each package exports."""
+    root, found = Path(sb3_sgmm.__file__).parent, {}
+    for file in sorted(root.rglob("*.py")):
+        names = set()
+        for node in ast.parse(file.read_bytes()).body:
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                names.add(node.name)
+            elif isinstance(node, ast.Assign | ast.AnnAssign):
+                stored = (each for each in ast.walk(node) if isinstance(each, ast.Name) and type(each.ctx) is ast.Store)
+                names.update(each.id for each in stored)
+            elif isinstance(node, ast.ImportFrom) and file.stem == "__init__" and node.module.startswith("sb3_sgmm"):
+                names.update(alias.name for alias in node.names)
+        module = ".".join(file.relative_to(root.parent).with_suffix("").parts).removesuffix(".__init__")
+        existing = vars(__import__(module, fromlist=["*"]))
+        found[module] = sorted(name for name in names if not name.startswith("_") and name in existing)
+    return found
+
+
+def main(folder):
+    values = {}
+    for kind in ("dict", "discrete", "box"):
+        policy = "MultiInputPolicy" if kind == "dict" else "MlpPolicy"
+        model = SGMMQ(policy, make_env(kind), buffer_size=300, learning_starts=100, seed=0, policy_kwargs={"n_components": 4})
+        model.learn(250).save(folder / f"{kind}.zip")
+        values[kind] = model.q_values(probes(kind)).tolist()
+    model.policy.save(str(folder / "policy.pth"))
+    model.save_replay_buffer(folder / "buffer.pkl")
+    values["buffer"] = model.replay_buffer.observations.sum(axis=(0, 1), dtype=float).tolist()
+    model.export(folder / "export.json")
+    (folder / "model.pkl").write_bytes(pickle.dumps(model))
+    (folder / "mixture.pkl").write_bytes(pickle.dumps(PlainMixture.from_model(model)))
+    for name, algorithm in {"sparse_dqn": SparseDQN, "recipe_dqn": RecipeDQN}.items():
+        network = algorithm("MlpPolicy", make_env("box"), buffer_size=300, seed=0, policy_kwargs={"net_arch": [8, 8]})
+        network.learn(250).save(folder / f"{name}.zip")
+        values[name] = network.q_net(network.policy.obs_to_tensor(probes("box"))[0]).tolist()
+    (folder / "suite.yml").write_text(SUITE.lstrip())
+    cli.main(["benchmark", str(folder / "suite.yml"), "--results", str(folder / "results"), "-j", "1"])
+    (folder / "values.json").write_text(json.dumps(values) + "\n")
+    lines = ",\n".join(f"{json.dumps(module)}: {json.dumps(names)}" for module, names in public_names().items())
+    (folder / "names.json").write_text(f"{{\n{lines}\n}}\n")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
