@@ -1,6 +1,32 @@
 """Sparse Gaussian mixture Q-functions for Stable-Baselines3."""
 
-from sb3_sgmm.policies import MlpPolicy, MultiInputPolicy
-from sb3_sgmm.sgmmq import SGMMQ
+import importlib
+import importlib.util
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["SGMMQ", "MlpPolicy", "MultiInputPolicy"]
+from sb3_sgmm import _moved
+
+if TYPE_CHECKING:
+    from sb3_sgmm.policies import MlpPolicy, MultiInputPolicy
+    from sb3_sgmm.portable.plain import PlainMixture
+    from sb3_sgmm.sgmmq import SGMMQ
+
+__version__ = "0.1.0"
+__all__ = ["SGMMQ", "MlpPolicy", "MultiInputPolicy", "PlainMixture", "__version__"]
+
+# Imported at first use, so that the command line starts without PyTorch.
+_HOMES = {"SGMMQ": "sgmmq", "MlpPolicy": "policies", "MultiInputPolicy": "policies", "PlainMixture": "portable.plain"}
+
+_moved.install()
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name.isidentifier() and not name.startswith("_") and importlib.util.find_spec(f"{__name__}.{name}"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

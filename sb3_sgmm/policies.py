@@ -12,14 +12,14 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor, FlattenExtractor
 from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 
-from sb3_sgmm.files import replace_on_success
-from sb3_sgmm.guards import uninterrupted
-from sb3_sgmm.limits import check_size, check_spaces
-from sb3_sgmm.mixture import GaussianMixtureQ
-from sb3_sgmm.optim import MixtureAdam
+from sb3_sgmm.common.arguments import checked_policy_kwargs
+from sb3_sgmm.common.files import replace_on_success
+from sb3_sgmm.common.guards import uninterrupted
+from sb3_sgmm.model.limits import check_size, check_spaces
+from sb3_sgmm.model.mixture import GaussianMixtureQ
+from sb3_sgmm.model.optim import MixtureAdam
+from sb3_sgmm.model.scaling import Scaling
 from sb3_sgmm.q_network import MixtureQNetwork
-from sb3_sgmm.scaling import Scaling
-from sb3_sgmm.settings import checked_policy_kwargs
 
 DEFAULT_COMPONENTS = 64
 #: A feature extractor's learning rate, as a share of the policy's.

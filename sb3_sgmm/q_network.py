@@ -1,5 +1,6 @@
 """From an observation to Q-values: features, scaling, mixture."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,9 @@ from stable_baselines3.common.preprocessing import preprocess_obs
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from torch import nn
 
-from sb3_sgmm.mixture import GaussianMixtureQ
-from sb3_sgmm.observations import all_finite, flatten_observations
-from sb3_sgmm.scaling import Scaling
+from sb3_sgmm.model.mixture import GaussianMixtureQ
+from sb3_sgmm.model.observations import Part, all_finite, flatten_batch, layout_of
+from sb3_sgmm.model.scaling import Scaling
 from sb3_sgmm.updates.packing import NOT_FINITE, PackedMixture
 
 
@@ -48,6 +49,10 @@ class MixtureQNetwork(nn.Module):
         self.normalize_images = normalize_images
         self._packed: PackedMixture | None = None
 
+    @cached_property
+    def layout(self) -> tuple[Part, ...]:
+        return layout_of(self.observation_space)
+
     def forward(self, observations: Any) -> th.Tensor:
         q_values = self.mixture(self.states(observations))
         return q_values * self.scaling.value_scale.to(q_values)
@@ -59,7 +64,7 @@ class MixtureQNetwork(nn.Module):
     def features(self, observations: Any) -> np.ndarray:
         """(N, D) float64 features of a batch of observations."""
         if self.features_extractor is None:
-            return flatten_observations(self.observation_space, observations)
+            return flatten_batch(self.layout, observations)
         with th.no_grad():
             return self._feature_tensor(observations).double().contiguous().cpu().numpy()
 

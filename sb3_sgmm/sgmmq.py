@@ -17,16 +17,17 @@ from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedul
 from stable_baselines3.common.utils import FloatSchedule, LinearSchedule
 from stable_baselines3.common.vec_env import VecNormalize
 
-from sb3_sgmm import schedules, settings
-from sb3_sgmm.limits import WAY_OUT, check_spaces
-from sb3_sgmm.observations import observation_fault
-from sb3_sgmm.persistence import PersistentAlgorithm, argument_names
+from sb3_sgmm.common import arguments
+from sb3_sgmm.common.persistence import PersistentAlgorithm, argument_names
+from sb3_sgmm.model.limits import WAY_OUT, check_spaces
+from sb3_sgmm.model.observations import observation_fault
 from sb3_sgmm.policies import DEFAULT_COMPONENTS, MlpPolicy, MultiInputPolicy, SGMMQPolicy
 from sb3_sgmm.q_network import MixtureQNetwork
-from sb3_sgmm.replay import Sampler, can_sample, n_transitions
+from sb3_sgmm.training import schedules
+from sb3_sgmm.training.replay import Sampler, can_sample, n_transitions
+from sb3_sgmm.training.upkeep import Upkeep
 from sb3_sgmm.updates import make_stepper
-from sb3_sgmm.updates.base import Objective, Statistics, UpdateError
-from sb3_sgmm.upkeep import Upkeep
+from sb3_sgmm.updates.base import Statistics, UpdateError
 
 if TYPE_CHECKING:
     from sb3_sgmm.explain import Explanation
@@ -35,7 +36,7 @@ SelfSGMMQ = TypeVar("SelfSGMMQ", bound="SGMMQ")
 Observation = np.ndarray | dict[str, np.ndarray]
 
 #: Rebuilt by ``_setup_training``, and so neither saved nor copied.
-_TRAINING_STATE = ("_stepper", "_sampler", "_upkeep", "_plan")
+_TRAINING_STATE = ("_stepper", "_sampler", "_upkeep")
 
 
 class SGMMQ(PersistentAlgorithm):
@@ -130,7 +131,7 @@ class SGMMQ(PersistentAlgorithm):
         backend: str = "auto",
         **unknown: Any,
     ) -> None:
-        settings.reject_unknown(unknown, argument_names(type(self)), "SGMMQ")
+        arguments.reject_unknown(unknown, argument_names(type(self)), "SGMMQ")
         if policy == "CnnPolicy":
             raise ValueError(f"SGMMQ has no CnnPolicy: it does not learn from raw images. {WAY_OUT}")
         super().__init__(
@@ -149,9 +150,9 @@ class SGMMQ(PersistentAlgorithm):
             optimize_memory_usage=optimize_memory_usage,
             n_steps=n_steps,
             policy_kwargs=policy_kwargs,
-            stats_window_size=settings.whole(1)("stats_window_size", stats_window_size),
+            stats_window_size=arguments.whole(1)("stats_window_size", stats_window_size),
             tensorboard_log=tensorboard_log,
-            verbose=settings.ALGORITHM_CHECKS["verbose"]("verbose", verbose),
+            verbose=arguments.ALGORITHM_CHECKS["verbose"]("verbose", verbose),
             device=device,
             seed=seed,
             sde_support=False,
@@ -184,14 +185,14 @@ class SGMMQ(PersistentAlgorithm):
 
     def _setup_model(self) -> None:
         # Checked here and not in __init__, because load() writes its overrides straight into the attributes.
-        for name, check in settings.ALGORITHM_CHECKS.items():
+        for name, check in arguments.ALGORITHM_CHECKS.items():
             setattr(self, name, check(name, getattr(self, name)))
         if not (isinstance(self.policy_class, type) and issubclass(self.policy_class, SGMMQPolicy)):
             raise ValueError(f"SGMMQ cannot train {self.policy_class}. Pass 'MlpPolicy' or 'MultiInputPolicy'.")
         if not hasattr(self, "observation_space"):
             raise ValueError("SGMMQ needs an environment. Pass one, or its id; to use a saved model, call SGMMQ.load().")
         own_arguments = self.policy_kwargs if self.policy_class.__init__ is not SGMMQPolicy.__init__ else ()
-        self.policy_kwargs = settings.checked_policy_kwargs(self.policy_kwargs, own_arguments)
+        self.policy_kwargs = arguments.checked_policy_kwargs(self.policy_kwargs, own_arguments)
         flattens = self.policy_kwargs.get("features_extractor_class", FlattenExtractor) is FlattenExtractor
         n_components = self.policy_kwargs.get("n_components", DEFAULT_COMPONENTS)
         check_spaces(self.observation_space, self.action_space, n_components, flattens)
@@ -202,7 +203,7 @@ class SGMMQ(PersistentAlgorithm):
 
     def _setup_policy_and_buffer(self) -> None:
         # SB3 writes its choice of buffer into the arguments, where it would outlive a change of n_steps or gamma.
-        arguments = self.replay_buffer_class, self.replay_buffer_kwargs
+        given = self.replay_buffer_class, self.replay_buffer_kwargs
         self.replay_buffer_kwargs = dict(self.replay_buffer_kwargs)
         # A model loaded only to act gets no buffer. SB3 makes one unless something stands in its place.
         postponed = self.env is None and self.replay_buffer is None
@@ -211,13 +212,12 @@ class SGMMQ(PersistentAlgorithm):
         super()._setup_model()
         if postponed:
             self.replay_buffer = None
-        self.replay_buffer_class, self.replay_buffer_kwargs = arguments
+        self.replay_buffer_class, self.replay_buffer_kwargs = given
 
     def _setup_training(self) -> None:
         self._stepper = make_stepper(self.backend, self.q_net, self.q_net_target, self.policy.optimizer)
         self._sampler: Sampler | None = None
         self._upkeep = Upkeep(self)
-        self._plan = schedules.Plan.open_ended(self.n_components)
         if not hasattr(self, "_logger"):
             self._logger = Logger(None, [])
 
@@ -327,12 +327,11 @@ class SGMMQ(PersistentAlgorithm):
         :param progress_bar: Show a progress bar
         :return: The trained model
         """
-        n_steps = settings.whole(0)("total_timesteps", total_timesteps)
+        n_steps = arguments.whole(0)("total_timesteps", total_timesteps)
         if self.env is None:
             raise ValueError("This model has no environment to learn from. Pass env to load(), or call set_env().")
         total_timesteps, callback = self._setup_learn(n_steps, callback, reset_num_timesteps, tb_log_name, progress_bar)
-        self._plan = schedules.Plan(self._lifetime_steps, self._lifetime_steps + n_steps, self.n_components)
-        self._upkeep.start_plan()
+        self._upkeep.start_plan(schedules.Plan(self._lifetime_steps, self._lifetime_steps + n_steps, self.n_components))
         self._update_exploration_rate()
         callback.on_training_start(locals(), globals())
         try:
@@ -349,7 +348,7 @@ class SGMMQ(PersistentAlgorithm):
     def _run(self, total_timesteps: int, callback: BaseCallback, log_interval: int) -> None:
         assert self.env is not None and self.replay_buffer is not None and isinstance(self.train_freq, TrainFreq)
         # A loaded model's buffer is empty. Updates on its first few transitions would undo what the model knows.
-        refill = min(self.learning_starts, self.buffer_size // 2, (self._plan.end - self._plan.start) // 2)
+        refill = min(self.learning_starts, self.buffer_size // 2, (self._upkeep.plan.end - self._upkeep.plan.start) // 2)
         refill = refill if self._n_updates else 0
         while self.num_timesteps < total_timesteps:
             rollout = self.collect_rollouts(
@@ -364,15 +363,20 @@ class SGMMQ(PersistentAlgorithm):
                 self.train(gradient_steps, self.batch_size)
 
     def _finish(self) -> None:
-        budget = self.max_components
-        if budget is not None and self.n_components > budget and self._n_updates and self._lifetime_steps < self._plan.end:
+        budget, early = self.max_components, self._lifetime_steps < self._upkeep.plan.end
+        if (
+            budget is not None
+            and self.n_components > budget
+            and self._n_updates
+            and self._lifetime_steps < self._upkeep.plan.end
+        ):
             warnings.warn(
                 f"Training stopped early with {self.n_components} Gaussians, so they were cut to max_components={budget} "
                 "at once, with no training afterwards. Call learn() again to recover the score.",
                 stacklevel=3,
             )
         self._upkeep.prune(budget)
-        self._plan = schedules.Plan.open_ended(self.n_components)
+        self._upkeep.plan = schedules.Plan.open_ended(self.n_components)
         self._record_size()
 
     def _sample_action(
@@ -443,7 +447,7 @@ class SGMMQ(PersistentAlgorithm):
             # Gaussians that were placed again make up for the updates that they missed.
             repeated = self._n_updates if self._upkeep.before_updates(self._lifetime_steps) else 0
             policy.set_training_mode(True)
-            objective, statistics = self._objective(), None
+            objective, statistics = self._upkeep.objective(self._lifetime_steps), None
             for index in range(repeated + gradient_steps):
                 statistics = self._stepper.step(sampler.sample(self.gamma, self._vec_normalize_env), objective)
                 self._upkeep.after_update(policy.optimizer.param_groups[2]["lr"])
@@ -455,8 +459,7 @@ class SGMMQ(PersistentAlgorithm):
 
     def _learning_rate(self) -> float:
         if self.learning_rate is None:
-            rate = self._plan.learning_rate(self._lifetime_steps) * math.sqrt(self._upkeep.share_remembered())
-            return rate if self.max_components is None else rate * self._plan.budget_rate_share(self.n_components)
+            return self._upkeep.default_learning_rate(self._lifetime_steps)
         # The last rollout can overshoot, which makes the progress remaining negative.
         rate = float(self.lr_schedule(max(self._current_progress_remaining, 0.0)))
         if not 0 <= rate <= schedules.MAX_LEARNING_RATE:
@@ -465,20 +468,6 @@ class SGMMQ(PersistentAlgorithm):
                 f"Keep learning_rate from 0 to {schedules.MAX_LEARNING_RATE}; the default is {schedules.PEAK_LEARNING_RATE}"
             )
         return rate
-
-    def _objective(self) -> Objective:
-        share = 1.0
-        if self.sparsity_warmup:
-            # With no reward yet, Q is best fitted by nothing at all, and every Gaussian would die.
-            share = self._plan.sparsity_share(self._lifetime_steps) * self._upkeep.has_seen_reward
-        return Objective(
-            self.sparsity_coef * share,
-            self.advantage_coef,
-            (self.huber_delta or math.inf) * (self._upkeep.reward_size or 1.0),
-            self.tau < 1 or self.target_update_interval > 1,
-            schedules.huber_widening(self._lifetime_steps),
-            self.max_grad_norm or math.inf,
-        )
 
     def _record(self, statistics: Statistics, learning_rate: float) -> None:
         record = self._logger.record

@@ -31,5 +31,5 @@ entries:
     tasks: [Acrobot-v1, LunarLander-v3]
     per_task:
       # The same loss and gradient, in minutes instead of hours.
-      LunarLander-v3: {hyperparams: {callback: sb3_sgmm.benchmark.quantile_loss.FusedQuantileLoss}}
+      LunarLander-v3: {hyperparams: {callback: sb3_sgmm.baselines.quantile_loss.FusedQuantileLoss}}
   - {label: DQN with our recipe, algo: recipe_dqn, seeds: {first: 1000, count: 3}}

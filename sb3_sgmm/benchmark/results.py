@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from sb3_sgmm.files import replace_on_success
+from sb3_sgmm.common.files import replace_on_success
 
 FORMAT = 1
 DEFAULT_FOLDER = Path("logs/benchmark")

@@ -1,12 +1,12 @@
 """Read a suite: which algorithms run on which tasks, for how long and with which seeds."""
 
-import difflib
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from sb3_sgmm.common.spelling import suggestion
 from sb3_sgmm.zoo.config import hyperparams_path, read_yaml
 
 # What the suite's defaults, a task, an entry, and an entry for one task may each set. The later in that order wins.
@@ -72,9 +72,7 @@ def check_names(names: Iterable[Any], known: Iterable[str], what: str) -> None:
     choices = list(dict.fromkeys(known))
     for name in names:
         if name not in choices:
-            nearest = difflib.get_close_matches(str(name), choices, n=1)
-            advice = f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {', '.join(choices)}."
-            raise ValueError(f"Unknown {what} '{name}'. {advice}")
+            raise ValueError(f"Unknown {what} '{name}'. {suggestion(name, choices, 'Choose from')}")
 
 
 def _mapping(value: Any, where: str) -> dict[Any, Any]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sb3_sgmm.explain.text import aligned, number
-from sb3_sgmm.plain import PlainMixture
+from sb3_sgmm.portable.plain import PlainMixture
 
 
 class ComponentTable:

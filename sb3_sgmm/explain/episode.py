@@ -9,9 +9,9 @@ import numpy as np
 from stable_baselines3.common.preprocessing import is_image_space, is_image_space_channels_first
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecTransposeImage, unwrap_vec_normalize
 
-from sb3_sgmm.extras import require
-from sb3_sgmm.layout import Part, layout_of
-from sb3_sgmm.plain import PlainMixture
+from sb3_sgmm.common.extras import require
+from sb3_sgmm.model.observations import Part, layout_of
+from sb3_sgmm.portable.plain import PlainMixture
 
 _LARGEST_FRAME = (600, 600)
 

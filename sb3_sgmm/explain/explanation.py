@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sb3_sgmm.explain.text import VALUE_CAVEAT, aligned, number
-from sb3_sgmm.plain import PlainMixture
+from sb3_sgmm.portable.plain import PlainMixture
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecNormalize

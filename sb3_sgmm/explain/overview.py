@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from sb3_sgmm.common.extras import require
 from sb3_sgmm.explain import style
 from sb3_sgmm.explain.episode import Episode
 from sb3_sgmm.explain.explanation import Explanation, strongest_first
@@ -12,8 +13,7 @@ from sb3_sgmm.explain.plot_episode import plot_contributions
 from sb3_sgmm.explain.plot_mixture import plot_gaussians
 from sb3_sgmm.explain.plot_slice import plot_policy, plot_value
 from sb3_sgmm.explain.text import number
-from sb3_sgmm.extras import require
-from sb3_sgmm.plain import PlainMixture
+from sb3_sgmm.portable.plain import PlainMixture
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

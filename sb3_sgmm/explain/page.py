@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from sb3_sgmm.common.extras import require
 from sb3_sgmm.explain import style
 from sb3_sgmm.explain.components import ComponentTable
 from sb3_sgmm.explain.episode import Episode
@@ -22,8 +23,7 @@ from sb3_sgmm.explain.plot_mixture import plot_gaussians
 from sb3_sgmm.explain.plot_slice import plot_policy, plot_value
 from sb3_sgmm.explain.text import VALUE_CAVEAT, number
 from sb3_sgmm.explain.view import wide_range
-from sb3_sgmm.extras import require
-from sb3_sgmm.plain import PlainMixture
+from sb3_sgmm.portable.plain import PlainMixture
 
 _N_ACTIVE = 6
 # The page carries a correlation for every pair of selectable axes and every Gaussian.

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sb3_sgmm.explain import style
 from sb3_sgmm.explain.explanation import Explanation, strongest_first
 from sb3_sgmm.explain.view import checked_states
-from sb3_sgmm.plain import PlainMixture
+from sb3_sgmm.portable.plain import PlainMixture
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sb3_sgmm.common.extras import require
 from sb3_sgmm.explain import style
 from sb3_sgmm.explain.explanation import Explanation, strongest_first
 from sb3_sgmm.explain.view import AxisChoice, checked_state, checked_states, resolve_axes, wide_range
-from sb3_sgmm.extras import require
-from sb3_sgmm.plain import PlainMixture
+from sb3_sgmm.portable.plain import PlainMixture
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sb3_sgmm.common.files import replace_on_success
 from sb3_sgmm.explain.episode import Episode
 from sb3_sgmm.explain.explanation import Explanation
 from sb3_sgmm.explain.overview import overview_figure
 from sb3_sgmm.explain.page import page_html
 from sb3_sgmm.explain.view import AxisChoice, checked_states, decisive_axes, resolve_axes
-from sb3_sgmm.files import replace_on_success
-from sb3_sgmm.names import printable
-from sb3_sgmm.plain import PlainMixture
+from sb3_sgmm.portable.names import printable
+from sb3_sgmm.portable.plain import PlainMixture
 
 
 def report_format(path: str | os.PathLike[str]) -> str:

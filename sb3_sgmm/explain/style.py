@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from sb3_sgmm.extras import require
+from sb3_sgmm.common.extras import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

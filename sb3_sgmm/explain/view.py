@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sb3_sgmm.plain import PlainMixture
+from sb3_sgmm.portable.plain import PlainMixture
 
 AxisChoice = Sequence[int | str] | None
 

@@ -11,7 +11,7 @@ from string import Template
 import numpy as np
 
 from sb3_sgmm.export.float32 import Float32Mixture, to_float32
-from sb3_sgmm.plain import PlainMixture
+from sb3_sgmm.portable.plain import PlainMixture
 
 # Up to this many axes the triangle is written out, which runs faster than loops of changing length.
 _MOST_UNROLLED_AXES = 16

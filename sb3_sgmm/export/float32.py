@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sb3_sgmm.plain import PlainMixture
+from sb3_sgmm.portable.plain import PlainMixture
 
 # Rounding a number that lies this many spreads from zero moves it by 4e-6 of a spread, well inside the promised 1e-4.
 _FAR_FROM_ZERO = 64.0

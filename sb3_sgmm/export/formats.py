@@ -5,11 +5,11 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from sb3_sgmm.common.files import replace_on_success
 from sb3_sgmm.export.c_header import c_header, c_prefix
 from sb3_sgmm.export.json_file import json_text
 from sb3_sgmm.export.onnx_graph import onnx_bytes
-from sb3_sgmm.files import replace_on_success
-from sb3_sgmm.plain import PlainMixture
+from sb3_sgmm.portable.plain import PlainMixture
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecNormalize

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from sb3_sgmm.layout import Part
-from sb3_sgmm.plain import PlainMixture
+from sb3_sgmm.model.observations import Part
+from sb3_sgmm.portable.plain import PlainMixture
 
 _FORMAT = "sb3-sgmm"
 _VERSION = 1

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from sb3_sgmm.common.extras import require
 from sb3_sgmm.export.float32 import to_float32
-from sb3_sgmm.extras import require
-from sb3_sgmm.plain import PlainMixture
+from sb3_sgmm.portable.plain import PlainMixture
 
 # Old enough for every runtime in use. Left alone, onnx stamps its newest versions, which runtimes refuse for months.
 _OPSET = 13

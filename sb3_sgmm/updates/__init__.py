@@ -1,6 +1,6 @@
 """One update of the mixture, two ways: fused numba kernels, and torch with geoopt."""
 
-from sb3_sgmm.optim import MixtureAdam
+from sb3_sgmm.model.optim import MixtureAdam
 from sb3_sgmm.updates.autograd import TorchStepper
 from sb3_sgmm.updates.base import Stepper
 from sb3_sgmm.updates.fused import FusedStepper, PackableQFunction

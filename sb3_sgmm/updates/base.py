@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import torch as th
 
-from sb3_sgmm.mixture import GaussianMixtureQ
-from sb3_sgmm.observations import all_finite
-from sb3_sgmm.optim import MixtureAdam
-from sb3_sgmm.scaling import Scaling
+from sb3_sgmm.model.mixture import GaussianMixtureQ
+from sb3_sgmm.model.observations import all_finite
+from sb3_sgmm.model.optim import MixtureAdam
+from sb3_sgmm.model.scaling import Scaling
 
 
 class Batch(NamedTuple):

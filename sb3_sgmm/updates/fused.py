@@ -3,10 +3,10 @@
 import math
 from typing import Any, Protocol
 
-from sb3_sgmm.optim import MOMENTS, MixtureAdam
+from sb3_sgmm.model.optim import MOMENTS, MixtureAdam
 from sb3_sgmm.updates.base import Batch, Objective, QFunction, Statistics, Stepper, UpdateError, check_batch, clipping_factor
 from sb3_sgmm.updates.kernels.adam import adam_step, polyak_step
-from sb3_sgmm.updates.kernels.layout import Parameters, Workspace, aligned_zeros
+from sb3_sgmm.updates.kernels.arrays import Parameters, Workspace, aligned_zeros
 from sb3_sgmm.updates.kernels.loss import loss_gradient
 from sb3_sgmm.updates.packing import PackedMixture, pack
 

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import torch as th
 
-from sb3_sgmm.mixture import GaussianMixtureQ
-from sb3_sgmm.scaling import Scaling
-from sb3_sgmm.updates.kernels.layout import Parameters, aligned_zeros, n_blocks
+from sb3_sgmm.model.mixture import GaussianMixtureQ
+from sb3_sgmm.model.scaling import Scaling
+from sb3_sgmm.updates.kernels.arrays import Parameters, aligned_zeros, n_blocks
 from sb3_sgmm.updates.kernels.predict import predict_q_values
 from sb3_sgmm.updates.kernels.simd import LANES
 

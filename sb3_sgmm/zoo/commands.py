@@ -16,7 +16,7 @@ from gymnasium.error import DependencyNotInstalled
 from rl_zoo3.exp_manager import ExperimentManager
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
-from sb3_sgmm.extras import require
+from sb3_sgmm.common.extras import require
 from sb3_sgmm.zoo.hooks import replaced
 from sb3_sgmm.zoo.registration import algorithms, register
 

@@ -17,9 +17,10 @@ from rl_zoo3 import exp_manager
 from rl_zoo3.exp_manager import ExperimentManager
 from rl_zoo3.hyperparams_opt import HYPERPARAMS_SAMPLER
 
+from sb3_sgmm.common.spelling import nearest, suggestion
 from sb3_sgmm.zoo import search_space
 from sb3_sgmm.zoo.config import hyperparams_path, read_yaml
-from sb3_sgmm.zoo.settings import clean_settings, is_setting, nearest
+from sb3_sgmm.zoo.settings import clean_settings, is_setting
 
 Settings = dict[str, Any]
 
@@ -99,7 +100,7 @@ def _check_entries(entries: dict[Any, Any], manager: ExperimentManager) -> None:
         unregistered = [str(name) for name in entries if name not in gym.registry]
         misspelt = nearest(env_id, unregistered, cutoff=0.9)
         if misspelt is not None:
-            raise ValueError(f"{manager.config}: '{misspelt}' is not a known environment. Did you mean '{env_id}'?")
+            raise ValueError(f"{manager.config}: '{misspelt}' is not a known environment. {suggestion(misspelt, [env_id])}")
     name = env_id if env_id in entries else fallback
     if name not in entries:
         raise ValueError(

@@ -9,8 +9,8 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 def algorithms() -> dict[str, type[BaseAlgorithm]]:
     """This package's algorithms, by their names in the zoo."""
-    from sb3_sgmm import SGMMQ
     from sb3_sgmm.baselines import ALGORITHMS
+    from sb3_sgmm.sgmmq import SGMMQ
 
     return {"sgmmq": SGMMQ, **ALGORITHMS}
 

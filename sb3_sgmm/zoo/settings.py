@@ -1,14 +1,14 @@
 """Check one environment's settings before the zoo acts on them, and give each number its proper type."""
 
-import difflib
 import inspect
 import math
 import re
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
+
+from sb3_sgmm.common.spelling import nearest, suggestion
 
 # The zoo takes these out before it calls the algorithm. Values are annotations, as in a signature.
 _ZOO_KEYS = {
@@ -60,13 +60,6 @@ def is_setting(name: Any, algorithm: type[BaseAlgorithm]) -> bool:
     return name in _ZOO_KEYS or name in _annotations(algorithm)
 
 
-def nearest(name: Any, candidates: Iterable[str], cutoff: float = 0.6) -> str | None:
-    """The candidate most like ``name``, whatever the case, if one is alike enough."""
-    by_lower_case = {candidate.lower(): candidate for candidate in candidates}
-    matches = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=cutoff)
-    return by_lower_case[matches[0]] if matches else None
-
-
 def _annotations(cls: type) -> dict[str, str]:
     """The constructor's arguments with their annotations, following ``**kwargs`` up to the base classes."""
     found: dict[str, str] = {}
@@ -90,10 +83,8 @@ def _check_key(key: str, known: dict[str, str], algorithm: type[BaseAlgorithm]) 
         return
     policy_keys = _annotations(algorithm.policy_aliases["MlpPolicy"])
     match = nearest(key, [*known, *policy_keys])
-    if match is None:
-        advice = f"The settings are: {', '.join(sorted(known.keys() - _FLAGS))}."
-    elif match in known:
-        advice = f"Did you mean '{match}'?"
+    if match is None or match in known:
+        advice = suggestion(key, sorted(known.keys() - _FLAGS), "The settings are")
     else:
         advice = f"Put '{match}' inside policy_kwargs."
     raise ValueError(f"'{key}' is not a setting of {algorithm.__name__} or of the zoo. {advice}")
@@ -104,9 +95,8 @@ def _check_policy(name: Any, algorithm: type[BaseAlgorithm]) -> None:
         raise ValueError("'policy' must name a policy. Add a line such as: policy: MlpPolicy")
     # A name with a dot inside is the path of a user's class.
     if name not in algorithm.policy_aliases and "." not in name.strip("."):
-        match = nearest(name, algorithm.policy_aliases, cutoff=0.8)
-        if match is not None:
-            raise ValueError(f"'{name}' is not a policy. Did you mean '{match}'?")
+        if advice := suggestion(name, algorithm.policy_aliases, cutoff=0.8):
+            raise ValueError(f"'{name}' is not a policy. {advice}")
 
 
 def _clean_value(key: str, value: Any, annotation: str) -> Any:

@@ -13,11 +13,11 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+from sb3_sgmm.plain import PlainMixture
 
 import sb3_sgmm
 from sb3_sgmm import SGMMQ, cli
 from sb3_sgmm.baselines import RecipeDQN, SparseDQN
-from sb3_sgmm.plain import PlainMixture
 
 SUITE = """
 defaults: {steps: 120, seeds: [0], final_episodes: 2}

@@ -8,12 +8,12 @@ import numpy as np
 import torch as th
 from stable_baselines3 import DQN
 
-from sb3_sgmm import SGMMQ
 from sb3_sgmm.benchmark.speed import subjects
 from sb3_sgmm.benchmark.speed.subjects import LANDER, sgmmq, updater
 from sb3_sgmm.benchmark.speed.timing import Row, microseconds
-from sb3_sgmm.extras import require
-from sb3_sgmm.mixture import MAX_SHARPNESS
+from sb3_sgmm.common.extras import require
+from sb3_sgmm.model.mixture import MAX_SHARPNESS
+from sb3_sgmm.sgmmq import SGMMQ
 
 PAPER_SIZE = (500, 8, 64)
 

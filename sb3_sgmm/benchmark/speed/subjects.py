@@ -10,8 +10,8 @@ import rl_zoo3
 import torch as th
 from stable_baselines3.common.logger import Logger
 
-from sb3_sgmm import SGMMQ
-from sb3_sgmm.manifold import geoopt
+from sb3_sgmm.model.manifold import geoopt
+from sb3_sgmm.sgmmq import SGMMQ
 from sb3_sgmm.zoo.config import read_yaml
 
 LANDER = "LunarLander-v3"

@@ -6,9 +6,9 @@ one matrix product gives sum c s, sum c and sum c s s', and the gradient follows
 from numpy import ndarray
 
 from sb3_sgmm.updates.kernels.algebra import combine, transposed_product
+from sb3_sgmm.updates.kernels.arrays import NEGLIGIBLE, Parameters, Workspace
 from sb3_sgmm.updates.kernels.compiler import formula
 from sb3_sgmm.updates.kernels.forward import multiply_factors
-from sb3_sgmm.updates.kernels.layout import NEGLIGIBLE, Parameters, Workspace
 from sb3_sgmm.updates.kernels.simd import LANES, flush, lanes, total, zero
 
 

@@ -11,8 +11,8 @@ import numba
 from numba.core import event
 from numba.misc.appdirs import user_cache_dir
 
-from sb3_sgmm.mixture import MAX_EXPONENT
-from sb3_sgmm.scaling import MAX_STATE
+from sb3_sgmm.model.mixture import MAX_EXPONENT
+from sb3_sgmm.model.scaling import MAX_STATE
 
 # No fast-math, so that checks for NaN stay. No reference counts, since kernels allocate nothing.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}

@@ -6,11 +6,11 @@ Work goes a block of ``LANES`` Gaussians at a time, to stay in the first-level c
 
 from numpy import ndarray
 
-from sb3_sgmm.mixture import MAX_EXPONENT
-from sb3_sgmm.scaling import MAX_STATE
+from sb3_sgmm.model.mixture import MAX_EXPONENT
+from sb3_sgmm.model.scaling import MAX_STATE
 from sb3_sgmm.updates.kernels.algebra import combine, transposed_product
+from sb3_sgmm.updates.kernels.arrays import NEGLIGIBLE, Parameters, Workspace
 from sb3_sgmm.updates.kernels.compiler import formula
-from sb3_sgmm.updates.kernels.layout import NEGLIGIBLE, Parameters, Workspace
 from sb3_sgmm.updates.kernels.simd import LANES, decay, flush, lanes, store_transposed, zero
 
 

@@ -4,10 +4,10 @@ import math
 
 from numpy import ndarray
 
+from sb3_sgmm.updates.kernels.arrays import Parameters, Workspace
 from sb3_sgmm.updates.kernels.backward import backpropagate
 from sb3_sgmm.updates.kernels.compiler import entry_point, formula
 from sb3_sgmm.updates.kernels.forward import batch_q_values, fill_monomials, standardize
-from sb3_sgmm.updates.kernels.layout import Parameters, Workspace
 from sb3_sgmm.updates.kernels.simd import LANES, lanes
 
 

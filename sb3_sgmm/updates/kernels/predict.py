@@ -4,11 +4,11 @@ import math
 
 from numpy import ndarray
 
-from sb3_sgmm.mixture import MAX_EXPONENT
+from sb3_sgmm.model.mixture import MAX_EXPONENT
 from sb3_sgmm.updates.kernels.algebra import combine
+from sb3_sgmm.updates.kernels.arrays import Parameters
 from sb3_sgmm.updates.kernels.compiler import entry_point, formula
 from sb3_sgmm.updates.kernels.forward import multiply_factors, standardize
-from sb3_sgmm.updates.kernels.layout import Parameters
 from sb3_sgmm.updates.kernels.simd import LANES, decay, lanes, total, zero
 
 

@@ -1,0 +1,106 @@
+"""Import paths of earlier releases, which programs, suites and pickles still hold."""
+
+import importlib
+import sys
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+_PREFIX = "sb3_sgmm."
+#: Each old module, and where its names are now.
+MOVED = {
+    "benchmark.c_policy": "cli.c_policy",
+    "benchmark.cluster": "benchmark.running.cluster",
+    "benchmark.command": "cli.benchmark",
+    "benchmark.evaluation": "benchmark.running.evaluation",
+    "benchmark.experiment": "benchmark.running.experiment",
+    "benchmark.figures": "benchmark.report.figures",
+    "benchmark.measures": "benchmark.running.measures",
+    "benchmark.noise_columns": "benchmark.tasks.noise_columns",
+    "benchmark.outcomes": "benchmark.report.outcomes",
+    "benchmark.plan": "benchmark.running.plan",
+    "benchmark.pool": "benchmark.running.pool",
+    "benchmark.quantile_loss": "baselines.quantile_loss",
+    "benchmark.report_command": "cli.report",
+    "benchmark.run": "benchmark.running.run",
+    "benchmark.speed.command": "cli.speed",
+    "benchmark.statistics": "benchmark.report.statistics",
+    "benchmark.stopwatch": "benchmark.running.stopwatch",
+    "benchmark.tables": "benchmark.report.tables",
+    "calibration": "training.calibration",
+    "explain.command": "cli.explain",
+    "export.command": "cli.export",
+    "extras": "common.extras",
+    "files": "common.files",
+    "guards": "common.guards",
+    "layout": "model.observations",
+    "limits": "model.limits",
+    "manifold": "model.manifold",
+    "mixture": "model.mixture",
+    "names": "portable.names",
+    "observations": "model.observations",
+    "optim": "model.optim",
+    "persistence": "common.persistence",
+    "plain": "portable.plain",
+    "pruning": "training.pruning",
+    "replay": "training.replay",
+    "saved_env": "cli.env_argument",
+    "saved_model": "cli.model_argument",
+    "scaling": "model.scaling training.calibration",
+    "schedules": "training.schedules",
+    "settings": "common.arguments",
+    "sparsity": "training.pruning",
+    "updates.kernels.layout": "updates.kernels.arrays",
+    "upkeep": "training.upkeep",
+}
+
+
+def first_path(dotted: str) -> str:
+    """The path under which a class or function was first released. Any other text is returned as it is."""
+    module, _, name = dotted.rpartition(".")
+    olds = [old for old, homes in MOVED.items() if module == _PREFIX + homes.split()[0]]
+    return f"{_PREFIX}{olds[0]}.{name}" if olds else dotted
+
+
+class _Alias(ModuleType):
+    """An old module. Reading or assigning a name reaches the module that has it now."""
+
+    def _homes(self) -> list[ModuleType]:
+        return [importlib.import_module(_PREFIX + home) for home in MOVED[self.__name__.removeprefix(_PREFIX)].split()]
+
+    def _home_of(self, name: str) -> ModuleType:
+        homes = self._homes()
+        return next((home for home in homes if hasattr(home, name)), homes[0])
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "__all__":
+            return [each for each in dir(self) if not each.startswith("_")]
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(self._home_of(name), name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        vars(self if name.startswith("__") else self._home_of(name))[name] = value
+
+    def __delattr__(self, name: str) -> None:
+        delattr(self._home_of(name), name)
+
+    def __dir__(self) -> list[str]:
+        return sorted({name for home in self._homes() for name in dir(home)})
+
+
+class _AliasFinder(MetaPathFinder, Loader):
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name.startswith(_PREFIX) and name.removeprefix(_PREFIX) in MOVED else None
+
+    def create_module(self, spec: ModuleSpec) -> ModuleType:
+        return _Alias(spec.name)
+
+    def exec_module(self, module: ModuleType) -> None:
+        pass
+
+
+def install() -> None:
+    """Serve the old paths. The finder comes last, and answers for no name but these."""
+    sys.meta_path.append(_AliasFinder())

@@ -1,0 +1,193 @@
+"""A suite's results as Markdown."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from sb3_sgmm.benchmark.report.outcomes import CellOutcome, SuiteOutcome
+from sb3_sgmm.benchmark.report.statistics import Estimate, Median, interquartile_mean, iqm, probability_of_improvement
+
+NOT_RUN = "not run"
+CLOCK_NAMES = {"wall": "wall-clock", "cpu": "CPU"}
+# A run whose CPU time is less than this share of its wall time was waiting for a core.
+BUSY_SHARE = 0.9
+
+
+def escape(text: str) -> str:
+    """Make a user's text show as written."""
+    return re.sub(r"([\\`*\[\]<>|&$~#]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", " ".join(text.split()))
+
+
+def _markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """A table that also lines up as plain text. Columns with nothing in them are left out."""
+    columns = [column for column in zip(header, *rows, strict=True) if any(column[1:])]
+    widths = [max(3, *map(len, column)) for column in columns]
+    lines = list(zip(*columns, strict=True))
+    lines.insert(1, tuple("-" * width for width in widths))
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+
+
+def _score(value: float) -> str:
+    return f"{value:.1f}" if abs(value) >= 10 else f"{value:.2f}"
+
+
+def _short(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 10 else f"{value:.2f}"
+
+
+def _count(value: float | None) -> str:
+    return "" if value is None else f"{value:,.0f}"
+
+
+def _estimate(estimate: Estimate) -> str:
+    interval = f" [{_score(estimate.interval[0])}, {_score(estimate.interval[1])}]" if estimate.interval else ""
+    return _score(estimate.value) + interval
+
+
+def _median(median: Median | None, show: Callable[[float], str]) -> str:
+    return "" if median is None else ("> " if median.is_lower_bound else "") + show(median.value)
+
+
+def _solved(cell: CellOutcome) -> str:
+    return "" if cell.n_solved is None else f"{cell.n_solved}/{len(cell.runs)}"
+
+
+def _compact_cell(cell: CellOutcome | None) -> str:
+    if cell is None or not cell.runs:
+        return NOT_RUN if cell else ""
+    seeds = _solved(cell) or f"n={len(cell.runs)}"
+    components = cell.median("size", "components")
+    size = _count(cell.median("size", "parameters")) + ("" if components is None else f", K={components:g}")
+    return f"{_score(float(interquartile_mean(cell.returns)))} ({seeds}; {size})" + (" †" if cell.missing_seeds else "")
+
+
+def compact_table(suite: SuiteOutcome) -> str:
+    """One row a label and one column a task."""
+    rows = [
+        [escape(label), *(_compact_cell(suite.cells.get((label, task))) for task in suite.tasks)] for label in suite.entries
+    ]
+    key = "IQM of the final return (seeds solved / seeds run; median parameters, K live Gaussians)."
+    if any(cell.missing_seeds for cell in suite.finished()):
+        key += " † Some seeds have not run."
+    return _markdown(["", *map(escape, suite.tasks)], rows) + f"\n\n{key}"
+
+
+def _full_row(cell: CellOutcome, reference: CellOutcome | None) -> list[str]:
+    to_threshold = cell.to_threshold("steps")
+    is_compared = reference is not None and reference is not cell and reference.runs
+    return [
+        escape(cell.label),
+        f"{len(cell.runs)} of {len(cell.seeds)}" if cell.missing_seeds else str(len(cell.runs)),
+        _count(float(np.median([run["steps"] for run in cell.runs]))),
+        _estimate(iqm(cell.returns)),
+        _solved(cell),
+        _estimate(probability_of_improvement(reference.returns, cell.returns)) if reference and is_compared else "",
+        f"{cell.n_reached}/{len(cell.runs)}" if to_threshold else "",
+        _median(to_threshold, _count),
+        _median(cell.to_threshold("wall"), _short),
+        *(_short(cell.median(clock, "train") or 0) for clock in ("wall", "cpu")),
+        *(_count(cell.median("size", name)) for name in ("parameters", "actor", "components")),
+    ]
+
+
+def task_table(suite: SuiteOutcome, task: str) -> str:
+    """Everything measured on one task."""
+    header = [
+        *("", "Seeds", "Steps", "Final return, IQM [95%]", "Solved", f"P({escape(suite.reference)} is better)"),
+        *("Reached", "Steps to reach", "Seconds to reach", "Training seconds", "CPU seconds"),
+        *("Parameters", "Actor alone", "Gaussians"),
+    ]
+    return _markdown(header, [_full_row(cell, suite.cells.get((suite.reference, task))) for cell in suite.finished(task)])
+
+
+def _speedup_cell(cell: CellOutcome | None, reference: CellOutcome | None, target: float | None, clock: str) -> str:
+    if cell is None or not cell.runs:
+        return NOT_RUN if cell else ""
+    theirs, ours = cell.to_threshold(clock), reference.to_threshold(clock) if reference else None
+    if theirs is None:
+        return ""
+    seconds = f"{_median(theirs, _short)} s"
+    if cell is reference or not ours or ours.value == 0 or (ours.is_lower_bound and theirs.is_lower_bound):
+        return seconds
+    ratio = theirs.value / ours.value
+    bound = "> " if theirs.is_lower_bound else "\\< " if ours.is_lower_bound else ""
+    verdict = ""
+    if target is not None:
+        is_open = ours.is_lower_bound if ratio >= target else theirs.is_lower_bound
+        verdict = ", undecided" if is_open else ", met" if ratio >= target else ", missed"
+    return f"{seconds} ({bound}{_short(ratio)}x{verdict})"
+
+
+def speedup_table(suite: SuiteOutcome, clock: str = "wall") -> str:
+    """Median training time to the threshold, and how many times the reference's it is."""
+    rows = []
+    for label, entry in suite.entries.items():
+        target = entry["speedup_target"]
+        pairs = [(suite.cells.get((label, task)), suite.cells.get((suite.reference, task))) for task in suite.tasks]
+        rows.append(
+            [escape(label), "" if target is None else f"{target:g}x", *(_speedup_cell(*pair, target, clock) for pair in pairs)]
+        )
+    key = (
+        f"Median {CLOCK_NAMES[clock]} seconds of training until the first evaluation at the threshold,"
+        f" and as a multiple of {escape(suite.reference)}'s."
+        " Evaluation and compilation are not counted. > marks a lower bound, where seeds ended without getting there."
+    )
+    processors = {run["hardware"]["cpu"] for cell in suite.finished() for run in cell.runs}
+    if len(processors) > 1:
+        key += " The runs come from different processors, so the multiples are rough."
+    return _markdown(["", "Target", *map(escape, suite.tasks)], rows) + f"\n\n{key}"
+
+
+def missing_runs(suite: SuiteOutcome) -> str:
+    """What has not run, or nothing if all has."""
+    incomplete = [cell for cell in suite.cells.values() if cell.missing_seeds]
+    if not incomplete:
+        return ""
+    missing = sum(len(cell.missing_seeds) for cell in incomplete)
+    total = sum(len(cell.seeds) for cell in suite.cells.values())
+    lines = []
+    for task in suite.tasks:
+        parts = [
+            escape(cell.label) + (f" (seeds {', '.join(map(str, cell.missing_seeds))})" if cell.runs else "")
+            for cell in incomplete
+            if cell.task == task
+        ]
+        if parts:
+            lines.append(f"- {escape(task)}: {'; '.join(parts)}")
+    return "\n".join([f"{missing} of {total} runs have no result.", "", *lines])
+
+
+def _made_with(suite: SuiteOutcome) -> str:
+    setups: Counter[str] = Counter()
+    for cell in suite.finished():
+        for run in cell.runs:
+            machine = "{cpu}, {cores} cores, {system}".format(**run["hardware"])
+            setups[f"{machine}; " + ", ".join(f"{name} {version}" for name, version in run["versions"].items())] += 1
+    lines = [f"- {count} of the runs, one thread each: {escape(setup)}" for setup, count in setups.items()]
+    for label in suite.entries:
+        runs = [run for cell in suite.finished() if cell.label == label for run in cell.runs]
+        if slowed := sum(run["cpu"]["train"] < BUSY_SHARE * run["wall"]["train"] for run in runs):
+            lines.append(f"- {slowed} of the {len(runs)} runs of {escape(label)} shared a core, which inflates wall time.")
+        revisions = {run["code"] for run in runs}
+        if len(revisions) > 1:
+            lines.append(f"- The runs of {escape(label)} come from {len(revisions)} revisions of its code.")
+    return "\n".join(lines)
+
+
+def full_report(suite: SuiteOutcome, images: Sequence[str] = (), clock: str = "wall") -> str:
+    """The whole page. ``images`` are Markdown lines that show the figures."""
+    blocks = [f"# {escape(suite.title)}", compact_table(suite), *images]
+    if any(cell.to_threshold("wall") for cell in suite.finished()):
+        blocks += ["## Time to the threshold", speedup_table(suite, clock)]
+    for name, task in suite.tasks.items():
+        if suite.finished(name):
+            threshold = "" if task["solved"] is None else f", solved at {task['solved']:g}"
+            blocks += [f"## {escape(name)}{threshold}", task_table(suite, name)]
+    if suite.finished():
+        key = "Solved counts final policies at the threshold; Reached counts seeds that were there in any evaluation."
+        blocks += [f"{key} Steps, seconds and sizes are medians over seeds.", "## Made with", _made_with(suite)]
+    if missing := missing_runs(suite):
+        blocks += ["## Missing", missing]
+    return "\n\n".join(blocks) + "\n"

@@ -1,0 +1,1 @@
+"""What the shipped suites need to make their tasks."""

@@ -1,0 +1,23 @@
+"""``sb3-sgmm export MODEL PATH``."""
+
+import argparse
+from pathlib import Path
+
+from sb3_sgmm.cli.model_argument import add_model_arguments, add_name_arguments, load_saved_model
+from sb3_sgmm.export.c_header import c_prefix
+from sb3_sgmm.export.formats import export_mixture
+
+
+def main(argv: list[str]) -> None:
+    parser = argparse.ArgumentParser(prog="sb3-sgmm export", description="Write a trained policy as C, ONNX or JSON.")
+    add_model_arguments(parser, env_help="a classic task, whose names for axes and actions go into the file")
+    parser.add_argument("path", type=Path, metavar="PATH", help="the file to write: .h, .onnx or .json")
+    add_name_arguments(parser)
+    args = parser.parse_args(argv)
+
+    mixture = load_saved_model(args).mixture.with_names(args.axis_names, args.action_names)
+    export_mixture(mixture, args.path)
+    print(f"Wrote {args.path}: {mixture.n_components} Gaussians, {mixture.n_parameters} parameters")
+    if args.path.suffix.lower() == ".h":
+        prefix = c_prefix(args.path.stem)
+        print(f"Call {prefix}_act(obs) or {prefix}_q_values(obs, q)")

@@ -1,0 +1,138 @@
+"""The MODEL argument of the commands: a saved model, with the files that belong to it."""
+
+import argparse
+import pickle
+import re
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+from stable_baselines3.common.vec_env import VecNormalize
+
+from sb3_sgmm.export import load_json
+from sb3_sgmm.portable.plain import PlainMixture
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    """
+    :param mixture: The model's mixture, with its VecNormalize folded in if it has one
+    :param env_id: The environment named on the command line, or else the one that the zoo trained on
+    :param zoo_config: The zoo's hyperparameters for the run, empty outside the zoo
+    :param env_kwargs: The arguments that the zoo made the environment with
+    :param gym_packages: The modules that the zoo imported to register it
+    :param unfolded_vec_normalize: Statistics that belong to the model but, as asked, were not folded in
+    """
+
+    mixture: PlainMixture
+    env_id: str | None
+    zoo_config: dict[str, Any] = field(default_factory=dict)
+    env_kwargs: dict[str, Any] = field(default_factory=dict)
+    gym_packages: list[str] = field(default_factory=list)
+    unfolded_vec_normalize: Path | None = None
+
+
+def add_model_arguments(parser: argparse.ArgumentParser, env_help: str) -> None:
+    """Add the arguments that :func:`load_saved_model` reads."""
+    parser.add_argument("model", type=Path, metavar="MODEL", help="a saved SGMMQ model (.zip) or an exported one (.json)")
+    parser.add_argument("--env", metavar="ID", help=f"{env_help} (default: that of the zoo run)")
+    statistics = parser.add_mutually_exclusive_group()
+    statistics.add_argument(
+        "--vec-normalize", type=Path, metavar="PKL", help="VecNormalize statistics to fold in (default: those of the zoo run)"
+    )
+    statistics.add_argument("--no-vec-normalize", action="store_true", help="stay in the model's normalised units")
+
+
+def add_name_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add ``--axis-names`` and ``--action-names``."""
+    parser.add_argument("--axis-names", nargs="+", metavar="NAME", help="a name for each number of the observation")
+    parser.add_argument("--action-names", nargs="+", metavar="NAME", help="a name for each action")
+
+
+def load_saved_model(args: argparse.Namespace) -> SavedModel:
+    """Load what the arguments of :func:`add_model_arguments` name."""
+    path = _model_file(args.model)
+    if path.suffix.lower() == ".json":
+        if args.vec_normalize:
+            raise ValueError(f"{path} is already exported. Give --vec-normalize together with the .zip model instead.")
+        return SavedModel(load_json(path).with_names(env_id=args.env), args.env)
+
+    folder = _zoo_folder(path)
+    config, zoo_args = _read_zoo_file(folder, "config.yml"), _read_zoo_file(folder, "args.yml")
+    statistics = args.vec_normalize or _statistics_beside(path, folder, config)
+    folded = None if args.no_vec_normalize else statistics
+    vec_normalize = None if folded is None else load_vec_normalize(folded)
+    env_id = args.env or zoo_args.get("env")
+    mixture = PlainMixture.from_model(_load_model(path), vec_normalize).with_names(env_id=env_id)
+    if folded is not None:
+        print(f"Folded in the VecNormalize statistics of {folded}", file=sys.stderr)
+    env_kwargs = zoo_args.get("env_kwargs") or config.get("env_kwargs") or {}
+    packages = zoo_args.get("gym_packages") or []
+    return SavedModel(mixture, env_id, config, env_kwargs, packages, statistics if args.no_vec_normalize else None)
+
+
+def load_vec_normalize(path: Path) -> VecNormalize:
+    """Read saved statistics. Unlike ``VecNormalize.load``, this needs no environment."""
+    if not path.is_file():
+        raise FileNotFoundError(
+            f"The VecNormalize statistics {path} are missing. Name them with --vec-normalize, or pass --no-vec-normalize."
+        )
+    try:
+        loaded = pickle.loads(path.read_bytes())
+    except Exception as error:  # Unpickling a damaged file can raise anything.
+        raise ValueError(f"{path} is not a file written by VecNormalize.save: {error}") from error
+    if not isinstance(loaded, VecNormalize):
+        raise ValueError(f"{path} holds a {type(loaded).__name__}, not a VecNormalize.")
+    return loaded
+
+
+def _model_file(path: Path) -> Path:
+    for candidate in (path, Path(f"{path}.zip")):
+        if candidate.is_file():
+            return candidate
+    inside = sorted(str(model) for model in path.glob("*.zip")) if path.is_dir() else []
+    hint = f" Name one of: {', '.join(inside)}" if inside else " Name a .zip written by model.save or by training."
+    raise FileNotFoundError(f"There is no model file {path}.{hint}")
+
+
+def _load_model(path: Path) -> Any:
+    from sb3_sgmm.sgmmq import SGMMQ
+
+    try:
+        return SGMMQ.load(path, device="cpu")
+    except (ImportError, OSError, ValueError):
+        raise
+    except Exception as error:  # Unpickling a damaged file can raise anything.
+        raise ValueError(f"{path} could not be loaded as an SGMMQ model: {error}") from error
+
+
+def _zoo_folder(model: Path) -> Path | None:
+    """The zoo saves ``RUN/ENV.zip``, best models and checkpoints beside it, and the run's settings in ``RUN/ENV/``."""
+    folders = [model.parent / model.stem]
+    if re.fullmatch(r"best_model|rl_model_\d+_steps", model.stem):
+        folders = [arguments.parent for arguments in model.parent.glob("*/args.yml")]
+    folders = [folder for folder in folders if (folder / "config.yml").is_file() or (folder / "vecnormalize.pkl").is_file()]
+    return folders[0] if len(folders) == 1 else None
+
+
+def _read_zoo_file(folder: Path | None, name: str) -> dict[str, Any]:
+    if folder is None or not (folder / name).is_file():
+        return {}
+    try:
+        # The zoo writes Python objects here. They are trusted as far as the pickles in the model beside them.
+        return dict(yaml.unsafe_load((folder / name).read_text(encoding="utf-8")))
+    except (yaml.YAMLError, TypeError, ValueError) as error:
+        raise ValueError(f"{folder / name} is not a settings file written by the zoo: {error}") from error
+
+
+def _statistics_beside(model: Path, folder: Path | None, config: dict[str, Any]) -> Path | None:
+    """Where the model's statistics should be. The file may be missing, which must not pass for an unnormalised run."""
+    # CheckpointCallback(save_vecnormalize=True) keeps each checkpoint's own statistics.
+    checkpoint = re.fullmatch(r"(.+)_(\d+_steps)", model.stem)
+    if checkpoint and (own := model.with_name(f"{checkpoint[1]}_vecnormalize_{checkpoint[2]}.pkl")).is_file():
+        return own
+    if folder is not None and (config.get("normalize") or (folder / "vecnormalize.pkl").is_file()):
+        return folder / "vecnormalize.pkl"
+    return None

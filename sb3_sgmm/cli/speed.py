@@ -1,0 +1,49 @@
+"""The command line of the speed benchmark."""
+
+import argparse
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+from sb3_sgmm.benchmark.provenance import hardware, versions
+from sb3_sgmm.benchmark.speed import in_process, processes
+from sb3_sgmm.common.extras import require
+from sb3_sgmm.common.guards import single_threaded
+
+IN_PROCESS = {name: getattr(in_process, name) for name in ("learn", "update", "predict", "growth", "late")}
+MEASURES = {**IN_PROCESS, "start-up": processes.start_up, "side-by-side": processes.side_by_side, "memory": processes.memory}
+
+
+@contextmanager
+def _one_core() -> Iterator[None]:
+    """One thread for BLAS and torch. JAX has no such setting, so the process is also held to one core."""
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
+    if cores:
+        os.sched_setaffinity(0, {max(cores)})
+    try:
+        with require("threadpoolctl", "benchmark").threadpool_limits(1), single_threaded():
+            yield
+    finally:
+        if cores:
+            os.sched_setaffinity(0, cores)
+
+
+def main(argv: list[str]) -> None:
+    parser = argparse.ArgumentParser(
+        prog="sb3-sgmm benchmark speed",
+        description="Time SGMMQ beside its peers, and print a Markdown table. Use an idle machine.",
+    )
+    parser.add_argument("--only", nargs="+", choices=list(MEASURES), default=list(MEASURES), help="take only these measures")
+    parser.add_argument("--rounds", type=int, default=9, help="turns that each contender gets (default: %(default)s)")
+    args = parser.parse_args(argv)
+    if args.rounds < 1:
+        parser.error("--rounds must be at least 1")
+
+    print(", ".join(f"{name}: {value}" for name, value in {**hardware(), **versions([])}.items()))
+    print("\n| measure | median | quartiles | target |\n|---|---|---|---|")
+    warnings.filterwarnings("ignore", message=".*torch.jit.script")
+    for name in args.only:
+        with _one_core() if name in IN_PROCESS else nullcontext():
+            for row in MEASURES[name](args.rounds):
+                print(f"| {' | '.join(row.cells())} |", flush=True)

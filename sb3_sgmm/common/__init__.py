@@ -1,0 +1,1 @@
+"""Saving, checking arguments, and small helpers."""

@@ -1,0 +1,1 @@
+"""The mathematics: observations, their scaling, the mixture, its manifold and its optimiser."""

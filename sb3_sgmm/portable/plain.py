@@ -1,0 +1,239 @@
+"""A trained mixture as NumPy arrays in the user's units: what explanations and exports are made from."""
+
+import copy
+import operator
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sb3_sgmm.model.mixture import MAX_EXPONENT
+from sb3_sgmm.model.observations import Part, bounds_of, flatten, layout_of
+from sb3_sgmm.portable.names import built_in_names, checked_names
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.vec_env import VecNormalize
+
+__all__ = ["PlainMixture"]
+
+# Numbers in one temporary array: few enough to stay in the cache.
+_BLOCK_SIZE = 2**15
+
+
+class PlainMixture:
+    """
+    ``Q(s, a) = sum_k weights[k, a] * exp(-|whiteners[k] @ (s - means[k])|^2)``, for K Gaussians, D axes and A actions.
+
+    Make one with :meth:`from_model` or ``sb3_sgmm.export.load_json``.
+
+    :param means: Shape (K, D)
+    :param whiteners: Shape (K, D, D). An axis that the mixture ignores is a zero column in all of them.
+    :param weights: Shape (K, A)
+    :param first_action: The action that the first column of ``weights`` stands for
+    :param cutoff: A Gaussian whose exponent reaches this counts as exactly zero
+    :param clip: Lowest and highest value of each axis, shape (2, D), to which observations are clipped first
+    :param domain: Bounds of the observation space, shape (2, D). Only pictures use them.
+    :param layout: How an observation is flattened. By default it is a vector of D numbers.
+    """
+
+    def __init__(
+        self,
+        means: ArrayLike,
+        whiteners: ArrayLike,
+        weights: ArrayLike,
+        *,
+        first_action: int = 0,
+        cutoff: float = MAX_EXPONENT,
+        clip: ArrayLike | None = None,
+        domain: ArrayLike | None = None,
+        layout: Sequence[Part] | None = None,
+    ) -> None:
+        self.means = np.array(means, dtype=np.float64)
+        self.whiteners = np.array(whiteners, dtype=np.float64)
+        self.weights = np.array(weights, dtype=np.float64)
+        self._check_arrays()
+        self.n_components, self.n_axes = self.means.shape
+        self.n_actions = self.weights.shape[1]
+        self.first_action = operator.index(first_action)
+        self.cutoff = float(cutoff)
+        if not 0 < self.cutoff < np.inf:
+            raise ValueError(f"cutoff must be a positive number, not {cutoff}.")
+        self.clip = _checked_limits(clip, self.n_axes, "clip")
+        self.domain = _checked_limits(domain, self.n_axes, "domain")
+        self.layout = tuple(layout or [Part(None, (self.n_axes,))])
+        width = sum(part.width for part in self.layout)
+        if width != self.n_axes:
+            raise ValueError(f"The observation flattens to {width} numbers, but the Gaussians have {self.n_axes} axes.")
+        self._numbered_axes = checked_names([name for part in self.layout for name in part.column_names()], width, "axis")
+        self._numbered_actions = tuple(f"action {self.first_action + index}" for index in range(self.n_actions))
+        self.axis_names, self.action_names = self._numbered_axes, self._numbered_actions
+
+    def _check_arrays(self) -> None:
+        means, whiteners, weights = self.means, self.whiteners, self.weights
+        fit = means.ndim == weights.ndim == 2 and whiteners.shape == (len(weights), means.shape[1], means.shape[1])
+        if not (fit and len(means) == len(weights) and means.size and weights.size):
+            raise ValueError(
+                "means, whiteners and weights must have shapes (K, D), (K, D, D) and (K, A), none of them empty, "
+                f"not {means.shape}, {whiteners.shape} and {weights.shape}."
+            )
+        if not all(np.isfinite(array).all() for array in (means, whiteners, weights)):
+            raise ValueError("The mixture holds NaN or infinity. If training diverged, use an earlier checkpoint.")
+
+    @classmethod
+    def from_model(cls, model: Any, vec_normalize: "VecNormalize | None" = None) -> "PlainMixture":
+        """
+        Copy the mixture out of an SGMMQ model.
+
+        :param model: The model. Without ``vec_normalize`` the copy takes and gives what ``model.q_values`` does.
+        :param vec_normalize: The wrapper that the model was trained under. Its statistics and clipping are folded in,
+            so the copy takes raw observations and gives ``unnormalize_reward(model.q_values(normalize_obs(obs)))``.
+        """
+        if not hasattr(getattr(model, "policy", None), "unscaled_parameters"):
+            raise ValueError(f"Only an SGMMQ model is a mixture of Gaussians, and this is a {type(model).__name__}.")
+        means, whiteners, weights = model.policy.unscaled_parameters()
+        layout, clip = layout_of(model.observation_space), None
+        if vec_normalize is not None:
+            centre, scale, clip = _observation_statistics(vec_normalize, layout)
+            means, whiteners, weights = centre + scale * means, whiteners / scale, vec_normalize.unnormalize_reward(weights)
+        mixture = cls(
+            means,
+            whiteners,
+            weights,
+            first_action=int(model.action_space.start),
+            clip=clip,
+            domain=bounds_of(model.observation_space),
+            layout=layout,
+        )
+        return mixture.with_names(env_id=_env_id(model))
+
+    def with_names(
+        self, axes: Iterable[str] | None = None, actions: Iterable[str] | None = None, env_id: str | None = None
+    ) -> "PlainMixture":
+        """
+        Return the same mixture with other labels.
+
+        :param axes: One name for each number of the flattened observation
+        :param actions: One name for each action
+        :param env_id: A classic task, whose built-in names are used where there are none yet
+        """
+        known_axes, known_actions = built_in_names(env_id, self.n_axes, self.n_actions)
+        named = copy.copy(self)
+        if axes is not None:
+            named.axis_names = checked_names(axes, self.n_axes, "axis")
+        elif known_axes and self.axis_names == self._numbered_axes:
+            named.axis_names = known_axes
+        if actions is not None:
+            named.action_names = checked_names(actions, self.n_actions, "action")
+        elif known_actions and self.action_names == self._numbered_actions:
+            named.action_names = known_actions
+        return named
+
+    def __repr__(self) -> str:
+        return f"PlainMixture(n_components={self.n_components}, n_axes={self.n_axes}, n_actions={self.n_actions})"
+
+    @property
+    def n_parameters(self) -> int:
+        """The numbers that define the mixture: a mean, a symmetric covariance and a weight per action, for each Gaussian."""
+        return self.n_components * (self.n_axes + self.n_axes * (self.n_axes + 1) // 2 + self.n_actions)
+
+    @property
+    def used_axes(self) -> np.ndarray:
+        """Indices of the axes that Q depends on."""
+        return np.flatnonzero(self.whiteners.any(axis=(0, 1)))
+
+    @cached_property
+    def covariances(self) -> np.ndarray:
+        """Shape (K, D, D): the C of ``exp(-(s - m)' inv(C) (s - m))``. An ignored axis has infinite variance."""
+        used = self.used_axes
+        covariances = np.zeros_like(self.whiteners)
+        covariances[:, range(self.n_axes), range(self.n_axes)] = np.inf
+        # Columns of unit length keep the inverse accurate when the axes' units differ by many orders of magnitude.
+        lengths = np.linalg.norm(self.whiteners[:, :, used], axis=1, keepdims=True)
+        lengths[lengths == 0] = 1.0
+        _, singular_values, directions = np.linalg.svd(self.whiteners[:, :, used] / lengths, full_matrices=False)
+        roots = directions / np.maximum(singular_values, 1e-12)[:, :, None] / lengths
+        covariances[:, used[:, None], used] = roots.transpose(0, 2, 1) @ roots
+        return covariances
+
+    def flatten(self, observation: Any) -> tuple[np.ndarray, bool]:
+        """Turn one observation or a batch into states of shape (n, D), and tell whether it was a batch."""
+        return flatten(self.layout, observation)
+
+    def exponents(self, states: np.ndarray) -> np.ndarray:
+        """Squared distance of each of the (n, D) states from each Gaussian, in its own spreads. Shape (n, K)."""
+        states = np.clip(states, *self.clip)
+        if not np.isfinite(states).all():
+            row, axis = np.argwhere(~np.isfinite(states))[0]
+            raise ValueError(f"Observations must be finite, but '{self.axis_names[axis]}' is {states[row, axis]}.")
+        exponents = np.empty((len(states), self.n_components))
+        n_at_once = max(1, _BLOCK_SIZE // max(1, states.size))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for start in range(0, self.n_components, n_at_once):
+                block = slice(start, start + n_at_once)
+                whitened = (states - self.means[block, None]) @ self.whiteners[block].mT
+                exponents[:, block] = np.einsum("knd,knd->nk", whitened, whitened)
+        # The states are finite, so a NaN is an overflow: very far away.
+        return np.where(np.isnan(exponents), np.inf, exponents)
+
+    def activations(self, exponents: np.ndarray) -> np.ndarray:
+        """Turn :meth:`exponents` into the height of each Gaussian, from 0 to 1."""
+        return np.exp(-exponents, out=np.zeros_like(exponents), where=exponents < self.cutoff)
+
+    def q_values(self, observation: Any) -> np.ndarray:
+        """The value of every action: shape (A,) for one observation, (n, A) for a batch."""
+        states, is_batch = self.flatten(observation)
+        values = self.activations(self.exponents(states)) @ self.weights
+        return values if is_batch else values[0]
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[np.ndarray, Any]:
+        """Return the greedy action and ``state``. It has a model's signature so that ``evaluate_policy`` can call it."""
+        return np.asarray(self.q_values(observation).argmax(axis=-1) + self.first_action), state
+
+
+def _checked_limits(limits: ArrayLike | None, n_axes: int, name: str) -> np.ndarray:
+    if limits is None:
+        return np.repeat([[-np.inf], [np.inf]], n_axes, axis=1)
+    array = np.array(limits, dtype=np.float64)
+    if array.shape != (2, n_axes) or not (array[0] <= array[1]).all():
+        raise ValueError(f"{name} must be {n_axes} lower limits and {n_axes} upper limits that are no smaller.")
+    return array
+
+
+def _observation_statistics(vec_normalize: Any, layout: Sequence[Part]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The centre, scale and raw clipping limits that ``vec_normalize`` applies to each axis."""
+    if not hasattr(vec_normalize, "normalize_obs"):
+        raise ValueError(
+            f"vec_normalize must be a VecNormalize, not a {type(vec_normalize).__name__}. "
+            "Pass model.get_vec_normalize_env(), or VecNormalize.load(path, env)."
+        )
+    running = vec_normalize.obs_rms if vec_normalize.norm_obs else {}
+    running = running if isinstance(running, dict) else {None: running}
+    found = {key: statistics.mean.shape for key, statistics in running.items()}
+    expected = {part.key: part.shape for part in layout if not part.categories}
+    if not found.items() <= expected.items():
+        raise ValueError(
+            f"The VecNormalize has statistics of shape {found.get(None, found)}, but the model takes "
+            f"{expected.get(None, expected)}. Give the one that this model was trained under."
+        )
+    blocks = []
+    for part in layout:
+        block = np.repeat([[0.0], [1.0], [np.inf]], part.width, axis=1)
+        if part.key in running:
+            block[0] = running[part.key].mean.ravel()
+            block[1] = np.sqrt(running[part.key].var.ravel() + vec_normalize.epsilon)
+            block[2] = vec_normalize.clip_obs
+        blocks.append(block)
+    centre, scale, reach = np.hstack(blocks)
+    return centre, scale, np.array([centre - reach * scale, centre + reach * scale])
+
+
+def _env_id(model: Any) -> str | None:
+    """The id of the model's environment, if it has one that can be read without messaging a worker process."""
+    env = model.get_env()
+    envs = [] if env is None else getattr(env.unwrapped, "envs", [])
+    spec = getattr(envs[0].unwrapped, "spec", None) if envs else None
+    return None if spec is None else spec.id

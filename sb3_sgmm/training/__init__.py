@@ -1,0 +1,1 @@
+"""What happens around the updates: stepping, sampling, schedules, units, pruning and reseeding."""

@@ -1,0 +1,100 @@
+"""How the learning rate, the regulariser and the budget move during training."""
+
+import math
+from typing import Any, NamedTuple
+
+PEAK_LEARNING_RATE = 4.5e-3
+#: Adam's steps are about the size of its rate, so up to here no single one can overflow a parameter.
+MAX_LEARNING_RATE = 1.0
+#: Up to this age every call of ``learn`` starts at the peak rate, however short it is.
+YOUTH = 20_000
+EXPLORATION_STEPS = 5_000
+SPARSITY_RAMP = (0.55, 0.8)
+BUDGET_RAMP = (0.15, 0.5)
+#: Under a budget, the rate falls with the root of the number of Gaussians within this range.
+SLOWING_COMPONENTS = (16, 64)
+MIN_SPARSITY_HORIZON = 20_000
+#: Steps between two looks for Gaussians to move or merge. Each ends while there is time left for the rest to settle.
+REVIEW_INTERVAL = 1_000
+RESEEDING_END, MERGING_END = 0.8, 0.9
+#: In steps of the model's life.
+WIDENING_RAMP = (30_000, 60_000)
+GAIN_WIDENING = 0.6
+LATE_WIDENING = 0.6
+
+
+def built_in() -> dict[str, Any]:
+    """The defaults that no signature shows, for the keys of benchmark results. Changing a label or a value outdates those."""
+    return {
+        "PEAK_LEARNING_RATE": PEAK_LEARNING_RATE,
+        "MAX_LEARNING_RATE": MAX_LEARNING_RATE,
+        "YOUTH": YOUTH,
+        "EXPLORATION_STEPS": EXPLORATION_STEPS,
+        "SPARSITY_RAMP": SPARSITY_RAMP,
+        "BUDGET_RAMP": BUDGET_RAMP,
+        "SLOWING_COMPONENTS": SLOWING_COMPONENTS,
+        "MIN_SPARSITY_HORIZON": MIN_SPARSITY_HORIZON,
+        "REVIEW_INTERVAL": REVIEW_INTERVAL,
+        "RESEEDING_END": RESEEDING_END,
+        "MERGING_END": MERGING_END,
+        "WIDENING_RAMP": WIDENING_RAMP,
+        "GAIN_WIDENING": GAIN_WIDENING,
+        "LATE_WIDENING": LATE_WIDENING,
+    }
+
+
+def _ramp(progress: float, start: float, end: float) -> float:
+    return 0.0 if progress <= start else 1.0 if progress >= end else (progress - start) / (end - start)
+
+
+def huber_widening(step: int) -> tuple[float, float]:
+    """
+    The shares of a positive and of a negative reward that widen a transition's Huber threshold.
+
+    To Huber's loss a rare large reward is an outlier. Prizes count from the start. Penalties come in later:
+    an agent with no skill yet would learn to keep away from wherever they occur, and so from the prizes there too.
+    """
+    late = LATE_WIDENING * _ramp(step, *WIDENING_RAMP)
+    return GAIN_WIDENING + late, late
+
+
+class Plan(NamedTuple):
+    """One call of ``learn``, in steps of the model's whole life, which no reset of ``num_timesteps`` rewinds."""
+
+    start: int
+    end: int
+    initial_components: int
+
+    @classmethod
+    def open_ended(cls, n_components: int) -> "Plan":
+        """For ``train`` called outside ``learn``: the start of a run that never ends."""
+        return cls(0, 2**62, n_components)
+
+    def progress(self, step: int) -> float:
+        return _ramp(step, self.start, self.end)
+
+    def learning_rate(self, step: int) -> float:
+        """Falls to zero in every call. A call that adds little to the model's life starts lower."""
+        return (
+            PEAK_LEARNING_RATE
+            * math.sqrt(min((self.end - self.start + YOUTH) / max(self.end, 1), 1))
+            * (1 - self.progress(step))
+        )
+
+    def budget_rate_share(self, n_components: int) -> float:
+        """
+        The fewer the Gaussians, the more of the policy each carries, and the more a step of theirs shakes it.
+
+        A short life is slowed less, or its weights would have no time to grow.
+        """
+        few, many = SLOWING_COMPONENTS
+        return math.sqrt(min(max(n_components, few), many) / many) ** min(self.end / YOUTH, 1)
+
+    def sparsity_share(self, step: int) -> float:
+        """The share of rho in force: none until the Gaussians have had time to become useful."""
+        return _ramp(step / max(self.end, MIN_SPARSITY_HORIZON), *SPARSITY_RAMP)
+
+    def allowed_components(self, step: int, budget: int) -> int:
+        """Falls from the initial number to ``budget``, fast while Gaussians are plenty and slowly at the end."""
+        surplus = max(self.initial_components - budget, 0)
+        return budget + math.ceil(surplus * (1 - _ramp(self.progress(step), *BUDGET_RAMP)) ** 3)

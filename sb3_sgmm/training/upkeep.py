@@ -1,0 +1,181 @@
+"""The occasional work between updates: fit the units, bound the widths, move and remove Gaussians."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch as th
+
+from sb3_sgmm.common.guards import single_threaded, uninterrupted
+from sb3_sgmm.training import calibration, pruning, schedules
+from sb3_sgmm.training.learner import Learner
+from sb3_sgmm.training.replay import Sampler, can_sample, n_transitions
+from sb3_sgmm.updates.base import Batch, Objective, check_batch
+
+#: Steps between two looks at the units and for dead Gaussians.
+INTERVAL = 1000
+#: A budget is approached in this many stages.
+BUDGET_STAGES = 100
+SURVEY_SIZE = 2048
+#: Gaussians placed on fewer states than this are placed again when there are twice as many.
+ENOUGH_STATES = 500
+#: Adam moves a log-width by about half the rate a step, so between two bounds a width changes by about e at most.
+RATE_SUM_BETWEEN_BOUNDS = 2.0
+
+
+@contextmanager
+def _changing_the_model() -> Iterator[None]:
+    with single_threaded(), uninterrupted():
+        yield
+
+
+class Upkeep:
+    """Knows what is due at which step of the model's life. Holds nothing that a saved model needs."""
+
+    def __init__(self, model: Learner) -> None:
+        self.model = model
+        self.plan = schedules.Plan.open_ended(model.n_components)
+        self._next_calibration = self._next_pruning = self._next_review = 0
+        self._rate_sum = 0.0
+        self._first_reward = 0.0
+        self.has_seen_reward = False
+        #: A typical reward, in the mixture's units.
+        self.reward_size = 0.0
+
+    def start_plan(self, plan: schedules.Plan) -> None:
+        self.plan, self._next_pruning = plan, 0
+
+    def notice_rewards(self, rewards: np.ndarray) -> None:
+        """The first reward sets the unit of value, before any update sees it: a survey could miss it."""
+        if not self.has_seen_reward and rewards.any():
+            self._first_reward = float(np.abs(rewards).max())
+            self._next_calibration = 0
+
+    def share_remembered(self, step: int) -> float:
+        """How much the buffer holds of what it would, had no load emptied it. A small share is a poor guide."""
+        buffer = self.model.replay_buffer
+        assert buffer is not None
+        possible = min(step, buffer.buffer_size * buffer.n_envs)
+        return min(n_transitions(buffer) / max(possible, 1), 1.0)
+
+    def default_learning_rate(self, step: int) -> float:
+        rate = self.plan.learning_rate(step) * math.sqrt(self.share_remembered(step))
+        return rate if self.model.max_components is None else rate * self.plan.budget_rate_share(self.model.n_components)
+
+    def objective(self, step: int) -> Objective:
+        """The loss in force at a step."""
+        model, share = self.model, 1.0
+        if model.sparsity_warmup:
+            # With no reward yet, Q is best fitted by nothing at all, and every Gaussian would die.
+            share = self.plan.sparsity_share(step) * self.has_seen_reward
+        return Objective(
+            model.sparsity_coef * share,
+            model.advantage_coef,
+            (model.huber_delta or math.inf) * (self.reward_size or 1.0),
+            model.tau < 1 or model.target_update_interval > 1,
+            schedules.huber_widening(step),
+            model.max_grad_norm or math.inf,
+        )
+
+    def before_updates(self, step: int) -> bool:
+        """Do what is due. Return whether the mixture was started again, and so lost its updates."""
+        restarted = False
+        if step >= self._next_calibration:
+            with _changing_the_model():
+                restarted = self._calibrate(step)
+        if step >= self._next_pruning:
+            plan, budget = self.plan, self.model.max_components
+            # Until the first update, nothing tells the useful Gaussians from the rest.
+            plan = plan._replace(start=max(plan.start, self.model.learning_starts))
+            self.prune(None if budget is None else plan.allowed_components(step, budget))
+            over_budget = budget is not None and self.model.n_components > budget
+            self._next_pruning = step + ((plan.end - plan.start) // BUDGET_STAGES if over_budget else INTERVAL)
+        if step >= self._next_review:
+            self._review(step)
+        return restarted
+
+    def after_update(self, covariance_rate: float) -> None:
+        self._rate_sum += covariance_rate
+        if self._rate_sum > RATE_SUM_BETWEEN_BOUNDS:
+            self._rate_sum = 0.0
+            with single_threaded():
+                self.model.policy.q_net.mixture.bound_widths()
+
+    def prune(self, allowed: int | None) -> None:
+        """Remove the dead Gaussians, and then as many as it takes to have no more than ``allowed``."""
+        model = self.model
+        with _changing_the_model():
+            pruning.remove_dead(model.policy)
+            if allowed is not None and model.n_components > allowed:
+                has_states = model.replay_buffer is not None and can_sample(model.replay_buffer)
+                states = (
+                    model.policy.q_net.states(self._survey().observations) if has_states else model.policy.q_net.mixture.means
+                )
+                pruning.shrink(model.policy, states, model.n_components - allowed)
+
+    def _review(self, step: int) -> None:
+        """Move the least useful Gaussians, and remove any others that are not worth what rho charges for them."""
+        model = self.model
+        informed = step >= schedules.REVIEW_INTERVAL and self.share_remembered(step) >= 0.5
+        progress = self.plan.progress(step)
+        if not (informed and self.has_seen_reward and progress < schedules.MERGING_END):
+            self._next_review = step + schedules.REVIEW_INTERVAL // 20
+            return
+        self._next_review = step + schedules.REVIEW_INTERVAL
+        share = model.reseed_fraction if progress < schedules.RESEEDING_END else 0.0
+        n_moved = min(round(share * model.n_components), model.n_components - 1)
+        # A model with a budget is to use all of it.
+        merges = model.merge_redundant and model.max_components is None and model.policy.q_net.mixture.n_factors > 1
+        price = self.objective(step).sparsity_coef if merges else 0.0
+        if not (n_moved or price):
+            return
+        with _changing_the_model():
+            survey = self._survey()
+            states = model.policy.q_net.states(survey.observations)
+            if price:
+                pruning.shrink(
+                    model.policy, states, pruning.count_redundant(model.policy.q_net.mixture, states, price) - n_moved
+                )
+            if n_moved:
+                pruning.reseed(model.policy, states, self._errors(survey, step), n_moved)
+
+    def _errors(self, batch: Batch, step: int) -> np.ndarray:
+        """The size of each transition's TD error in the mixture's units, capped as the loss caps its pull."""
+        network, objective = self.model.policy.q_net, self.objective(step)
+        q_values, next_values = network.q_values(batch.observations), network.q_values(batch.next_observations).max(axis=1)
+        taken = q_values[np.arange(len(q_values)), batch.actions]
+        goals = batch.rewards + batch.discounts * next_values - objective.advantage_coef * (q_values.max(axis=1) - taken)
+        unit = network.scaling.value_scale.item()
+        return np.minimum(np.abs(goals - taken) / unit, objective.thresholds(th.from_numpy(batch.rewards / unit)).numpy())
+
+    def _survey(self) -> Batch:
+        model = self.model
+        assert model.replay_buffer is not None
+        batch = Sampler(model.replay_buffer, SURVEY_SIZE, model.policy.first_action).sample(
+            model.gamma, model.get_vec_normalize_env()
+        )
+        check_batch(batch, model.policy.q_net.mixture.n_actions)
+        return batch
+
+    def _calibrate(self, step: int) -> bool:
+        model, scaling, survey = self.model, self.model.policy.q_net.scaling, self._survey()
+        assert model.replay_buffer is not None
+        n_used, n_states = int(scaling.n_calibration_states), max(step, n_transitions(model.replay_buffer))
+        restart = model.scale_observations and n_used < ENOUGH_STATES and 2 * n_used <= n_states
+        if restart:
+            calibration.start_afresh(model.policy, survey)
+        elif model.scale_observations:
+            calibration.follow_observations(model.policy, survey)
+        n_used = n_states if restart or not model.scale_observations else n_used
+        scaling.n_calibration_states.fill_(n_used)
+
+        value = calibration.typical_value(survey.rewards, survey.discounts) or self._first_reward
+        if value > 0:
+            if model.scale_rewards:
+                calibration.follow_values(model.policy, value)
+            scaling.reward_size.fill_(calibration.typical_reward(survey.rewards) or value)
+        self.reward_size = (scaling.reward_size / scaling.value_scale).item()
+        self.has_seen_reward, self._first_reward = self.reward_size > 0, 0.0
+        self._next_calibration = 2 * n_used if model.scale_observations and n_used < ENOUGH_STATES else step + INTERVAL
+        return restart

@@ -1,0 +1,281 @@
+import ctypes
+import json
+import subprocess
+import sys
+
+import gymnasium as gym
+import numpy as np
+import onnxruntime
+import pytest
+import torch as th
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+
+from sb3_sgmm.export import export_mixture, load_json
+from sb3_sgmm.model.observations import Part
+from sb3_sgmm.portable.plain import PlainMixture
+from tests.mixtures import (
+    AWKWARD_ACTIONS,
+    AWKWARD_AXES,
+    SPACES,
+    assert_same_q,
+    cartpole_model,
+    cartpole_states,
+    model_for,
+    normalized_model,
+    random_mixture,
+    random_states,
+    train,
+)
+
+STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic", "-Wconversion", "-Wshadow", "-Wdouble-promotion", "-O2"]
+FORMATS = [".h", ".onnx", ".json"]
+BATCH_SOURCE = """
+#include "policy.h"
+int n_actions(void) { return POLICY_N_ACTIONS; }
+int n_floats(void) { return sizeof policy_parameters / sizeof(float); }
+void run(const float *obs, int n, float *q, int *actions) {
+    for (int i = 0; i < n; ++i, obs += POLICY_N_OBS, q += POLICY_N_ACTIONS) {
+        policy_q_values(obs, q);
+        actions[i] = policy_act(obs);
+    }
+}
+"""
+
+
+def compiled(header):
+    source, library = header.with_name("batch.c"), header.with_name("batch.so")
+    source.write_text(BATCH_SOURCE)
+    subprocess.run(["gcc", "-std=c99", *STRICT, "-shared", "-fPIC", source, "-o", library, "-lm"], check=True)
+    return ctypes.CDLL(str(library))
+
+
+def runner(path):
+    """Run an export as its users would: a function from float32 states to Q-values and actions."""
+    if path.suffix == ".json":
+        mixture = load_json(path)
+        return lambda states: (mixture.q_values(states), mixture.predict(states)[0])
+    if path.suffix == ".onnx":
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = 1
+        session = onnxruntime.InferenceSession(path, options)
+        return lambda states: session.run(["q_values", "action"], {"observation": states})
+    library = compiled(path)
+
+    def run(states):
+        q_values, actions = np.empty((len(states), library.n_actions()), np.float32), np.empty(len(states), np.intc)
+        library.run(states.ctypes, len(states), q_values.ctypes, actions.ctypes)
+        return q_values, actions
+
+    return run
+
+
+def exported(mixture, path):
+    export_mixture(mixture, path)
+    return runner(path)
+
+
+def returns(act):
+    env, totals = gym.make("CartPole-v1"), []
+    for seed in range(4):
+        observation, done = env.reset(seed=seed)[0], False
+        totals.append(0)
+        while not done:
+            observation, reward, terminated, truncated, _ = env.step(int(act(observation)))
+            totals[-1] += reward
+            done = terminated or truncated
+    return totals
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+def test_export_has_the_models_values_and_returns(tmp_path, suffix):
+    model, states, path = cartpole_model(), cartpole_states(5000), tmp_path / f"policy{suffix}"
+    model.export(path)
+    run = runner(path)
+    assert_same_q(run(states)[0], model.q_values(states))
+    assert returns(lambda obs: run(obs[None])[1][0]) == returns(lambda obs: model.predict(obs, deterministic=True)[0])
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+def test_export_with_vec_normalize_takes_raw_observations(tmp_path, suffix):
+    (model, env), raw, path = normalized_model(), 2 * cartpole_states(3000), tmp_path / f"policy{suffix}"
+    raw[0, 1] = np.inf
+    model.export(path, vec_normalize=env)
+    assert_same_q(runner(path)(raw)[0], env.unnormalize_reward(model.q_values(env.normalize_obs(raw))))
+
+
+def test_forgetting_vec_normalize_warns(tmp_path):
+    with pytest.warns(UserWarning, match="takes normalised observations"):
+        normalized_model()[0].export(tmp_path / "policy.json")
+
+
+CASES = {
+    "one of everything": {"n_components": 1, "n_axes": 1, "n_actions": 1},
+    "500 Gaussians": {"n_components": 500, "n_axes": 8, "n_actions": 4},
+    "many axes": {"n_axes": 20},
+    "large offsets": {"offset": np.array([1e6, -3e4, 0, 1]), "scale": np.array([1, 0.1, 1, 1e-5])},
+    "extreme scales": {"scale": np.array([1e-25, 1e25, 1, 1e-8])},
+    "ignored axes": {"ignored": [0, 2], "offset": np.array([1e30, 0, 0, 0])},
+    "negative first action": {"n_actions": 3, "first_action": -2},
+}
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.parametrize("case", CASES)
+def test_unusual_mixtures_survive_export(tmp_path, suffix, case):
+    mixture = random_mixture(**CASES[case])
+    states = random_states(mixture, 2000, CASES[case].get("offset", 0), CASES[case].get("scale", 1))
+    q_values, actions = exported(mixture, tmp_path / f"policy{suffix}")(states)
+    assert_same_q(q_values, mixture.q_values(states))
+    np.testing.assert_array_equal(actions, q_values.argmax(axis=1) + mixture.first_action)
+
+
+@pytest.mark.parametrize("suffix", [".h", ".onnx"])
+@pytest.mark.parametrize("clip", [None, [[-np.inf, -1, -np.inf, -np.inf], [np.inf, 1, np.inf, np.inf]]])
+def test_far_states_give_zero_and_broken_ones_nan(tmp_path, suffix, clip):
+    run = exported(random_mixture(n_actions=3, first_action=5, clip=clip), tmp_path / f"policy{suffix}")
+    states = np.array([[60, 0, 0, 0], [3e38, 0, -3e38, 3e38], [0, np.nan, 0, 0], [np.inf, 0, 0, 0], [0, 0, 0, 0]], np.float32)
+    q_values, actions = run(states)
+    assert (q_values[:2] == 0).all()
+    assert np.isnan(q_values[2:4]).all()
+    assert np.isfinite(q_values[4]).all()
+    assert actions[:4].tolist() == [5] * 4
+
+
+@pytest.mark.parametrize("name", SPACES)
+def test_other_spaces_are_flat_in_onnx_and_native_in_json(tmp_path, name):
+    model = model_for(name)
+    observation = model.observation_space.sample()
+    model.export(tmp_path / "policy.json")
+    model.export(tmp_path / "policy.onnx")
+    assert_same_q(load_json(tmp_path / "policy.json").q_values(observation), model.q_values(observation))
+    flat = gym.spaces.flatten(model.observation_space, observation).astype(np.float32)
+    assert_same_q(runner(tmp_path / "policy.onnx")(flat[None])[0][0], model.q_values(observation))
+
+
+def test_header_stores_exactly_the_parameters(tmp_path):
+    export_mixture(random_mixture(18, 8, 4), tmp_path / "policy.h")
+    assert compiled(tmp_path / "policy.h").n_floats() == 864
+    text = (tmp_path / "policy.h").read_text()
+    assert [line for line in text.splitlines() if line.startswith("#include")] == ["#include <math.h>"]
+
+
+@pytest.mark.parametrize("compiler", [["gcc", "-std=c99"], ["g++", "-std=c++11", "-x", "c++"]])
+def test_headers_with_odd_names_share_a_program(tmp_path, compiler):
+    prefixes = {
+        "Lander v2.final": "Lander_v2_final",
+        "2-poles": "policy_2_poles",
+        "int": "int",
+        "__über_": "uber",
+        "月": "policy",
+    }
+    mixture = random_mixture().with_names(AWKWARD_AXES, AWKWARD_ACTIONS)
+    for stem in [*prefixes, "unused"]:
+        export_mixture(mixture, tmp_path / f"{stem}.h")
+    includes = "".join(f'#include "{stem}.h"\n' for stem in [*prefixes, *prefixes, "unused"])
+    calls = " + ".join(f"({prefix}_act(obs) == {mixture.predict(np.zeros(4))[0]})" for prefix in prefixes.values())
+    (tmp_path / "main.c").write_text(f"{includes}int main(void) {{ float obs[4] = {{0}}; return {calls}; }}\n")
+    (tmp_path / "second.c").write_text(includes)
+    subprocess.run([*compiler, *STRICT, "main.c", "second.c", "-o", "main", "-lm"], cwd=tmp_path, check=True)
+    assert subprocess.run([tmp_path / "main"]).returncode == len(prefixes)
+    comments = [
+        line.split("]  ", 1)[1] for line in (tmp_path / "int.h").read_text().splitlines() if line.startswith(" *   obs[")
+    ]
+    assert [json.loads(comment) for comment in comments] == AWKWARD_AXES
+
+
+def test_onnx_takes_any_batch_size_and_keeps_names(tmp_path):
+    run = exported(random_mixture().with_names(AWKWARD_AXES), tmp_path / "policy.onnx")
+    for size in (0, 1, 7):
+        q_values, actions = run(np.zeros((size, 4), np.float32))
+        assert (q_values.shape, actions.shape, actions.dtype) == ((size, 2), (size,), np.int64)
+    metadata = onnxruntime.InferenceSession(tmp_path / "policy.onnx").get_modelmeta().custom_metadata_map
+    assert json.loads(metadata["axis_names"]) == AWKWARD_AXES
+
+
+def test_json_is_exact_and_stands_in_for_a_model(tmp_path):
+    mixture = PlainMixture.from_model(*normalized_model()).with_names(AWKWARD_AXES, AWKWARD_ACTIONS)
+    export_mixture(mixture, tmp_path / "policy.json")
+    json.loads((tmp_path / "policy.json").read_text(), parse_constant=pytest.fail)
+    loaded = load_json(tmp_path / "policy.json")
+    np.testing.assert_equal(vars(loaded), vars(mixture))
+    first, second = (evaluate_policy(policy, make_vec_env("CartPole-v1", 2, seed=0), 2) for policy in (mixture, loaded))
+    assert first == second
+
+
+VERSION_1 = {
+    "format": "sb3-sgmm",
+    "version": 1,
+    "observation": [{"key": None, "shape": [1], "dtype": "float32", "categories": []}],
+    "axis_names": ["x"],
+    "action_names": ["stay", "go"],
+    "first_action": 1,
+    "cutoff": 40.0,
+    "clip": {"low": [None], "high": [1.5]},
+    "domain": {"low": [None], "high": [None]},
+    "means": [[1.0]],
+    "whiteners": [[[2.0]]],
+    "weights": [[1.0, 3.0]],
+}
+
+
+def test_version_1_stays_readable(tmp_path):
+    (tmp_path / "policy.json").write_text(json.dumps(VERSION_1))
+    mixture = load_json(tmp_path / "policy.json")
+    np.testing.assert_allclose(mixture.q_values([7.0]), [1 / np.e, 3 / np.e])
+    assert mixture.predict([7.0])[0] == 2
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (json.dumps(VERSION_1)[:50], "is not JSON"),
+        ("[]", "not an exported policy"),
+        (json.dumps({**VERSION_1, "version": 2}), "version 2.*Upgrade"),
+        (json.dumps({key: value for key, value in VERSION_1.items() if key != "means"}), "lacks the field 'means'"),
+        (json.dumps({**VERSION_1, "weights": [[1.0], [2.0]]}), "damaged.*shapes"),
+        (json.dumps({**VERSION_1, "means": [[None]]}), "damaged.*NaN"),
+        (json.dumps({**VERSION_1, "first_action": 0.5}), "damaged"),
+        (json.dumps({**VERSION_1, "clip": {"low": [2], "high": [1]}}), "damaged.*clip"),
+    ],
+)
+def test_bad_json_is_explained(tmp_path, text, message):
+    (tmp_path / "policy.json").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        load_json(tmp_path / "policy.json")
+
+
+class Linear(BaseFeaturesExtractor):
+    def __init__(self, observation_space):
+        super().__init__(observation_space, 3)
+        self.layer = th.nn.Linear(4, 3)
+
+    def forward(self, observations):
+        return self.layer(observations)
+
+
+def test_refusals_leave_files_as_they_were(tmp_path, monkeypatch):
+    paths = [tmp_path / f"policy{suffix}" for suffix in FORMATS]
+    for path in paths:
+        path.write_text("earlier")
+    model = train(gym.make("CartPole-v1"), steps=1, policy_kwargs={"features_extractor_class": Linear})
+    for path in [*paths, tmp_path / "new.h"]:
+        with pytest.raises(ValueError, match="extractor"):
+            model.export(path)
+    with pytest.raises(ValueError, match="extractor"):
+        model.explain(np.zeros(4))
+    with pytest.raises(ValueError, match=r"\.h, \.onnx or \.json"):
+        export_mixture(random_mixture(), tmp_path / "policy.c")
+    with pytest.raises(ValueError, match="range of float32"):
+        export_mixture(random_mixture(scale=1e-60), paths[0])
+    monkeypatch.setitem(sys.modules, "onnx", None)
+    with pytest.raises(ImportError, match="'onnx' extra"):
+        export_mixture(random_mixture(), paths[1])
+    assert {path: path.read_text() for path in tmp_path.iterdir()} == dict.fromkeys(paths, "earlier")
+
+
+def test_observations_finer_than_float32_warn(tmp_path):
+    mixture = random_mixture(offset=np.array([0, 1e9, 0, 0]), layout=[Part(None, (4,), "float64")])
+    with pytest.warns(UserWarning, match=r"too coarse for \['obs\[1\]'\]"):
+        export_mixture(mixture, tmp_path / "policy.h")

@@ -1,0 +1,47 @@
+"""The direction of imports, and the paths of earlier releases."""
+
+import importlib
+import subprocess
+import sys
+from importlib import metadata
+from pathlib import Path
+
+import pytest
+
+import sb3_sgmm
+from sb3_sgmm._moved import MOVED
+from sb3_sgmm.training import schedules
+
+CLONE = Path(__file__).parent.parent
+
+
+def test_imports_point_one_way():
+    code = "import sys; from importlinter.cli import lint_imports; sys.exit(lint_imports(no_cache=True))"
+    result = subprocess.run([sys.executable, "-c", code], cwd=CLONE, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+def test_the_top_offers_the_public_names():
+    assert sb3_sgmm.__version__ == metadata.version("sb3-sgmm")
+    assert sb3_sgmm.PlainMixture is sb3_sgmm.plain.PlainMixture
+    with pytest.raises(AttributeError, match="SGMM'"):
+        _ = sb3_sgmm.SGMM
+
+
+def test_an_old_path_reads_and_writes_the_new_module(monkeypatch):
+    old = importlib.import_module("sb3_sgmm.schedules")
+    monkeypatch.setattr(old, "PEAK_LEARNING_RATE", 0.123)
+    assert schedules.PEAK_LEARNING_RATE == 0.123
+    names = {}
+    exec("from sb3_sgmm.schedules import *", names)
+    assert names["Plan"] is schedules.Plan
+
+
+def test_no_file_hides_an_old_path():
+    assert [old for old in MOVED if importlib.util.find_spec(f"sb3_sgmm.{old}").origin is not None] == []
+
+
+def test_the_algorithm_loads_no_optional_code():
+    heavy = {"rl_zoo3", "optuna", "onnx", "dask", "sb3_sgmm.zoo", "sb3_sgmm.explain", "sb3_sgmm.export"}
+    code = f"import sys; from sb3_sgmm import SGMMQ; print(sorted({heavy} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "[]\n"
