@@ -63,42 +63,17 @@ def first_path(dotted: str) -> str:
     return f"{_PREFIX}{olds[0]}.{name}" if olds else dotted
 
 
-class _Alias(ModuleType):
-    """An old module. Reading or assigning a name reaches the module that has it now."""
-
-    def _homes(self) -> list[ModuleType]:
-        return [importlib.import_module(_PREFIX + home) for home in MOVED[self.__name__.removeprefix(_PREFIX)].split()]
-
-    def _home_of(self, name: str) -> ModuleType:
-        homes = self._homes()
-        return next((home for home in homes if hasattr(home, name)), homes[0])
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "__all__":
-            return [each for each in dir(self) if not each.startswith("_")]
-        if name.startswith("__"):
-            raise AttributeError(name)
-        return getattr(self._home_of(name), name)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        vars(self if name.startswith("__") else self._home_of(name))[name] = value
-
-    def __delattr__(self, name: str) -> None:
-        delattr(self._home_of(name), name)
-
-    def __dir__(self) -> list[str]:
-        return sorted({name for home in self._homes() for name in dir(home)})
-
-
 class _AliasFinder(MetaPathFinder, Loader):
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         return ModuleSpec(name, self) if name.startswith(_PREFIX) and name.removeprefix(_PREFIX) in MOVED else None
 
-    def create_module(self, spec: ModuleSpec) -> ModuleType:
-        return _Alias(spec.name)
-
     def exec_module(self, module: ModuleType) -> None:
-        pass
+        """Put the first new module in the old one's place, with the names that went to the others."""
+        paths = MOVED[module.__name__.removeprefix(_PREFIX)].split()
+        home, *others = (importlib.import_module(_PREFIX + path) for path in paths)
+        for other in others:
+            vars(home).update({name: value for name, value in vars(other).items() if not hasattr(home, name)})
+        sys.modules[module.__name__] = home
 
 
 def install() -> None:

@@ -38,7 +38,8 @@ def test_an_old_path_reads_and_writes_the_new_module(monkeypatch):
 
 
 def test_no_file_hides_an_old_path():
-    assert [old for old in MOVED if importlib.util.find_spec(f"sb3_sgmm.{old}").origin is not None] == []
+    for old, homes in MOVED.items():
+        assert importlib.import_module(f"sb3_sgmm.{old}").__name__ == f"sb3_sgmm.{homes.split()[0]}"
 
 
 def test_the_algorithm_loads_no_optional_code():

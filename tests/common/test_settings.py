@@ -71,7 +71,8 @@ def test_a_users_policy_class_may_take_its_own_arguments():
 
 def test_import_is_quiet_and_loads_no_optional_code():
     script = (
-        "import sys, stable_baselines3, warnings; warnings.simplefilter('error'); before = set(sys.modules); import sb3_sgmm;"
+        "import sys, stable_baselines3, warnings; warnings.simplefilter('error'); before = set(sys.modules); "
+        "from sb3_sgmm import SGMMQ;"
         "print(sorted({'rl_zoo3', 'matplotlib', 'onnx', 'dask', 'optuna'} & (set(sys.modules) - before)))"
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
