@@ -15,10 +15,15 @@ from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from sb3_sgmm.common.arguments import checked_policy_kwargs
 from sb3_sgmm.common.files import replace_on_success
 from sb3_sgmm.common.guards import uninterrupted
+from sb3_sgmm.model.actions import Actuators
+from sb3_sgmm.model.folding import in_user_units
 from sb3_sgmm.model.limits import check_size, check_spaces
 from sb3_sgmm.model.mixture import GaussianMixtureQ
+from sb3_sgmm.model.observations import Observation, keyed, keyed_space, layout_of
 from sb3_sgmm.model.optim import MixtureAdam
-from sb3_sgmm.model.scaling import Scaling
+from sb3_sgmm.model.projection import Projection, choose_axes
+from sb3_sgmm.model.scaling import Scaling, added_since_format_1
+from sb3_sgmm.model.visited import Visited
 from sb3_sgmm.q_network import MixtureQNetwork
 
 DEFAULT_COMPONENTS = 64
@@ -41,15 +46,16 @@ class SGMMQPolicy(BasePolicy):
     :param features_extractor_kwargs: Keyword arguments of the features extractor
     :param normalize_images: Whether a features extractor gets images divided by 255
     :param optimizer_kwargs: ``betas``, ``eps`` and ``shared_second_moment`` of Riemannian Adam
+    :param projection_dim: The axes that the Gaussians live on, after a learned linear map of the observation.
+        "auto" chooses their number. With None the Gaussians live on the observation itself
     """
 
-    action_space: spaces.Discrete
     optimizer: MixtureAdam
 
     def __init__(
         self,
         observation_space: spaces.Space,
-        action_space: spaces.Discrete,
+        action_space: spaces.Space,
         lr_schedule: Schedule,
         n_components: int = DEFAULT_COMPONENTS,
         n_factors: int = 3,
@@ -59,6 +65,7 @@ class SGMMQPolicy(BasePolicy):
         features_extractor_kwargs: dict[str, Any] | None = None,
         normalize_images: bool = True,
         optimizer_kwargs: dict[str, Any] | None = None,
+        projection_dim: int | str | None = "auto",
     ) -> None:
         settings = checked_policy_kwargs(
             dict(
@@ -67,10 +74,11 @@ class SGMMQPolicy(BasePolicy):
                 tie_factors=tie_factors,
                 rate_scales=rate_scales,
                 optimizer_kwargs=optimizer_kwargs,
+                projection_dim=projection_dim,
             )
         )
         super().__init__(
-            observation_space,
+            keyed_space(observation_space),
             action_space,
             features_extractor_class,
             features_extractor_kwargs,
@@ -80,68 +88,106 @@ class SGMMQPolicy(BasePolicy):
         )
         self._settings = settings
         flattens = features_extractor_class is FlattenExtractor
-        check_spaces(observation_space, action_space, settings["n_components"], flattens)
+        check_spaces(observation_space, action_space, settings["n_components"], flattens, settings["projection_dim"])
+        self.actuators = Actuators.from_space(action_space)
+        self.first_action = self.actuators.firsts[0]
+        self._box_shape = self.observation_space.shape
+
         extractor = None if flattens else self.make_features_extractor()
-        n_features = spaces.flatdim(observation_space) if extractor is None else extractor.features_dim
-        check_size(n_features, int(action_space.n), settings["n_components"])
-
-        mixture = GaussianMixtureQ(
-            n_features, int(action_space.n), settings["n_components"], settings["n_factors"], settings["tie_factors"]
-        )
-        self.q_net = MixtureQNetwork(observation_space, extractor, Scaling(n_features), mixture, normalize_images)
+        self.trains_extractor = extractor is not None and any(part.requires_grad for part in extractor.parameters())
+        n_numbers, n_categories = self._count_columns(extractor)
+        parts = self._make_parts(extractor, choose_axes(settings["projection_dim"], n_numbers + n_categories, not flattens))
+        scaling, mixture, projection = parts
+        space = self.observation_space
+        self.q_net = MixtureQNetwork(space, extractor, scaling, mixture, normalize_images, projection, self.actuators)
         self.q_net_target = copy.deepcopy(self.q_net)
-        self.q_net_target.scaling = self.q_net.scaling
+        self.q_net_target.scaling, self.q_net_target.projection = scaling, projection
         self.q_net_target.train(False)
+        self.visited = Visited(n_numbers + n_categories if flattens else 0)
+        self.optimizer = MixtureAdam(self._parameter_groups(), lr=lr_schedule(1), **self.optimizer_kwargs)
 
-        scales = settings["rate_scales"]
-        groups = [{"params": [part], "rate_scale": scale} for part, scale in zip(mixture.parameters(), scales, strict=True)]
-        trainable = [] if extractor is None else [part for part in extractor.parameters() if part.requires_grad]
-        if trainable:
+    def _count_columns(self, extractor: BaseFeaturesExtractor | None) -> tuple[int, int]:
+        """The numbers and the categories that come before the scaling."""
+        if extractor is not None:
+            return extractor.features_dim, 0
+        layout = layout_of(self.observation_space)
+        n_categories = sum(part.width for part in layout if part.categories)
+        return sum(part.width for part in layout) - n_categories, n_categories
+
+    def _make_parts(
+        self, extractor: BaseFeaturesExtractor | None, n_axes: int | None
+    ) -> tuple[Scaling, GaussianMixtureQ, Projection | None]:
+        n_numbers, n_categories = self._count_columns(extractor)
+        sizes = (n_axes or n_numbers + n_categories, self.actuators.n_columns, self._settings["n_components"])
+        check_size(*sizes)
+        mixture = GaussianMixtureQ(*sizes, self._settings["n_factors"], self._settings["tie_factors"])
+        if n_axes is None:
+            return Scaling(n_numbers + n_categories), mixture, None
+        return Scaling(n_numbers), mixture, Projection(n_numbers, n_categories, n_axes)
+
+    def _parameter_groups(self) -> list[dict[str, Any]]:
+        """Factors, means and whiteners come first, and a projection last."""
+        network, scales = self.q_net, self._settings["rate_scales"]
+        groups = [
+            {"params": [part], "rate_scale": scale} for part, scale in zip(network.mixture.parameters(), scales, strict=True)
+        ]
+        if network.features_extractor is not None and self.trains_extractor:
+            trainable = [part for part in network.features_extractor.parameters() if part.requires_grad]
             groups.append({"params": trainable, "rate_scale": EXTRACTOR_RATE_SCALE})
-        self.trains_extractor = bool(trainable)
-        self.optimizer = MixtureAdam(groups, lr=lr_schedule(1), **self.optimizer_kwargs)
-        self.first_action = int(action_space.start)
-        self._box_shape = observation_space.shape if isinstance(observation_space, spaces.Box) else None
+        if network.projection is not None:
+            groups.append({"params": [network.projection.matrix], "rate_scale": 1.0})
+        return groups
 
     def forward(self, obs: PyTorchObs, deterministic: bool = True) -> th.Tensor:
         return self._predict(obs, deterministic)
 
     def _predict(self, observation: PyTorchObs, deterministic: bool = True) -> th.Tensor:
-        return self.q_net(observation).argmax(dim=1) + self.first_action
+        q_values, actuators = self.q_net(observation), self.actuators
+        choices = [
+            q_values[:, part].argmax(dim=1) + first for part, first in zip(actuators.slices, actuators.firsts, strict=True)
+        ]
+        return th.stack(choices, dim=1) if actuators.is_vector else choices[0]
 
     def predict(
         self,
-        observation: np.ndarray | dict[str, np.ndarray],
+        observation: Observation,
         state: tuple[np.ndarray, ...] | None = None,
         episode_start: np.ndarray | None = None,
         deterministic: bool = False,
+        action_masks: np.ndarray | None = None,
     ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
-        """The greedy action for one observation or for a batch, and ``state`` unchanged."""
-        actions = self.q_values(observation).argmax(axis=-1)
-        return np.asarray(actions + self.first_action if self.first_action else actions), state
+        """The best action that ``action_masks`` allow, for one observation or for a batch, and ``state`` unchanged."""
+        q_values = self.q_values(observation)
+        masks = None if action_masks is None else self.actuators.checked_masks(action_masks, q_values.shape)
+        return self.actuators.greedy(q_values, masks), state
 
-    def q_values(self, observation: np.ndarray | dict[str, np.ndarray]) -> np.ndarray:
+    def q_values(self, observation: Observation) -> np.ndarray:
         """Q-values in the user's units: (A,) for one observation, (N, A) for a batch."""
-        self.set_training_mode(False)
+        if self.training:
+            self.set_training_mode(False)
         observations, vectorized = self.as_batch(observation)
-        q_values = self.q_net.q_values(observations)
+        q_values = self._modules["q_net"].q_values(observations)  # type: ignore[operator, union-attr]
         return q_values if vectorized else q_values[0]
+
+    def obs_to_tensor(self, observation: Observation) -> tuple[PyTorchObs, bool]:
+        """As in SB3, and for Tuple observations too."""
+        return super().obs_to_tensor(keyed(observation) if isinstance(self.observation_space, spaces.Dict) else observation)
 
     def as_batch(self, observation: Any) -> tuple[Any, bool]:
         """One observation or several as a batch of arrays, and whether they were several."""
         if type(observation) is np.ndarray and self._box_shape is not None:
             if observation.shape == self._box_shape:
                 return observation[None], False
-            if observation.shape[1:] == self._box_shape:
+            if observation.ndim and observation.shape[1:] == self._box_shape:
                 return observation, True
         if isinstance(observation, tuple) and len(observation) == 2 and isinstance(observation[1], dict):
             raise ValueError(
                 "You have passed a tuple instead of an observation. Gymnasium's reset() returns (obs, info): pass obs alone."
             )
         if isinstance(self.observation_space, spaces.Dict):
-            keys = list(self.observation_space.spaces)
+            keys, observation = list(self.observation_space.spaces), keyed(observation)
             if not isinstance(observation, dict) or set(observation) != set(keys):
-                raise ValueError(f"The observation must be a dict with the keys {keys}.")
+                raise ValueError(f"The observation must be a dict with the keys {keys} (or a tuple, if those are positions).")
         tensors, vectorized = self.obs_to_tensor(observation)
         if isinstance(tensors, dict):
             return {key: part.cpu().numpy() for key, part in tensors.items()}, vectorized
@@ -155,18 +201,21 @@ class SGMMQPolicy(BasePolicy):
             self.q_net_target.train(False)
 
     def unscaled_parameters(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Means (K, D), whiteners (K, D, D) and weights (K, A) for flattened observations, the scaling folded in."""
+        """Means, whiteners and weights with the scaling folded in. They live on :meth:`unscaled_projection`'s axes."""
+        return self._unscaled()[:3]
+
+    def unscaled_projection(self) -> np.ndarray | None:
+        """The (d, D) matrix from a flattened observation to the Gaussians' axes, or None if those are its own."""
+        return self._unscaled()[3]
+
+    def _unscaled(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
         if self.q_net.features_extractor is not None:
             raise ValueError(
                 f"This model has the features extractor {self.features_extractor_class.__name__} before its mixture, so "
                 "its Gaussians do not live in the observation space and it cannot be explained or exported. "
                 "Compute the features in an observation wrapper instead, and train without features_extractor_class."
             )
-        mixture, scaling = self.q_net.mixture, self.q_net.scaling
-        scales = th.where(scaling.inverse_scale > 0, 1 / scaling.inverse_scale, 0.0)
-        means, whiteners = scaling.center + mixture.means * scales, mixture.whiteners * scaling.inverse_scale
-        weights = mixture.factors.double().prod(dim=1) * scaling.value_scale
-        return tuple(np.ascontiguousarray(part.detach().cpu().numpy()) for part in (means, whiteners, weights))  # type: ignore[return-value]
+        return in_user_units(self.q_net.mixture, self.q_net.scaling, self.q_net.projection, self.q_net.layout)
 
     @th.no_grad()
     def keep_components(self, rows: th.Tensor) -> None:
@@ -181,24 +230,72 @@ class SGMMQPolicy(BasePolicy):
                         self.optimizer.replace_parameter(old, new, rows)
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
-        """Load parameters, taking on their number of Gaussians."""
-        mixture = self.q_net.mixture
-        for name, own in mixture.named_parameters():
-            saved = state_dict.get(f"q_net.mixture.{name}", own)
-            if saved.shape[1:] != own.shape[1:]:
-                raise ValueError(
-                    f"These parameters do not fit: each Gaussian's {name} have the shape {tuple(saved.shape[1:])}, not "
-                    f"{tuple(own.shape[1:])}. The observation size, the number of actions and n_factors must be the same."
-                )
-        n_saved = len(state_dict.get("q_net.mixture.means", mixture.means))
-        if n_saved != mixture.n_components:
-            self.keep_components(th.arange(n_saved) % mixture.n_components)
-            self.optimizer.reset_state()
+        """Load parameters, taking on their number of Gaussians and their projection or lack of one."""
+        state_dict = self._upgraded(state_dict)
+        if "q_net.mixture.means" in state_dict:
+            self._take_on_shapes(state_dict)
         return super().load_state_dict(state_dict, strict)
 
+    def _upgraded(self, state_dict: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Parameters of format 1 get what they stand for in the buffers that they lack."""
+        if "q_net.scaling.reward_size" not in state_dict or "q_net.scaling.value_offset" in state_dict:
+            return state_dict
+        added = added_since_format_1(state_dict["q_net.scaling.reward_size"])
+        named = {f"{network}.scaling.{name}": value for network in ("q_net", "q_net_target") for name, value in added.items()}
+        upgraded = copy.copy(state_dict)
+        upgraded.update(named, **{"visited.summary": th.full_like(self.visited.summary, th.nan)})  # type: ignore[attr-defined]
+        return upgraded
+
+    def _take_on_shapes(self, saved: Mapping[str, Any]) -> None:
+        network, means, matrix = self.q_net, saved["q_net.mixture.means"], saved.get("q_net.projection.matrix")
+        factors = saved.get("q_net.mixture.factors", network.mixture.factors)
+        theirs = (means.shape[1] if matrix is None else len(matrix), *factors.shape[1:])
+        ours = (sum(self._count_columns(network.features_extractor)), *network.mixture.factors.shape[1:])
+        if theirs != ours:
+            raise ValueError(
+                f"These parameters do not fit: their observation size, n_factors and number of actions are {theirs}, not {ours}."
+            )
+        if (matrix is None) != (network.projection is None) or means.shape[1] != network.mixture.n_features:
+            with th.random.fork_rng(devices=[]):
+                parts = self._make_parts(network.features_extractor, None if matrix is None else means.shape[1])
+            scaling, mixture, projection = (part and part.to(self.device) for part in parts)
+            for each, own in ((network, mixture), (self.q_net_target, copy.deepcopy(mixture))):
+                each.scaling, each.mixture, each.projection, each._packed = scaling, own, projection, None  # type: ignore[assignment]
+            self.optimizer.replace_groups(self._parameter_groups())
+        if len(means) != network.mixture.n_components:
+            self.keep_components(th.arange(len(means)) % network.mixture.n_components)
+            self.optimizer.reset_state()
+
+    def _units(self) -> list[th.Tensor]:
+        scaling = self.q_net.scaling
+        return [scaling.center, scaling.inverse_scale, scaling.value_scale, scaling.value_offset, scaling.reward_size]
+
     def parameters_to_vector(self) -> np.ndarray:
-        """All parameters as one vector. torch's own helper cannot flatten the padded layout."""
-        return np.concatenate([part.detach().cpu().numpy().ravel() for part in self.parameters()])
+        """All parameters and then the units that they are in, as one float64 vector."""
+        parts = [*self.parameters(), *self._units(), self.q_net.scaling.n_calibration_states]
+        return np.concatenate([part.detach().cpu().numpy().ravel() for part in parts], dtype=np.float64)
+
+    @th.no_grad()
+    def load_from_vector(self, vector: np.ndarray) -> None:
+        """Load what :meth:`parameters_to_vector` gave for a policy of the same sizes, or the parameters alone."""
+        parts: list[th.Tensor] = list(self.parameters())
+        if len(vector) != sum(part.numel() for part in parts):
+            parts += [*self._units(), self.q_net.scaling.n_calibration_states]
+        sizes = [part.numel() for part in parts]
+        if len(vector) != sum(sizes):
+            raise ValueError(
+                f"This policy takes a vector of {sum(sizes)} numbers, not {len(vector)}. "
+                "Between policies with different numbers of Gaussians, use load_state_dict() or set_parameters()."
+            )
+        for part, values in zip(parts, th.tensor(vector).split(sizes), strict=True):
+            part.copy_(values.view(part.shape))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "actuators" not in state:  # Pickled by a release before projections.
+            self.actuators = self.q_net.actuators = Actuators.from_space(self.action_space)
+            self.visited = Visited(0 if self.q_net.features_extractor else self.q_net.mixture.n_features)
+            self._settings["projection_dim"] = None
 
     def save(self, path: str) -> None:
         """Save the policy alone. An earlier file stays whole if this fails."""
@@ -222,4 +319,4 @@ MlpPolicy = SGMMQPolicy
 
 
 class MultiInputPolicy(SGMMQPolicy):
-    """The policy for Dict observations, whose parts it flattens and joins. It takes the arguments of ``MlpPolicy``."""
+    """The policy for Dict and Tuple observations, whose parts it flattens and joins. It takes the arguments of ``MlpPolicy``."""

@@ -1,4 +1,4 @@
-"""From an observation to Q-values: features, scaling, mixture."""
+"""From an observation to Q-values: features, scaling, projection, mixture."""
 
 from functools import cached_property
 from typing import Any
@@ -6,13 +6,18 @@ from typing import Any
 import numpy as np
 import torch as th
 from gymnasium import spaces
+from stable_baselines3.common.policies import BaseModel
 from stable_baselines3.common.preprocessing import preprocess_obs
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+from stable_baselines3.common.type_aliases import PyTorchObs
 from torch import nn
 
+from sb3_sgmm.model.actions import Actuators
 from sb3_sgmm.model.mixture import GaussianMixtureQ
-from sb3_sgmm.model.observations import Part, all_finite, flatten_batch, layout_of
+from sb3_sgmm.model.observations import Part, all_finite, flatten_batch, keyed, layout_of
+from sb3_sgmm.model.projection import Projection
 from sb3_sgmm.model.scaling import Scaling
+from sb3_sgmm.updates.kernels.compiler import CAN_COMPILE
 from sb3_sgmm.updates.packing import NOT_FINITE, PackedMixture
 
 
@@ -22,15 +27,24 @@ def _map(function: Any, observations: Any) -> Any:
     return function(observations)
 
 
+def _values(part: Part, observations: Any) -> Any:
+    return observations if part.key is None else observations[part.key]
+
+
 class MixtureQNetwork(nn.Module):
     """
     The counterpart of DQN's ``QNetwork``: called on a batch of observations, it gives Q in the user's units.
 
+    Without a projection its features are the flattened observation. With one they are the observation's numbers,
+    followed by the value of each categorical entry.
+
     :param observation_space: the space of one observation
     :param features_extractor: a user's extractor, or None to flatten observations in float64
     :param scaling: shared with the target copy
-    :param mixture: the Q-function on standardised states
+    :param mixture: the Q-function on states
     :param normalize_images: whether the extractor gets images divided by 255
+    :param projection: from standardised features to states; shared with the target copy
+    :param actuators: which columns of Q belong to which actuator; by default all to one
     """
 
     def __init__(
@@ -40,57 +54,124 @@ class MixtureQNetwork(nn.Module):
         scaling: Scaling,
         mixture: GaussianMixtureQ,
         normalize_images: bool,
+        projection: Projection | None = None,
+        actuators: Actuators | None = None,
     ) -> None:
         super().__init__()
         self.observation_space = observation_space
         self.features_extractor = features_extractor
         self.scaling = scaling
         self.mixture = mixture
+        self.projection = projection
         self.normalize_images = normalize_images
+        self.actuators = actuators or Actuators((0,), (mixture.n_actions,))
         self._packed: PackedMixture | None = None
 
     @cached_property
     def layout(self) -> tuple[Part, ...]:
         return layout_of(self.observation_space)
 
+    @cached_property
+    def _numbers_first(self) -> list[Part]:
+        return sorted(self.layout, key=lambda part: bool(part.categories))
+
+    @cached_property
+    def _is_plain_array(self) -> bool:
+        return self.features_extractor is None and self.layout[0].key is None
+
+    def category_table(self) -> np.ndarray:
+        """For each categorical feature: its first value, its number of values, and the first one's row of the projection."""
+        if self.projection is None or self.features_extractor is not None:
+            return np.zeros((0, 3), np.int64)
+        table = np.array([(*pair, 0) for part in self.layout for pair in part.categories], np.int64).reshape(-1, 3)
+        table[:, 2] = self.projection.n_numbers + table[:, 1].cumsum() - table[:, 1]
+        return table
+
+    @property
+    def device(self) -> th.device:
+        return self.mixture.means.device
+
+    @property
+    def n_parameters(self) -> int:
+        """The numbers that define Q: the Gaussians', a projection's unless it folds into them, and an offset."""
+        projection = self.projection
+        n_projection = 0 if projection is None or projection.folds else projection.matrix.numel()
+        return self.mixture.n_parameters + n_projection + bool(self.scaling.value_offset)
+
+    def obs_to_tensor(self, observation: Any) -> tuple[PyTorchObs, bool]:
+        """One observation or a batch as this module takes them, and whether they were a batch."""
+        return BaseModel.obs_to_tensor(self, keyed(observation))  # type: ignore[arg-type]
+
     def forward(self, observations: Any) -> th.Tensor:
         q_values = self.mixture(self.states(observations))
-        return q_values * self.scaling.value_scale.to(q_values)
+        return (q_values + self.scaling.value_offset.to(q_values)) * self.scaling.value_scale.to(q_values)
 
     def states(self, observations: Any) -> th.Tensor:
-        """Standardised (N, D) states of a batch of observations, given as arrays or tensors."""
-        return self.scaling(self._feature_tensor(observations)).to(self.mixture.means.dtype)
+        """Where a batch of observations, given as arrays or tensors, lies among the Gaussians."""
+        features, dtype = self._feature_tensor(keyed(observations)), self.mixture.means.dtype
+        if self.projection is None:
+            return self.scaling(features).to(dtype)
+        n_numbers, table = self.projection.n_numbers, th.tensor(self.category_table(), device=features.device)
+        rows = features[:, n_numbers:].long() + (table[:, 2] - table[:, 0])
+        return self.projection(self.scaling(features[:, :n_numbers]).to(dtype), rows)
 
     def features(self, observations: Any) -> np.ndarray:
-        """(N, D) float64 features of a batch of observations."""
-        if self.features_extractor is None:
+        """The float64 features of a batch of observations, one row each."""
+        if self._is_plain_array and not self.layout[0].categories:
+            features = np.ascontiguousarray(observations, dtype=np.float64)
+            return features if features.ndim == 2 else features.reshape(len(features), self.layout[0].n_entries)
+        if self.features_extractor is not None:
+            with th.no_grad():
+                return self._feature_tensor(observations).double().contiguous().cpu().numpy()
+        if self._modules.get("projection") is None:
             return flatten_batch(self.layout, observations)
-        with th.no_grad():
-            return self._feature_tensor(observations).double().contiguous().cpu().numpy()
+        blocks = [part.entries(_values(part, observations)) for part in self._numbers_first]
+        return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
+
+    def check_categories(self, observations: Any) -> None:
+        """Raise ``ValueError`` for a categorical value that does not exist."""
+        for part in self.layout:
+            if part.categories:
+                part.hot_columns(_values(part, observations))
 
     def q_values(self, observations: Any) -> np.ndarray:
         """(N, A) float64 Q-values. On a CPU they come from one kernel, whichever stepper trains."""
-        if self._packed is not None or self.mixture.means.is_cpu:
-            return self.packed().q_values(self.features(observations))
+        if self._packed is not None or (CAN_COMPILE and self.mixture.means.is_cpu):
+            try:
+                return self.packed().q_values(self.features(observations))
+            except ValueError:
+                self.check_categories(observations)
+                raise
         if not all_finite(observations):
             raise ValueError(NOT_FINITE)
         with th.no_grad():
             return self(observations).double().cpu().numpy()
 
     def packed(self) -> PackedMixture:
-        """The kernels' view of the mixture."""
-        if self._packed is None or not self._packed.is_current():
-            self._packed = PackedMixture(self.mixture, self.scaling)
-        return self._packed
+        """The kernels' view of the Q-function."""
+        packed = self._packed
+        if packed is None or not packed.is_current():
+            packed = self._packed = PackedMixture(self.mixture, self.scaling, self.projection, self.category_table())
+        return packed
 
     def _feature_tensor(self, observations: Any) -> th.Tensor:
-        device = self.mixture.means.device
-        tensors = _map(lambda part: th.as_tensor(part, device=device), observations)
+        """:meth:`features` in torch alone, so that tracing follows the input."""
+        if self.features_extractor is None and not th.is_tensor(_values(self.layout[0], observations)):
+            self.check_categories(observations)
+        tensors = _map(
+            lambda part: part.to(self.device) if th.is_tensor(part) else th.tensor(part, device=self.device), observations
+        )
         if self.features_extractor is not None:
             return self.features_extractor(preprocess_obs(tensors, self.observation_space, self.normalize_images))
-        if isinstance(self.observation_space, spaces.Box):
-            return tensors.reshape(len(tensors), self.mixture.n_features)
-        return th.as_tensor(self.features(_map(lambda part: part.detach().cpu().numpy(), tensors)), device=device)
+        blocks = []
+        for part in self.layout if self.projection is None else self._numbers_first:
+            entries = _values(part, tensors).reshape(-1, part.n_entries).double()
+            if part.categories and self.projection is None:
+                for entry, (first, count) in enumerate(part.categories):
+                    blocks.append((entries[:, entry : entry + 1] == th.arange(first, first + count).to(entries)).double())
+            else:
+                blocks.append(entries)
+        return th.cat(blocks, dim=1)
 
     def _apply(self, *args: Any, **kwargs: Any) -> "MixtureQNetwork":
         # Every move to another device passes through here.
@@ -99,3 +180,8 @@ class MixtureQNetwork(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_packed": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "actuators" not in state:  # Pickled by a release before projections.
+            self.projection, self.actuators = None, Actuators((0,), (self.mixture.n_actions,))

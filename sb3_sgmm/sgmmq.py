@@ -1,6 +1,7 @@
 """The SGMMQ algorithm: explore, sample, update, prune, log."""
 
 import os
+import warnings
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
@@ -20,13 +21,19 @@ from sb3_sgmm.policies import DEFAULT_COMPONENTS, MlpPolicy, MultiInputPolicy, S
 from sb3_sgmm.q_network import MixtureQNetwork
 from sb3_sgmm.training import schedules
 from sb3_sgmm.training.online import OnlineAlgorithm
-from sb3_sgmm.training.replay import Sampler, can_sample
+from sb3_sgmm.training.replay import Sampler
 from sb3_sgmm.updates.base import Statistics, UpdateError
 
 if TYPE_CHECKING:
     from sb3_sgmm.explain import Explanation
 
 SelfSGMMQ = TypeVar("SelfSGMMQ", bound="SGMMQ")
+
+_DEFAULT_TAU = 0.15
+_NO_MASKS = (
+    "This model was trained with action masks, and predict() got none, so it may choose a forbidden action. "
+    "Pass action_masks, and evaluate with sb3-contrib's MaskableEvalCallback and evaluate_policy."
+)
 
 
 class SGMMQ(OnlineAlgorithm):
@@ -75,10 +82,15 @@ class SGMMQ(OnlineAlgorithm):
     :param scale_observations: Standardise observations, and start the Gaussians on visited states
     :param scale_rewards: Learn in units in which a typical return is 100
     :param backend: "numba" for the fused CPU update, "torch" for autograd, "auto" for the first where it can serve
+    :param use_masking: Obey the environment's ``action_masks()``, or else its ``info["action_mask"]``
     """
 
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"MlpPolicy": MlpPolicy, "MultiInputPolicy": MultiInputPolicy}
-    policy: SGMMQPolicy
+    #: Assign a function of the progress remaining to set epsilon by it, as in DQN.
+    exploration_schedule: Schedule | None = None
+    _explored_with: list[float | None] | None = None
+    _exploration_start = 0
+    _has_warned_of_masks = False
 
     def __init__(
         self,
@@ -88,7 +100,7 @@ class SGMMQ(OnlineAlgorithm):
         buffer_size: int = 50_000,
         learning_starts: int = 1_000,
         batch_size: int = 64,
-        tau: float = 0.15,
+        tau: float = _DEFAULT_TAU,
         gamma: float = 0.99,
         train_freq: int | tuple[int, str] = 1,
         gradient_steps: int = 1,
@@ -119,6 +131,7 @@ class SGMMQ(OnlineAlgorithm):
         scale_observations: bool = True,
         scale_rewards: bool = True,
         backend: str = "auto",
+        use_masking: bool = False,
         **unknown: Any,
     ) -> None:
         arguments.reject_unknown(unknown, argument_names(type(self)), "SGMMQ")
@@ -163,6 +176,7 @@ class SGMMQ(OnlineAlgorithm):
         self.scale_observations = scale_observations
         self.scale_rewards = scale_rewards
         self.backend = backend
+        self.use_masking = use_masking
         self.exploration_rate = 0.0
         self._chooses_device = device == "auto"
         # Unlike num_timesteps, these go on counting through every call of learn() and every load.
@@ -175,8 +189,11 @@ class SGMMQ(OnlineAlgorithm):
 
     def _setup_model(self) -> None:
         # Checked here and not in __init__, because load() writes its overrides straight into the attributes.
+        has_default_tau = self.tau is _DEFAULT_TAU
         for name, check in arguments.ALGORITHM_CHECKS.items():
             setattr(self, name, check(name, getattr(self, name)))
+        if has_default_tau:
+            arguments.warn_of_a_slow_target(self.target_update_interval, self.tau)
         if not (isinstance(self.policy_class, type) and issubclass(self.policy_class, SGMMQPolicy)):
             raise ValueError(f"SGMMQ cannot train {self.policy_class}. Pass 'MlpPolicy' or 'MultiInputPolicy'.")
         if not hasattr(self, "observation_space"):
@@ -185,7 +202,9 @@ class SGMMQ(OnlineAlgorithm):
         self.policy_kwargs = arguments.checked_policy_kwargs(self.policy_kwargs, own_arguments)
         flattens = self.policy_kwargs.get("features_extractor_class", FlattenExtractor) is FlattenExtractor
         n_components = self.policy_kwargs.get("n_components", DEFAULT_COMPONENTS)
-        check_spaces(self.observation_space, self.action_space, n_components, flattens)
+        check_spaces(
+            self.observation_space, self.action_space, n_components, flattens, self.policy_kwargs.get("projection_dim", "auto")
+        )
         if self._chooses_device and (flattens or self.backend == "numba"):
             self.device = th.device("cpu")
         self._setup_policy_and_buffer()
@@ -203,8 +222,8 @@ class SGMMQ(OnlineAlgorithm):
 
     @property
     def n_parameters(self) -> int:
-        """The numbers that define the mixture: D + D(D+1)/2 + A for each live Gaussian."""
-        return self.q_net.mixture.n_parameters
+        """The numbers that define Q: d + d(d+1)/2 + A for each Gaussian on d axes, and any projection and offset."""
+        return self.q_net.n_parameters
 
     def q_values(self, observation: Observation) -> np.ndarray:
         """
@@ -221,6 +240,7 @@ class SGMMQ(OnlineAlgorithm):
         state: tuple[np.ndarray, ...] | None = None,
         episode_start: np.ndarray | None = None,
         deterministic: bool = False,
+        action_masks: np.ndarray | None = None,
     ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
         """
         Choose an action for one observation or for each of a batch.
@@ -229,13 +249,27 @@ class SGMMQ(OnlineAlgorithm):
         :param state: Unused, and returned as it is
         :param episode_start: Unused
         :param deterministic: Act greedily. Otherwise each action is random with probability ``exploration_rate``
+        :param action_masks: Which actions are allowed, as for sb3-contrib's ``MaskablePPO``
         :return: The actions and ``state``
         """
-        actions, state = self.policy.predict(observation, state, episode_start)
+        if action_masks is None:
+            if self.use_masking and not self._has_warned_of_masks:
+                self._has_warned_of_masks = True
+                warnings.warn(_NO_MASKS, stacklevel=2)
+            actions, state = self.policy.predict(observation, state, episode_start)
+        else:
+            actions, state = self.policy.predict(observation, state, episode_start, action_masks=action_masks)
         if not deterministic and self.exploration_rate > 0:
-            for index in range(actions.size):
+            actuators = self.policy.actuators
+            for index in range(actions.size // len(actuators.counts)):
                 if np.random.random() < self.exploration_rate:
-                    actions.flat[index] = self.action_space.sample()
+                    rows = actions.reshape(-1, len(actuators.counts))
+                    masks = (
+                        None
+                        if action_masks is None
+                        else actuators.as_masks(np.atleast_2d(action_masks), (len(rows), actuators.n_columns))
+                    )
+                    rows[index] = self._random_action(masks, index)
         return actions, state
 
     def explain(self, observation: Observation, vec_normalize: VecNormalize | None = None) -> "Explanation":
@@ -263,46 +297,89 @@ class SGMMQ(OnlineAlgorithm):
     def _sample_action(
         self, learning_starts: int, action_noise: ActionNoise | None = None, n_envs: int = 1
     ) -> tuple[np.ndarray, np.ndarray]:
+        masks = self._acting_masks() if self.use_masking else None
         if self._lifetime_steps < learning_starts and not self._n_updates:
-            actions = np.array([self.action_space.sample() for _ in range(n_envs)])
-        else:
+            actions = np.array([self._random_action(masks, index) for index in range(n_envs)])
+        elif masks is None:
             actions, _ = self.predict(self._last_obs)  # type: ignore[arg-type]
+        else:
+            actions, _ = self.predict(self._last_obs, action_masks=masks)  # type: ignore[arg-type]
         return actions, actions
 
+    def _random_action(self, masks: np.ndarray | None, index: int) -> Any:
+        return self.action_space.sample() if masks is None else self.policy.actuators.random(masks[index])
+
     def _on_step(self) -> None:
-        self._lifetime_steps += self.n_envs
-        self._n_calls += 1
-        if self._n_calls % max(self.target_update_interval // self.n_envs, 1) == 0:
-            self._stepper.update_target(self.tau)
+        self._count_step(self.n_envs)
         if self._exploration_progress < 1:
-            fraction = self.exploration_fraction
-            duration = schedules.EXPLORATION_STEPS if fraction is None else fraction * self._total_timesteps
+            fraction, horizon = self.exploration_fraction, self._total_timesteps - self._exploration_start
+            duration = schedules.EXPLORATION_STEPS if fraction is None else fraction and fraction * horizon
             self._exploration_progress = min(self._exploration_progress + self.n_envs / max(duration, 1), 1.0)
         self._update_exploration_rate()
 
+    def _count_step(self, n_envs: int) -> None:
+        self._lifetime_steps += n_envs
+        self._n_calls += 1
+        if self._n_calls % (self.target_update_interval // n_envs or 1) == 0:
+            self._stepper.update_target(self.tau)
+
+    def _start_exploring(self) -> None:
+        """Exploration goes on from where it was, unless the user has changed where it starts or how long it takes."""
+        settings = [self.exploration_initial_eps, self.exploration_fraction]
+        if self._explored_with not in (None, settings):
+            self._exploration_progress, self._exploration_start = 0.0, self.num_timesteps
+        self._explored_with, self._exploration_start = settings, min(self._exploration_start, self.num_timesteps)
+        self._update_exploration_rate()
+
     def _update_exploration_rate(self) -> None:
-        span = self.exploration_initial_eps - self.exploration_final_eps
-        self.exploration_rate = self.exploration_final_eps + span * (1 - self._exploration_progress)
+        if self.exploration_schedule is None:
+            span = self.exploration_initial_eps - self.exploration_final_eps
+            self.exploration_rate = self.exploration_final_eps + span * (1 - self._exploration_progress)
+        else:
+            self.exploration_rate = self.exploration_schedule(1 - self.num_timesteps / max(self._total_timesteps, 1))
         self._logger.record("rollout/exploration_rate", self.exploration_rate)
 
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:
-        """Take ``gradient_steps`` updates on batches from the replay buffer."""
-        buffer, policy, sampler = self.replay_buffer, self.policy, self._sampler
-        if buffer is None or not can_sample(buffer):
-            raise ValueError("The replay buffer is empty. Call learn(), or add transitions, before train().")
-        if sampler is None or sampler.buffer is not buffer or sampler.batch_size != batch_size:
-            sampler = self._sampler = Sampler(buffer, batch_size, policy.first_action)
+        """
+        Take ``gradient_steps`` updates on batches from the replay buffer.
+
+        Outside ``learn`` the call is a run of its own: each update counts as a step, and it ends within ``max_components``.
+        """
+        sampler, upkeep = self._batches(batch_size), self._upkeep
+        if self._is_learning:
+            self._update(sampler, gradient_steps)
+            return
+        start, was_stepped = self._lifetime_steps, self._lifetime_steps > self._trained_at
+        if was_stepped:  # By the user's call of collect_rollouts, which has counted the steps.
+            upkeep.start_plan(schedules.Plan(self._trained_at, start, self.n_components))
+            self._update(sampler, gradient_steps)
+        else:
+            upkeep.start_plan(schedules.Plan(start, start + gradient_steps, self.n_components))
+            for _ in range(gradient_steps):
+                self._own_loop_steps += 1
+                self._count_step(1)
+                self._update(sampler, 1)
+        if upkeep.is_over_budget():
+            upkeep.prune(self.max_components)
+
+    def _update(self, sampler: Sampler, gradient_steps: int) -> None:
+        policy, upkeep, step = self.policy, self._upkeep, self._lifetime_steps
+        # Schedules are read halfway through the steps since the last update, or a call of one step would get only their end.
+        moment = (step + max(self._trained_at, upkeep.plan.start, min(self.learning_starts, step - 1))) / 2
+        self._trained_at = step
         try:
-            learning_rate = self._learning_rate()
-            policy.optimizer.set_learning_rate(learning_rate)
-            policy.set_training_mode(False)
+            learning_rate = self._learning_rate(moment)
+            if policy.training:
+                policy.set_training_mode(False)
             # Gaussians that were placed again make up for the updates that they missed.
-            repeated = self._n_updates if self._upkeep.before_updates(self._lifetime_steps) else 0
-            policy.set_training_mode(True)
-            objective, statistics = self._upkeep.objective(self._lifetime_steps), None
+            repeated = self._n_updates if upkeep.before_updates(step, step - self._own_loop_steps, moment) else 0
+            policy.optimizer.set_learning_rate(learning_rate)
+            if policy.trains_extractor:
+                policy.set_training_mode(True)
+            objective, statistics = upkeep.objective(step), None
             for index in range(repeated + gradient_steps):
                 statistics = self._stepper.step(sampler.sample(self.gamma, self._vec_normalize_env), objective)
-                self._upkeep.after_update(policy.optimizer.param_groups[2]["lr"])
+                upkeep.after_update(policy.optimizer.param_groups[2]["lr"])
                 self._n_updates += index >= repeated
         except UpdateError as error:
             raise self._stopped(error) from None

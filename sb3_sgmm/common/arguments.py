@@ -1,6 +1,7 @@
 """Check arguments, and accept them as config files spell them: "1e5", 64.0, NumPy scalars."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -62,6 +63,11 @@ def _backend(name: str, value: Any) -> str:
     return str(value)
 
 
+def _projection_dim(name: str, value: Any) -> int | str | None:
+    check = _optional(_number("'auto', None or a whole number of at least 1", lambda number: number >= 1, int))
+    return value if isinstance(value, str) and value == "auto" else check(name, value)
+
+
 def _train_freq(name: str, value: Any) -> TrainFreq:
     frequency, unit = value if isinstance(value, list | tuple) and len(value) == 2 else (value, "step")
     if unit not in ("step", "episode", *TrainFrequencyUnit):
@@ -91,6 +97,16 @@ def reject_unknown(given: Iterable[str], known: Iterable[str], place: str) -> No
         raise ValueError(f"{place} has no argument '{name}'. {advice}")
 
 
+def warn_of_a_slow_target(target_update_interval: int, tau: float) -> None:
+    """For an interval that was given without ``tau``, as DQN's configs give it."""
+    if target_update_interval > 1 and tau < 1:
+        warnings.warn(
+            f"target_update_interval={target_update_interval} was given without tau, which is {tau} here and 1 in DQN, so the "
+            "target copy would lag far behind. Add tau=1 to copy it as DQN does, or leave out target_update_interval.",
+            stacklevel=2,
+        )
+
+
 def _checked_mapping(place: str, values: Any, checks: Mapping[str, Check], also_known: Iterable[str] = ()) -> dict[str, Any]:
     if not isinstance(values, Mapping | None):
         raise ValueError(f"{place} must be a dict, but is {values!r}.")
@@ -115,6 +131,7 @@ _OPTIMIZER_CHECKS: dict[str, Check] = {"betas": _several(2, _below_one), "eps": 
 POLICY_CHECKS: dict[str, Check] = {
     "n_components": whole(1),
     "n_factors": whole(1),
+    "projection_dim": _projection_dim,
     "tie_factors": _flag,
     "rate_scales": _several(3, non_negative),
     "features_extractor_class": _as_given,
@@ -128,7 +145,7 @@ ALGORITHM_CHECKS: dict[str, Check] = {
     "buffer_size": whole(1),
     "learning_starts": whole(0),
     "batch_size": whole(1),
-    "tau": _number("a number above 0 and at most 1", lambda number: 0 < number <= 1),
+    "tau": _share,
     "gamma": _share,
     "train_freq": _train_freq,
     "gradient_steps": whole(-1),
@@ -149,6 +166,7 @@ ALGORITHM_CHECKS: dict[str, Check] = {
     "scale_observations": _flag,
     "scale_rewards": _flag,
     "backend": _backend,
+    "use_masking": _flag,
     "verbose": lambda name, value: int(value) if isinstance(value, bool) else whole(0)(name, value),
     "seed": _optional(whole(0)),
 }

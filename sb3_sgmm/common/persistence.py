@@ -20,7 +20,7 @@ from sb3_sgmm.common import arguments
 from sb3_sgmm.common.files import replace_on_success
 from sb3_sgmm.common.guards import uninterrupted
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FORMAT_KEY = "sgmmq_format_version"
 
 Location = str | pathlib.Path | io.BufferedIOBase

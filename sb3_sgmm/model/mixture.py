@@ -114,7 +114,12 @@ class GaussianMixtureQ(nn.Module):
     def bound_widths(self) -> None:
         """Clamp the singular values of the whiteners, which bounds the covariances' condition numbers."""
         whiteners = self.whiteners.double()
-        squares, frames = th.linalg.eigh(whiteners @ whiteners.mT)
+        products, identity = whiteners @ whiteners.mT, th.eye(self.n_features).to(whiteners)
+        # Nearly always every width is within bounds, which a Cholesky factor shows at a tenth of the cost.
+        margins = th.cat([products - MIN_SHARPNESS**2 * identity, MAX_SHARPNESS**2 * identity - products])
+        if not th.linalg.cholesky_ex(margins).info.any():
+            return
+        squares, frames = th.linalg.eigh(products)
         sharpness = squares.clamp(min=1e-30).sqrt()
         corrections = sharpness.clamp(MIN_SHARPNESS, MAX_SHARPNESS) / sharpness - 1
         self.whiteners.copy_(whiteners + frames * corrections.unsqueeze(-2) @ frames.mT @ whiteners)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-Observation = np.ndarray | dict[str, np.ndarray]
+Observation = np.ndarray | dict[str, np.ndarray] | tuple[Any, ...]
 SUPPORTED_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
@@ -69,10 +69,14 @@ class Part:
             raise ValueError(f"'{self.name}' must have shape {self.shape}, or be a batch of those, not {array.shape}.")
         return self.columns(array), is_batch
 
+    def entries(self, values: Any) -> np.ndarray:
+        """A batch of values as (N, n_entries) float64."""
+        return np.ascontiguousarray(values, dtype=np.float64).reshape(-1, self.n_entries)
+
     def columns(self, values: Any) -> np.ndarray:
         """A batch of values as (N, width) float64, categories one-hot."""
         if not self.categories:
-            return np.ascontiguousarray(values, dtype=np.float64).reshape(-1, self.n_entries)
+            return self.entries(values)
         hot = self.hot_columns(values)
         columns = np.zeros((len(hot), self.width))
         columns[np.arange(len(hot))[:, None], hot] = 1.0
@@ -81,7 +85,7 @@ class Part:
     def hot_columns(self, values: Any) -> np.ndarray:
         """The column that each entry of a batch of categorical values sets, as (N, n_entries)."""
         firsts, counts = self._category_arrays
-        places = np.asarray(values, dtype=np.float64).reshape(-1, self.n_entries) - firsts
+        places = self.entries(values) - firsts
         known = (places >= 0) & (places < counts) & (places == np.floor(places))
         if not known.all():
             row, entry = np.argwhere(~known)[0]
@@ -97,19 +101,32 @@ class Part:
         return np.array(self.categories).T
 
 
-def _subspaces(space: spaces.Space) -> list[tuple[str | None, spaces.Space]]:
+def keyed_space(space: spaces.Space) -> spaces.Space:
+    """A Tuple as the Dict whose keys are its positions, which is how SB3's buffers can hold it. Others as they are."""
+    if not isinstance(space, spaces.Tuple):
+        return space
+    return spaces.Dict([(str(position), part) for position, part in enumerate(space.spaces)])
+
+
+def keyed(observation: Any) -> Any:
+    """An observation of a Tuple space as one of :func:`keyed_space`."""
+    return {str(position): part for position, part in enumerate(observation)} if type(observation) is tuple else observation
+
+
+def subspaces(space: spaces.Space) -> list[tuple[str | None, spaces.Space]]:
+    space = keyed_space(space)
     return list(space.spaces.items()) if isinstance(space, spaces.Dict) else [(None, space)]
 
 
 def layout_of(space: spaces.Space) -> tuple[Part, ...]:
     """The parts of ``space``, in the order of their columns."""
-    return tuple(Part.from_space(subspace, key) for key, subspace in _subspaces(space))
+    return tuple(Part.from_space(subspace, key) for key, subspace in subspaces(space))
 
 
 def bounds_of(space: spaces.Space) -> np.ndarray:
     """The lowest and highest value of each column, shape (2, D), infinite where there is no bound."""
     blocks = []
-    for key, subspace in _subspaces(space):
+    for key, subspace in subspaces(space):
         if isinstance(subspace, spaces.Box):
             blocks.append(np.array([subspace.low.ravel(), subspace.high.ravel()], dtype=np.float64))
         else:
@@ -123,9 +140,11 @@ def flatten(layout: Sequence[Part], observation: Any) -> tuple[np.ndarray, bool]
     """Turn one observation or a batch into an (n, D) array, and tell whether it was a batch."""
     if layout[0].key is None:
         return layout[0].flatten(observation)
-    keys = [part.key for part in layout]
+    keys, observation = [part.key for part in layout], keyed(observation)
     if not isinstance(observation, Mapping) or any(key not in observation for key in keys):
-        raise ValueError(f"The observation must be a dictionary with the keys {keys}, not {observation!r:.80}.")
+        raise ValueError(
+            f"The observation must be a dictionary with the keys {keys} (or a tuple, if those are positions), not {observation!r:.80}."
+        )
     blocks, are_batches = zip(*(part.flatten(observation[part.key]) for part in layout), strict=True)
     if len({len(block) for block in blocks}) > 1:
         raise ValueError(f"The keys {keys} hold different numbers of observations: {[len(block) for block in blocks]}.")
@@ -148,7 +167,7 @@ def all_finite(observations: Any) -> bool:
     """Whether an array, or every array of a dict, is free of NaN and infinity."""
     if isinstance(observations, dict):
         return all(map(all_finite, observations.values()))
-    finite = np.isfinite(observations)
+    finite = np.isfinite(np.asarray(observations))
     # Several times faster than .all() on a small array.
     return np.count_nonzero(finite) == finite.size
 
@@ -157,8 +176,8 @@ def observation_fault(space: spaces.Space, observations: Any) -> str:
     """What keeps one observation, or a batch, from being learned from. Empty if nothing does."""
     if isinstance(space, spaces.Box):
         return "" if all_finite(observations) else f"is NaN or infinite ({observations})"
-    if isinstance(space, spaces.Dict):
-        faults = (observation_fault(part, observations[key]) for key, part in space.spaces.items())
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        faults = (observation_fault(part, keyed(observations)[key]) for key, part in subspaces(space))
         return next(filter(None, faults), "")
     try:
         flatten_observations(space, observations)

@@ -61,6 +61,12 @@ class MixtureAdam(geoopt.optim.RiemannianAdam, _UnwrappedAdam):
                 squares = self._manifold(point).component_inner(point, zeros)
                 self.state[point] = {"step": 0, "exp_avg": zeros, "exp_avg_sq": squares}
 
+    def replace_groups(self, groups: list[dict[str, Any]]) -> None:
+        """Optimise other parameters from now on, with the same settings."""
+        settings = self.param_groups[0]
+        self.param_groups[:] = [{**settings, **group} for group in groups]
+        self.reset_state()
+
     def replace_parameter(self, old: th.Tensor, new: th.Tensor, rows: th.Tensor) -> None:
         """Optimise ``new`` in place of ``old``, with the moments of the given rows of ``old``."""
         state = self.state.pop(old)

@@ -1,5 +1,7 @@
 """The change of units between the user's task and the mixture."""
 
+from typing import Any
+
 import torch as th
 from torch import nn
 
@@ -7,9 +9,14 @@ from torch import nn
 MAX_STATE = 1e9
 
 
+def added_since_format_1(reward_size: th.Tensor) -> dict[str, th.Tensor]:
+    """What a scaling that was saved without these buffers stands for."""
+    return {"value_offset": reward_size.new_zeros(1), "informed_at": reward_size.new_tensor(0.0 if reward_size else th.inf)}
+
+
 class Scaling(nn.Module):
     """
-    state = (features - center) * inverse_scale, and Q in the user's units = value_scale * the mixture's Q.
+    state = (features - center) * inverse_scale, and Q in the user's units = value_scale * (the mixture's Q + value_offset).
 
     A column that tells nothing, being constant or a repeat, has an inverse scale of zero.
     All is float64, so that a large offset costs no precision.
@@ -20,9 +27,12 @@ class Scaling(nn.Module):
     center: th.Tensor
     inverse_scale: th.Tensor
     value_scale: th.Tensor
+    value_offset: th.Tensor
     n_calibration_states: th.Tensor
     #: The mean size of the rewards that are not zero, in the user's units. Zero until the first.
     reward_size: th.Tensor
+    #: The step at which one outcome first differed from another. Infinite until then.
+    informed_at: th.Tensor
 
     def __init__(self, n_features: int) -> None:
         super().__init__()
@@ -31,6 +41,13 @@ class Scaling(nn.Module):
         self.register_buffer("value_scale", th.ones(1, dtype=th.float64))
         self.register_buffer("n_calibration_states", th.tensor(0.0, dtype=th.float64))
         self.register_buffer("reward_size", th.tensor(0.0, dtype=th.float64))
+        for name, value in added_since_format_1(self.reward_size).items():
+            self.register_buffer(name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name, value in added_since_format_1(self.reward_size).items():
+            self._buffers.setdefault(name, value)
 
     def forward(self, features: th.Tensor) -> th.Tensor:
         return ((features - self.center) * self.inverse_scale).clamp(-MAX_STATE, MAX_STATE)

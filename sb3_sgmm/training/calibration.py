@@ -3,6 +3,8 @@
 import numpy as np
 import torch as th
 
+from sb3_sgmm.model.projection import Projection
+from sb3_sgmm.model.visited import summarize_categories, summarize_numbers
 from sb3_sgmm.policies import SGMMQPolicy
 from sb3_sgmm.updates.base import Batch
 
@@ -11,47 +13,85 @@ TYPICAL_VALUE = 100.0
 MAX_HORIZON = 1000
 #: A scale is fitted again once it is off by this factor.
 DRIFT = 1.5
+#: The projection's learning rate as a share of the policy's, when it is square. A wide one's is lower.
+PROJECTION_RATE = 1.0
+PROJECTION_SPREAD = 1.0
+#: Where nothing urges the agent on, unknown states are worth this share of a typical value more than the usual.
+OPTIMISM = 1.0
 #: A column's scale is at least this share of its range, which tames rare flags such as a leg's contact.
 RANGE_SHARE = 0.3
 #: Columns whose standardised values differ by less than this are one column, up to rounding.
 REPEAT_TOLERANCE = 1e-3
 
 
+def _repeats(columns: th.Tensor) -> th.Tensor:
+    """Which of the (D, N) standardised columns equal an earlier one, or its negative."""
+    # Repeats agree in any weighted sum, so sorting by one makes them neighbours, and no pair but those is compared.
+    sums = columns @ th.as_tensor(np.random.default_rng(0).standard_normal(columns.shape[1])).to(columns)
+    order = sums.abs().argsort(stable=True)
+    aligned = (columns * th.where(sums < 0, -1.0, 1.0).unsqueeze(1))[order]
+    differs = (aligned[1:] - aligned[:-1]).abs().amax(dim=1) >= REPEAT_TOLERANCE
+    groups = th.cat([differs.new_zeros(1), differs]).cumsum(dim=0)
+    firsts = th.full_like(order, len(order)).scatter_reduce(0, groups, order, "amin")
+    return ~th.isin(th.arange(len(order), device=order.device), firsts)
+
+
 def measure_columns(features: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
     """The centre and inverse scale of each column of (N, D) float64 features."""
     low, high = features.aminmax(dim=0)
+    if not len(low):
+        return low, high
     varies = high > low
     span = th.where(varies, high - low, 1.0)
     # In units of the range, where no square can overflow.
     unit_features = (features - low) / span
     spread = unit_features.std(dim=0, correction=0).clamp(min=RANGE_SHARE)
-    columns = ((unit_features - unit_features.mean(dim=0)) / spread).T
-    differences = th.minimum(th.cdist(columns, columns, p=th.inf), th.cdist(columns, -columns, p=th.inf))
-    repeats = (differences < REPEAT_TOLERANCE).tril(-1).any(dim=1)
+    repeats = _repeats(((unit_features - unit_features.mean(dim=0)) / spread).T)
     return low + span * unit_features.mean(dim=0), th.where(varies & ~repeats, 1 / (span * spread), 0.0)
 
 
-def _features(policy: SGMMQPolicy, batch: Batch) -> th.Tensor:
+def _numbers(policy: SGMMQPolicy, batch: Batch) -> th.Tensor:
+    """The features that the scaling applies to, of the batch's observations and of the next ones."""
     features = np.vstack([policy.q_net.features(batch.observations), policy.q_net.features(batch.next_observations)])
-    return th.as_tensor(features, device=policy.device)
+    return th.as_tensor(features[:, : len(policy.q_net.scaling.center)], device=policy.device)
+
+
+def _states(policy: SGMMQPolicy, batch: Batch) -> th.Tensor:
+    return th.cat([policy.q_net.states(batch.observations), policy.q_net.states(batch.next_observations)])
 
 
 @th.no_grad()
 def start_afresh(policy: SGMMQPolicy, batch: Batch) -> None:
     """Standardise by the batch's observations, and start the Gaussians on them."""
-    features, scaling = _features(policy, batch), policy.q_net.scaling
-    for buffer, measured in zip((scaling.center, scaling.inverse_scale), measure_columns(features), strict=True):
+    scaling = policy.q_net.scaling
+    for buffer, measured in zip(
+        (scaling.center, scaling.inverse_scale), measure_columns(_numbers(policy, batch)), strict=True
+    ):
         buffer.copy_(measured)
-    policy.q_net.mixture.initialize(scaling(features))
+    if policy.q_net.projection is not None:
+        _start_projection(policy, policy.q_net.projection, batch)
+    policy.q_net.mixture.initialize(_states(policy, batch))
     policy.q_net_target.mixture.load_state_dict(policy.q_net.mixture.state_dict())
     policy.optimizer.reset_state()
+
+
+def _start_projection(policy: SGMMQPolicy, projection: Projection, batch: Batch) -> None:
+    """Give the axes the spread of standardised numbers, and a rate at which they move as fast whatever the observation."""
+    matrix, in_use = projection.matrix, policy.q_net.scaling.inverse_scale > 0
+    in_use = th.cat([in_use, in_use.new_ones(len(matrix) - len(in_use))])
+    projection.initialize(in_use)
+    variances = _states(policy, batch).var(dim=0)
+    if variances.any() and matrix.shape != (projection.n_numbers,) * 2:
+        matrix *= PROJECTION_SPREAD / variances[variances > 0].mean().sqrt()
+    row_length = float(matrix[in_use].square().sum(dim=1).mean().sqrt()) if in_use.any() else 1.0
+    policy.optimizer.param_groups[-1]["rate_scale"] = PROJECTION_RATE * row_length
 
 
 @th.no_grad()
 def follow_observations(policy: SGMMQPolicy, batch: Batch) -> None:
     """Rescale the columns that have outgrown their scale, leaving Q as it is, and take in those that began to vary."""
-    scaling = policy.q_net.scaling
-    center, inverse_scale = measure_columns(_features(policy, batch))
+    scaling, projection = policy.q_net.scaling, policy.q_net.projection
+    center, inverse_scale = measure_columns(_numbers(policy, batch))
     in_use = scaling.inverse_scale > 0
     outgrown = (inverse_scale * DRIFT < scaling.inverse_scale) & (inverse_scale > 0)
     inverse_scale = th.where(outgrown | ~in_use, inverse_scale, scaling.inverse_scale)
@@ -59,14 +99,55 @@ def follow_observations(policy: SGMMQPolicy, batch: Batch) -> None:
         return
     stretch = th.where(in_use, scaling.inverse_scale / inverse_scale, 1.0)
     shift = th.where(in_use, (scaling.center - center) * inverse_scale, 0.0)
-    for mixture in (policy.q_net.mixture, policy.q_net_target.mixture):
-        mixture.means.copy_(mixture.means / stretch + shift)
-        mixture.whiteners.copy_(mixture.whiteners * stretch)
-    moments = policy.optimizer.state[policy.q_net.mixture.means]
-    moments["exp_avg"] *= stretch
-    moments["exp_avg_sq"] *= stretch**2
+    mixtures = (policy.q_net.mixture, policy.q_net_target.mixture)
+    if projection is None:
+        for mixture in mixtures:
+            mixture.means.copy_(mixture.means / stretch + shift)
+            mixture.whiteners.copy_(mixture.whiteners * stretch)
+        _rescale_moments(policy, mixtures[0].means, stretch)
+    else:
+        # The projection takes up the stretch, so that the Gaussians keep their axes.
+        rows = projection.matrix[: len(stretch)]
+        rows.copy_(rows * stretch.unsqueeze(1))
+        for mixture in mixtures:
+            mixture.means.copy_(mixture.means + shift @ rows.double())
     scaling.center.copy_(center)
     scaling.inverse_scale.copy_(inverse_scale)
+
+
+def _rescale_moments(policy: SGMMQPolicy, parameter: th.Tensor, factors: th.Tensor) -> None:
+    moments = policy.optimizer.state[parameter]
+    moments["exp_avg"] *= factors
+    moments["exp_avg_sq"] *= factors**2
+
+
+def record_visits(policy: SGMMQPolicy, batch: Batch) -> None:
+    """Bring the policy's summary of the observations that it trained on up to date."""
+    if policy.q_net.features_extractor is not None:
+        return
+    blocks = []
+    for part in policy.q_net.layout:
+        values = batch.observations if part.key is None else batch.observations[part.key]
+        is_category = bool(part.categories)
+        blocks.append(
+            summarize_categories(part.hot_columns(values), part.width)
+            if is_category
+            else summarize_numbers(part.entries(values))
+        )
+    policy.visited.take_in(np.hstack(blocks))
+
+
+def optimism(rewards: np.ndarray, discounts: np.ndarray) -> float:
+    """
+    What a state far from every Gaussian should be worth, in typical values, to draw an agent with no skill there.
+
+    Zero already does that where steps cost. Where they pay and episodes end, to stay alive is the task, and zero is
+    the caution that it needs. That leaves steps that pay nothing, and steps that pay whatever the agent does.
+    """
+    usual = float(np.median(rewards))
+    if usual == 0:
+        return OPTIMISM if rewards.max() > 0 or not rewards.any() else 0.0
+    return 1 + OPTIMISM if usual > 0 and discounts.all() else 0.0
 
 
 def typical_reward(rewards: np.ndarray) -> float:
@@ -91,4 +172,5 @@ def follow_values(policy: SGMMQPolicy, value: float) -> None:
             return
         for mixture in (policy.q_net.mixture, policy.q_net_target.mixture):
             mixture.factors.mul_(ratio ** (1 / mixture.n_factors))
+        scaling.value_offset.mul_(ratio)
     scaling.value_scale.fill_(value_scale)

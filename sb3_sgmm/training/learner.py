@@ -25,6 +25,7 @@ class Learner(Protocol):
     huber_delta: float | None
     scale_observations: bool
     scale_rewards: bool
+    use_masking: bool
 
     @property
     def n_components(self) -> int: ...

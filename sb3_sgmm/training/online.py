@@ -1,8 +1,11 @@
 """The loop around the algorithm: one life over many calls of ``learn``, and only sound transitions in the buffer."""
 
+import copy
 import math
 import warnings
 from abc import abstractmethod
+from collections.abc import Iterable
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,18 +16,23 @@ from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, TrainFr
 from stable_baselines3.common.utils import FloatSchedule, LinearSchedule
 
 from sb3_sgmm.common import arguments
-from sb3_sgmm.common.persistence import PersistentAlgorithm
-from sb3_sgmm.model.observations import Observation, observation_fault
+from sb3_sgmm.common.persistence import Location, PersistentAlgorithm
+from sb3_sgmm.model.observations import Observation, keyed, observation_fault
 from sb3_sgmm.policies import SGMMQPolicy
 from sb3_sgmm.training import schedules
-from sb3_sgmm.training.replay import Sampler, can_sample, n_transitions
+from sb3_sgmm.training.masks import INFO_KEY, MaskReader
+from sb3_sgmm.training.quick import quick_collector
+from sb3_sgmm.training.replay import Sampler, can_sample, make_buffer, n_transitions
 from sb3_sgmm.training.upkeep import Upkeep
 from sb3_sgmm.updates import make_stepper
 from sb3_sgmm.updates.base import UpdateError
 
 SelfOnline = TypeVar("SelfOnline", bound="OnlineAlgorithm")
-#: Rebuilt by ``_setup_training``, and so neither saved nor copied.
-_TRAINING_STATE = ("_stepper", "_sampler", "_upkeep")
+#: Rebuilt by ``_setup_training``, and so not saved.
+_TRAINING_STATE = ("_stepper", "_sampler", "_masks", "_upkeep", "_settled", "_scheduled")
+#: Settings that were used up in building the buffer and the policy.
+_STRUCTURAL = ("buffer_size", "n_steps", "optimize_memory_usage", "use_masking", "replay_buffer_class", "policy_kwargs")
+_EMPTY = "The replay buffer is empty. Call learn(), or add transitions, before train()."
 
 
 class OnlineAlgorithm(PersistentAlgorithm):
@@ -33,7 +41,15 @@ class OnlineAlgorithm(PersistentAlgorithm):
     policy: SGMMQPolicy
     backend: str
     max_components: int | None
-    _lifetime_steps: int
+    # Defaults on the class also serve models that were pickled before these existed.
+    use_masking = False
+    #: Steps of the model's life, through every ``learn`` and load. In a loop of the user's own, an update is a step.
+    _lifetime_steps = 0
+    _own_loop_steps = 0
+    _trained_at = 0
+    _n_cold_starts = 0
+    _is_learning = False
+    _last_seed: int | None = None
 
     @property
     def n_components(self) -> int:
@@ -41,42 +57,76 @@ class OnlineAlgorithm(PersistentAlgorithm):
         return self.policy.q_net.mixture.n_components
 
     @abstractmethod
-    def _update_exploration_rate(self) -> None: ...
+    def _start_exploring(self) -> None: ...
 
     @abstractmethod
     def _record_size(self) -> None: ...
 
     def _setup_policy_and_buffer(self) -> None:
-        # SB3 writes its choice of buffer into the arguments, where it would outlive a change of n_steps or gamma.
+        # SB3 writes its choice of buffer into the arguments, where it would outlive a change of n_steps or gamma,
+        # and it knows neither masks nor Tuples. So it makes the policy alone.
         given = self.replay_buffer_class, self.replay_buffer_kwargs
-        self.replay_buffer_kwargs = dict(self.replay_buffer_kwargs)
-        # A model loaded only to act gets no buffer. SB3 makes one unless something stands in its place.
-        postponed = self.env is None and self.replay_buffer is None
-        if postponed:
-            self.replay_buffer = NotImplemented
-        super()._setup_model()
-        if postponed:
-            self.replay_buffer = None
-        self.replay_buffer_class, self.replay_buffer_kwargs = given
+        self.replay_buffer_kwargs, self.replay_buffer_class = dict(self.replay_buffer_kwargs), ReplayBuffer
+        buffer, n_steps = self.replay_buffer, self.n_steps
+        self.replay_buffer, self.n_steps = NotImplemented, 1
+        try:
+            super()._setup_model()
+        finally:
+            self.replay_buffer, self.n_steps = buffer, n_steps
+            self.replay_buffer_class, self.replay_buffer_kwargs = given
+        # A model loaded only to act gets no buffer.
+        if buffer is None and self.env is not None:
+            self.replay_buffer = make_buffer(self)
 
     def _setup_training(self) -> None:
         self._stepper = make_stepper(self.backend, self.policy.q_net, self.policy.q_net_target, self.policy.optimizer)
         self._sampler: Sampler | None = None
+        self._masks: MaskReader | None = None
         self._upkeep = Upkeep(self)  # type: ignore[arg-type]
+        self._settled = {name: copy.copy(getattr(self, name)) for name in (*_STRUCTURAL, "backend")}
         if not hasattr(self, "_logger"):
             self._logger = Logger(None, [])
 
     def _setup_lr_schedule(self) -> None:
         default = LinearSchedule(schedules.PEAK_LEARNING_RATE, 0.0, 1.0)
         self.lr_schedule = FloatSchedule(default if self.learning_rate is None else self.learning_rate)
+        self._scheduled = (self.learning_rate, self.lr_schedule)
+
+    def _follow_rate_assignments(self) -> None:
+        """Obey whichever of ``lr_schedule`` and ``learning_rate`` the user has assigned."""
+        if self.lr_schedule is not self._scheduled[1]:
+            self.learning_rate = self.lr_schedule
+        if self.learning_rate is not self._scheduled[0]:
+            self.learning_rate = arguments.ALGORITHM_CHECKS["learning_rate"]("learning_rate", self.learning_rate)
+            self._setup_lr_schedule()
+
+    def _follow_assignments(self) -> None:
+        """Check the settings again, since users assign them, and obey those that need more than to be read."""
+        self._follow_rate_assignments()
+        for name, check in arguments.ALGORITHM_CHECKS.items():
+            if name != "learning_rate":
+                setattr(self, name, check(name, getattr(self, name)))
+        for name in _STRUCTURAL:
+            if getattr(self, name) != self._settled[name]:
+                way = "Make a new model" if name == "policy_kwargs" else f"Save it, and call load(path, env, {name}=...)"
+                raise ValueError(f"{name} was assigned, but cannot change on a model that is built. {way}, or set it back.")
+        if self.backend != self._settled["backend"]:
+            self._stepper = make_stepper(self.backend, self.policy.q_net, self.policy.q_net_target, self.policy.optimizer)
+            self._settled["backend"] = self.backend
+
+    def set_random_seed(self, seed: int | None = None) -> None:
+        """Seed the generators and the environment, also one that is set later."""
+        super().set_random_seed(seed)
+        self._last_seed = self._last_seed if seed is None else seed
 
     def set_env(self, env: GymEnv, force_reset: bool = True) -> None:
         """Set the environment to learn from. A model loaded without one gets its replay buffer now."""
+        is_first = self.env is None
         super().set_env(env, force_reset)
+        if is_first and self._last_seed is not None:
+            self.set_random_seed(self._last_seed)
         if self.replay_buffer is None:
-            policy = self.policy
-            self._setup_policy_and_buffer()
-            self.policy = policy
+            self.replay_buffer = make_buffer(self)
 
     def learn(
         self: SelfOnline,
@@ -90,7 +140,7 @@ class OnlineAlgorithm(PersistentAlgorithm):
         """
         Train the model. A second call goes on from the first: it repeats neither the warm-up nor the exploration.
 
-        :param total_timesteps: Environment steps to take
+        :param total_timesteps: Environment steps to take; infinity to go on until a callback stops it
         :param callback: Called at every step
         :param log_interval: Episodes between two logs
         :param tb_log_name: The run's name in TensorBoard
@@ -98,52 +148,94 @@ class OnlineAlgorithm(PersistentAlgorithm):
         :param progress_bar: Show a progress bar
         :return: The trained model
         """
-        n_steps = arguments.whole(0)("total_timesteps", total_timesteps)
+        n_steps = total_timesteps if total_timesteps == math.inf else arguments.whole(0)("total_timesteps", total_timesteps)
         if self.env is None:
             raise ValueError("This model has no environment to learn from. Pass env to load(), or call set_env().")
+        self._follow_assignments()
+        if self.use_masking and (
+            reset_num_timesteps or self._last_obs is None or getattr(self._masks, "env", None) is not self.env
+        ):
+            self._last_obs = self._masks = None
         total_timesteps, callback = self._setup_learn(n_steps, callback, reset_num_timesteps, tb_log_name, progress_bar)
-        self._upkeep.start_plan(schedules.Plan(self._lifetime_steps, self._lifetime_steps + n_steps, self.n_components))
-        self._update_exploration_rate()
-        callback.on_training_start(locals(), globals())
+        start = self._lifetime_steps
+        self._upkeep.start_plan(schedules.Plan(start, min(start + n_steps, schedules.NEVER), self.n_components))
+        self._start_exploring()
+        self._warn_of_cold_starts()
+        self._is_learning = True
         try:
+            callback.on_training_start(locals(), globals())
             self._check_finite(self._last_obs, "first observation")
-            self._run(total_timesteps, callback, log_interval)
+            if self.use_masking and self._masks is None:
+                self._masks = MaskReader(self.env, self.policy.actuators)
+            with self._masks.catching_last_masks() if self._masks else nullcontext():
+                self._run(total_timesteps, callback, log_interval)
         except BaseException:
             # The environment may be a step ahead of the last observation, so the next call must reset it.
             self._last_obs = None
             raise
-        self._finish()
+        finally:
+            self._is_learning, self._trained_at = False, self._lifetime_steps
+        self._finish(start)
         callback.on_training_end()
         return self
 
     def _run(self, total_timesteps: int, callback: BaseCallback, log_interval: int) -> None:
-        assert self.env is not None and self.replay_buffer is not None and isinstance(self.train_freq, TrainFreq)
         # A loaded model's buffer is empty. Updates on its first few transitions would undo what the model knows.
-        refill = min(self.learning_starts, self.buffer_size // 2, (self._upkeep.plan.end - self._upkeep.plan.start) // 2)
-        refill = refill if self._n_updates else 0
+        plan = self._upkeep.plan
+        refill = min(self.learning_starts, self.buffer_size // 2, (plan.end - plan.start) // 2) if self._n_updates else 0
+        quick, ready = quick_collector(self, OnlineAlgorithm, callback), None
         while self.num_timesteps < total_timesteps:
-            rollout = self.collect_rollouts(
-                self.env, callback, self.train_freq, self.replay_buffer, None, self.learning_starts, log_interval
-            )
+            env, buffer = self.env, self.replay_buffer
+            assert env is not None and buffer is not None
+            if type(self.train_freq) is not TrainFreq:
+                self._follow_assignments()
+            if quick is not None and quick.serves():
+                rollout = quick.collect(log_interval)
+            else:
+                rollout = self.collect_rollouts(
+                    env, callback, self.train_freq, buffer, None, self.learning_starts, log_interval
+                )  # type: ignore[arg-type]
             if not rollout.continue_training:
                 self._last_obs = None
                 return
+            if ready is not self.replay_buffer and n_transitions(buffer) >= refill and can_sample(buffer):
+                ready = buffer
             gradient_steps = self.gradient_steps if self.gradient_steps >= 0 else rollout.episode_timesteps
-            warm = self._lifetime_steps > self.learning_starts and n_transitions(self.replay_buffer) >= refill
-            if warm and gradient_steps > 0 and can_sample(self.replay_buffer):
+            if ready is self.replay_buffer and self._lifetime_steps > self.learning_starts and gradient_steps > 0:
                 self.train(gradient_steps, self.batch_size)
 
-    def _finish(self) -> None:
-        budget, early = self.max_components, self._lifetime_steps < self._upkeep.plan.end
-        if budget is not None and self.n_components > budget and self._n_updates and early:
+    def _finish(self, start: int) -> None:
+        budget, step = self.max_components, self._lifetime_steps
+        if self._upkeep.is_over_budget() and self._n_updates and step < self._upkeep.plan.end:
             warnings.warn(
                 f"Training stopped early with {self.n_components} Gaussians, so they were cut to max_components={budget} "
                 "at once, with no training afterwards. Call learn() again to recover the score.",
                 stacklevel=3,
             )
+        # A loop of short calls hears this each time its steps have doubled.
+        is_due = (
+            self._n_updates
+            and step >= schedules.REVIEW_INTERVAL
+            and (step - start >= start or step.bit_length() > start.bit_length())
+        )
+        if is_due and not self._upkeep.has_anything_to_learn():
+            warnings.warn(
+                f"In {step:,} steps every reward was the same, so the model had nothing to learn from. Train for longer, "
+                "explore more (exploration_fraction=0.5, or a higher learning_starts), or reward progress towards the goal.",
+                stacklevel=3,
+            )
         self._upkeep.prune(budget)
-        self._upkeep.plan = schedules.Plan.open_ended(self.n_components)
         self._record_size()
+
+    def _warn_of_cold_starts(self) -> None:
+        if self._n_updates and self.replay_buffer is not None and self.replay_buffer.size() == 0:
+            self._n_cold_starts += 1
+            if self._n_cold_starts == 2:
+                warnings.warn(
+                    "This model has again been loaded without its replay buffer. It learns on better if you also call "
+                    "save_replay_buffer() and load_replay_buffer().",
+                    stacklevel=3,
+                )
 
     def _store_transition(
         self,
@@ -154,6 +246,32 @@ class OnlineAlgorithm(PersistentAlgorithm):
         dones: np.ndarray,
         infos: list[dict[str, Any]],
     ) -> None:
+        self._check_step(new_obs, reward, infos)
+        if self.use_masking:
+            replay_buffer.acting_masks, next_masks = self._advance_masks(dones, infos)  # type: ignore[attr-defined]
+            infos = [{**info, INFO_KEY: mask} for info, mask in zip(infos, next_masks, strict=True)]
+        if self._upkeep.awaits_news:
+            self._upkeep.notice_rewards(reward, dones, infos)  # type: ignore[arg-type]
+        if type(new_obs) is tuple:
+            self._last_obs = keyed(self._last_obs)
+            infos = [{**info, "terminal_observation": keyed(info.get("terminal_observation"))} for info in infos]
+        super()._store_transition(replay_buffer, buffer_action, keyed(new_obs), reward, dones, infos)
+
+    def _acting_masks(self) -> np.ndarray:
+        """The masks of the last observations. A user who calls ``collect_rollouts`` has no reader yet."""
+        if self._masks is None:
+            assert self.env is not None
+            self._masks = MaskReader(self.env, self.policy.actuators)
+        return self._masks.current
+
+    def _advance_masks(self, dones: np.ndarray, infos: list[dict[str, Any]]) -> tuple[np.ndarray, np.ndarray]:
+        """The masks before and after a step."""
+        try:
+            return self._acting_masks(), self._masks.advance(dones, infos)  # type: ignore[union-attr]
+        except ValueError as error:
+            raise self._stopped(error) from error
+
+    def _check_step(self, new_obs: Observation, reward: np.ndarray, infos: list[dict[str, Any]]) -> None:
         # VecNormalize clips, which would hide an infinity.
         normalizer = self._vec_normalize_env
         raw_obs, raw_reward = (new_obs, reward) if normalizer is None else (normalizer.old_obs, normalizer.old_reward)
@@ -163,8 +281,6 @@ class OnlineAlgorithm(PersistentAlgorithm):
         for info in infos:
             if info.get("terminal_observation") is not None:
                 self._check_finite(info["terminal_observation"], "last observation of an episode")
-        self._upkeep.notice_rewards(reward)
-        super()._store_transition(replay_buffer, buffer_action, new_obs, reward, dones, infos)
 
     def _check_finite(self, observation: Any, name: str) -> None:
         fault = observation_fault(self.observation_space, observation)
@@ -174,9 +290,11 @@ class OnlineAlgorithm(PersistentAlgorithm):
     def _stopped(self, reason: object) -> ValueError:
         return ValueError(f"Training stopped at step {self.num_timesteps}: {reason}. The model is unharmed and can be saved.")
 
-    def _learning_rate(self) -> float:
+    def _learning_rate(self, moment: float) -> float:
+        if self.learning_rate is not self._scheduled[0] or self.lr_schedule is not self._scheduled[1]:
+            self._follow_rate_assignments()
         if self.learning_rate is None:
-            return self._upkeep.default_learning_rate(self._lifetime_steps)
+            return self._upkeep.default_learning_rate(moment, self._lifetime_steps - self._own_loop_steps)
         # The last rollout can overshoot, which makes the progress remaining negative.
         rate = float(self.lr_schedule(max(self._current_progress_remaining, 0.0)))
         if not 0 <= rate <= schedules.MAX_LEARNING_RATE:
@@ -186,14 +304,35 @@ class OnlineAlgorithm(PersistentAlgorithm):
             )
         return rate
 
+    def _batches(self, batch_size: int) -> Sampler:
+        buffer, sampler = self.replay_buffer, self._sampler
+        if buffer is None or not (buffer.pos or buffer.full):
+            raise ValueError(_EMPTY)
+        if sampler is None or sampler.buffer is not buffer or sampler.batch_size != batch_size:
+            if not can_sample(buffer):
+                raise ValueError(_EMPTY)
+            sampler = self._sampler = Sampler(buffer, batch_size, self.policy.first_action, self.use_masking)
+        if self.n_steps > 1 and self.replay_buffer_class is None:
+            buffer.gamma = self.gamma  # type: ignore[attr-defined]
+        return sampler
+
+    def save(self, path: Location, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
+        self._follow_rate_assignments()
+        super().save(path, exclude, include)
+
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), *_TRAINING_STATE, "lr_schedule", "_chooses_device"]
+        unsaved = ("lr_schedule", "_chooses_device", "_is_learning", "_last_seed", "_has_warned_of_masks")
+        return [*super()._excluded_save_params(), *_TRAINING_STATE, *unsaved]
 
     def __getstate__(self) -> dict[str, Any]:
         # A logger holds open files, and a copied environment may not be where the original is.
+        self._follow_rate_assignments()
         state = {name: value for name, value in vars(self).items() if name not in (*_TRAINING_STATE, "_logger")}
-        return {**state, "_custom_logger": False, "_last_obs": None}
+        due = {name: value for name, value in vars(self._upkeep).items() if name != "model"}
+        return {**state, "_custom_logger": False, "_last_obs": None, "_is_learning": False, "_upkeep": due}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        self._setup_lr_schedule()
         self._setup_training()
+        vars(self._upkeep).update(state.get("_upkeep", {}))

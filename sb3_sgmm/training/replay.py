@@ -1,15 +1,51 @@
 """Batches from SB3's replay buffers, always with the newest transition."""
 
+import functools
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch as th
-from stable_baselines3.common.buffers import ReplayBuffer
+from gymnasium import spaces
+from stable_baselines3.common.buffers import DictReplayBuffer, NStepReplayBuffer, ReplayBuffer
 from stable_baselines3.common.vec_env import VecNormalize
 from stable_baselines3.her import HerReplayBuffer
 
+from sb3_sgmm.model.actions import Actuators
+from sb3_sgmm.model.observations import keyed_space
+from sb3_sgmm.training.masks import MASKED_BUFFERS, MaskedReplayBuffer, with_masks
 from sb3_sgmm.updates.base import Batch
-from sb3_sgmm.updates.kernels.gather import gather_batch
+from sb3_sgmm.updates.kernels.compiler import CAN_COMPILE, specialized
+from sb3_sgmm.updates.kernels.gather import gather_batch, gather_pair
+
+
+def make_buffer(model: Any) -> ReplayBuffer:
+    """The replay buffer that an algorithm's arguments ask for."""
+    space, buffer_class, options = (
+        keyed_space(model.observation_space),
+        model.replay_buffer_class,
+        dict(model.replay_buffer_kwargs),
+    )
+    if buffer_class is None:
+        buffer_class = DictReplayBuffer if isinstance(space, spaces.Dict) else ReplayBuffer
+        if model.n_steps > 1 and buffer_class is DictReplayBuffer:
+            raise ValueError("SB3 has no n-step buffer for Dict or Tuple observations. Use n_steps=1, or FlattenObservation.")
+        if model.n_steps > 1:
+            buffer_class, options = NStepReplayBuffer, {**options, "n_steps": model.n_steps, "gamma": model.gamma}
+    elif model.n_steps > 1:
+        warnings.warn("n_steps has no effect on a given replay_buffer_class. Pass it in replay_buffer_kwargs.", stacklevel=2)
+    if issubclass(buffer_class, HerReplayBuffer):
+        options["env"] = model.env
+    return (with_masks(buffer_class) if model.use_masking else buffer_class)(
+        model.buffer_size,
+        space,
+        model.action_space,
+        device=model.device,
+        n_envs=model.n_envs,
+        optimize_memory_usage=model.optimize_memory_usage,
+        **options,
+    )
 
 
 def n_transitions(buffer: ReplayBuffer) -> int:
@@ -29,45 +65,93 @@ def _join(parts: list[Any]) -> Any:
     return th.cat(parts).cpu().numpy()
 
 
+def _copy_pair(outs: tuple[np.ndarray, ...], sources: tuple[np.ndarray, ...], rows: np.ndarray, next_offset: int) -> None:
+    """``gather_pair`` for what numba cannot read, such as float16."""
+    outs[0][:], outs[1][:] = sources[0][rows[0]], sources[1][(rows[1] + next_offset) % len(sources[1])]
+
+
 class Sampler:
     """
     Draws batches of one size from one buffer. A batch is valid until the next is drawn.
 
-    SB3's own ``ReplayBuffer`` is read directly, since its ``sample`` costs more than a whole update.
+    SB3's own buffers are read directly, since their ``sample`` costs more than a whole update.
     Any other class is asked through its methods.
+
+    :param buffer: The replay buffer
+    :param batch_size: Transitions in a batch
+    :param first_action: The start of a ``Discrete`` action space
+    :param use_masking: Whether batches hold the buffer's action masks
     """
 
-    def __init__(self, buffer: ReplayBuffer, batch_size: int, first_action: int) -> None:
-        self.buffer, self.batch_size, self._first_action = buffer, batch_size, first_action
-        self._arrays: tuple[np.ndarray, ...] = ()
-        if type(buffer) is ReplayBuffer and buffer.observations.dtype.char in "?bBhHiIlLqQfd":
-            rows = buffer.buffer_size * buffer.n_envs
-            successors = buffer.observations if buffer.optimize_memory_usage else buffer.next_observations
-            self._arrays = (
-                *(array.reshape(rows, -1) for array in (buffer.observations, successors)),
-                *(array.reshape(rows) for array in (buffer.actions, buffer.rewards, buffer.dones, buffer.timeouts)),
-            )
-            shape = (batch_size, self._arrays[0].shape[1])
-            self._flat = (np.empty(shape), np.empty(shape), np.empty(batch_size, np.int64), *np.empty((2, batch_size)))
-            self._batch = Batch(*(part.reshape(batch_size, *buffer.obs_shape) for part in self._flat[:2]), *self._flat[2:])
+    def __init__(self, buffer: ReplayBuffer, batch_size: int, first_action: int, use_masking: bool = False) -> None:
+        if use_masking and not isinstance(buffer, MaskedReplayBuffer):
+            raise ValueError("This replay buffer was filled without action masks. Start a new one, or set use_masking=False.")
+        self.buffer, self.batch_size, self.use_masking = buffer, batch_size, use_masking
+        actuators = Actuators.from_space(buffer.action_space)
+        self._shifts = actuators.shifts if actuators.is_vector else np.array([-first_action], np.int64)
+        self._action_shape = (batch_size, -1) if actuators.is_vector else (batch_size,)
+        self._is_direct = type(buffer) in (*MASKED_BUFFERS, *MASKED_BUFFERS.values())
+        if self._is_direct:
+            self._bind()
+
+    def _bind(self) -> None:
+        buffer: Any = self.buffer
+        size, self._n_envs = self.batch_size, buffer.n_envs
+        # With one array for both, the oldest observation has been overwritten by the newest one's successor.
+        self._next_offset = buffer.n_envs if buffer.optimize_memory_usage else 0
+        self._n_newest, self._looks_ahead = min(buffer.n_envs, max(size // 8, 1)), isinstance(buffer, NStepReplayBuffer)
+        self._rows, actions = np.zeros((2, size), np.int64), np.empty((size, len(self._shifts)), np.int64)
+        self._copiers: list[Callable[[], None]] = []
+        successors = buffer.observations if buffer.optimize_memory_usage else buffer.next_observations
+        if isinstance(successors, dict):
+            pairs = {key: self._copied(buffer.observations[key], successors[key], float, 0) for key in successors}
+            observations: Any = [{key: pair[side] for key, pair in pairs.items()} for side in (0, 1)]
+        else:
+            observations = self._copied(buffer.observations, successors, float, self._next_offset)
+        masks = self._copied(buffer.action_masks, buffer.next_action_masks, bool, 0) if self.use_masking else ()
+        self._batch = Batch(*observations, actions.reshape(self._action_shape), *np.empty((2, size)), *masks)
+        fixed = (
+            (self._rows, actions, self._batch.rewards, self._batch.discounts),
+            (
+                buffer.actions.reshape(-1, len(self._shifts)),
+                *(each.ravel() for each in (buffer.rewards, buffer.dones, buffer.timeouts)),
+            ),
+            self._shifts,
+        )
+        self._draw = functools.partial(specialized(gather_batch, *fixed, np.empty(size), (0,) * 5, 0.0), *fixed)
+
+    def _copied(self, starts: np.ndarray, ends: np.ndarray, dtype: type, next_offset: int) -> list[np.ndarray]:
+        """Two arrays that every draw fills, from the first and from the last row of each return."""
+        sources = tuple(array.reshape(len(array) * self._n_envs, -1) for array in (starts, ends))
+        outs = tuple(np.empty((self.batch_size, sources[0].shape[1]), dtype) for _ in sources)
+        given = (outs, sources, self._rows, next_offset)
+        compiles = CAN_COMPILE and starts.dtype.char in "?bBhHiIlLqQfd"
+        self._copiers.append(functools.partial(specialized(gather_pair, *given) if compiles else _copy_pair, *given))
+        return [out.reshape(self.batch_size, *starts.shape[2:]) for out in outs]
 
     def sample(self, gamma: float, env: VecNormalize | None) -> Batch:
-        return self._gather(gamma, env) if self._arrays else self._ask_buffer(gamma, env)
+        if not self._is_direct:
+            return self._ask_buffer(gamma, env)
+        buffer: Any = self.buffer
+        n_envs, n_steps = self._n_envs, 1
+        if self._looks_ahead:
+            n_steps, gamma = buffer.n_steps, buffer.gamma
+        end = buffer.pos * n_envs
+        n_valid = buffer.buffer_size * n_envs - self._next_offset if buffer.full else end
+        self._draw(np.random.random(self.batch_size), (end, n_valid, self._n_newest, n_envs, n_steps), gamma)
+        for copy in self._copiers:
+            copy()
+        return self._batch if env is None else self._normalized(env, gamma, n_steps)
 
-    def _gather(self, gamma: float, env: VecNormalize | None) -> Batch:
-        buffer, n_envs = self.buffer, self.buffer.n_envs
-        # With one array for both, the oldest observation has been overwritten by the newest one's successor.
-        next_offset = n_envs if buffer.optimize_memory_usage else 0
-        n_valid = n_transitions(buffer) - (next_offset if buffer.full else 0)
-        n_newest = min(n_envs, max(self.batch_size // 8, 1))
-        rows = (buffer.pos * n_envs, n_valid, n_newest, next_offset)
-        gather_batch(self._flat, self._arrays, np.random.random(self.batch_size), rows, gamma, self._first_action)
-        if env is None:
-            return self._batch
+    def _normalized(self, env: VecNormalize, gamma: float, n_steps: int) -> Batch:
+        # Each reward of a return is clipped by itself.
+        (first, last), all_rewards, ahead = self._rows, self.buffer.rewards.ravel(), np.arange(n_steps)[:, None]
+        counted = ahead * self._n_envs <= (last - first) % len(all_rewards)
+        rewards = env.normalize_reward(all_rewards[(first + ahead * self._n_envs) % len(all_rewards)].astype(np.float64))
         return self._batch._replace(
             observations=env.normalize_obs(self._batch.observations),
             next_observations=env.normalize_obs(self._batch.next_observations),
-            rewards=env.normalize_reward(self._batch.rewards).astype(np.float64),
+            rewards=(rewards * counted * gamma**ahead).sum(axis=0, dtype=np.float64),
         )
 
     def _ask_buffer(self, gamma: float, env: VecNormalize | None) -> Batch:
@@ -82,7 +166,7 @@ class Sampler:
         return Batch(
             _join([part.observations for part in parts]),
             _join([part.next_observations for part in parts]),
-            _join([part.actions.long() for part in parts]).ravel() - self._first_action,
+            _join([part.actions.long() for part in parts]).reshape(self._action_shape) + self._shifts,
             _join([part.rewards.double() for part in parts]).ravel(),
             _join(discounts).ravel(),
         )

@@ -8,6 +8,8 @@ PEAK_LEARNING_RATE = 4.5e-3
 MAX_LEARNING_RATE = 1.0
 #: Up to this age every call of ``learn`` starts at the peak rate, however short it is.
 YOUTH = 20_000
+#: The end of a run that has none.
+NEVER = 2**62
 EXPLORATION_STEPS = 5_000
 SPARSITY_RAMP = (0.55, 0.8)
 BUDGET_RAMP = (0.15, 0.5)
@@ -67,13 +69,13 @@ class Plan(NamedTuple):
 
     @classmethod
     def open_ended(cls, n_components: int) -> "Plan":
-        """For ``train`` called outside ``learn``: the start of a run that never ends."""
-        return cls(0, 2**62, n_components)
+        """The start of a run that never ends."""
+        return cls(0, NEVER, n_components)
 
-    def progress(self, step: int) -> float:
+    def progress(self, step: float) -> float:
         return _ramp(step, self.start, self.end)
 
-    def learning_rate(self, step: int) -> float:
+    def learning_rate(self, step: float) -> float:
         """Falls to zero in every call. A call that adds little to the model's life starts lower."""
         return (
             PEAK_LEARNING_RATE
@@ -90,9 +92,9 @@ class Plan(NamedTuple):
         few, many = SLOWING_COMPONENTS
         return math.sqrt(min(max(n_components, few), many) / many) ** min(self.end / YOUTH, 1)
 
-    def sparsity_share(self, step: int) -> float:
-        """The share of rho in force: none until the Gaussians have had time to become useful."""
-        return _ramp(step / max(self.end, MIN_SPARSITY_HORIZON), *SPARSITY_RAMP)
+    def sparsity_share(self, step: int, informed_at: float = 0.0) -> float:
+        """The share of rho in force: none until the Gaussians have had time to use what there is to learn."""
+        return _ramp((step - informed_at) / max(self.end - informed_at, MIN_SPARSITY_HORIZON), *SPARSITY_RAMP)
 
     def allowed_components(self, step: int, budget: int) -> int:
         """Falls from the initial number to ``budget``, fast while Gaussians are plenty and slowly at the end."""

@@ -1,8 +1,9 @@
 """The occasional work between updates: fit the units, bound the widths, move and remove Gaussians."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch as th
@@ -11,7 +12,7 @@ from sb3_sgmm.common.guards import single_threaded, uninterrupted
 from sb3_sgmm.training import calibration, pruning, schedules
 from sb3_sgmm.training.learner import Learner
 from sb3_sgmm.training.replay import Sampler, can_sample, n_transitions
-from sb3_sgmm.updates.base import Batch, Objective, check_batch
+from sb3_sgmm.updates.base import Batch, Objective, check_batch, td_errors
 
 #: Steps between two looks at the units and for dead Gaussians.
 INTERVAL = 1000
@@ -39,36 +40,55 @@ class Upkeep:
         self._next_calibration = self._next_pruning = self._next_review = 0
         self._rate_sum = 0.0
         self._first_reward = 0.0
+        self._usual_reward: float | None = None
+        self._has_news = False
         self.has_seen_reward = False
+        #: The step at which one outcome first differed from another, so that there was something to learn.
+        self.informed_at = math.inf
+        #: Whether ``notice_rewards`` still needs to see every step.
+        self.awaits_news = True
         #: A typical reward, in the mixture's units.
         self.reward_size = 0.0
 
     def start_plan(self, plan: schedules.Plan) -> None:
-        self.plan, self._next_pruning = plan, 0
+        self.plan = plan
+        if self.is_over_budget():
+            self._next_pruning = 0
 
-    def notice_rewards(self, rewards: np.ndarray) -> None:
-        """The first reward sets the unit of value, before any update sees it: a survey could miss it."""
+    def is_over_budget(self) -> bool:
+        return self.model.max_components is not None and self.model.n_components > self.model.max_components
+
+    def notice_rewards(self, rewards: np.ndarray, dones: Sequence[bool] = (), infos: Sequence[dict[str, Any]] = ()) -> None:
+        """The first reward sets the unit of value, before any update sees it: a survey could miss it, or the first news."""
         if not self.has_seen_reward and rewards.any():
             self._first_reward = float(np.abs(rewards).max())
             self._next_calibration = 0
+        if self._usual_reward is None:
+            self._usual_reward = float(rewards[0])
+        ends = any(done and not info.get("TimeLimit.truncated") for done, info in zip(dones, infos, strict=True))
+        if any(reward != self._usual_reward for reward in rewards.tolist()) or (ends and self._usual_reward != 0):
+            self._has_news = True
+        self.awaits_news = not self._has_news
 
-    def share_remembered(self, step: int) -> float:
+    def has_anything_to_learn(self) -> bool:
+        return self._has_news or bool(self.model.policy.q_net.scaling.informed_at.isfinite())
+
+    def share_remembered(self, n_seen: int) -> float:
         """How much the buffer holds of what it would, had no load emptied it. A small share is a poor guide."""
         buffer = self.model.replay_buffer
         assert buffer is not None
-        possible = min(step, buffer.buffer_size * buffer.n_envs)
-        return min(n_transitions(buffer) / max(possible, 1), 1.0)
+        return 1.0 if buffer.full else min(buffer.pos / max(min(n_seen / buffer.n_envs, buffer.buffer_size), 1), 1.0)
 
-    def default_learning_rate(self, step: int) -> float:
-        rate = self.plan.learning_rate(step) * math.sqrt(self.share_remembered(step))
+    def default_learning_rate(self, step: float, n_seen: int) -> float:
+        rate = self.plan.learning_rate(step) * math.sqrt(self.share_remembered(n_seen))
         return rate if self.model.max_components is None else rate * self.plan.budget_rate_share(self.model.n_components)
 
     def objective(self, step: int) -> Objective:
         """The loss in force at a step."""
         model, share = self.model, 1.0
         if model.sparsity_warmup:
-            # With no reward yet, Q is best fitted by nothing at all, and every Gaussian would die.
-            share = self.plan.sparsity_share(step) * self.has_seen_reward
+            # While all outcomes are alike, Q is best fitted by next to nothing, and the Gaussians would die.
+            share = self.plan.sparsity_share(step, self.informed_at)
         return Objective(
             model.sparsity_coef * share,
             model.advantage_coef,
@@ -78,8 +98,14 @@ class Upkeep:
             model.max_grad_norm or math.inf,
         )
 
-    def before_updates(self, step: int) -> bool:
-        """Do what is due. Return whether the mixture was started again, and so lost its updates."""
+    def before_updates(self, step: int, n_seen: int | None = None, moment: float | None = None) -> bool:
+        """
+        Do what is due. Return whether the mixture was started again, and so lost its updates.
+
+        :param step: The model's age
+        :param n_seen: The transitions that it has collected, if not as many
+        :param moment: The age that stands for this update within the plan, if not ``step``
+        """
         restarted = False
         if step >= self._next_calibration:
             with _changing_the_model():
@@ -89,10 +115,9 @@ class Upkeep:
             # Until the first update, nothing tells the useful Gaussians from the rest.
             plan = plan._replace(start=max(plan.start, self.model.learning_starts))
             self.prune(None if budget is None else plan.allowed_components(step, budget))
-            over_budget = budget is not None and self.model.n_components > budget
-            self._next_pruning = step + ((plan.end - plan.start) // BUDGET_STAGES if over_budget else INTERVAL)
+            self._next_pruning = step + ((plan.end - plan.start) // BUDGET_STAGES if self.is_over_budget() else INTERVAL)
         if step >= self._next_review:
-            self._review(step)
+            self._review(step, step if n_seen is None else n_seen, step if moment is None else moment)
         return restarted
 
     def after_update(self, covariance_rate: float) -> None:
@@ -114,11 +139,11 @@ class Upkeep:
                 )
                 pruning.shrink(model.policy, states, model.n_components - allowed)
 
-    def _review(self, step: int) -> None:
+    def _review(self, step: int, n_seen: int, moment: float) -> None:
         """Move the least useful Gaussians, and remove any others that are not worth what rho charges for them."""
         model = self.model
-        informed = step >= schedules.REVIEW_INTERVAL and self.share_remembered(step) >= 0.5
-        progress = self.plan.progress(step)
+        informed = step >= schedules.REVIEW_INTERVAL and self.share_remembered(n_seen) >= 0.5
+        progress = self.plan.progress(moment)
         if not (informed and self.has_seen_reward and progress < schedules.MERGING_END):
             self._next_review = step + schedules.REVIEW_INTERVAL // 20
             return
@@ -143,19 +168,17 @@ class Upkeep:
     def _errors(self, batch: Batch, step: int) -> np.ndarray:
         """The size of each transition's TD error in the mixture's units, capped as the loss caps its pull."""
         network, objective = self.model.policy.q_net, self.objective(step)
-        q_values, next_values = network.q_values(batch.observations), network.q_values(batch.next_observations).max(axis=1)
-        taken = q_values[np.arange(len(q_values)), batch.actions]
-        goals = batch.rewards + batch.discounts * next_values - objective.advantage_coef * (q_values.max(axis=1) - taken)
-        unit = network.scaling.value_scale.item()
-        return np.minimum(np.abs(goals - taken) / unit, objective.thresholds(th.from_numpy(batch.rewards / unit)).numpy())
+        unit, offset = network.scaling.value_scale.item(), network.scaling.value_offset.item()
+        values = (th.as_tensor(network.q_values(each) / unit - offset, device=network.device) for each in batch[:2])
+        errors, _, rewards = td_errors(next(values), next(values), batch, network, objective.advantage_coef)
+        return th.minimum(errors.abs(), objective.thresholds(rewards)).cpu().numpy()
 
     def _survey(self) -> Batch:
         model = self.model
         assert model.replay_buffer is not None
-        batch = Sampler(model.replay_buffer, SURVEY_SIZE, model.policy.first_action).sample(
-            model.gamma, model.get_vec_normalize_env()
-        )
-        check_batch(batch, model.policy.q_net.mixture.n_actions)
+        sampler = Sampler(model.replay_buffer, SURVEY_SIZE, model.policy.first_action, model.use_masking)
+        batch = sampler.sample(model.gamma, model.get_vec_normalize_env())
+        check_batch(batch, model.policy.actuators.n_columns, model.policy.actuators.bounds)
         return batch
 
     def _calibrate(self, step: int) -> bool:
@@ -167,6 +190,9 @@ class Upkeep:
             calibration.start_afresh(model.policy, survey)
         elif model.scale_observations:
             calibration.follow_observations(model.policy, survey)
+        calibration.record_visits(model.policy, survey)
+        if model.scale_rewards and (restart or n_used == 0):
+            scaling.value_offset.fill_(calibration.optimism(survey.rewards, survey.discounts) * calibration.TYPICAL_VALUE)
         n_used = n_states if restart or not model.scale_observations else n_used
         scaling.n_calibration_states.fill_(n_used)
 
@@ -175,6 +201,9 @@ class Upkeep:
             if model.scale_rewards:
                 calibration.follow_values(model.policy, value)
             scaling.reward_size.fill_(calibration.typical_reward(survey.rewards) or value)
+        if self._has_news or np.ptp(survey.rewards) > 0 or (survey.rewards.any() and not survey.discounts.all()):
+            scaling.informed_at.clamp_(max=step)
+        self.informed_at = scaling.informed_at.item()
         self.reward_size = (scaling.reward_size / scaling.value_scale).item()
         self.has_seen_reward, self._first_reward = self.reward_size > 0, 0.0
         self._next_calibration = 2 * n_used if model.scale_observations and n_used < ENOUGH_STATES else step + INTERVAL

@@ -2,12 +2,12 @@
 
 import torch as th
 
-from sb3_sgmm.updates.base import Batch, Objective, Statistics, Stepper, check_batch, clipping_factor
+from sb3_sgmm.updates.base import Batch, Objective, Statistics, Stepper, check_batch, clipping_factor, td_errors
 
 
 class TorchStepper(Stepper):
     def step(self, batch: Batch, objective: Objective) -> Statistics:
-        check_batch(batch, self.online.mixture.n_actions)
+        check_batch(batch, self.online.mixture.n_actions, self.online.actuators.bounds)
         loss, errors, taken = self.loss(batch, objective)
         self.optimizer.zero_grad()
         loss.backward()
@@ -25,14 +25,10 @@ class TorchStepper(Stepper):
         """The regularised loss, the TD errors, and Q of the actions taken."""
         mixture = self.online.mixture
         q_values = mixture(self.online.states(batch.observations))
-        taken = q_values.gather(1, th.as_tensor(batch.actions, device=q_values.device).unsqueeze(1)).squeeze(1)
         with th.no_grad():
             judge = self.target if objective.has_target else self.online
-            next_values = judge.mixture(judge.states(batch.next_observations)).amax(dim=1)
-            rewards = (th.as_tensor(batch.rewards, device=taken.device) / self.online.scaling.value_scale).to(taken)
-            goals = rewards + th.as_tensor(batch.discounts).to(taken) * next_values
-            goals -= objective.advantage_coef * (q_values.amax(dim=1) - taken)
-        errors = taken - goals
+            next_q_values = judge.mixture(judge.states(batch.next_observations))
+        errors, taken, rewards = td_errors(q_values, next_q_values, batch, self.online, objective.advantage_coef)
         thresholds = objective.thresholds(rewards)
         clipped = errors.detach().clamp(-thresholds, thresholds)
         return (clipped * (2 * errors - clipped)).mean() + objective.sparsity_coef * mixture.penalty(), errors, taken

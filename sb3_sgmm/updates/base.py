@@ -7,9 +7,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import torch as th
 
+from sb3_sgmm.model.actions import Actuators
 from sb3_sgmm.model.mixture import GaussianMixtureQ
 from sb3_sgmm.model.observations import all_finite
 from sb3_sgmm.model.optim import MixtureAdam
+from sb3_sgmm.model.projection import Projection
 from sb3_sgmm.model.scaling import Scaling
 
 
@@ -18,9 +20,12 @@ class Batch(NamedTuple):
 
     observations: Any  # an array, or a dict of arrays
     next_observations: Any
-    actions: np.ndarray  # int64, counted from zero
+    actions: np.ndarray  # int64 columns of Q: (N,), or (N, H) for H actuators
     rewards: np.ndarray  # float64
     discounts: np.ndarray  # float64, zero where the episode truly ended
+    #: (N, A) booleans. A transition that must bootstrap from a mask that allows nothing is not learned from.
+    masks: np.ndarray | None = None
+    next_masks: np.ndarray | None = None
 
 
 class Objective(NamedTuple):
@@ -53,11 +58,15 @@ class QFunction(Protocol):
 
     mixture: GaussianMixtureQ
     scaling: Scaling
+    projection: Projection | None
+    actuators: Actuators
     features_extractor: Any
 
     def features(self, observations: Any) -> np.ndarray: ...
 
     def states(self, observations: Any) -> th.Tensor: ...
+
+    def check_categories(self, observations: Any) -> None: ...
 
 
 class UpdateError(ValueError):
@@ -79,9 +88,11 @@ class Stepper(ABC):
         """Move the target copy a share ``tau`` of the way to the online Q-function."""
 
 
-def check_batch(batch: Batch, n_actions: int) -> None:
-    """Raise ``UpdateError`` for what only a buffer filled from outside can hold."""
-    if batch.actions.min() < 0 or batch.actions.max() >= n_actions:
+def check_batch(batch: Batch, n_actions: int, bounds: np.ndarray | None = None) -> None:
+    """Raise ``UpdateError`` for what only a buffer filled from outside can hold. ``bounds`` are the actuators'."""
+    bounds = np.array([0, n_actions]) if bounds is None else bounds
+    actions = batch.actions.reshape(len(batch.actions), -1)
+    if (actions < bounds[:-1]).any() or (actions >= bounds[1:]).any():
         fault = "an action that is not in the action space"
     elif not all_finite(batch.rewards + batch.discounts):
         fault = "a reward that is NaN or infinite"
@@ -100,3 +111,25 @@ def clipping_factor(loss: float, gradient_norm: float, max_grad_norm: float) -> 
             "Lower learning_rate, and keep scale_observations and scale_rewards on"
         )
     return max_grad_norm / gradient_norm if gradient_norm > max_grad_norm else 1.0
+
+
+def td_errors(
+    q_values: th.Tensor, next_q_values: th.Tensor, batch: Batch, network: QFunction, advantage_coef: float
+) -> tuple[th.Tensor, th.Tensor, th.Tensor]:
+    """The TD errors, Q of the actions taken, and the rewards, all in the mixture's units as the two given are."""
+    device, scaling = q_values.device, network.scaling
+
+    def best(values: th.Tensor, masks: np.ndarray | None) -> th.Tensor:
+        allowed = values if masks is None else values.masked_fill(~th.as_tensor(masks, device=device), -th.inf)
+        return th.stack([allowed[:, part].amax(dim=1) for part in network.actuators.slices], dim=1)
+
+    chosen = q_values.gather(1, th.as_tensor(batch.actions, device=device).reshape(len(q_values), -1))
+    with th.no_grad():
+        rewards = (th.as_tensor(batch.rewards, device=device) / scaling.value_scale).to(q_values)
+        discounts, offset = th.as_tensor(batch.discounts).to(q_values), scaling.value_offset.to(q_values)
+        next_values = best(next_q_values, batch.next_masks).mean(dim=1)
+        unknown = next_values == -th.inf
+        goals = rewards + discounts * (next_values.masked_fill(unknown, 0.0) + offset) - offset
+        goals -= advantage_coef * (best(q_values, batch.masks) - chosen).clamp(min=0).mean(dim=1)
+    taken = chosen.mean(dim=1)
+    return (taken - goals).masked_fill(unknown & (discounts != 0), 0.0), taken + offset, rewards

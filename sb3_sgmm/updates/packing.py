@@ -8,17 +8,21 @@ such an array, and the tensor becomes a view of it with its shape and values unc
 import math
 from collections.abc import Sequence
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch as th
 
 from sb3_sgmm.model.mixture import GaussianMixtureQ
+from sb3_sgmm.model.projection import Projection
 from sb3_sgmm.model.scaling import Scaling
-from sb3_sgmm.updates.kernels.arrays import Parameters, aligned_zeros, n_blocks
+from sb3_sgmm.updates.kernels.arrays import Inputs, Parameters, aligned_zeros, n_blocks
+from sb3_sgmm.updates.kernels.compiler import specialized
 from sb3_sgmm.updates.kernels.predict import predict_q_values
 from sb3_sgmm.updates.kernels.simd import LANES
 
 NOT_FINITE = "The observation holds NaN or infinity, so it has no Q-values. Check where it came from."
+_FLAT: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
 
 
 @th.inference_mode(False)
@@ -37,29 +41,70 @@ def pack(tensors: Sequence[th.Tensor]) -> tuple[np.ndarray, Parameters]:
     return rows, Parameters(*parts)
 
 
-class PackedMixture:
-    """A mixture on the CPU and its scaling, as the kernels see them."""
+@th.inference_mode(False)
+def pack_flat(tensor: th.Tensor) -> np.ndarray:
+    """Make a tensor a view of the start of an array of whole vectors, and return that array."""
+    # The target copy shares the projection, so the tensor may be such a view already.
+    known = _FLAT.get(tensor.data_ptr())
+    if known is not None and known.shape == (n_blocks(tensor.numel()), LANES) and tensor.is_contiguous():
+        return known
+    vectors = aligned_zeros((n_blocks(tensor.numel()), LANES), tensor.detach().numpy().dtype)
+    view = vectors.reshape(-1)[: tensor.numel()].reshape(tensor.shape)
+    view[...] = tensor.detach().numpy()
+    tensor.data = th.from_numpy(view)
+    if tensor.numel():
+        _FLAT[tensor.data_ptr()] = vectors
+    return vectors
 
-    def __init__(self, mixture: GaussianMixtureQ, scaling: Scaling) -> None:
+
+class PackedMixture:
+    """A Q-function on the CPU, as the kernels see it."""
+
+    def __init__(
+        self,
+        mixture: GaussianMixtureQ,
+        scaling: Scaling,
+        projection: Projection | None = None,
+        categories: np.ndarray | None = None,
+    ) -> None:
         self.n_components, self.n_features, self.n_actions = mixture.n_components, mixture.n_features, mixture.n_actions
         self.tie_factors = mixture.tie_factors
         self.rows, self.parameters = pack([mixture.factors, mixture.means, mixture.whiteners])
-        self.scaling = (scaling.center.numpy(), scaling.inverse_scale.numpy(), scaling.value_scale.numpy())
-        self._scratch = aligned_zeros((3, max(self.n_features, self.n_actions), LANES), self.rows.dtype)
-        # The module's own table, since attribute look-up on a module is slow.
-        tensors: Any = mixture._parameters.values()
-        self._tensors = tensors
-        self._addresses = list(map(th.Tensor.data_ptr, self._tensors))
+        # The modules' own tables, since attribute look-up on a module is slow.
+        self._tables: list[Any] = [mixture._parameters.values()]
+        matrix, dtype = th.zeros(0, self.n_features, dtype=mixture.means.dtype), self.rows.dtype
+        if projection is not None:
+            matrix = projection.matrix
+            self._tables.append(projection._parameters.values())
+        self.projection_vectors = pack_flat(matrix)
+        self.inputs = Inputs(
+            *(part.numpy() for part in (scaling.center, scaling.inverse_scale, scaling.value_scale, scaling.value_offset)),
+            np.zeros((0, 3), np.int64) if categories is None else categories,
+            matrix.detach().numpy(),
+        )
+        self.n_inputs = len(self.inputs.center) + len(self.inputs.categories)
+        scratch = [(3, max(self.n_features, self.n_actions), LANES), (self.n_features, 1), (len(self.inputs.center), 1)]
+        self._arguments = (
+            self.parameters,
+            self.n_components,
+            self.inputs,
+            tuple(aligned_zeros(each, dtype) for each in scratch),
+        )
+        self._predict = specialized(predict_q_values, np.empty((1, 1)), np.empty((1, 1)), *self._arguments)
+        self._addresses = self._present_addresses()
+
+    def _present_addresses(self) -> list[int]:
+        return [tensor.data_ptr() for table in self._tables for tensor in table]
 
     def is_current(self) -> bool:
         """Whether the tensors still live here: a resize, or an assignment to their data, takes them away."""
-        return list(map(th.Tensor.data_ptr, self._tensors)) == self._addresses
+        return self._present_addresses() == self._addresses
 
     def q_values(self, features: np.ndarray) -> np.ndarray:
-        """(N, A) Q-values of (N, D) float64 features, in the user's units."""
-        if features.ndim != 2 or features.shape[1] != self.n_features:
-            raise ValueError(f"Expected features of shape (N, {self.n_features}), got {features.shape}.")
+        """(N, A) Q-values of N rows of features, in the user's units."""
+        if features.ndim != 2 or features.shape[1] != self.n_inputs:
+            raise ValueError(f"Expected features of shape (N, {self.n_inputs}), got {features.shape}.")
         q_values = np.empty((len(features), self.n_actions))
-        if not predict_q_values(q_values, features, self.parameters, self.n_components, self.scaling, self._scratch):
+        if not self._predict(q_values, np.ascontiguousarray(features, np.float64), *self._arguments):
             raise ValueError(NOT_FINITE)
         return q_values

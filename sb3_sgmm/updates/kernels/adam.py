@@ -74,12 +74,15 @@ def adam_step(
     gradient: Parameters,
     first: Parameters,
     second: Parameters,
+    projection: tuple[ndarray, ndarray, ndarray, ndarray],
     n_components: int,
-    rates: tuple[float, float, float],
-    adam: Adam,
     matrices: ndarray,
+    rates: tuple[float, float, float, float],
+    adam: Adam,
 ) -> None:
     """Update the model and its moments in place. ``rates`` include the first moment's bias correction."""
+    p, gp, mp, vp = projection
+    euclidean_step(lanes(p, 0), lanes(gp, 0), lanes(mp, 0), lanes(vp, 0), rates[3], adam)
     for k in range(0, n_components, LANES):
         for j in range(len(model.factors)):
             u, g, m, v = model.factors[j], gradient.factors[j], first.factors[j], second.factors[j]

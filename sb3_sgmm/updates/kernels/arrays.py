@@ -34,6 +34,17 @@ class Parameters(NamedTuple):
     whiteners: ndarray  # (D, D, K)
 
 
+class Inputs(NamedTuple):
+    """What lies between features and the mixture, and between the mixture and the user's values."""
+
+    center: ndarray  # (numbers,)
+    inverse_scale: ndarray  # (numbers,)
+    value_scale: ndarray  # (1,)
+    value_offset: ndarray  # (1,)
+    categories: ndarray  # (categorical features, 3): the first value, the number of values, the first row
+    projection: ndarray  # (numbers + categories, D), or empty
+
+
 class Workspace(NamedTuple):
     """Scratch memory of one update. A tile is ``LANES`` states; the next states' tiles follow the states'."""
 
@@ -42,6 +53,12 @@ class Workspace(NamedTuple):
     target_q: ndarray  # (A, states)
     q_gradient: ndarray  # (batch, A)
     activations: ndarray  # (blocks, batch, LANES)
+    # These serve a projection, and are empty without one.
+    numbers: ndarray  # (tiles + 1, numbers, LANES)
+    kept_coefficients: ndarray  # (blocks, M, LANES)
+    monomial_gradient: ndarray  # (M, batch)
+    monomial_part: ndarray  # (M, LANES)
+    state_gradient: ndarray  # (tiles, D, LANES)
     # The rest serve one block of Gaussians.
     coefficients: ndarray  # (M, LANES)
     weights: ndarray  # (A, LANES)
@@ -51,7 +68,17 @@ class Workspace(NamedTuple):
     pulls: ndarray  # (batch, LANES)
 
     @classmethod
-    def allocate(cls, n_components: int, n_features: int, n_actions: int, batch_size: int, dtype: DTypeLike) -> "Workspace":
+    def allocate(
+        cls,
+        n_components: int,
+        n_features: int,
+        n_actions: int,
+        batch_size: int,
+        dtype: DTypeLike,
+        n_numbers: int | None = None,
+    ) -> "Workspace":
+        """``n_numbers`` is how many a projection takes, and None without one."""
+        projects = n_numbers is not None
         n_monomials = (n_features + 1) * (n_features + 2) // 2
         padded_batch = n_blocks(batch_size) * LANES
         shapes = {
@@ -61,11 +88,16 @@ class Workspace(NamedTuple):
             "target_q": (n_actions, 2 * padded_batch),
             "q_gradient": (batch_size, n_actions),
             "activations": (n_blocks(n_components), padded_batch, LANES),
+            "numbers": (n_blocks(batch_size) + 1, n_numbers or 0, LANES),
+            "kept_coefficients": (projects * n_blocks(n_components), n_monomials, LANES),
+            "monomial_gradient": (projects * n_monomials, padded_batch + LANES),
+            "monomial_part": (projects * n_monomials, LANES),
+            "state_gradient": (projects * n_blocks(batch_size), n_features, LANES),
             "coefficients": (n_monomials, LANES),
             "weights": (n_actions, LANES),
             "tile": (LANES, LANES),
             "q_part": (n_actions, LANES),
             "matrices": (3, n_features, n_features, LANES),
-            "pulls": (batch_size, LANES),
+            "pulls": (padded_batch, LANES),
         }
         return cls(**{name: aligned_zeros(shape, dtype) for name, shape in shapes.items()})

@@ -9,6 +9,7 @@ from sb3_sgmm.updates.kernels.algebra import combine, transposed_product
 from sb3_sgmm.updates.kernels.arrays import NEGLIGIBLE, Parameters, Workspace
 from sb3_sgmm.updates.kernels.compiler import formula
 from sb3_sgmm.updates.kernels.forward import multiply_factors
+from sb3_sgmm.updates.kernels.inputs import add_block_monomial_gradient
 from sb3_sgmm.updates.kernels.simd import LANES, flush, lanes, total, zero
 
 
@@ -38,10 +39,12 @@ def tie_gradient(gradient: ndarray) -> None:
 
 @formula
 def state_pulls(pulls: ndarray, activations: ndarray, weights: ndarray, q_gradient: ndarray, actions: ndarray) -> None:
-    """c = dL/dQ xi[a] G, for the action taken in each state."""
-    for state in range(len(pulls)):
-        action = actions[state]
-        pulls[state] = flush(weights[action] * activations[state], NEGLIGIBLE) * q_gradient[state, action]
+    """c = dL/dQ xi[a] G, for the action taken in each state. Its actuators share one dL/dQ."""
+    for state in range(len(actions)):
+        weight = weights[actions[state, 0]]
+        for head in range(1, actions.shape[1]):
+            weight += weights[actions[state, head]]
+        pulls[state] = flush(weight * activations[state], NEGLIGIBLE) * q_gradient[state, actions[state, 0]]
 
 
 @formula
@@ -97,6 +100,7 @@ def backpropagate(
     tie_factors: bool,
     actions: ndarray,
     sparsity_coef: float,
+    projects: bool,
     work: Workspace,
 ) -> tuple[float, float]:
     """Fill ``gradient`` from ``work.q_gradient``. Return its squared norm, and the regulariser."""
@@ -109,13 +113,15 @@ def backpropagate(
         of_covariance = lanes(gradient.whiteners, block)
         activations = lanes(work.activations[block // LANES], 0)
 
-        combine(weight_gradient, work.q_gradient, activations, len(weights), len(pulls))
+        combine(weight_gradient, work.q_gradient, activations, len(weights), len(actions))
         factor_gradient(of_factors, factors, weight_gradient, sparsity_coef)
         if tie_factors:
             tie_gradient(of_factors)
         multiply_factors(weights, factors)
         state_pulls(pulls, activations, weights, work.q_gradient, actions)
-        combine(moments, work.monomials.T, pulls, len(moments), len(pulls))
+        if projects:
+            add_block_monomial_gradient(block // LANES, min(LANES, n_components - block), work)
+        combine(moments, work.monomials.T, pulls, len(moments), len(actions))
         center_moments(matrices[0], moments, lanes(model.means, block))
         mean_gradient(of_means, whitener, moments, matrices[1, 0])
         covariance_gradient(of_covariance, whitener, matrices[0], matrices[1])

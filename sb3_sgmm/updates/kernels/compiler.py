@@ -4,16 +4,20 @@ import hashlib
 import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
 from numba.misc.appdirs import user_cache_dir
 
 from sb3_sgmm.model.mixture import MAX_EXPONENT
 from sb3_sgmm.model.scaling import MAX_STATE
 
+#: Kernels that work on vector registers cannot run as plain Python.
+CAN_COMPILE = not numba.config.DISABLE_JIT
 # No fast-math, so that checks for NaN stay. No reference counts, since kernels allocate nothing.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
@@ -33,17 +37,48 @@ def formula(function: Callable[..., Any]) -> Any:
     return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
 
 
+class _ForgivingCache(FunctionCache):
+    """A cache that is damaged or cannot be written only costs the time to compile."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # Unpickling a damaged file can raise anything.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, data)
+
+
 def entry_point(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, at its first use, and keep the result on disk where possible."""
     kernel = numba.njit(function, **_OPTIONS)
     users_directory, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE_DIRECTORY
     try:
-        kernel.enable_caching()
-    except RuntimeError:
+        kernel._cache = _ForgivingCache(function)
+    except (RuntimeError, OSError):
         pass  # No folder is writable: every process compiles for itself.
     finally:
         numba.config.CACHE_DIR = users_directory
     return kernel
+
+
+def specialized(kernel: Any, *examples: Any) -> Callable[..., Any]:
+    """
+    A kernel's machine code for arguments like ``examples``, which skips numba's look at their types on every call.
+
+    The caller must keep to arrays of the same dtype, rank and layout.
+    """
+    if not CAN_COMPILE:
+        return kernel
+    signature = tuple(map(numba.typeof, examples))
+    if signature not in kernel.overloads:
+        with event.install_listener("numba:compile", _NOTICE):
+            kernel.compile(signature)
+    return kernel.overloads[signature].entry_point
 
 
 class _CompileNotice(event.Listener):
@@ -52,7 +87,7 @@ class _CompileNotice(event.Listener):
     shown = False
 
     def on_start(self, started: event.Event) -> None:
-        if not self.shown and started.data["dispatcher"].py_func.__module__.startswith(__package__):
+        if not self.shown:
             self.shown = True
             print("sb3-sgmm: compiling its CPU kernels, which takes some seconds the first time only.", file=sys.stderr)
 
@@ -60,4 +95,4 @@ class _CompileNotice(event.Listener):
         pass
 
 
-event.register("numba:compile", _CompileNotice())
+_NOTICE = _CompileNotice()

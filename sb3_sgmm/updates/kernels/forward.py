@@ -7,18 +7,10 @@ Work goes a block of ``LANES`` Gaussians at a time, to stay in the first-level c
 from numpy import ndarray
 
 from sb3_sgmm.model.mixture import MAX_EXPONENT
-from sb3_sgmm.model.scaling import MAX_STATE
 from sb3_sgmm.updates.kernels.algebra import combine, transposed_product
 from sb3_sgmm.updates.kernels.arrays import NEGLIGIBLE, Parameters, Workspace
 from sb3_sgmm.updates.kernels.compiler import formula
 from sb3_sgmm.updates.kernels.simd import LANES, decay, flush, lanes, store_transposed, zero
-
-
-@formula
-def standardize(value: float, center: float, inverse_scale: float) -> float:
-    """One number of an observation in the mixture's units."""
-    state = (value - center) * inverse_scale
-    return MAX_STATE if state > MAX_STATE else -MAX_STATE if state < -MAX_STATE else state
 
 
 @formula
@@ -94,6 +86,10 @@ def batch_q_values(
         whitener = lanes(model.whiteners, block)
         transposed_product(precision, whitener, whitener)
         exponent_coefficients(lanes(work.coefficients, 0), lanes(model.means, block), precision)
+        if first < keep_until and len(work.kept_coefficients):
+            kept, coefficients = lanes(work.kept_coefficients[block // LANES], 0), lanes(work.coefficients, 0)
+            for row in range(len(kept)):
+                kept[row] = coefficients[row]
         multiply_factors(lanes(work.weights, 0), lanes(model.factors, block))
         for tile in range(first, stop):
             add_block_values(lanes(q_values, tile * LANES), lanes(work.monomials, tile * LANES), n_live, work)

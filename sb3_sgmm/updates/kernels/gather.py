@@ -1,42 +1,58 @@
-"""Draw a batch straight from the arrays of SB3's ``ReplayBuffer``."""
+"""Draw a batch straight from the arrays of SB3's replay buffers, which have one row per transition here."""
 
 from numpy import ndarray
 
-from sb3_sgmm.updates.kernels.compiler import entry_point
+from sb3_sgmm.updates.kernels.algebra import non_negative
+from sb3_sgmm.updates.kernels.compiler import entry_point, formula
+
+
+@formula
+def copy_rows(out: ndarray, source: ndarray, rows: ndarray, offset: int) -> None:
+    for slot in range(len(rows)):
+        row = rows[slot] + offset
+        row = non_negative(row - len(source) if row >= len(source) else row)
+        for i in range(out.shape[1]):
+            out[slot, i] = source[row, i]
+
+
+@entry_point
+def gather_pair(outs: tuple[ndarray, ndarray], sources: tuple[ndarray, ndarray], rows: ndarray, next_offset: int) -> None:
+    """Copy what each return starts from and what it ends on, which lies ``next_offset`` rows after its last row."""
+    copy_rows(outs[0], sources[0], rows[0], next_offset - next_offset)
+    copy_rows(outs[1], sources[1], rows[1], next_offset)
 
 
 @entry_point
 def gather_batch(
-    batch: tuple[ndarray, ndarray, ndarray, ndarray, ndarray],
-    buffer: tuple[ndarray, ndarray, ndarray, ndarray, ndarray, ndarray],
+    batch: tuple[ndarray, ndarray, ndarray, ndarray],
+    buffer: tuple[ndarray, ndarray, ndarray, ndarray],
+    shifts: ndarray,
     uniforms: ndarray,
-    rows: tuple[int, int, int, int],
+    sizes: tuple[int, int, int, int, int],
     gamma: float,
-    first_action: int,
 ) -> None:
     """
-    Fill ``batch``: first the newest transition of each environment, then one drawn by each uniform number.
+    Draw first the newest transition of each environment, then one by each uniform number, and follow each for n steps.
 
-    The buffer's arrays have one row per transition. ``rows`` is: the row after the newest, how many rows are
-    valid, how many are newest, and how far after an observation's row its successor lies.
+    ``batch`` gets the first and last row of each return, the actions' columns, the rewards and the discounts.
+    ``sizes`` is: the row after the newest, how many rows are valid, how many are newest, the environments, and n.
     """
-    observations, next_observations, actions, rewards, discounts = batch
-    all_observations, all_next_observations, all_actions, all_rewards, dones, timeouts = buffer
-    end, n_valid, n_newest, next_offset = rows
+    rows, actions, rewards, discounts = batch
+    all_actions, all_rewards, dones, timeouts = buffer
+    end, n_valid, n_newest, n_envs, n_steps = sizes
     capacity = len(all_rewards)
-    # The rows wait in ``actions``. Short loops over them let the processor wait for many cache misses at once.
-    drawn = actions
-    for slot in range(len(drawn)):
-        row = end - 1 - (slot if slot < n_newest else int(uniforms[slot] * n_valid))
-        drawn[slot] = row + capacity if row < 0 else row
-    for i in range(observations.shape[1]):
-        for slot in range(len(drawn)):
-            next_row = drawn[slot] + next_offset
-            observations[slot, i] = all_observations[drawn[slot], i]
-            next_observations[slot, i] = all_next_observations[next_row - capacity if next_row >= capacity else next_row, i]
-    for slot in range(len(drawn)):
-        row = drawn[slot]
-        actions[slot] = all_actions[row] - first_action
-        rewards[slot] = all_rewards[row]
+    for slot in range(len(rewards)):
+        age = slot if slot < n_newest else int(uniforms[slot] * n_valid)
+        row = end - 1 - age
+        row = rows[0, slot] = row + capacity if row < 0 else row
+        for head in range(len(shifts)):
+            actions[slot, head] = all_actions[row, head] + shifts[head]
+        reward, discount = 0.0 + all_rewards[row], gamma
+        for _ in range(min(n_steps - 1, age // n_envs)):
+            if dones[row]:
+                break
+            row = (row + n_envs) % capacity
+            reward, discount = reward + discount * all_rewards[row], discount * gamma
+        rows[1, slot], rewards[slot] = row, reward
         # An episode that only ran out of time is bootstrapped.
-        discounts[slot] = gamma * (1.0 - dones[row] * (1.0 - timeouts[row]))
+        discounts[slot] = discount * (1.0 - dones[row] * (1.0 - timeouts[row]))

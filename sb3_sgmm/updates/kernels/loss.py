@@ -4,32 +4,65 @@ import math
 
 from numpy import ndarray
 
-from sb3_sgmm.updates.kernels.arrays import Parameters, Workspace
+from sb3_sgmm.updates.kernels.arrays import Inputs, Parameters, Workspace
 from sb3_sgmm.updates.kernels.backward import backpropagate
 from sb3_sgmm.updates.kernels.compiler import entry_point, formula
-from sb3_sgmm.updates.kernels.forward import batch_q_values, fill_monomials, standardize
-from sb3_sgmm.updates.kernels.simd import LANES, lanes
+from sb3_sgmm.updates.kernels.forward import batch_q_values, fill_monomials
+from sb3_sgmm.updates.kernels.inputs import load_tile, projection_gradient
+from sb3_sgmm.updates.kernels.simd import LANES, lanes, total, zero
+
+#: Features, next features, (N, H) columns of the actions, rewards, discounts, masks and next masks. Masks may be empty.
+Transitions = tuple[ndarray, ndarray, ndarray, ndarray, ndarray, ndarray, ndarray]
+#: The fields of ``Objective`` but the last.
+Loss = tuple[float, float, float, bool, tuple[float, float]]
 
 
 @formula
-def load_states(monomials: ndarray, first: int, features: ndarray, center: ndarray, inverse_scale: ndarray) -> bool:
-    """Write the monomials of standardised features from column ``first`` on. Return whether all were finite."""
-    finite = True
-    for state in range(len(features)):
-        for i in range(len(center)):
-            finite &= math.isfinite(features[state, i])
-            monomials[i, first + state] = standardize(features[state, i], center[i], inverse_scale[i])
-    for column in range(first, first + len(features), LANES):
-        fill_monomials(lanes(monomials, column), len(center))
-    return finite
+def load_states(work: Workspace, first: int, features: ndarray, inputs: Inputs) -> bool:
+    """Write the monomials of the features' states from column ``first`` on. Return whether all were valid."""
+    valid = True
+    for state in range(0, len(features), LANES):
+        # Only the numbers of the first half are needed again, so the second half shares the last tile.
+        numbers = work.numbers[min((first + state) // LANES, len(work.numbers) - 1)]
+        valid &= load_tile(work.monomials, first + state, numbers, features, state, inputs)
+        fill_monomials(lanes(work.monomials, first + state), work.matrices.shape[1])
+    return valid
 
 
 @formula
-def best_value(q_values: ndarray, state: int) -> float:
-    best = q_values[0, state]
-    for action in range(1, len(q_values)):
-        best = max(best, q_values[action, state])
+def best_action(q_values: ndarray, column: int, start: int, stop: int, masks: ndarray, state: int) -> int:
+    """The best allowed action from ``start`` to ``stop``, or -1 if none is allowed."""
+    best, best_value = -1, -math.inf
+    for action in range(start, stop):
+        if (len(masks) == 0 or masks[state, action]) and not q_values[action, column] <= best_value:
+            best, best_value = action, q_values[action, column]
     return best
+
+
+@formula
+def best_value(q_values: ndarray, column: int, bounds: ndarray, masks: ndarray, state: int) -> tuple[float, bool]:
+    """The mean over the actuators of the best allowed Q, and whether each had a choice."""
+    value = 0.0
+    for head in range(len(bounds) - 1):
+        best = best_action(q_values, column, bounds[head], bounds[head + 1], masks, state)
+        if best < 0:
+            return 0.0, False
+        value += q_values[best, column]
+    return value / (len(bounds) - 1), True
+
+
+@formula
+def taken_value_and_gap(
+    q_values: ndarray, state: int, bounds: ndarray, actions: ndarray, masks: ndarray
+) -> tuple[float, float]:
+    """Q of the action taken, and how far it lies below the best allowed one."""
+    taken = gap = 0.0
+    for head in range(len(bounds) - 1):
+        value = q_values[actions[state, head], state]
+        best = best_action(q_values, state, bounds[head], bounds[head + 1], masks, state)
+        taken += value
+        gap += max(q_values[best, state] - value, 0.0) if best >= 0 else 0.0
+    return taken / (len(bounds) - 1), gap / (len(bounds) - 1)
 
 
 @formula
@@ -39,32 +72,67 @@ def huber(error: float, delta: float) -> tuple[float, float]:
     return clipped * (2.0 * error - clipped), 2.0 * clipped
 
 
+@formula
+def td_loss(
+    work: Workspace, target_q: ndarray, batch: Transitions, bounds: ndarray, inputs: Inputs, objective: Loss
+) -> tuple[float, float, float]:
+    """Fill ``work.q_gradient``. Return the means of the loss, of |TD error| and of Q."""
+    _, _, actions, rewards, discounts, masks, next_masks = batch
+    _, advantage_coef, huber_delta, _, (for_gains, for_losses) = objective
+    size, n_heads, offset = len(actions), len(bounds) - 1, inputs.value_offset[0]
+    loss = absolute_error = mean_q = 0.0
+    for state in range(size):
+        reward = rewards[state] / inputs.value_scale[0]
+        next_value, is_known = best_value(target_q, len(work.pulls) + state, bounds, next_masks, state)
+        taken, gap = taken_value_and_gap(work.online_q, state, bounds, actions, masks)
+        goal = reward + discounts[state] * (next_value + offset) - offset - advantage_coef * gap
+        error = taken - goal if is_known or discounts[state] == 0 else 0.0
+        state_loss, slope = huber(error, huber_delta + max(for_gains * reward, -for_losses * reward))
+        for action in range(work.q_gradient.shape[1]):
+            work.q_gradient[state, action] = 0.0
+        for head in range(n_heads):
+            work.q_gradient[state, actions[state, head]] = slope / (size * n_heads)
+        loss += state_loss
+        absolute_error += abs(error)
+        mean_q += taken + offset
+    return loss / size, absolute_error / size, mean_q / size
+
+
+@formula
+def are_valid(actions: ndarray, rewards: ndarray, discounts: ndarray, bounds: ndarray) -> bool:
+    valid = True
+    for state in range(len(actions)):
+        valid &= math.isfinite(rewards[state] + discounts[state])
+        for head in range(len(bounds) - 1):
+            valid &= bounds[head] <= actions[state, head] < bounds[head + 1]
+    return valid
+
+
 @entry_point
 def loss_gradient(
     gradient: Parameters,
+    of_projection: tuple[ndarray, ndarray],
     online: Parameters,
     target: Parameters,
     n_components: int,
     tie_factors: bool,
-    batch: tuple[ndarray, ndarray, ndarray, ndarray, ndarray],
-    scaling: tuple[ndarray, ndarray, ndarray],
-    objective: tuple[float, float, float, bool, tuple[float, float]],
+    bounds: ndarray,
+    inputs: Inputs,
     work: Workspace,
+    batch: Transitions,
+    objective: Loss,
 ) -> tuple[float, float, float, float]:
     """
-    Fill ``gradient``. Return the loss, the mean |TD error|, the mean Q and the gradient's norm,
-    which is NaN if the batch holds a number that is not finite or an action that does not exist.
+    Fill ``gradient``, and the projection's, which comes as a matrix and as whole vectors. Return the loss, the mean
+    |TD error|, the mean Q and the gradient's norm, which is NaN if the batch holds a value that cannot be.
     """
-    features, next_features, actions, rewards, discounts = batch
-    center, inverse_scale, value_scale = scaling
-    sparsity_coef, advantage_coef, huber_delta, has_target, (for_gains, for_losses) = objective
-    size, n_actions, next_offset = len(actions), len(work.online_q), work.online_q.shape[1] // 2
+    features, next_features, actions, rewards, discounts, _, _ = batch
+    sparsity_coef, _, _, has_target, _ = objective
+    next_offset, projects = len(work.pulls), len(inputs.projection) > 0
 
-    valid = True
-    for state in range(size):
-        valid &= (0 <= actions[state] < n_actions) & math.isfinite(rewards[state] + discounts[state])
-    for first, states in ((size - size, features), (next_offset, next_features)):
-        valid &= load_states(work.monomials, first, states, center, inverse_scale)
+    valid = are_valid(actions, rewards, discounts, bounds)
+    for first, states in ((next_offset - next_offset, features), (next_offset, next_features)):
+        valid &= load_states(work, first, states, inputs)
     if not valid:
         return math.nan, math.nan, math.nan, math.nan
 
@@ -72,21 +140,14 @@ def loss_gradient(
     batch_q_values(work.online_q, online, n_components, (0, half if has_target else 2 * half, half), work)
     if has_target:
         batch_q_values(work.target_q, target, n_components, (half, 2 * half, 0), work)
-    target_q = work.target_q if has_target else work.online_q
+    loss, td_error, mean_q = td_loss(work, work.target_q if has_target else work.online_q, batch, bounds, inputs, objective)
 
-    loss = absolute_error = mean_q = 0.0
-    for state in range(size):
-        action, reward = actions[state], rewards[state] / value_scale[0]
-        goal = reward + discounts[state] * best_value(target_q, next_offset + state)
-        goal -= advantage_coef * (best_value(work.online_q, state) - work.online_q[action, state])
-        error = work.online_q[action, state] - goal
-        state_loss, slope = huber(error, huber_delta + max(for_gains * reward, -for_losses * reward))
-        for other in range(n_actions):
-            work.q_gradient[state, other] = 0.0
-        work.q_gradient[state, action] = slope / size
-        loss += state_loss
-        absolute_error += abs(error)
-        mean_q += work.online_q[action, state]
-
-    squared_norm, penalty = backpropagate(gradient, online, n_components, tie_factors, actions, sparsity_coef, work)
-    return loss / size + sparsity_coef * penalty, absolute_error / size, mean_q / size, math.sqrt(squared_norm)
+    squared_norm, penalty = backpropagate(gradient, online, n_components, tie_factors, actions, sparsity_coef, projects, work)
+    if projects:
+        projection_gradient(of_projection[0], features, inputs, work)
+        vectors = lanes(of_projection[1], 0)
+        squares = zero(vectors)
+        for row in range(len(vectors)):
+            squares += vectors[row] * vectors[row]
+        squared_norm += total(squares)
+    return loss + sparsity_coef * penalty, td_error, mean_q, math.sqrt(squared_norm)

@@ -1,0 +1,42 @@
+"""Wrappers that make a task of another kind out of a standard one."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+
+class KeepColumns(gym.ObservationWrapper):
+    """Show only the given ``columns`` of a vector observation."""
+
+    def __init__(self, env: gym.Env, columns: list[int]) -> None:
+        super().__init__(env)
+        space = env.observation_space
+        if not isinstance(space, gym.spaces.Box) or len(space.shape) != 1 or max(columns) >= space.shape[0]:
+            raise ValueError(f"KeepColumns needs a vector with the columns {columns}, but the observations are {space}.")
+        self._columns = columns
+        self.observation_space = gym.spaces.Box(space.low[columns], space.high[columns], dtype=space.dtype.type)
+
+    def observation(self, observation: np.ndarray) -> np.ndarray:
+        return observation[self._columns]
+
+
+class ActionLevels(gym.ActionWrapper):
+    """
+    Give each number of a ``Box`` action ``levels`` evenly spaced values, from one limit to the other.
+
+    :param joint: Number every combination in one ``Discrete`` space, as DQN needs, instead of a ``MultiDiscrete`` one
+    """
+
+    def __init__(self, env: gym.Env, levels: int, joint: bool = True) -> None:
+        super().__init__(env)
+        space = env.action_space
+        if not isinstance(space, gym.spaces.Box) or len(space.shape) != 1 or not space.is_bounded():
+            raise ValueError(f"ActionLevels needs a bounded vector of actions, but the actions are {space}.")
+        self._values, self._joint = np.linspace(space.low, space.high, levels, dtype=space.dtype), joint
+        self._shape = (levels,) * space.shape[0]
+        self.action_space = gym.spaces.Discrete(levels ** space.shape[0]) if joint else gym.spaces.MultiDiscrete(self._shape)
+
+    def action(self, action: Any) -> np.ndarray:
+        choices = np.unravel_index(action, self._shape) if self._joint else action
+        return self._values[choices, range(len(self._shape))]
