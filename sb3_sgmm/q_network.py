@@ -117,8 +117,8 @@ class MixtureQNetwork(nn.Module):
 
     def features(self, observations: Any) -> np.ndarray:
         """The float64 features of a batch of observations, one row each."""
-        if self._is_plain_array and not self.layout[0].categories:
-            features = np.ascontiguousarray(observations, dtype=np.float64)
+        if self._is_plain_array and (not self.layout[0].categories or self._modules.get("projection") is not None):
+            features = np.ascontiguousarray(observations, np.float64)
             return features if features.ndim == 2 else features.reshape(len(features), self.layout[0].n_entries)
         if self.features_extractor is not None:
             with th.no_grad():

@@ -1,11 +1,14 @@
 """The SGMMQ algorithm: explore, sample, update, prune, log."""
 
+import math
 import os
 import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 import torch as th
+from gymnasium import spaces
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.policies import BasePolicy
@@ -18,6 +21,7 @@ from sb3_sgmm.common.persistence import argument_names
 from sb3_sgmm.model.limits import WAY_OUT, check_spaces
 from sb3_sgmm.model.observations import Observation
 from sb3_sgmm.policies import DEFAULT_COMPONENTS, MlpPolicy, MultiInputPolicy, SGMMQPolicy
+from sb3_sgmm.portable.names import built_in_names, env_id_of
 from sb3_sgmm.q_network import MixtureQNetwork
 from sb3_sgmm.training import schedules
 from sb3_sgmm.training.online import OnlineAlgorithm
@@ -88,6 +92,9 @@ class SGMMQ(OnlineAlgorithm):
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"MlpPolicy": MlpPolicy, "MultiInputPolicy": MultiInputPolicy}
     #: Assign a function of the progress remaining to set epsilon by it, as in DQN.
     exploration_schedule: Schedule | None = None
+    #: Labels for explanations and exports, saved with the model. Assign your own; the classic tasks have theirs.
+    axis_names: Sequence[str] | None = None
+    action_names: Sequence[str] | None = None
     _explored_with: list[float | None] | None = None
     _exploration_start = 0
     _has_warned_of_masks = False
@@ -209,6 +216,19 @@ class SGMMQ(OnlineAlgorithm):
             self.device = th.device("cpu")
         self._setup_policy_and_buffer()
         self._setup_training()
+        known = built_in_names(env_id_of(self.env), spaces.flatdim(self.observation_space), self.policy.actuators.n_columns)
+        self.axis_names = known[0] if self.axis_names is None else self.axis_names
+        self.action_names = known[1] if self.action_names is None else self.action_names
+
+    def _after_load(self, saved: dict[str, Any], given: dict[str, Any]) -> None:
+        if self._explored_with is None:
+            self._explored_with = [
+                saved.get(name, getattr(self, name)) for name in ("exploration_initial_eps", "exploration_fraction")
+            ]
+        if "lr_schedule" in given:
+            self.lr_schedule = given["lr_schedule"]
+        if "tau" not in given and self.target_update_interval > saved.get("target_update_interval", math.inf):
+            arguments.warn_of_a_slow_target(self.target_update_interval, self.tau)
 
     @property
     def q_net(self) -> MixtureQNetwork:
@@ -272,16 +292,19 @@ class SGMMQ(OnlineAlgorithm):
                     rows[index] = self._random_action(masks, index)
         return actions, state
 
-    def explain(self, observation: Observation, vec_normalize: VecNormalize | None = None) -> "Explanation":
+    def explain(
+        self, observation: Observation, vec_normalize: VecNormalize | None = None, action_masks: np.ndarray | None = None
+    ) -> "Explanation":
         """
-        Show how each Gaussian contributes to each action's value.
+        Say what a decision rests on, what would change it, and whether training saw such observations.
 
         :param observation: One observation
         :param vec_normalize: The ``VecNormalize`` of training, to explain a raw observation in raw units
+        :param action_masks: Which actions are allowed
         """
         from sb3_sgmm.explain import explain_model
 
-        return explain_model(self, observation, vec_normalize)
+        return explain_model(self, observation, vec_normalize, action_masks)
 
     def export(self, path: str | os.PathLike[str], vec_normalize: VecNormalize | None = None) -> None:
         """
@@ -313,7 +336,7 @@ class SGMMQ(OnlineAlgorithm):
         self._count_step(self.n_envs)
         if self._exploration_progress < 1:
             fraction, horizon = self.exploration_fraction, self._total_timesteps - self._exploration_start
-            duration = schedules.EXPLORATION_STEPS if fraction is None else fraction and fraction * horizon
+            duration = self._upkeep.plan.exploration_steps(self.policy.n_pairs) if fraction is None else fraction and fraction * horizon
             self._exploration_progress = min(self._exploration_progress + self.n_envs / max(duration, 1), 1.0)
         self._update_exploration_rate()
 

@@ -5,9 +5,11 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
+from typing import Any
 
 import torch as th
 from torch import nn
+from torch.utils.hooks import unserializable_hook
 
 METHODS = ("static", "prune", "set", "rigl")
 
@@ -110,11 +112,20 @@ class WeightMasks(nn.Module):
         self.register_buffer("n_updates", th.tensor(0))
         for layer, weight in enumerate(self.weights):
             self.register_buffer(f"mask_{layer}", th.ones_like(weight))
-            # Masked during the backward pass, so that gradient clipping measures the sparse network.
-            weight.register_hook(partial(self._mask_gradient, layer))
             if schedule.sparsity > 0 and schedule.sparse_method != "prune":
                 self._start_sparse(layer)
-        optimizer.register_step_post_hook(lambda *_: self._after_step())
+        self._register_hooks()
+
+    def _register_hooks(self) -> None:
+        for layer, weight in enumerate(self.weights):
+            # Masked during the backward pass, so that gradient clipping measures the sparse network.
+            weight.register_hook(unserializable_hook(partial(self._mask_gradient, layer)))
+        self.optimizer.register_step_post_hook(lambda *_: self._after_step())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Neither a tensor nor an optimiser keeps its hooks when it is copied or pickled.
+        super().__setstate__(state)
+        self._register_hooks()
 
     def mask(self, layer: int) -> th.Tensor:
         """The mask of one weight matrix, counted from the input."""
@@ -173,6 +184,7 @@ class WeightMasks(nn.Module):
         count = size - round(share * (size - self.final_counts[layer]))
         if count < self.mask(layer).count_nonzero():
             self._keep_largest(layer, count)
+            self._erase_masked(layer)
 
     def _rewire(self, layer: int, share: float) -> None:
         mask = self.mask(layer)
@@ -181,13 +193,19 @@ class WeightMasks(nn.Module):
         # A full layer has nowhere to move a weight to: rewiring would only erase what it learned.
         if n_moved == 0 or n_active == mask.numel():
             return
+        # Momentum may linger where weights are masked, and a new weight starts without any.
+        self._erase_masked(layer)
         self._keep_largest(layer, n_active - n_moved)
         scores = self._dense_gradients.pop(layer) if self.schedule.sparse_method == "rigl" else th.rand_like(mask)
         mask.add_(_largest(scores, 1 - mask, n_moved))
+        # Only now, so that a weight that was dropped and regrown at once keeps its value and its moments.
+        self._erase_masked(layer)
 
     def _keep_largest(self, layer: int, count: int) -> None:
+        self.mask(layer).copy_(_largest(self.weights[layer].abs(), self.mask(layer), count))
+
+    def _erase_masked(self, layer: int) -> None:
         weight, mask = self.weights[layer], self.mask(layer)
-        mask.copy_(_largest(weight.abs(), mask, count))
         weight.mul_(mask)
         for moment in self.optimizer.state[weight].values():
             if isinstance(moment, th.Tensor) and moment.shape == weight.shape:

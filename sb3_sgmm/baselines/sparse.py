@@ -1,6 +1,7 @@
 """DQN and PPO with sparse networks, after Graesser et al. (2022)."""
 
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
 from stable_baselines3 import DQN, PPO
@@ -13,9 +14,13 @@ from torch import nn
 from sb3_sgmm.baselines.masks import MaskSchedule, WeightMasks
 
 
+def _progress(model: BaseAlgorithm) -> float:
+    return 1 - model._current_progress_remaining
+
+
 def _attach_masks(model: BaseAlgorithm, parameters: list[nn.Parameter]) -> WeightMasks:
     schedule = MaskSchedule(**{field.name: getattr(model, field.name) for field in fields(MaskSchedule)})
-    return WeightMasks(parameters, model.policy.optimizer, schedule, lambda: 1 - model._current_progress_remaining)
+    return WeightMasks(parameters, model.policy.optimizer, schedule, partial(_progress, model))
 
 
 class SparseDQN(DQN):

@@ -23,7 +23,12 @@ _N_REPEATS = 7
 # The policy is compiled alone, so that its object can be weighed and the timing loop cannot inline it away.
 _POLICY_SOURCE = """\
 #include "policy.h"
+#ifdef POLICY_N_ACTUATORS
+int choices[POLICY_N_ACTUATORS];
+int decide(const float *obs) { policy_act(obs, choices); return choices[0]; }
+#else
 int decide(const float *obs) { return policy_act(obs); }
+#endif
 """
 
 _TIMER_SOURCE = """\
@@ -100,7 +105,7 @@ def main(argv: list[str]) -> None:
         sections = _section_sizes(folder)
         version = _run([*compiler, "--version"], folder).partition("\n")[0]
 
-    expected = (mixture.activations(mixture.exponents(states)) @ mixture.weights).argmax(axis=1) + mixture.first_action
+    expected = mixture.actuators.greedy(mixture.state_values(states)).reshape(len(states), -1)[:, 0]
     agreeing = np.sum(np.array(actions.split(), dtype=int) == expected)
     nanoseconds = 1e9 * np.array(seconds.split(), dtype=float)
     lines = {
@@ -129,7 +134,8 @@ def _drawn_states(mixture: PlainMixture) -> np.ndarray:
     """States among the Gaussians. Far ones would flatter the header, which skips the exponential there."""
     random = np.random.default_rng(0)
     first, second = mixture.means[random.integers(mixture.n_components, size=(2, _N_STATES))]
-    return first + random.uniform(0, 0.25, (_N_STATES, 1)) * (second - first)
+    points = first + random.uniform(0, 0.25, (_N_STATES, 1)) * (second - first)
+    return points if mixture.projection is None else points @ np.linalg.pinv(mixture.projection).T
 
 
 def _run(command: list[str], folder: Path) -> str:

@@ -11,9 +11,13 @@ from sb3_sgmm.export.formats import export_mixture
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="sb3-sgmm export", description="Write a trained policy as C, ONNX or JSON.")
     add_model_arguments(parser, env_help="a classic task, whose names for axes and actions go into the file")
-    parser.add_argument("path", type=Path, metavar="PATH", help="the file to write: .h, .onnx or .json")
+    parser.add_argument("path", type=Path, nargs="?", metavar="PATH", help="the file to write: .h, .onnx or .json")
+    parser.add_argument("-o", "--output", type=Path, metavar="PATH", help="the same, as an option")
     add_name_arguments(parser)
-    args = parser.parse_args(argv)
+    args = parser.parse_intermixed_args(argv)
+    if (args.path is None) == (args.output is None):
+        parser.error("name the file to write once, as PATH or with -o")
+    args.path = args.path or args.output
 
     mixture = load_saved_model(args).mixture.with_names(args.axis_names, args.action_names)
     export_mixture(mixture, args.path)

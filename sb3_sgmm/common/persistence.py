@@ -22,6 +22,7 @@ from sb3_sgmm.common.guards import uninterrupted
 
 FORMAT_VERSION = 2
 FORMAT_KEY = "sgmmq_format_version"
+_SCHEDULES = ("lr_schedule", "exploration_schedule")
 
 Location = str | pathlib.Path | io.BufferedIOBase
 SelfPersistent = TypeVar("SelfPersistent", bound="PersistentAlgorithm")
@@ -51,6 +52,10 @@ def _source(location: Location) -> Location:
 
 def check_archive(location: Location) -> list[str]:
     """Raise ``ValueError`` unless this is a whole SGMMQ archive of a known version. Return its attributes' names."""
+    return list(_checked_data(location))
+
+
+def _checked_data(location: Location) -> dict[str, Any]:
     is_path = isinstance(location, str | pathlib.Path)
     name = f"'{location}'" if is_path else "The file"
     file = open_path(location, "r", suffix="zip")
@@ -83,7 +88,7 @@ def check_archive(location: Location) -> list[str]:
         )
     if not {"policy.pth", "policy.optimizer.pth"} <= set(members):
         raise ValueError(f"{name} is truncated: its parameters are missing. Load an earlier checkpoint.")
-    return list(data)
+    return data
 
 
 class PersistentAlgorithm(OffPolicyAlgorithm):
@@ -129,9 +134,19 @@ class PersistentAlgorithm(OffPolicyAlgorithm):
         :param kwargs: arguments of the constructor to change
         """
         path = _source(path)
-        saved_names = check_archive(path)
-        arguments.reject_unknown(kwargs, {*argument_names(cls), *saved_names}, "SGMMQ")
-        return super().load(path, env, device, custom_objects, print_system_info, force_reset, **kwargs)
+        saved, settable = _checked_data(path), {*argument_names(cls), *_SCHEDULES} - {"policy", "env", "device"}
+        arguments.reject_unknown(kwargs, {*settable, *saved}, "SGMMQ")
+        # SB3 would pass over a custom object that the archive lacks.
+        given = {**(custom_objects or {}), **kwargs}
+        kwargs = {name: value for name, value in given.items() if name in kwargs or (name in settable and name not in saved)}
+        if "stats_window_size" in kwargs:
+            kwargs["_stats_window_size"] = arguments.whole(1)("stats_window_size", kwargs.pop("stats_window_size"))
+        model = super().load(path, env, device, custom_objects, print_system_info, force_reset, **kwargs)
+        model._after_load(saved, given)
+        return model
+
+    def _after_load(self, saved: dict[str, Any], given: dict[str, Any]) -> None:
+        """Follow up what ``load`` was ``given`` in place of the ``saved`` attributes, which are still JSON."""
 
     def set_parameters(
         self, load_path_or_dict: str | TensorDict, exact_match: bool = True, device: th.device | str = "auto"

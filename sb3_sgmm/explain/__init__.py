@@ -1,5 +1,6 @@
 """Show why a trained agent acts: tables, pictures and a page. Matplotlib is imported only when something is drawn."""
 
+from sb3_sgmm.explain.attributions import Importance
 from sb3_sgmm.explain.components import ComponentTable
 from sb3_sgmm.explain.episode import Episode, record_episode
 from sb3_sgmm.explain.explanation import Explanation, explain_mixture, explain_model
@@ -12,6 +13,7 @@ __all__ = [
     "ComponentTable",
     "Episode",
     "Explanation",
+    "Importance",
     "explain_mixture",
     "explain_model",
     "plot_contributions",

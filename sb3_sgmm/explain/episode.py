@@ -10,8 +10,10 @@ from stable_baselines3.common.preprocessing import is_image_space, is_image_spac
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecTransposeImage, unwrap_vec_normalize
 
 from sb3_sgmm.common.extras import require
+from sb3_sgmm.model.actions import Actuators
 from sb3_sgmm.model.observations import Part, layout_of
 from sb3_sgmm.portable.plain import PlainMixture
+from sb3_sgmm.training.masks import MaskReader
 
 _LARGEST_FRAME = (600, 600)
 
@@ -22,10 +24,11 @@ class Episode:
     T steps of play. Entry t is what the agent saw before acting, what it did, and what that earned.
 
     :param states: Shape (T, D), flattened observations
-    :param actions: Shape (T,)
+    :param actions: Shape (T,), or (T, H) for H actuators
     :param rewards: Shape (T,)
     :param frames: T pictures as the bytes of WebP files, or none
     :param finished: False if recording stopped at ``max_steps``
+    :param masks: Shape (T, A), the actions allowed, for a policy that was trained with masks
     """
 
     states: np.ndarray
@@ -33,6 +36,7 @@ class Episode:
     rewards: np.ndarray
     frames: tuple[bytes, ...] = ()
     finished: bool = True
+    masks: np.ndarray | None = None
 
 
 def record_episode(
@@ -53,18 +57,29 @@ def record_episode(
     _check_env(mixture, vec_env)
     vec_env.seed(seed)
     observation = vec_env.reset()
-    states, actions, rewards, frames = [], [], [], []
+    reader = MaskReader(vec_env, mixture.actuators) if mixture.use_masking else None
+    states, actions, rewards, frames, masks = [], [], [], [], []
     for _ in range(max_steps):
         if render and vec_env.render_mode == "rgb_array":
             frames.append(_compressed(vec_env.get_images()[0]))
         states.append(mixture.flatten(observation)[0][0])
-        action, _ = mixture.predict(observation)
-        observation, reward, done, _ = vec_env.step(action)
+        action, _ = mixture.predict(observation, action_masks=reader and reader.current)
+        observation, reward, done, infos = vec_env.step(action)
+        if reader is not None:
+            masks.append(reader.current[0])
+            reader.advance(done, infos)
         actions.append(action[0])
         rewards.append(float(reward[0]))
         if done[0]:
             break
-    return Episode(np.array(states), np.array(actions), np.array(rewards), tuple(frames), bool(done[0]))
+    return Episode(
+        np.array(states),
+        np.array(actions),
+        np.array(rewards),
+        tuple(frames),
+        bool(done[0]),
+        np.array(masks) if masks else None,
+    )
 
 
 def _shapes(layout: Sequence[Part]) -> dict[str | None, tuple]:
@@ -82,14 +97,14 @@ def _with_channels_first(env: VecEnv) -> VecEnv:
 def _check_env(mixture: PlainMixture, env: VecEnv) -> None:
     if env.num_envs != 1:
         raise ValueError(f"An episode is recorded from one environment, but this VecEnv has {env.num_envs}.")
-    actions = gym.spaces.Discrete(mixture.n_actions, start=mixture.first_action)
-    has_same_actions = isinstance(env.action_space, gym.spaces.Discrete) and (
-        (env.action_space.n, env.action_space.start) == (actions.n, actions.start)
-    )
+    try:
+        has_same_actions = Actuators.from_space(env.action_space) == mixture.actuators
+    except ValueError:
+        has_same_actions = False
     if _shapes(layout_of(env.observation_space)) != _shapes(mixture.layout) or not has_same_actions:
         shapes = {part.name: part.shape for part in mixture.layout}
         raise ValueError(
-            f"The model has observations of shape {shapes} and the actions {actions}, but the environment has "
+            f"The model has observations of shape {shapes} and actions with {mixture.actuators.counts} choices from {mixture.actuators.firsts}, but the environment has "
             f"{env.observation_space} and {env.action_space}. "
             "Use the environment that it was trained on, with the same arguments and wrappers."
         )

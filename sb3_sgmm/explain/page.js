@@ -17,7 +17,7 @@ const svg = (tag, attributes, ...children) =>
   filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 const glyph = (action) => html("span", { style: `color: ${action.colour}` }, `${action.glyph} `);
 const row = (isStrong, ...cells) => html("tr", { class: isStrong ? "strong" : "" }, ...cells.map((cell) => html("td", {}, ...cell)));
-const favouredBy = (gaussian) => data.actions[data.favoured[gaussian]];
+const effectOf = (gaussian) => data.effects[gaussian];
 
 // With one axis, the vertical direction shows activation instead.
 const activationAxis = { name: "highest activation", ticks: [[0.05, "0"], [0.9, "1"]], domain: [-1, 2] };
@@ -58,12 +58,12 @@ function drawMapBackground() {
   const axes = chosenAxes();
   const { x, y } = axes;
   const centred = { "text-anchor": "middle", "dominant-baseline": "central" };
-  const crowding = Math.max(1, data.favoured.length / 20);
+  const crowding = Math.max(1, data.effects.length / 20);
   const bottom = plotArea.y + plotArea.height;
   const area = svg("svg", { ...plotArea, ...centred },
-    ...data.favoured.map((_, k) => svg("text", {
-      ...centreOf(k, axes), fill: favouredBy(k).colour, opacity: 0.55, style: `font-size: ${10 / crowding ** 0.2}px`,
-    }, favouredBy(k).glyph)),
+    ...data.effects.map((_, k) => svg("text", {
+      ...centreOf(k, axes), fill: effectOf(k).colour, opacity: 0.55, style: `font-size: ${10 / crowding ** 0.2}px`,
+    }, effectOf(k).glyph)),
     svg("rect", {
       x: across(x.domain[0]), y: up(y.domain[1]), fill: "none", stroke: "black", "stroke-dasharray": "5 3",
       width: across(x.domain[1] - x.domain[0]), height: up(y.domain[0]) - up(y.domain[1]),
@@ -87,13 +87,13 @@ function drawActiveGaussians(step) {
   for (const { index } of active) places.push(labelPlace(index, axes, [[cx, cy], ...places]));
   byId("now").replaceChildren(
     ...active.map(({ index, length }) => svg("polyline", {
-      points: outline(index, axes).join(" "), "data-gaussian": index, stroke: favouredBy(index).colour, fill: favouredBy(index).colour,
+      points: outline(index, axes).join(" "), "data-gaussian": index, stroke: effectOf(index).colour, fill: effectOf(index).colour,
       "stroke-width": 0.8 + 2.5 * Math.abs(length), "fill-opacity": 0.03 + 0.12 * Math.abs(length),
     })),
     ...active.flatMap(({ index }, rank) => {
       const { x, y } = centreOf(index, axes);
       const [x2, y2] = places[rank];
-      const { colour, glyph: shape } = favouredBy(index);
+      const { colour, glyph: shape } = effectOf(index);
       return [
         svg("line", { x1: x, y1: y, x2, y2, stroke: colour, "stroke-width": axes.isFlat ? 0 : 0.8 }),
         svg("text", { x, y, class: "centre", fill: colour }, shape),
@@ -103,21 +103,31 @@ function drawActiveGaussians(step) {
     svg("circle", { id: "state", cx, cy, r: 5.5, fill: "white", stroke: "black", "stroke-width": 2.5 }));
 }
 
-function marginRow(label, activation, { share, length }, colour, isStrong) {
-  const bar = svg("svg", { viewBox: "-1 0 2 1", preserveAspectRatio: "none" },
+function barOf(length, colour) {
+  return svg("svg", { viewBox: "-1 0 2 1", preserveAspectRatio: "none" },
     svg("rect", { x: Math.min(length, 0), width: Math.abs(length), height: 1, fill: colour }),
     svg("line", { y2: 1, stroke: "black", "vector-effect": "non-scaling-stroke" }));
-  return row(isStrong, label, [activation], [share], [bar]);
+}
+const marginRow = (label, activation, { share, length }, colour, isStrong) =>
+  row(isStrong, label, [activation], [share], [barOf(length, colour)]);
+
+function fillMeasurements({ measurements, margin, rivals: [second, chosen] }) {
+  byId("rivals").replaceChildren(html("span", {}, `\u2190 ${second}`), html("span", {}, `${chosen} \u2192`));
+  byId("measurements").tBodies[0].replaceChildren(
+    ...measurements.map(({ name, value, share, length, change }) =>
+      row(false, [name], [value], [share], [barOf(length, value ? "#595959" : "#b3b3b3")], [change])),
+    row(true, ["total"], [""], [margin.share], [barOf(margin.length, "black")], [""]));
 }
 
 function fillTables(decision) {
   byId("values").tBodies[0].replaceChildren(
-    ...data.actions.map((action, index) => row(index === decision.action, [glyph(action), action.name], [decision.values[index]])));
-  const others = data.favoured.length - decision.active.length;
+    ...data.actions.map((action, index) => row(
+      decision.chosen.includes(index), [glyph(action), action.name], [decision.forbidden.includes(index) ? "forbidden" : decision.values[index]])));
+  const others = data.effects.length - decision.active.length;
   byId("active").tBodies[0].replaceChildren(
     ...decision.active.map((gaussian) => {
-      const action = favouredBy(gaussian.index);
-      return marginRow([glyph(action), `${gaussian.index}${gaussian.decides ? " *" : ""}`], gaussian.activation, gaussian, action.colour, false);
+      const action = effectOf(gaussian.index);
+      return marginRow([glyph(action), `${gaussian.index}: ${action.name}`], gaussian.activation, gaussian, action.colour, false);
     }),
     ...(others ? [marginRow([`${others} more`], "", decision.rest, "#b3b3b3", false)] : []),
     marginRow(["total"], "", decision.total, "#333", true));
@@ -132,13 +142,14 @@ function show() {
   byId("familiarity").classList.toggle("unfamiliar", decision.unfamiliar);
   if (data.frames.length) byId("frame").src = `data:image/webp;base64,${data.frames[step]}`;
   for (const cursor of document.querySelectorAll(".cursor")) cursor.setAttribute("transform", `translate(${step + 0.5})`);
+  fillMeasurements(decision);
   fillTables(decision);
   drawActiveGaussians(step);
 }
 
 function addActionLanes() {
   data.actions.forEach((action, index) => {
-    const marks = data.steps.map((decision, step) => (decision.action === index ? `M${step} 0h1v1h-1z` : "")).join("");
+    const marks = data.steps.map((decision, step) => (decision.chosen.includes(index) ? `M${step} 0h1v1h-1z` : "")).join("");
     byId("timeline").append(
       html("span", {}, `${action.name} `, glyph(action)),
       svg("svg", { viewBox: `0 0 ${lastStep + 1} 1`, preserveAspectRatio: "none" },

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from importlib.resources import files
+from itertools import permutations
 from string import Template
 from typing import Any
 
@@ -15,14 +16,16 @@ import numpy as np
 
 from sb3_sgmm.common.extras import require
 from sb3_sgmm.explain import style
-from sb3_sgmm.explain.components import ComponentTable
+from sb3_sgmm.explain.attributions import Importance
+from sb3_sgmm.explain.components import ComponentTable, effect_names, effects
 from sb3_sgmm.explain.episode import Episode
 from sb3_sgmm.explain.explanation import UNFAMILIAR_DISTANCE, Explanation, familiarity, headline, strongest_first
 from sb3_sgmm.explain.plot_episode import plot_contributions
 from sb3_sgmm.explain.plot_mixture import plot_gaussians
 from sb3_sgmm.explain.plot_slice import plot_policy, plot_value
 from sb3_sgmm.explain.text import VALUE_CAVEAT, number
-from sb3_sgmm.explain.view import wide_range
+from sb3_sgmm.explain.view import on_own_axes, wide_range
+from sb3_sgmm.explain.wording import action_name, forbidden, measurement_rows
 from sb3_sgmm.portable.plain import PlainMixture
 
 _N_ACTIVE = 6
@@ -38,24 +41,40 @@ def page_html(
     axes: list[int],
     ranked_axes: list[int],
     title: str,
+    importance: Importance | None = None,
 ) -> str:
-    """The whole page, which opens at ``step`` and loads nothing from anywhere."""
-    selectable = sorted(list(dict.fromkeys(axes + ranked_axes))[:_N_SELECTABLE_AXES])
-    explanations = Explanation(mixture, mixture.exponents(episode.states))
+    """The whole page, which opens at ``step`` and loads nothing from anywhere. With no ``axes`` it draws no slices."""
+    own, map_axes = on_own_axes(mixture), axes
+    if own is not mixture:
+        ranked_axes = own.used_axes.tolist()
+        map_axes = ranked_axes[:2]
+    selectable = sorted(list(dict.fromkeys(map_axes + ranked_axes))[:_N_SELECTABLE_AXES])
+    explanations = Explanation(mixture, mixture.exponents(episode.states), episode.states, episode.masks)
+    path, visited = (each if own is mixture else mixture.project(each) for each in (episode.states, states))
+    affected, raises = effects(mixture)
     data = {
         "firstStep": step,
-        "firstAxes": [selectable.index(axis) for axis in axes],
+        "firstAxes": [selectable.index(axis) for axis in map_axes],
         "actions": [
             {"name": name, "colour": style.colour(index), "glyph": style.glyph(index)}
             for index, name in enumerate(mixture.action_names)
         ],
-        "favoured": mixture.weights.argmax(axis=1).tolist(),
-        **_geometry(mixture, episode, states, selectable),
+        "effects": [
+            {"colour": style.colour(action), "glyph": style.effect_glyph(action, up), "name": name}
+            for action, up, name in zip(affected, raises, effect_names(mixture), strict=True)
+        ],
+        **_geometry(own, path, visited, selectable),
         "steps": [_decision(mixture, explanations[index]) for index in range(len(episode.states))],
         "earned": [number(total, digits=4) for total in np.cumsum(episode.rewards) - episode.rewards],
         "frames": [base64.b64encode(frame).decode() for frame in episode.frames],
     }
-    on_slice: dict[str, Any] = {"axes": axes, "states": states, "at": episode.states[step]}
+    featured = explanations[step]
+    policy = partial(plot_policy, mask=featured.mask, actuator=featured.closest_actuator)
+    slices = [
+        _image(partial(plot, mixture, axes, states=states, at=featured.state), (5.2, 5.2))
+        for plot in (plot_gaussians, policy, plot_value)
+        if axes
+    ]
     ending = "" if episode.finished else ", stopped before its end"
     assets = {name: files(__package__).joinpath(f"page.{name}").read_text(encoding="utf-8") for name in ("html", "css", "js")}
     return Template(assets["html"]).substitute(
@@ -68,16 +87,17 @@ def page_html(
         f"The episode: {len(episode.states)} steps, return {number(episode.rewards.sum(), digits=4)}{ending}.",
         caveat=VALUE_CAVEAT,
         step=step,
-        gaussians=_image(partial(plot_gaussians, mixture, axes, states=states), (5.2, 5.2)),
-        policy=_image(partial(plot_policy, mixture, **on_slice), (5.2, 5.2)),
-        value=_image(partial(plot_value, mixture, **on_slice), (5.2, 5.2)),
-        value_shares=_image(partial(plot_contributions, mixture, episode.states, to="value"), (8, 3.6)),
-        margin_shares=_image(partial(plot_contributions, mixture, episode.states, to="margin"), (8, 3.6)),
+        importance=_image((importance or Importance(mixture, states)).plot, (8, 3.6)),
+        slices=" ".join(slices),
+        slices_hidden="" if slices else "hidden",
+        map_note="" if own is mixture else "The map's axes are those of the learned projection.",
+        value_shares=_image(partial(plot_contributions, mixture, episode.states, to="value", masks=episode.masks), (8, 3.6)),
+        margin_shares=_image(partial(plot_contributions, mixture, episode.states, to="margin", masks=episode.masks), (8, 3.6)),
         components=_component_table(mixture),
     )
 
 
-def _geometry(mixture: PlainMixture, episode: Episode, states: np.ndarray, selectable: list[int]) -> dict[str, Any]:
+def _geometry(mixture: PlainMixture, path: np.ndarray, states: np.ndarray, selectable: list[int]) -> dict[str, Any]:
     """Positions are fractions of each axis's range, so that few digits do whatever the units."""
     locator = require("matplotlib.ticker", "plot").MaxNLocator(6)
     covariances = mixture.covariances[:, selectable][:, :, selectable]
@@ -94,7 +114,7 @@ def _geometry(mixture: PlainMixture, episode: Episode, states: np.ndarray, selec
                 "domain": np.clip((mixture.domain[:, axis] - low) / size, -1, 2).round(4).tolist(),
                 "centres": ((mixture.means[:, axis] - low) / size).round(4).tolist(),
                 "spreads": (axis_spreads / size).round(5).tolist(),
-                "path": ((episode.states[:, axis] - low) / size).round(4).tolist(),
+                "path": ((path[:, axis] - low) / size).round(4).tolist(),
             }
         )
     correlations = np.clip(covariances / spreads[:, :, None] / spreads[:, None, :], -1, 1)
@@ -102,25 +122,30 @@ def _geometry(mixture: PlainMixture, episode: Episode, states: np.ndarray, selec
 
 
 def _decision(mixture: PlainMixture, explanation: Explanation) -> dict[str, Any]:
-    shares, deciders = explanation.margin_contributions, explanation.deciders
+    shares, rows = explanation.margin_contributions, measurement_rows(mixture, explanation)
     order = strongest_first(shares, explanation.activations)
     active = [int(index) for index in order[:_N_ACTIVE] if explanation.activations[index] > 0]
     rest = np.delete(shares, active).sum()
     scale = max(np.abs(shares).max(), abs(rest), explanation.margin) or 1.0
 
-    def bar(share: float) -> dict[str, Any]:
+    widest = max(explanation.margin, *(abs(row.part) for row in rows)) or 1.0
+
+    def bar(share: float, scale: float = scale) -> dict[str, Any]:
         return {"share": number(share, scale), "length": round(share / scale, 3)}
 
     return {
-        "action": explanation.action - mixture.first_action,
-        "headline": headline(mixture, explanation),
-        "familiarity": familiarity(explanation),
-        "unfamiliar": explanation.distance > UNFAMILIAR_DISTANCE,
-        "values": [number(value, np.abs(explanation.q_values).max(), 4) for value in explanation.q_values],
-        "active": [
-            {"index": k, "activation": f"{explanation.activations[k]:.3f}", "decides": k in deciders, **bar(shares[k])}
-            for k in active
+        "chosen": (np.atleast_1d(explanation.action) + mixture.actuators.shifts).tolist(),
+        "forbidden": [] if explanation.mask is None else np.flatnonzero(~explanation.mask).tolist(),
+        "rivals": [action_name(mixture, *pair) for pair in permutations((explanation.runner_up, explanation.action))],
+        "measurements": [
+            {"name": row.name, "value": row.value, "change": row.change, **bar(row.part, widest)} for row in rows
         ],
+        "margin": bar(explanation.margin, widest),
+        "headline": headline(mixture, explanation),
+        "familiarity": f"{forbidden(mixture, explanation)} {familiarity(explanation)}".strip(),
+        "unfamiliar": explanation.familiar is False or explanation.distance > UNFAMILIAR_DISTANCE,
+        "values": [number(value, np.abs(explanation.q_values).max(), 4) for value in explanation.q_values],
+        "active": [{"index": k, "activation": f"{explanation.activations[k]:.3f}", **bar(shares[k])} for k in active],
         "rest": bar(rest),
         "total": bar(explanation.margin),
     }
@@ -140,7 +165,7 @@ def _image(draw: Callable[..., Any], size: tuple[float, float]) -> str:
 
 def _component_table(mixture: PlainMixture) -> str:
     headings, *rows = ComponentTable(mixture).rows()
-    spans = {"": 2, "weight": mixture.n_actions, "centre ± spread": mixture.n_axes}
+    spans = {"": 2, "weight": mixture.n_actions, "centre ± spread": mixture.means.shape[1]}
     groups = "".join(f'<th colspan="{span}">{label}</th>' for label, span in spans.items())
     head = "".join(f"<th>{html.escape(cell)}</th>" for cell in headings)
     body = "\n".join("<tr>" + "".join(f"<td>{html.escape(cell)}</td>" for cell in row) + "</tr>" for row in rows)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sb3_sgmm.explain import style
+from sb3_sgmm.explain.components import effect_names
 from sb3_sgmm.explain.explanation import Explanation, strongest_first
 from sb3_sgmm.explain.view import checked_states
 from sb3_sgmm.portable.plain import PlainMixture
@@ -17,31 +18,38 @@ _N_ROWS = 10
 
 
 def plot_contributions(
-    mixture: PlainMixture, states: ArrayLike, *, to: Literal["value", "margin"] = "value", ax: "Axes | None" = None
+    mixture: PlainMixture,
+    states: ArrayLike,
+    *,
+    to: Literal["value", "margin"] = "value",
+    ax: "Axes | None" = None,
+    masks: np.ndarray | None = None,
 ) -> "Axes":
     """
-    Draw a row for each of the ten strongest Gaussians, and one for the rest. Each column sums to that step's total.
+    Draw a row for each of the ten strongest Gaussians, and one for the rest. Each column sums to that step's total,
+    less any offset.
 
     :param mixture: The mixture
     :param states: The states of an episode, shape (T, D)
     :param to: Split the chosen action's ``"value"``, or its ``"margin"`` over the runner-up
     :param ax: Where to draw. By default a new figure.
+    :param masks: The actions allowed at each step, shape (T, A)
     """
     if to not in ("value", "margin"):
         raise ValueError(f"to must be 'value' or 'margin', not {to!r}.")
     visited = checked_states(mixture, states)
     if len(visited) == 0:
         raise ValueError("There are no states to draw. Pass the states of a recorded episode.")
-    explanation = Explanation(mixture, mixture.exponents(visited))
+    explanation = Explanation(mixture, mixture.exponents(visited), visited, masks)
     shares = explanation.margin_contributions
     if to == "value":
-        shares = explanation.activations * mixture.weights.T[explanation.action - mixture.first_action]
+        shares = explanation.value_contributions
     order = strongest_first(np.abs(shares).mean(axis=0))
     # Sorted by when they peak, the rows read as a story from top left to bottom right.
     shown = sorted(order[:_N_ROWS], key=lambda index: explanation.activations[:, index].argmax())
-    favoured = mixture.weights.argmax(axis=1)
+    names = effect_names(mixture)
     rows = [shares[:, index] for index in shown]
-    labels = [f"{mixture.action_names[favoured[index]]} {style.glyph(favoured[index])} {index}" for index in shown]
+    labels = [f"{index}: {names[index]}" for index in shown]
     reach = np.abs(rows).max() or 1.0
     if len(order) > _N_ROWS:
         rows.append(shares[:, order[_N_ROWS:]].sum(axis=1))

@@ -7,8 +7,10 @@ from numpy.typing import ArrayLike
 
 from sb3_sgmm.common.extras import require
 from sb3_sgmm.explain import style
+from sb3_sgmm.explain.components import effects
 from sb3_sgmm.explain.explanation import Explanation, strongest_first
-from sb3_sgmm.explain.view import AxisChoice, checked_state, checked_states, resolve_axes, wide_range
+from sb3_sgmm.explain.measurements import typical_state
+from sb3_sgmm.explain.view import AxisChoice, checked_state, checked_states, cross_section, resolve_axes, wide_range
 from sb3_sgmm.portable.plain import PlainMixture
 
 if TYPE_CHECKING:
@@ -31,7 +33,8 @@ def plot_gaussians(
     Draw each Gaussian's marginal as an ellipse one spread from its centre, or as a bump on a single axis.
 
     The six that sway decisions most are bold and numbered. The state domain is a dashed box, left out of view
-    where it would dwarf the Gaussians.
+    where it would dwarf the Gaussians. A Gaussian that lowers its action has a hollow centre. Behind a projection,
+    Gaussians have no marginals, so their slice through ``at`` is drawn.
 
     :param mixture: The mixture
     :param axes: One or two axes, by name or index. By default the first two that the mixture uses.
@@ -42,8 +45,12 @@ def plot_gaussians(
     shown, visited = resolve_axes(mixture, axes), checked_states(mixture, states)
     current = checked_states(mixture, None if at is None else checked_state(mixture, at))
     ax = style.axes_or_new(ax)
-    in_view = np.vstack([visited, current])
-    limits = [wide_range(mixture, axis, in_view) for axis in shown] + [(-0.05, 1.15)]
+    limits = [wide_range(mixture, axis, np.vstack([visited, current])) for axis in shown] + [(-0.05, 1.15)]
+    prominent = _most_influential(mixture, current if len(current) else visited)[:_N_PROMINENT]
+    title, effect = f"{mixture.n_components} Gaussian{'s' * (mixture.n_components > 1)}", effects(mixture)
+    if mixture.projection is not None:
+        mixture = cross_section(mixture, shown, current[0] if len(current) else typical_state(mixture))
+        title, visited, current, shown = f"A slice of {title}", visited[:, shown], current[:, shown], list(range(len(shown)))
     ax.set(xlim=limits[0], ylim=limits[1])
     ax.set_xlabel(mixture.axis_names[shown[0]], **style.LITERAL)
     ax.set_ylabel(mixture.axis_names[shown[1]] if len(shown) == 2 else "highest activation", **style.LITERAL)
@@ -52,8 +59,7 @@ def plot_gaussians(
         return points[:, shown] if len(shown) == 2 else np.column_stack([points[:, shown], np.full(len(points), height)])
 
     outlines = _ellipses(mixture, shown) if len(shown) == 2 else _bumps(mixture, shown[0])
-    prominent = _most_influential(mixture, current if len(current) else visited)[:_N_PROMINENT]
-    _draw_gaussians(ax, outlines, projected(mixture.means, 1.0), mixture.weights.argmax(axis=1), prominent, len(shown) == 2)
+    _draw_gaussians(ax, outlines, projected(mixture.means, 1.0), effect, prominent, len(shown) == 2)
     legend = [(style.action_key(index), name) for index, name in enumerate(mixture.action_names)]
     if len(visited):
         ax.plot(*projected(visited, 0.0).T, ".", color="0.3", ms=2, mew=0, alpha=0.5, zorder=1.5, rasterized=True)
@@ -64,7 +70,7 @@ def plot_gaussians(
     if _draw_domain(ax, mixture, shown):
         legend.append((style.line_key(**_DOMAIN_LINE), "domain"))
     style.add_legend(ax, legend)
-    ax.set_title(f"{mixture.n_components} Gaussian{'s' * (mixture.n_components > 1)}, by favoured action")
+    ax.set_title(f"{title}: each raises (+) or lowers ({style.MINUS}) an action")
     return ax
 
 
@@ -95,8 +101,14 @@ def _most_influential(mixture: PlainMixture, states: np.ndarray) -> np.ndarray:
 
 
 def _draw_gaussians(
-    ax: "Axes", outlines: np.ndarray, centres: np.ndarray, favoured: np.ndarray, prominent: np.ndarray, with_spokes: bool
+    ax: "Axes",
+    outlines: np.ndarray,
+    centres: np.ndarray,
+    effect: tuple[np.ndarray, np.ndarray],
+    prominent: np.ndarray,
+    with_spokes: bool,
 ) -> None:
+    favoured, raises = effect
     collections = require("matplotlib.collections", "plot")
     colours = np.array([style.colour(action) for action in favoured])
     # The more there are, the fainter, so that the total ink stays about the same.
@@ -110,15 +122,19 @@ def _draw_gaussians(
     )
     is_prominent = np.isin(np.arange(len(centres)), prominent)
     for action in np.unique(favoured):
-        look: dict[str, Any] = {"marker": style.marker(action), "color": style.colour(action)}
-        faint, bold = (centres[(favoured == action) & chosen] for chosen in (~is_prominent, is_prominent))
-        ax.scatter(faint[:, 0], faint[:, 1], s=24 / crowding**0.4, linewidths=0, zorder=2, **look)
-        ax.scatter(bold[:, 0], bold[:, 1], s=55, edgecolors="black", linewidths=0.8, zorder=5, **look)
+        for chosen, size, order in ((~is_prominent, 24 / crowding**0.4, 2), (is_prominent, 55, 5)):
+            here = (favoured == action) & chosen
+            faces = [style.colour(action) if up else "white" for up in raises[here]]
+            ax.scatter(
+                *centres[here].T, s=size, c=faces, edgecolors=style.colour(action), marker=style.marker(action), zorder=order
+            )
     for index, place in zip(prominent, _label_places(ax, outlines[prominent], centres[prominent]), strict=True):
+        if (np.abs(ax.transLimits.transform(place) - 0.5) > 0.5).any():
+            continue
         if with_spokes:
             ax.plot(*np.transpose([centres[index], place]), color=colours[index], lw=0.8, zorder=3)
         box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": colours[index]}
-        label = f"{style.glyph(favoured[index])} {index}"
+        label = f"{style.effect_glyph(favoured[index], raises[index])} {index}"
         ax.annotate(label, tuple(place), ha="center", va="center", fontsize="small", bbox=box, zorder=6).set_in_layout(False)
 
 

@@ -1,6 +1,6 @@
 """The policy and the value on a slice: one or two axes vary and the others are held."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from sb3_sgmm.common.extras import require
 from sb3_sgmm.explain import style
+from sb3_sgmm.explain.measurements import typical_state
 from sb3_sgmm.explain.view import AxisChoice, checked_state, checked_states, resolve_axes, visited_range
 from sb3_sgmm.portable.plain import PlainMixture
 
@@ -37,6 +38,8 @@ def plot_policy(
     states: ArrayLike | None = None,
     at: ArrayLike | None = None,
     ax: "Axes | None" = None,
+    mask: np.ndarray | None = None,
+    actuator: int = 0,
 ) -> "Axes":
     """
     Draw the greedy action on a plane, or every action's value along a single axis.
@@ -46,10 +49,15 @@ def plot_policy(
     :param states: Visited states of shape (n, D), which set the range
     :param at: The state that the slice goes through. By default the median of ``states``, or else of the centres.
     :param ax: Where to draw. By default a new figure.
+    :param mask: The actions that are allowed, held the same over the whole slice
+    :param actuator: Whose choice to draw, if there are several
     """
     cut = _evaluate(mixture, axes, states, at)
+    allowed = np.isin(np.arange(mixture.n_actions), np.arange(mixture.n_actions)[mixture.actuators.slices[actuator]])
+    allowed &= True if mask is None else mask
+    cut = replace(cut, q_values=np.where(allowed, cut.q_values, -np.inf))
     ax = style.axes_or_new(ax)
-    legend = [(style.action_key(index), name) for index, name in enumerate(mixture.action_names)]
+    legend = [(style.action_key(index), name) for index, name in enumerate(mixture.action_names) if allowed[index]]
     if len(cut.shown) == 1:
         for action, values in enumerate(cut.q_values.T):
             ax.plot(cut.ticks[0], values, color=style.colour(action), marker=style.marker(action), markevery=_MARKER_SPACING)
@@ -74,7 +82,7 @@ def plot_value(
     """Draw the greedy action's value, the agent's estimate of its discounted return. Arguments as in :func:`plot_policy`."""
     cut = _evaluate(mixture, axes, states, at)
     ax = style.axes_or_new(ax)
-    values, label = cut.q_values.max(axis=-1), "value of the chosen action"
+    values, label = _best_values(mixture, cut.q_values), "value of the chosen action"
     if len(cut.shown) == 1:
         ax.plot(cut.ticks[0], values, color="black")
         ax.set_ylabel(label)
@@ -86,17 +94,26 @@ def plot_value(
     return ax
 
 
+def _best_values(mixture: PlainMixture, q_values: np.ndarray) -> np.ndarray:
+    return np.take_along_axis(q_values, mixture.actuators.best_columns(q_values), axis=-1).mean(axis=-1)
+
+
 def _evaluate(mixture: PlainMixture, axes: AxisChoice, states: ArrayLike | None, at: ArrayLike | None) -> _Slice:
     shown, visited = resolve_axes(mixture, axes), checked_states(mixture, states)
-    anchor = np.median(visited if len(visited) else mixture.means, axis=0) if at is None else checked_state(mixture, at)
+    if at is not None:
+        anchor = checked_state(mixture, at)
+    elif len(visited) or mixture.projection is None:
+        anchor = np.median(visited if len(visited) else mixture.means, axis=0)
+    else:
+        anchor = typical_state(mixture)
     ticks = [np.linspace(*visited_range(mixture, axis, np.vstack([visited, anchor])), _RESOLUTION) for axis in shown]
     grid = np.stack(np.meshgrid(*ticks), axis=-1)
-    points = np.tile(anchor, (grid[..., 0].size, 1))
-    points[:, shown] = grid.reshape(-1, len(shown))
     q_values, in_reach = [], []
-    for block in np.array_split(points, 8):
+    for places in np.array_split(grid.reshape(-1, len(shown)), 8 + mixture.n_axes // 100):
+        block = np.tile(anchor, (len(places), 1))
+        block[:, shown] = places
         activations = mixture.activations(mixture.exponents(block))
-        q_values.append(activations @ mixture.weights)
+        q_values.append(activations @ mixture.weights + mixture.offset)
         in_reach.append(activations.any(axis=1))
     shape = grid.shape[:-1]
     return _Slice(shown, anchor, ticks, np.vstack(q_values).reshape(*shape, -1), np.concatenate(in_reach).reshape(shape))

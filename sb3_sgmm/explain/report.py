@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sb3_sgmm.common.files import replace_on_success
+from sb3_sgmm.explain.attributions import Importance
 from sb3_sgmm.explain.episode import Episode
 from sb3_sgmm.explain.explanation import Explanation
 from sb3_sgmm.explain.overview import overview_figure
 from sb3_sgmm.explain.page import page_html
-from sb3_sgmm.explain.view import AxisChoice, checked_states, decisive_axes, resolve_axes
+from sb3_sgmm.explain.view import AxisChoice, axes_to_draw, checked_states, is_flag, resolve_axes
 from sb3_sgmm.portable.names import printable
 from sb3_sgmm.portable.plain import PlainMixture
 
@@ -52,13 +53,19 @@ def write_report(
     if not 0 <= step < n_steps:
         raise ValueError(f"The episode has steps 0 to {n_steps - 1}, so there is no step {step}.")
     visited = np.vstack([checked_states(mixture, episode.states), checked_states(mixture, states)])
-    ranking = decisive_axes(mixture, visited)
+    importance = Importance(mixture, visited)
+    ranking = axes_to_draw(mixture, visited, importance.ranked_axes())
     shown = resolve_axes(mixture, sorted(ranking[:2]) if axes is None else axes)
+    # Between two categories or flags there is nothing to draw.
+    if axes is None and mixture.projection is not None and all(is_flag(visited, axis) for axis in shown):
+        shown = []
     if extension == "html":
-        content = page_html(mixture, episode, step, visited, shown, ranking, printable(title)).encode()
+        content = page_html(mixture, episode, step, visited, shown, ranking, printable(title), importance).encode()
     else:
         buffer = io.BytesIO()
-        overview_figure(mixture, episode, step, visited, shown, printable(title)).savefig(buffer, format=extension, dpi=110)
+        overview_figure(mixture, episode, step, visited, shown, printable(title), importance).savefig(
+            buffer, format=extension, dpi=110
+        )
         content = buffer.getvalue()
     with replace_on_success(path) as file:
         file.write(content)
@@ -67,4 +74,5 @@ def write_report(
 def _clearest_step(mixture: PlainMixture, episode: Episode) -> int:
     """The widest margin in the first half, past the start, where all episodes look alike."""
     first, last = len(episode.states) // 8, len(episode.states) // 2
-    return first + int(np.argmax(Explanation(mixture, mixture.exponents(episode.states[first : last + 1])).margin))
+    explanations = Explanation(mixture, mixture.exponents(episode.states), episode.states, episode.masks)
+    return first + int(np.argmax(explanations.margin[first : last + 1]))

@@ -13,6 +13,7 @@ _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#882255", "#56B4E9", "#D55E00", "#
 # One more shape than colours, so that pairs repeat only after 56 actions.
 _SHAPES = (("o", "●"), ("s", "■"), ("^", "▲"), ("D", "◆"), ("v", "▼"), ("P", "✚"), ("X", "✖"), ("*", "★"))
 
+MINUS = "\N{MINUS SIGN}"
 # Text that holds a user's name must not be read as mathtext or TeX.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -27,6 +28,10 @@ def marker(action_index: int) -> str:
 
 def glyph(action_index: int) -> str:
     return _SHAPES[action_index % len(_SHAPES)][1]
+
+
+def effect_glyph(action_index: int, raises: bool) -> str:
+    return f"{'+' if raises else MINUS}{glyph(action_index)}"
 
 
 def axes_or_new(ax: "Axes | None") -> "Axes":

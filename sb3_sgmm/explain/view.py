@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sb3_sgmm.explain.attributions import Importance
+from sb3_sgmm.explain.measurements import checked_states, seen_ranges
 from sb3_sgmm.portable.plain import PlainMixture
 
 AxisChoice = Sequence[int | str] | None
@@ -38,18 +40,6 @@ def _axis_index(mixture: PlainMixture, axis: int | str) -> int:
     return index
 
 
-def checked_states(mixture: PlainMixture, states: ArrayLike | None) -> np.ndarray:
-    """Flattened states as an (n, D) array, with no rows for None."""
-    if states is None:
-        return np.empty((0, mixture.n_axes))
-    array = np.atleast_2d(np.asarray(states, dtype=np.float64))
-    if array.ndim != 2 or array.shape[1] != mixture.n_axes or not np.isfinite(array).all():
-        raise ValueError(
-            f"States must be finite and of shape (n, {mixture.n_axes}), like Episode.states; these have shape {array.shape}."
-        )
-    return array
-
-
 def checked_state(mixture: PlainMixture, state: ArrayLike) -> np.ndarray:
     """One flattened state, shape (D,)."""
     states = checked_states(mixture, state)
@@ -60,6 +50,10 @@ def checked_state(mixture: PlainMixture, state: ArrayLike) -> np.ndarray:
 
 def wide_range(mixture: PlainMixture, axis: int, states: np.ndarray) -> tuple[float, float]:
     """A range that holds the centres, most outlines, the states, and the domain unless that would dwarf them."""
+    if mixture.projection is not None:
+        points = np.append(seen_ranges(mixture)[:, axis], states[:, axis])
+        padding = 0.08 * np.ptp(points) or 1.0
+        return float(points.min() - padding), float(points.max() + padding)
     centres, spreads = mixture.means[:, axis], np.sqrt(mixture.covariances[:, axis, axis])
     spreads = np.minimum(spreads, 1.5 * np.median(spreads))
     edges = [np.quantile(centres - spreads, 0.1), np.quantile(centres + spreads, 0.9)]
@@ -83,19 +77,48 @@ def visited_range(mixture: PlainMixture, axis: int, states: np.ndarray) -> tuple
     return (float(cut[0]), float(cut[1])) if cut[0] < cut[1] else (float(low), float(high))
 
 
+def axes_to_draw(mixture: PlainMixture, states: np.ndarray, ranked_axes: list[int]) -> list[int]:
+    used = set(mixture.used_axes.tolist())
+    return sorted((axis for axis in ranked_axes if axis in used), key=lambda axis: is_flag(states, axis))
+
+
+def is_flag(states: np.ndarray, axis: int) -> bool:
+    return np.unique(states[:, axis]).size <= 2
+
+
+def on_own_axes(mixture: PlainMixture) -> PlainMixture:
+    """The mixture as a function of z, on which its Gaussians have centres and spreads."""
+    if mixture.projection is None:
+        return mixture
+    own = PlainMixture(
+        mixture.means,
+        mixture.whiteners,
+        mixture.weights,
+        cutoff=mixture.cutoff,
+        offset=mixture.offset,
+        actuators=mixture.actuators,
+    )
+    return own.with_names([f"z[{index}]" for index in range(own.n_axes)], mixture.action_names)
+
+
+def cross_section(mixture: PlainMixture, axes: list[int], state: np.ndarray) -> PlainMixture:
+    """A projected mixture as a function of some axes alone, with the others held as in ``state``."""
+    assert mixture.projection is not None
+    slopes = mixture.whiteners @ mixture.projection[:, axes]
+    whitened = mixture.whiteners @ (mixture.project(state[None]) - mixture.means)[..., None]
+    moves = -np.linalg.pinv(slopes) @ whitened
+    heights = np.exp(-np.square(whitened + slopes @ moves).sum(axis=1))
+    triangles = np.linalg.qr(np.pad(slopes, ((0, 0), (0, len(axes)), (0, 0)))).R
+    section = PlainMixture(
+        state[axes] + moves[..., 0],
+        triangles,
+        heights * mixture.weights,
+        domain=mixture.domain[:, axes],
+        actuators=mixture.actuators,
+    )
+    return section.with_names([mixture.axis_names[axis] for axis in axes], mixture.action_names)
+
+
 def decisive_axes(mixture: PlainMixture, states: np.ndarray) -> list[int]:
     """The used axes, by how often shuffling one among the states changes the action. Flags come last: they slice badly."""
-    states = states[:: max(1, len(states) // 200)]
-    shuffle = np.random.default_rng(0).permutation(len(states))
-
-    def actions(rows: np.ndarray) -> np.ndarray:
-        return (mixture.activations(mixture.exponents(rows)) @ mixture.weights).argmax(axis=1)
-
-    chosen = actions(states)
-
-    def rank(axis: int) -> tuple[bool, float]:
-        shuffled = states.copy()
-        shuffled[:, axis] = states[shuffle, axis]
-        return np.unique(states[:, axis]).size <= 2, -float(np.mean(actions(shuffled) != chosen))
-
-    return sorted(mixture.used_axes.tolist(), key=rank)
+    return axes_to_draw(mixture, states, Importance(mixture, states).ranked_axes())

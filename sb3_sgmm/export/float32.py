@@ -19,9 +19,10 @@ class Float32Mixture:
 
     :param origin: Shape (D,). Zero except on axes whose offset would use up the digits of the means.
     :param clip: Shape (2, D), relative to the origin
-    :param means: Shape (K, D), relative to the origin
-    :param triangles: Shape (K, D, D), upper triangular whiteners
+    :param means: Shape (K, d), relative to the origin
+    :param triangles: Shape (K, d, d), upper triangular whiteners
     :param weights: Shape (K, A)
+    :param projection: Shape (d, D), or None where the Gaussians live on x itself
     """
 
     origin: np.ndarray
@@ -29,17 +30,24 @@ class Float32Mixture:
     means: np.ndarray
     triangles: np.ndarray
     weights: np.ndarray
+    projection: np.ndarray | None = None
 
 
 def to_float32(mixture: PlainMixture) -> Float32Mixture:
     """Round ``mixture``, or raise ValueError if its numbers lie outside the range of float32."""
-    sharpness = np.linalg.norm(mixture.whiteners, axis=1)
-    # A centre on an ignored axis means nothing, and could be too large to store.
-    means = np.where(sharpness.any(axis=0), mixture.means, 0.0)
-    middle = np.median(means, axis=0)
-    spreads_from_zero = np.abs(middle) * sharpness.max(axis=0)
+    projection = mixture.projection
+    if projection is None:
+        sharpness = np.linalg.norm(mixture.whiteners, axis=1).max(axis=0)
+        # A centre on an ignored axis means nothing, and could be too large to store.
+        means = np.where(sharpness > 0, mixture.means, 0.0)
+        middle = np.median(means, axis=0)
+    else:
+        sharpness = np.max([np.linalg.norm(whitener @ projection, axis=0) for whitener in mixture.whiteners], axis=0)
+        means, middle = mixture.means, np.zeros(mixture.n_axes) if mixture.visits is None else mixture.visits.mean
+    spreads_from_zero = np.abs(middle) * sharpness
     origin = _rounded(np.where(spreads_from_zero > _FAR_FROM_ZERO, middle, 0.0), "centres")
     _warn_of_coarse_inputs(mixture, spreads_from_zero)
+    _rounded(np.array(mixture.offset), "values")
     if 0 < np.abs(mixture.weights).max() < _FLOAT32.tiny / _FLOAT32.eps:
         raise _out_of_range("weights")
 
@@ -48,10 +56,11 @@ def to_float32(mixture: PlainMixture) -> Float32Mixture:
     return Float32Mixture(
         origin=origin,
         clip=np.where(is_limit, clip, np.copysign(np.inf, clip)).astype(np.float32),
-        means=_rounded(means - origin, "centres"),
+        means=_rounded(means - (origin if projection is None else projection @ origin), "centres"),
         # With W = QR and Q orthogonal, |W d| = |R d|: the triangle is all that matters.
         triangles=_rounded(np.linalg.qr(mixture.whiteners).R, "inverse spreads"),
         weights=_rounded(mixture.weights, "weights"),
+        projection=None if projection is None else _rounded(projection, "projection's numbers"),
     )
 
 

@@ -2,26 +2,28 @@
 
 import json
 import math
-import operator
 import os
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from sb3_sgmm.model.actions import Actuators
 from sb3_sgmm.model.observations import Part
+from sb3_sgmm.model.visited import Visits
 from sb3_sgmm.portable.plain import PlainMixture
 
 _FORMAT = "sb3-sgmm"
-_VERSION = 1
+_VERSION = 2
 
 
 def json_text(mixture: PlainMixture) -> str:
-    """The mixture in strict JSON, one field a line, with every float64 exact."""
+    """The mixture in strict JSON, one field a line, with every float64 exact, in the oldest version that can hold it."""
     fields = {
         "format": _FORMAT,
-        "version": _VERSION,
+        "version": 1,
         "observation": [asdict(part) for part in mixture.layout],
         "axis_names": mixture.axis_names,
         "action_names": mixture.action_names,
@@ -33,6 +35,17 @@ def json_text(mixture: PlainMixture) -> str:
         "whiteners": mixture.whiteners.tolist(),
         "weights": mixture.weights.tolist(),
     }
+    if mixture.visits is not None:
+        fields["visits"] = {name: row.tolist() for name, row in mixture.visits._asdict().items()}
+    actuators = mixture.actuators
+    if mixture.projection is not None or mixture.offset or actuators.is_vector or mixture.use_masking:
+        fields |= {
+            "version": 2,
+            "projection": None if mixture.projection is None else mixture.projection.tolist(),
+            "offset": mixture.offset,
+            "actuators": list(zip(actuators.firsts, actuators.counts, strict=True)) if actuators.is_vector else None,
+            "use_masking": mixture.use_masking,
+        }
     lines = ",\n".join(f'  "{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
     return f"{{\n{lines}\n}}\n"
 
@@ -50,9 +63,9 @@ def load_json(path: str | os.PathLike[str]) -> PlainMixture:
         raise ValueError(f"{path} is not JSON ({error}). Write one with model.export('policy.json').") from error
     if not isinstance(fields, dict) or fields.get("format") != _FORMAT:
         raise ValueError(f'{path} is not an exported policy: it lacks "format": "{_FORMAT}".')
-    if fields.get("version") != _VERSION:
+    if fields.get("version") not in range(1, _VERSION + 1):
         raise ValueError(
-            f"{path} has format version {fields.get('version')!r}, and this release reads version {_VERSION}. "
+            f"{path} has format version {fields.get('version')!r}, and this release reads up to version {_VERSION}. "
             "Upgrade sb3-sgmm, or export the model again."
         )
     try:
@@ -64,22 +77,69 @@ def load_json(path: str | os.PathLike[str]) -> PlainMixture:
 
 
 def _read_mixture(fields: dict[str, Any]) -> PlainMixture:
-    return PlainMixture(
-        fields["means"],
-        fields["whiteners"],
-        fields["weights"],
-        first_action=fields["first_action"],
-        cutoff=fields["cutoff"],
-        clip=_read_limits(fields["clip"]),
-        domain=_read_limits(fields["domain"]),
-        layout=[_read_part(part) for part in fields["observation"]],
-    ).with_names(fields["axis_names"], fields["action_names"])
+    def read(name: str, convert: Callable[[Any], Any], may_be_null: bool = False) -> Any:
+        value = fields[name]
+        try:
+            return None if value is None and may_be_null else convert(value)
+        except (TypeError, ValueError, OverflowError, KeyError) as error:
+            raise ValueError(f"the field '{name}' cannot be read ({type(error).__name__}: {error})") from error
+
+    later = {"visits": read("visits", _read_visits, True)} if "visits" in fields else {}
+    if fields["version"] == 2:
+        later |= {
+            "projection": read("projection", _numbers, True),
+            "offset": read("offset", float),
+            "actuators": read("actuators", _read_actuators, True),
+            "use_masking": read("use_masking", _flag),
+        }
+    mixture = PlainMixture(
+        *(read(name, _numbers) for name in ("means", "whiteners", "weights")),
+        first_action=read("first_action", _whole),
+        cutoff=read("cutoff", float),
+        clip=read("clip", _read_limits),
+        domain=read("domain", _read_limits),
+        layout=read("observation", lambda parts: [_read_part(part) for part in parts]),
+        **later,
+    )
+    mixture = read("axis_names", lambda names: mixture.with_names(axes=names))
+    return read("action_names", lambda names: mixture.with_names(actions=names))
+
+
+def _numbers(values: Any) -> np.ndarray:
+    return np.array(values, dtype=np.float64)
+
+
+def _whole(value: Any) -> int:
+    """JSON has one kind of number, and some writers spell 4 as 4.0."""
+    if type(value) not in (int, float) or value != int(value):
+        raise ValueError(f"{value!r} is not a whole number")
+    return int(value)
+
+
+def _flag(value: Any) -> bool:
+    if value not in (True, False):
+        raise ValueError(f"{value!r} is neither true nor false")
+    return bool(value)
+
+
+def _ranges(pairs: Any) -> tuple[tuple[int, int], ...]:
+    ranges = tuple((_whole(first), _whole(count)) for first, count in pairs)
+    if any(count < 1 for _, count in ranges):
+        raise ValueError("every count must be at least 1")
+    return ranges
+
+
+def _read_actuators(pairs: Any) -> Actuators:
+    firsts, counts = zip(*_ranges(pairs), strict=True)
+    return Actuators(firsts, counts, is_vector=True)
+
+
+def _read_visits(rows: dict[str, Any]) -> Visits:
+    return Visits._make(_numbers([rows[name] for name in Visits._fields]))
 
 
 def _read_part(part: dict[str, Any]) -> Part:
-    shape = tuple(operator.index(length) for length in part["shape"])
-    categories = tuple((operator.index(first), operator.index(count)) for first, count in part["categories"])
-    return Part(part["key"], shape, np.dtype(part["dtype"]).name, categories)
+    return Part(part["key"], tuple(map(_whole, part["shape"])), np.dtype(part["dtype"]).name, _ranges(part["categories"]))
 
 
 def _write_limits(limits: np.ndarray) -> dict[str, list[float | None]]:
@@ -88,6 +148,6 @@ def _write_limits(limits: np.ndarray) -> dict[str, list[float | None]]:
     return {"low": low, "high": high}
 
 
-def _read_limits(limits: dict[str, list[float | None]]) -> list[list[float]]:
+def _read_limits(limits: dict[str, list[float | None]]) -> np.ndarray:
     sides = (("low", -math.inf), ("high", math.inf))
-    return [[missing if limit is None else limit for limit in limits[side]] for side, missing in sides]
+    return _numbers([[missing if limit is None else limit for limit in limits[side]] for side, missing in sides])

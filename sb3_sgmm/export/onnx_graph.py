@@ -1,6 +1,7 @@
 """The policy as an ONNX graph of standard operators."""
 
 import json
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ _IR_VERSION = 7
 
 
 def onnx_bytes(mixture: PlainMixture) -> bytes:
-    """The serialised model, with input ``observation`` and outputs ``q_values`` and ``action``."""
+    """The serialised model, with input ``observation``, and ``action_mask`` if it needs one, and outputs ``q_values`` and ``action``."""
     onnx = require("onnx", "onnx")
     rounded = to_float32(mixture)
     nodes, constants = [], []
@@ -38,7 +39,10 @@ def onnx_bytes(mixture: PlainMixture) -> bytes:
             states = node("Where", [beyond, f"clip_{side}", states], f"clipped_{side}")
 
     # Gaussians come first, (K, batch, D), so that one MatMul whitens for all of them.
-    offsets = node("Sub", [states, constant("means", rounded.means[:, None, :])], "offsets")
+    points = states
+    if rounded.projection is not None:
+        points = node("MatMul", [states, constant("projection_transposed", rounded.projection.T)], "projected")
+    offsets = node("Sub", [points, constant("means", rounded.means[:, None, :])], "offsets")
     whitened = node("MatMul", [offsets, constant("whiteners_transposed", rounded.triangles.transpose(0, 2, 1))], "whitened")
     exponents = node("ReduceSumSquare", [whitened], "exponents", axes=[2], keepdims=0)
     heights = node("Exp", [node("Neg", [exponents], "negated")], "heights")
@@ -46,18 +50,21 @@ def onnx_bytes(mixture: PlainMixture) -> bytes:
     activations = node("Where", [in_reach, heights, constant("zero", 0.0)], "activations")
     by_row = node("Transpose", [activations], "activations_by_row", perm=[1, 0])
     sums = node("MatMul", [by_row, constant("weights", rounded.weights)], "sums")
+    if mixture.offset:
+        sums = node("Add", [sums, constant("offset", mixture.offset)], "offset_sums")
     # The cutoff would turn a NaN observation into a plausible zero.
     zero_or_nan = node("ReduceSumSquare", [node("Sub", [states, states], "self_difference")], "zero_or_nan", axes=[1])
     node("Add", [sums, zero_or_nan], "q_values")
-    best = node("ArgMax", [sums], "best", axis=1, keepdims=0)
-    node("Add", [best, constant("first_action", mixture.first_action, np.int64)], "action")
+    _add_action(mixture, sums, node, constant)
 
     tensor, types = onnx.helper.make_tensor_value_info, onnx.TensorProto
+    action_shape = ["batch", len(mixture.actuators.counts)] if mixture.actuators.is_vector else ["batch"]
     graph = onnx.helper.make_graph(
         nodes,
         "sgmmq_policy",
-        [tensor("observation", types.FLOAT, ["batch", mixture.n_axes])],
-        [tensor("q_values", types.FLOAT, ["batch", mixture.n_actions]), tensor("action", types.INT64, ["batch"])],
+        [tensor("observation", types.FLOAT, ["batch", mixture.n_axes])]
+        + [tensor("action_mask", types.BOOL, ["batch", mixture.n_actions])] * mixture.use_masking,
+        [tensor("q_values", types.FLOAT, ["batch", mixture.n_actions]), tensor("action", types.INT64, action_shape)],
         constants,
     )
     model = onnx.helper.make_model(
@@ -67,3 +74,27 @@ def onnx_bytes(mixture: PlainMixture) -> bytes:
     onnx.helper.set_model_props(model, names)
     onnx.checker.check_model(model, full_check=True)
     return model.SerializeToString()
+
+
+def _add_action(mixture: PlainMixture, values: str, node: Callable[..., str], constant: Callable[..., str]) -> None:
+    actuators = mixture.actuators
+    if mixture.use_masking:
+        values = node("Where", ["action_mask", values, constant("forbidden", -np.inf)], "allowed_values")
+    if actuators.is_vector:
+        parts = [
+            node(
+                "Gather",
+                [values, constant(f"columns_{index}", range(part.start, part.stop), np.int64)],
+                f"values_{index}",
+                axis=1,
+            )
+            for index, part in enumerate(actuators.slices)
+        ]
+        best = node("Concat", [node("ArgMax", [part], f"best_of_{part}", axis=1) for part in parts], "best", axis=1)
+    else:
+        best = node("ArgMax", [values], "best", axis=1, keepdims=0)
+    node(
+        "Add",
+        [best, constant("first_action", actuators.firsts if actuators.is_vector else mixture.first_action, np.int64)],
+        "action",
+    )

@@ -49,10 +49,13 @@ class Part:
 
     @property
     def name(self) -> str:
-        return "obs" if self.key is None else str(self.key)
+        return "obs" if self.key is None else f"obs[{self.key}]" if str(self.key).isdecimal() else str(self.key)
+
+    def entry_names(self) -> list[str]:
+        return [f"{self.name}{list(index)}" if index else self.name for index in np.ndindex(self.shape)]
 
     def column_names(self) -> list[str]:
-        names = [f"{self.name}{list(index)}" if index else self.name for index in np.ndindex(self.shape)]
+        names = self.entry_names()
         if not self.categories:
             return names
         entries = zip(names, self.categories, strict=True)

@@ -31,7 +31,7 @@ class Scaling(nn.Module):
     n_calibration_states: th.Tensor
     #: The mean size of the rewards that are not zero, in the user's units. Zero until the first.
     reward_size: th.Tensor
-    #: The step at which one outcome first differed from another. Infinite until then.
+    #: The step at which the agent first showed skill. Infinite until then.
     informed_at: th.Tensor
 
     def __init__(self, n_features: int) -> None:

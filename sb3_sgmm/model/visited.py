@@ -1,19 +1,35 @@
 """A small summary of the observations that a model trained on."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch as th
 from torch import nn
 
 #: The share of the observations that lies beyond each end of the usual range.
 TAIL = 0.005
-ROWS = ("low", "usual_low", "mean", "usual_high", "high")
+
+
+class Visits(NamedTuple):
+    """The summary as arrays."""
+
+    low: np.ndarray
+    usual_low: np.ndarray
+    mean: np.ndarray
+    usual_high: np.ndarray
+    high: np.ndarray
+    is_whole: np.ndarray
+
+
+ROWS = Visits._fields
 
 
 class Visited(nn.Module):
     """
     One row for each of ``ROWS``, with a column for each column of the flattened observation. NaN until training.
 
-    ``low`` and ``high`` are the extremes of the model's whole life. The others describe its replay buffer as it last was.
+    ``low`` and ``high`` are the extremes of the model's whole life, and ``is_whole`` is 1 where every value was a whole
+    number. The others describe its replay buffer as it last was.
     """
 
     summary: th.Tensor
@@ -25,15 +41,17 @@ class Visited(nn.Module):
     def take_in(self, sample: np.ndarray) -> None:
         """Update from the same rows, measured on a sample."""
         before = self.summary.cpu().numpy()
-        sample[0], sample[-1] = np.fmin(sample[0], before[0]), np.fmax(sample[-1], before[-1])
+        for row, combine in (("low", np.fmin), ("high", np.fmax), ("is_whole", np.fmin)):
+            sample[ROWS.index(row)] = combine(sample[ROWS.index(row)], before[ROWS.index(row)])
         self.summary.copy_(th.from_numpy(sample))
 
 
 def summarize_numbers(columns: np.ndarray) -> np.ndarray:
     ordered, tail = np.sort(columns.T), int(TAIL * len(columns))
-    return np.array([ordered[:, 0], ordered[:, tail], ordered.mean(axis=1), ordered[:, -1 - tail], ordered[:, -1]])
+    is_whole = (ordered == np.floor(ordered)).all(axis=1)
+    return np.array([ordered[:, 0], ordered[:, tail], ordered.mean(axis=1), ordered[:, -1 - tail], ordered[:, -1], is_whole])
 
 
 def summarize_categories(hot_columns: np.ndarray, width: int) -> np.ndarray:
     shares = np.bincount(hot_columns.ravel(), minlength=width) / len(hot_columns)
-    return np.array([shares == 1, shares == 1, shares, shares > 0, shares > 0], dtype=np.float64)
+    return np.array([shares == 1, shares == 1, shares, shares > 0, shares > 0, shares >= 0], dtype=np.float64)

@@ -1,6 +1,9 @@
 """Names of axes and actions. They are labels only: nothing that learns or acts reads them."""
 
 from collections.abc import Iterable
+from typing import Any
+
+from sb3_sgmm.model.actions import Actuators
 
 _CLASSIC_TASKS = {
     "CartPole": (
@@ -26,6 +29,19 @@ def built_in_names(env_id: str | None, n_axes: int, n_actions: int) -> tuple[tup
     """The axis names and the action names of a classic task. Each is None if unknown, or if a wrapper changed the count."""
     axes, actions = _CLASSIC_TASKS.get((env_id or "").rsplit("-v", 1)[0], ((), ()))
     return axes if len(axes) == n_axes else None, actions if len(actions) == n_actions else None
+
+
+def env_id_of(env: Any) -> str | None:
+    """The id of a VecEnv's environment, if it has one that can be read without messaging a worker process."""
+    envs = [] if env is None else getattr(env.unwrapped, "envs", [])
+    spec = getattr(envs[0].unwrapped, "spec", None) if envs else None
+    return None if spec is None else spec.id
+
+
+def numbered_actions(actuators: Actuators) -> tuple[str, ...]:
+    pattern = "action[{}]={}" if actuators.is_vector else "action {1}"
+    choices = enumerate(zip(actuators.firsts, actuators.counts, strict=True))
+    return tuple(pattern.format(index, choice) for index, (first, count) in choices for choice in range(first, first + count))
 
 
 def checked_names(names: Iterable[str], count: int, kind: str) -> tuple[str, ...]:

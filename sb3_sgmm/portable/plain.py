@@ -2,6 +2,7 @@
 
 import copy
 import operator
+import warnings
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -9,9 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sb3_sgmm.model.actions import Actuators
 from sb3_sgmm.model.mixture import MAX_EXPONENT
 from sb3_sgmm.model.observations import Part, bounds_of, flatten, layout_of
-from sb3_sgmm.portable.names import built_in_names, checked_names
+from sb3_sgmm.model.visited import Visits
+from sb3_sgmm.portable.names import built_in_names, checked_names, env_id_of, numbered_actions
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecNormalize
@@ -24,19 +27,32 @@ _BLOCK_SIZE = 2**15
 
 class PlainMixture:
     """
-    ``Q(s, a) = sum_k weights[k, a] * exp(-|whiteners[k] @ (s - means[k])|^2)``, for K Gaussians, D axes and A actions.
+    ``Q(s, a) = offset + sum_k weights[k, a] * exp(-|whiteners[k] @ (z - means[k])|^2)``, for K Gaussians and A actions.
+
+    The state s is the flattened observation, of D axes. z is s itself, or ``projection @ s`` if there is a projection.
 
     Make one with :meth:`from_model` or ``sb3_sgmm.export.load_json``.
 
-    :param means: Shape (K, D)
-    :param whiteners: Shape (K, D, D). An axis that the mixture ignores is a zero column in all of them.
+    :param means: Shape (K, d), where d is the size of z
+    :param whiteners: Shape (K, d, d). An axis that the mixture ignores is a zero column in all of them.
     :param weights: Shape (K, A)
     :param first_action: The action that the first column of ``weights`` stands for
     :param cutoff: A Gaussian whose exponent reaches this counts as exactly zero
     :param clip: Lowest and highest value of each axis, shape (2, D), to which observations are clipped first
     :param domain: Bounds of the observation space, shape (2, D). Only pictures use them.
     :param layout: How an observation is flattened. By default it is a vector of D numbers.
+    :param projection: Shape (d, D), or None
+    :param offset: The value of every action far from all Gaussians
+    :param actuators: How the columns of ``weights`` divide among several actuators. By default there is one.
+    :param use_masking: Whether the policy was trained with action masks, and so needs them to act
+    :param visits: A summary of the states of training, or None
     """
+
+    # Defaults on the class serve mixtures that were pickled before these existed.
+    projection: np.ndarray | None = None
+    offset = 0.0
+    use_masking = False
+    visits: Visits | None = None
 
     def __init__(
         self,
@@ -49,14 +65,28 @@ class PlainMixture:
         clip: ArrayLike | None = None,
         domain: ArrayLike | None = None,
         layout: Sequence[Part] | None = None,
+        projection: ArrayLike | None = None,
+        offset: float = 0.0,
+        actuators: Actuators | None = None,
+        use_masking: bool = False,
+        visits: Visits | None = None,
     ) -> None:
         self.means = np.array(means, dtype=np.float64)
         self.whiteners = np.array(whiteners, dtype=np.float64)
         self.weights = np.array(weights, dtype=np.float64)
+        self.projection = None if projection is None else np.array(projection, dtype=np.float64)
+        self.offset, self.use_masking, self.visits = float(offset), bool(use_masking), visits
         self._check_arrays()
-        self.n_components, self.n_axes = self.means.shape
+        self.n_components, self.n_axes = len(self.means), (self.means if self.projection is None else self.projection).shape[1]
         self.n_actions = self.weights.shape[1]
-        self.first_action = operator.index(first_action)
+        self.actuators = actuators or Actuators((operator.index(first_action),), (self.n_actions,))
+        self.first_action = self.actuators.firsts[0]
+        if self.actuators.n_columns != self.n_actions:
+            raise ValueError(
+                f"The actuators have {self.actuators.n_columns} choices, but weights has {self.n_actions} columns."
+            )
+        if visits is not None and (np.shape(visits) != (len(Visits._fields), self.n_axes) or not np.isfinite(visits).all()):
+            raise ValueError(f"Each array of visits must be {self.n_axes} finite numbers.")
         self.cutoff = float(cutoff)
         if not 0 < self.cutoff < np.inf:
             raise ValueError(f"cutoff must be a positive number, not {cutoff}.")
@@ -67,8 +97,11 @@ class PlainMixture:
         if width != self.n_axes:
             raise ValueError(f"The observation flattens to {width} numbers, but the Gaussians have {self.n_axes} axes.")
         self._numbered_axes = checked_names([name for part in self.layout for name in part.column_names()], width, "axis")
-        self._numbered_actions = tuple(f"action {self.first_action + index}" for index in range(self.n_actions))
+        self._numbered_actions = numbered_actions(self.actuators)
         self.axis_names, self.action_names = self._numbered_axes, self._numbered_actions
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"actuators": Actuators((state["first_action"],), (state["n_actions"],)), **state})
 
     def _check_arrays(self) -> None:
         means, whiteners, weights = self.means, self.whiteners, self.weights
@@ -78,7 +111,12 @@ class PlainMixture:
                 "means, whiteners and weights must have shapes (K, D), (K, D, D) and (K, A), none of them empty, "
                 f"not {means.shape}, {whiteners.shape} and {weights.shape}."
             )
-        if not all(np.isfinite(array).all() for array in (means, whiteners, weights)):
+        projection = np.eye(means.shape[1]) if self.projection is None else self.projection
+        if projection.ndim != 2 or len(projection) != means.shape[1] or not projection.size:
+            raise ValueError(
+                f"projection must have a row for each of the {means.shape[1]} axes of means, not shape {projection.shape}."
+            )
+        if not all(np.isfinite(array).all() for array in (means, whiteners, weights, projection, self.offset)):
             raise ValueError("The mixture holds NaN or infinity. If training diverged, use an earlier checkpoint.")
 
     @classmethod
@@ -93,20 +131,36 @@ class PlainMixture:
         if not hasattr(getattr(model, "policy", None), "unscaled_parameters"):
             raise ValueError(f"Only an SGMMQ model is a mixture of Gaussians, and this is a {type(model).__name__}.")
         means, whiteners, weights = model.policy.unscaled_parameters()
+        projection, scaling = model.policy.unscaled_projection(), model.q_net.scaling
+        offset, summary = (scaling.value_offset * scaling.value_scale).item(), model.policy.visited.summary.cpu().numpy()
+        visits = Visits(*summary.copy()) if np.isfinite(summary).all() else None
         layout, clip = layout_of(model.observation_space), None
         if vec_normalize is not None:
             centre, scale, clip = _observation_statistics(vec_normalize, layout)
-            means, whiteners, weights = centre + scale * means, whiteners / scale, vec_normalize.unnormalize_reward(weights)
+            if projection is None:
+                means, whiteners = centre + scale * means, whiteners / scale
+            else:
+                means, projection = means + (projection / scale) @ centre, projection / scale
+            weights, offset = (
+                vec_normalize.unnormalize_reward(weights),
+                float(vec_normalize.unnormalize_reward(np.array(offset))),
+            )
+            if visits is not None:
+                visits = Visits._make([*(centre + scale * row for row in visits[:-1]), visits.is_whole * (scale == 1)])
         mixture = cls(
             means,
             whiteners,
             weights,
-            first_action=int(model.action_space.start),
             clip=clip,
             domain=bounds_of(model.observation_space),
             layout=layout,
+            projection=projection,
+            offset=offset,
+            actuators=model.policy.actuators,
+            use_masking=model.use_masking,
+            visits=visits,
         )
-        return mixture.with_names(env_id=_env_id(model))
+        return mixture.with_names(model.axis_names, model.action_names, env_id_of(model.get_env()))
 
     def with_names(
         self, axes: Iterable[str] | None = None, actions: Iterable[str] | None = None, env_id: str | None = None
@@ -135,20 +189,21 @@ class PlainMixture:
 
     @property
     def n_parameters(self) -> int:
-        """The numbers that define the mixture: a mean, a symmetric covariance and a weight per action, for each Gaussian."""
-        return self.n_components * (self.n_axes + self.n_axes * (self.n_axes + 1) // 2 + self.n_actions)
+        """The numbers that define Q: a mean, a covariance and the weights of each Gaussian, and any projection and offset."""
+        size, n_projection = self.means.shape[1], 0 if self.projection is None else self.projection.size
+        return self.n_components * (size + size * (size + 1) // 2 + self.n_actions) + n_projection + bool(self.offset)
 
     @property
     def used_axes(self) -> np.ndarray:
         """Indices of the axes that Q depends on."""
-        return np.flatnonzero(self.whiteners.any(axis=(0, 1)))
+        return np.flatnonzero(self.whiteners.any(axis=(0, 1)) if self.projection is None else self.projection.any(axis=0))
 
     @cached_property
     def covariances(self) -> np.ndarray:
-        """Shape (K, D, D): the C of ``exp(-(s - m)' inv(C) (s - m))``. An ignored axis has infinite variance."""
-        used = self.used_axes
+        """Shape (K, d, d): the C of ``exp(-(z - m)' inv(C) (z - m))``. An ignored axis has infinite variance."""
+        used, size = np.flatnonzero(self.whiteners.any(axis=(0, 1))), self.means.shape[1]
         covariances = np.zeros_like(self.whiteners)
-        covariances[:, range(self.n_axes), range(self.n_axes)] = np.inf
+        covariances[:, range(size), range(size)] = np.inf
         # Columns of unit length keep the inverse accurate when the axes' units differ by many orders of magnitude.
         lengths = np.linalg.norm(self.whiteners[:, :, used], axis=1, keepdims=True)
         lengths[lengths == 0] = 1.0
@@ -161,12 +216,18 @@ class PlainMixture:
         """Turn one observation or a batch into states of shape (n, D), and tell whether it was a batch."""
         return flatten(self.layout, observation)
 
-    def exponents(self, states: np.ndarray) -> np.ndarray:
-        """Squared distance of each of the (n, D) states from each Gaussian, in its own spreads. Shape (n, K)."""
+    def project(self, states: np.ndarray) -> np.ndarray:
+        """The z of each of the (n, D) states."""
         states = np.clip(states, *self.clip)
         if not np.isfinite(states).all():
             row, axis = np.argwhere(~np.isfinite(states))[0]
             raise ValueError(f"Observations must be finite, but '{self.axis_names[axis]}' is {states[row, axis]}.")
+        with np.errstate(over="ignore", invalid="ignore"):
+            return states if self.projection is None else states @ self.projection.T
+
+    def exponents(self, states: np.ndarray) -> np.ndarray:
+        """Squared distance of each of the (n, D) states from each Gaussian, in its own spreads. Shape (n, K)."""
+        states = self.project(states)
         exponents = np.empty((len(states), self.n_components))
         n_at_once = max(1, _BLOCK_SIZE // max(1, states.size))
         with np.errstate(over="ignore", invalid="ignore"):
@@ -181,17 +242,30 @@ class PlainMixture:
         """Turn :meth:`exponents` into the height of each Gaussian, from 0 to 1."""
         return np.exp(-exponents, out=np.zeros_like(exponents), where=exponents < self.cutoff)
 
+    def state_values(self, states: np.ndarray) -> np.ndarray:
+        """The (n, A) values at (n, D) states."""
+        return self.activations(self.exponents(states)) @ self.weights + self.offset
+
     def q_values(self, observation: Any) -> np.ndarray:
         """The value of every action: shape (A,) for one observation, (n, A) for a batch."""
         states, is_batch = self.flatten(observation)
-        values = self.activations(self.exponents(states)) @ self.weights
+        values = self.state_values(states)
         return values if is_batch else values[0]
 
     def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+        action_masks: ArrayLike | None = None,
     ) -> tuple[np.ndarray, Any]:
-        """Return the greedy action and ``state``. It has a model's signature so that ``evaluate_policy`` can call it."""
-        return np.asarray(self.q_values(observation).argmax(axis=-1) + self.first_action), state
+        """Return the best allowed action and ``state``. It has a model's signature so that ``evaluate_policy`` can call it."""
+        values = self.q_values(observation)
+        if action_masks is None and self.use_masking:
+            warnings.warn("This policy was trained with action masks, and got none. Pass action_masks.", stacklevel=2)
+        masks = None if action_masks is None else self.actuators.checked_masks(action_masks, values.shape)
+        return self.actuators.greedy(values, masks), state
 
 
 def _checked_limits(limits: ArrayLike | None, n_axes: int, name: str) -> np.ndarray:
@@ -229,11 +303,3 @@ def _observation_statistics(vec_normalize: Any, layout: Sequence[Part]) -> tuple
         blocks.append(block)
     centre, scale, reach = np.hstack(blocks)
     return centre, scale, np.array([centre - reach * scale, centre + reach * scale])
-
-
-def _env_id(model: Any) -> str | None:
-    """The id of the model's environment, if it has one that can be read without messaging a worker process."""
-    env = model.get_env()
-    envs = [] if env is None else getattr(env.unwrapped, "envs", [])
-    spec = getattr(envs[0].unwrapped, "spec", None) if envs else None
-    return None if spec is None else spec.id

@@ -18,6 +18,8 @@ PROJECTION_RATE = 1.0
 PROJECTION_SPREAD = 1.0
 #: Where nothing urges the agent on, unknown states are worth this share of a typical value more than the usual.
 OPTIMISM = 1.0
+#: A smaller share of good outcomes among all transitions may be luck.
+LUCK = 1 / 450
 #: A column's scale is at least this share of its range, which tames rare flags such as a leg's contact.
 RANGE_SHARE = 0.3
 #: Columns whose standardised values differ by less than this are one column, up to rounding.
@@ -148,6 +150,18 @@ def optimism(rewards: np.ndarray, discounts: np.ndarray) -> float:
     if usual == 0:
         return OPTIMISM if rewards.max() > 0 or not rewards.any() else 0.0
     return 1 + OPTIMISM if usual > 0 and discounts.all() else 0.0
+
+
+def has_skill(rewards: np.ndarray, discounts: np.ndarray) -> bool:
+    """
+    Whether transitions show more than idling: outcomes better than the usual step, and more often than by luck.
+
+    Ending an episode is such an outcome where steps cost. Where they pay, every step that does not end one is.
+    """
+    usual = np.median(rewards)
+    if usual > 0:
+        return bool(np.ptp(rewards) > 0 or not discounts.all())
+    return np.count_nonzero((rewards > usual) | ((discounts == 0) & (rewards == usual) & (usual < 0))) >= LUCK * len(rewards)
 
 
 def typical_reward(rewards: np.ndarray) -> float:

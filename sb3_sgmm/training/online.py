@@ -213,14 +213,10 @@ class OnlineAlgorithm(PersistentAlgorithm):
                 stacklevel=3,
             )
         # A loop of short calls hears this each time its steps have doubled.
-        is_due = (
-            self._n_updates
-            and step >= schedules.REVIEW_INTERVAL
-            and (step - start >= start or step.bit_length() > start.bit_length())
-        )
-        if is_due and not self._upkeep.has_anything_to_learn():
+        n_dull = self._upkeep.n_dull_steps if self._upkeep.awaits_news and self._upkeep.informed_at == math.inf else 0
+        if self._n_updates and n_dull >= schedules.REVIEW_INTERVAL and n_dull.bit_length() > (n_dull - step + start).bit_length():
             warnings.warn(
-                f"In {step:,} steps every reward was the same, so the model had nothing to learn from. Train for longer, "
+                f"In {n_dull:,} steps every reward was the same, so the model had nothing to learn from. Train for longer, "
                 "explore more (exploration_fraction=0.5, or a higher learning_starts), or reward progress towards the goal.",
                 stacklevel=3,
             )

@@ -11,6 +11,9 @@ YOUTH = 20_000
 #: The end of a run that has none.
 NEVER = 2**62
 EXPLORATION_STEPS = 5_000
+#: Exploration lasts longer where there is more to try: this many steps for each column of the observation and action.
+EXPLORATION_PER_PAIR = 15
+MAX_EXPLORATION_SHARE = 0.4
 SPARSITY_RAMP = (0.55, 0.8)
 BUDGET_RAMP = (0.15, 0.5)
 #: Under a budget, the rate falls with the root of the number of Gaussians within this range.
@@ -32,6 +35,8 @@ def built_in() -> dict[str, Any]:
         "MAX_LEARNING_RATE": MAX_LEARNING_RATE,
         "YOUTH": YOUTH,
         "EXPLORATION_STEPS": EXPLORATION_STEPS,
+        "EXPLORATION_PER_PAIR": EXPLORATION_PER_PAIR,
+        "MAX_EXPLORATION_SHARE": MAX_EXPLORATION_SHARE,
         "SPARSITY_RAMP": SPARSITY_RAMP,
         "BUDGET_RAMP": BUDGET_RAMP,
         "SLOWING_COMPONENTS": SLOWING_COMPONENTS,
@@ -82,6 +87,11 @@ class Plan(NamedTuple):
             * math.sqrt(min((self.end - self.start + YOUTH) / max(self.end, 1), 1))
             * (1 - self.progress(step))
         )
+
+    def exploration_steps(self, n_pairs: int) -> float:
+        """A short call may be one of many, so only a long one caps exploration at a share of itself."""
+        wanted, length = EXPLORATION_PER_PAIR * n_pairs, self.end - self.start
+        return max(EXPLORATION_STEPS, min(wanted, MAX_EXPLORATION_SHARE * length) if length >= EXPLORATION_STEPS else wanted)
 
     def budget_rate_share(self, n_components: int) -> float:
         """

@@ -41,12 +41,11 @@ class Upkeep:
         self._rate_sum = 0.0
         self._first_reward = 0.0
         self._usual_reward: float | None = None
-        self._has_news = False
         self.has_seen_reward = False
-        #: The step at which one outcome first differed from another, so that there was something to learn.
+        #: The step at which the agent first showed skill.
         self.informed_at = math.inf
-        #: Whether ``notice_rewards`` still needs to see every step.
-        self.awaits_news = True
+        #: Whether every outcome so far was the same, and how many steps that has lasted.
+        self.awaits_news, self.n_dull_steps = True, 0
         #: A typical reward, in the mixture's units.
         self.reward_size = 0.0
 
@@ -59,7 +58,7 @@ class Upkeep:
         return self.model.max_components is not None and self.model.n_components > self.model.max_components
 
     def notice_rewards(self, rewards: np.ndarray, dones: Sequence[bool] = (), infos: Sequence[dict[str, Any]] = ()) -> None:
-        """The first reward sets the unit of value, before any update sees it: a survey could miss it, or the first news."""
+        """The first reward sets the unit of value, before any update sees it: a survey could miss it."""
         if not self.has_seen_reward and rewards.any():
             self._first_reward = float(np.abs(rewards).max())
             self._next_calibration = 0
@@ -67,11 +66,8 @@ class Upkeep:
             self._usual_reward = float(rewards[0])
         ends = any(done and not info.get("TimeLimit.truncated") for done, info in zip(dones, infos, strict=True))
         if any(reward != self._usual_reward for reward in rewards.tolist()) or (ends and self._usual_reward != 0):
-            self._has_news = True
-        self.awaits_news = not self._has_news
-
-    def has_anything_to_learn(self) -> bool:
-        return self._has_news or bool(self.model.policy.q_net.scaling.informed_at.isfinite())
+            self.awaits_news = False
+        self.n_dull_steps += len(rewards)
 
     def share_remembered(self, n_seen: int) -> float:
         """How much the buffer holds of what it would, had no load emptied it. A small share is a poor guide."""
@@ -87,7 +83,7 @@ class Upkeep:
         """The loss in force at a step."""
         model, share = self.model, 1.0
         if model.sparsity_warmup:
-            # While all outcomes are alike, Q is best fitted by next to nothing, and the Gaussians would die.
+            # Until the agent has some skill, Q is best fitted by next to nothing, and the Gaussians would die.
             share = self.plan.sparsity_share(step, self.informed_at)
         return Objective(
             model.sparsity_coef * share,
@@ -201,7 +197,7 @@ class Upkeep:
             if model.scale_rewards:
                 calibration.follow_values(model.policy, value)
             scaling.reward_size.fill_(calibration.typical_reward(survey.rewards) or value)
-        if self._has_news or np.ptp(survey.rewards) > 0 or (survey.rewards.any() and not survey.discounts.all()):
+        if calibration.has_skill(survey.rewards, survey.discounts):
             scaling.informed_at.clamp_(max=step)
         self.informed_at = scaling.informed_at.item()
         self.reward_size = (scaling.reward_size / scaling.value_scale).item()

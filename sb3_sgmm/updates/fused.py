@@ -27,6 +27,8 @@ def _with_arguments(kernel: Any, *groups: tuple[Any, ...], later: tuple[Any, ...
 
 
 class PackableQFunction(QFunction, Protocol):
+    _packed: PackedMixture | None
+
     def packed(self) -> PackedMixture: ...
 
 
@@ -37,7 +39,6 @@ class FusedStepper(Stepper):
     def __init__(self, online: PackableQFunction, target: PackableQFunction, optimizer: MixtureAdam) -> None:
         super().__init__(online, target, optimizer)
         self._packed: PackedMixture | None = None
-        self._polyak: Any = None
 
     def _bind(self, online: PackedMixture, target: PackedMixture, size: int) -> None:
         """Pack the optimiser's moments, allocate for these sizes, and fix every argument that stays the same."""
@@ -69,6 +70,7 @@ class FusedStepper(Stepper):
             ((online.projection_vectors, vectors, *moments), online.n_components, work.matrices),
             later=((0.0,) * 4, (0.0,) * 6),
         )
+        self._polyak = _with_arguments(polyak_step, (target.rows, online.rows), later=(0.0,))
         self._packed, self._target_packed, self._size, self._key = online, target, size, points[0]
         self._batch: Batch | None = None
 
@@ -139,9 +141,11 @@ class FusedStepper(Stepper):
         return Statistics(loss, unit * td_error, unit * mean_q)
 
     def update_target(self, tau: float) -> None:
-        target, online = self.target.packed().rows, self.online.packed().rows
-        if target.shape != online.shape or target.dtype is not online.dtype:
-            raise UpdateError(_TARGET_DIFFERS)
-        if self._polyak is None or self._polyak[0] is not online.dtype:
-            self._polyak = online.dtype, specialized(polyak_step, target, online, 0.0)
-        self._polyak[1](target, online, tau)
+        # Packs that the last update found current are taken on trust: only a resize, which drops them, would matter.
+        if self._packed is None or self.online._packed is not self._packed or self.target._packed is not self._target_packed:
+            target, online = self.target.packed().rows, self.online.packed().rows
+            if target.shape != online.shape or target.dtype != online.dtype:
+                raise UpdateError(_TARGET_DIFFERS)
+            polyak_step(target, online, float(tau))
+        else:
+            self._polyak(tau)

@@ -22,6 +22,7 @@ from sb3_sgmm.updates.kernels.predict import predict_q_values
 from sb3_sgmm.updates.kernels.simd import LANES
 
 NOT_FINITE = "The observation holds NaN or infinity, so it has no Q-values. Check where it came from."
+_address = th.Tensor.data_ptr
 _FLAT: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
 
 
@@ -71,11 +72,11 @@ class PackedMixture:
         self.tie_factors = mixture.tie_factors
         self.rows, self.parameters = pack([mixture.factors, mixture.means, mixture.whiteners])
         # The modules' own tables, since attribute look-up on a module is slow.
-        self._tables: list[Any] = [mixture._parameters.values()]
+        self._of_mixture: Any = mixture._parameters.values()
+        self._of_projection: Any = () if projection is None else projection._parameters.values()
         matrix, dtype = th.zeros(0, self.n_features, dtype=mixture.means.dtype), self.rows.dtype
         if projection is not None:
             matrix = projection.matrix
-            self._tables.append(projection._parameters.values())
         self.projection_vectors = pack_flat(matrix)
         self.inputs = Inputs(
             *(part.numpy() for part in (scaling.center, scaling.inverse_scale, scaling.value_scale, scaling.value_offset)),
@@ -91,14 +92,11 @@ class PackedMixture:
             tuple(aligned_zeros(each, dtype) for each in scratch),
         )
         self._predict = specialized(predict_q_values, np.empty((1, 1)), np.empty((1, 1)), *self._arguments)
-        self._addresses = self._present_addresses()
-
-    def _present_addresses(self) -> list[int]:
-        return [tensor.data_ptr() for table in self._tables for tensor in table]
+        self._addresses = [*map(_address, self._of_mixture), *map(_address, self._of_projection)]
 
     def is_current(self) -> bool:
         """Whether the tensors still live here: a resize, or an assignment to their data, takes them away."""
-        return self._present_addresses() == self._addresses
+        return [*map(_address, self._of_mixture), *map(_address, self._of_projection)] == self._addresses
 
     def q_values(self, features: np.ndarray) -> np.ndarray:
         """(N, A) Q-values of N rows of features, in the user's units."""

@@ -2,28 +2,36 @@
 
 import argparse
 import contextlib
-import functools
 import runpy
 import sys
 import traceback
 from collections.abc import Iterator
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 import rl_zoo3.enjoy
 import rl_zoo3.train
+import rl_zoo3.utils
 from gymnasium.error import DependencyNotInstalled
 from rl_zoo3.exp_manager import ExperimentManager
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
 from sb3_sgmm.common.extras import require
-from sb3_sgmm.zoo.hooks import replaced
+from sb3_sgmm.zoo.hooks import no_folder_if_refused, remove_run, replaced
+from sb3_sgmm.zoo.masking import obeying_masks
 from sb3_sgmm.zoo.registration import algorithms, register
 
 _EXTRA_OF_MODULE = {"Box2D": "box2d", "pygame": "video"}
 
 
 def train(argv: list[str]) -> None:
+    parser = argparse.ArgumentParser(prog="sb3-sgmm train", add_help=False)
+    parser.add_argument("--algo")
+    parser.add_argument("-h", "--help", action="store_true")
+    if vars(parser.parse_known_args(argv)[0]) == {"algo": None, "help": False}:
+        print("Training PPO, which is the zoo's default. For SGMMQ, add --algo sgmmq.", file=sys.stderr)
     with _zoo_command("train", argv), replaced(rl_zoo3.train, "ExperimentManager", _ExtrasFirstManager):
         rl_zoo3.train.train()
 
@@ -47,7 +55,19 @@ class _ExtrasFirstManager(ExperimentManager):
             require("pandas", "tune")
         elif self.tensorboard_log:
             require("tensorboard", "logging")
-        return super().setup_experiment()
+        self._new_folders = [folder for folder in Path(self.save_path).parents if not folder.exists()]
+        with no_folder_if_refused(self):
+            return super().setup_experiment()
+
+    def learn(self, model: BaseAlgorithm) -> None:
+        n_steps_before = model.num_timesteps
+        try:
+            super().learn(model)
+        except ValueError:
+            # Some faults, such as missing masks, show only once the environment is reset.
+            if model.num_timesteps in (0, n_steps_before):
+                remove_run(Path(self.save_path), self._new_folders)
+            raise
 
 
 @contextlib.contextmanager
@@ -84,14 +104,27 @@ def _playback_command(name: str, argv: list[str]) -> Iterator[None]:
     algorithm = algorithms().get(algo)
     # The zoo's default folder is for its published agents, and makes it search online. A later --folder wins.
     with _zoo_command(name, ["--folder", "logs", *argv] if algorithm else argv):
-        if algorithm is None or not issubclass(algorithm, OffPolicyAlgorithm):
+        if algorithm is None:
             yield
             return
-        # The zoo spares playback a full replay buffer only for the algorithms on a fixed list.
         algos: dict[str, Any] = rl_zoo3.ALGOS
-        registered = algos[algo]
-        algos[algo] = SimpleNamespace(load=functools.partial(registered.load, buffer_size=1))
+        registered, create_test_env, envs = algos[algo], rl_zoo3.utils.create_test_env, []
+        # The zoo spares playback a full replay buffer only for the algorithms on a fixed list.
+        small_buffer = {"buffer_size": 1} if issubclass(algorithm, OffPolicyAlgorithm) else {}
+
+        def create_env(*args: Any, **kwargs: Any) -> Any:
+            envs.append(create_test_env(*args, **kwargs))
+            return envs[-1]
+
+        def load(*args: Any, **kwargs: Any) -> Any:
+            return obeying_masks(registered.load(*args, **small_buffer | kwargs), envs[-1])
+
+        algos[algo] = SimpleNamespace(load=load)
         try:
-            yield
+            with (
+                replaced(rl_zoo3.utils, "create_test_env", create_env),
+                replaced(rl_zoo3.enjoy, "create_test_env", create_env),
+            ):
+                yield
         finally:
             algos[algo] = registered

@@ -1,11 +1,12 @@
-"""Wrappers for two methods of the zoo's ``ExperimentManager``, which has no plugin interface."""
+"""Wrappers for some methods of the zoo's ``ExperimentManager``, which has no plugin interface."""
 
 import contextlib
 import copy
 import io
+import shutil
 import tempfile
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +17,12 @@ import yaml
 from rl_zoo3 import exp_manager
 from rl_zoo3.exp_manager import ExperimentManager
 from rl_zoo3.hyperparams_opt import HYPERPARAMS_SAMPLER
+from stable_baselines3.common.callbacks import EvalCallback
 
 from sb3_sgmm.common.spelling import nearest, suggestion
 from sb3_sgmm.zoo import search_space
 from sb3_sgmm.zoo.config import hyperparams_path, read_yaml
+from sb3_sgmm.zoo.masking import evaluate_with_masks
 from sb3_sgmm.zoo.settings import clean_settings, is_setting
 
 Settings = dict[str, Any]
@@ -55,6 +58,37 @@ def objective(zoo_method: Callable[..., float], manager: ExperimentManager, tria
     own_manager = copy.copy(manager)
     own_manager._hyperparams = manager._hyperparams | {"policy_kwargs": configured | sampled}
     return zoo_method(own_manager, trial)
+
+
+def setup_experiment(zoo_method: Callable[..., Any], manager: ExperimentManager) -> Any:
+    """Leave no folder if the run is refused, and evaluate with action masks where the model has them."""
+    with no_folder_if_refused(manager):
+        result = zoo_method(manager)
+    for callback in manager.callbacks:
+        if type(callback) is EvalCallback:
+            evaluate_with_masks(callback)
+    return result
+
+
+@contextlib.contextmanager
+def no_folder_if_refused(manager: ExperimentManager) -> Iterator[None]:
+    """If the block fails, remove the run's folder and those above it that the block made."""
+    run = Path(manager.save_path)
+    missing = [folder for folder in (run, *run.parents) if not folder.exists()]
+    try:
+        yield
+    except BaseException:
+        if missing:
+            remove_run(run, missing[1:])
+        raise
+
+
+def remove_run(run: Path, parents: Iterable[Path]) -> None:
+    """Remove a run's folder, and then each of ``parents`` that this leaves empty."""
+    shutil.rmtree(run, ignore_errors=True)
+    for folder in parents:
+        with contextlib.suppress(OSError):
+            folder.rmdir()
 
 
 def _is_missing_zoo_default(manager: ExperimentManager) -> bool:

@@ -8,27 +8,29 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 
 def algorithms() -> dict[str, type[BaseAlgorithm]]:
-    """This package's algorithms, by their names in the zoo."""
+    """The algorithms that this package adds, by their names in the zoo."""
+    from sb3_contrib import MaskablePPO
+
     from sb3_sgmm.baselines import ALGORITHMS
     from sb3_sgmm.sgmmq import SGMMQ
 
-    return {"sgmmq": SGMMQ, **ALGORITHMS}
+    return {"sgmmq": SGMMQ, **ALGORITHMS, "maskable_ppo": MaskablePPO}
 
 
 def register() -> None:
     """
-    Add SGMMQ and the sparse baselines to RL Baselines3 Zoo, in this process.
+    Add SGMMQ and its baselines to RL Baselines3 Zoo, in this process.
 
     Call it before the zoo's ``train()`` or ``enjoy()``, or before making an ``ExperimentManager``.
     Each algorithm's default config is then ``hyperparams/NAME.yml``, and SGMMQ can be tuned with ``-optimize``.
     The zoo's own algorithms behave as before. Calling it again changes nothing.
     """
     # Imported here, so that reading a config file does not load the zoo and Optuna.
-    from rl_zoo3 import ALGOS
+    from rl_zoo3 import ALGOS, exp_manager
     from rl_zoo3.exp_manager import ExperimentManager
     from rl_zoo3.hyperparams_opt import HYPERPARAMS_CONVERTER, HYPERPARAMS_SAMPLER
 
-    from sb3_sgmm.zoo import hooks, search_space
+    from sb3_sgmm.zoo import hooks, masking, search_space
 
     ours = algorithms()
     for name, algorithm in ours.items():
@@ -36,7 +38,10 @@ def register() -> None:
     HYPERPARAMS_SAMPLER.setdefault("sgmmq", search_space.sample)
     HYPERPARAMS_CONVERTER.setdefault("sgmmq", search_space.to_settings)
     _wrap(ExperimentManager, hooks.read_hyperparameters, ours)
+    _wrap(ExperimentManager, hooks.setup_experiment, ours)
     _wrap(ExperimentManager, hooks.objective, ["sgmmq"])
+    # A trial makes its callback out of any hook's reach. This one differs only for a model with masks.
+    exp_manager.TrialEvalCallback = masking.MaskedTrialEvalCallback  # type: ignore[misc]
 
 
 def _wrap(manager_class: type, hook: Callable[..., Any], names: Collection[str]) -> None:

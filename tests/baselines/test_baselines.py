@@ -1,3 +1,4 @@
+import copy
 import math
 
 import gymnasium as gym
@@ -5,6 +6,7 @@ import numpy as np
 import pytest
 import torch as th
 from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
 from torch import nn
 
@@ -94,14 +96,29 @@ def test_rewiring_moves_the_smallest_along_a_cosine(method, progress, moved):
     layer.step(gradient)
 
     kept = layer.weight != 0
-    grown = (layer.mask == 1) & ~kept
+    stayed = before > before.flatten().topk(240 - moved + 1).values[-1]
+    grown = (layer.mask == 1) & ~stayed
     assert (layer.masks.active_counts, int(grown.sum())) == ([240], moved)
-    assert before[kept].min() > before[~kept].max()
+    # A weight that was dropped and regrown at once is as it was, and a new one is zero.
+    assert th.equal(layer.weight.detach().abs(), before * layer.mask)
+    assert bool((grown & kept).any()) or moved < 100
     for moment in ("exp_avg", "exp_avg_sq"):
         assert th.equal(layer.optimizer.state[layer.weight][moment] != 0, kept)
     if moved:
         follows_gradient = gradient[grown].abs().min() > gradient[layer.mask == 0].abs().max()
         assert follows_gradient == (method == "rigl")
+
+
+@pytest.mark.parametrize("algorithm", [SparseDQN, SparsePPO, RecipeDQN])
+def test_a_copy_goes_on_as_the_original_does(algorithm):
+    options = {} if algorithm is RecipeDQN else dict(sparsity=0.75, sparse_method="rigl", mask_update_interval=5)
+    model = make(algorithm, **options)
+    model.set_logger(Logger(None, []))
+    twin = copy.deepcopy(model.learn(80))
+    for each in (twin, model):
+        each.set_random_seed(1)
+        each.learn(160)
+    assert_same_parameters(model, twin)
 
 
 def test_gradient_clipping_sees_only_active_weights():

@@ -12,6 +12,9 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv, sync_envs_normalization
 
 from sb3_sgmm.benchmark.running.stopwatch import Stopwatch
+from sb3_sgmm.model.actions import Actuators
+from sb3_sgmm.training.masks import MaskReader
+from sb3_sgmm.zoo.masking import needs_masks
 
 CURVE_STREAM, FINAL_STREAM = 1, 2
 EPISODES_AT_ONCE = 20
@@ -39,6 +42,8 @@ def _borrowed_randomness(seed: int) -> Iterator[None]:
 def _concatenate(observations: list[Any]) -> Any:
     if isinstance(observations[0], dict):
         return {key: np.concatenate([observation[key] for observation in observations]) for key in observations[0]}
+    if isinstance(observations[0], tuple):
+        return tuple(map(np.concatenate, zip(*observations, strict=True)))
     return np.concatenate(observations)
 
 
@@ -79,11 +84,17 @@ class Evaluator:
         returns = [0.0] * len(seeds)
         playing = list(range(len(seeds)))
         state = None
+        readers = [
+            MaskReader(env, Actuators.from_space(env.action_space)) for env in self.envs[: len(seeds)] if needs_masks(model)
+        ]
         for step in range(self.max_steps):
             starts = np.full(len(seeds), step == 0)
-            actions, state = model.predict(_concatenate(observations), state, starts, deterministic=True)
+            masks = {"action_masks": np.vstack([reader.current for reader in readers])} if readers else {}
+            actions, state = model.predict(_concatenate(observations), state, starts, deterministic=True, **masks)
             for index in list(playing):
                 observations[index], rewards, dones, (info,) = self.envs[index].step(actions[index : index + 1])
+                if readers:
+                    readers[index].advance(dones, [info])
                 returns[index] += float(rewards[0])
                 # Atari's wrappers also report a lost life as an end.
                 if dones[0] and ("episode" in info or not info.get("lives")):

@@ -63,7 +63,7 @@ class Experiment:
                 "env_kwargs": {"max_episode_steps": spec.max_episode_steps, **spec.kwargs, **self.env_kwargs},
                 "steps": self.steps,
                 "hyperparams": {name: value for name, value in hyperparams.items() if name not in RUNNER_KEYS},
-                "built_in": schedules.built_in() if issubclass(ALGOS[self.algo], SGMMQ) else {},
+                "built_in": _built_in(ALGOS[self.algo], hyperparams),
                 "eval_every": self.eval_every,
                 "eval_episodes": self.eval_episodes if self.eval_every else None,
                 "final_episodes": self.final_episodes,
@@ -80,6 +80,14 @@ class Experiment:
     def key(self) -> str:
         """Equal for experiments with equal settings, whatever their suite or label."""
         return _digest(json.dumps(self.settings, sort_keys=True).encode())
+
+
+def _built_in(algorithm: type, hyperparams: dict[str, Any]) -> dict[str, Any]:
+    """What decides a result though no signature shows it."""
+    if issubclass(algorithm, SGMMQ):
+        return schedules.built_in()
+    # Runs from before this rule erased such weights, and must not be reused.
+    return {"regrown_weights": "kept"} if hyperparams.get("sparse_method") in ("set", "rigl") else {}
 
 
 def _digest(data: bytes) -> str:

@@ -3,8 +3,11 @@
 from typing import Any
 
 import numpy as np
+from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3.common.policies import ActorCriticPolicy
 
+from sb3_sgmm.explain.measurements import typical_state
+from sb3_sgmm.explain.view import cross_section
 from sb3_sgmm.portable.plain import PlainMixture
 
 CRITIC_PARTS = ("value_net", "vf_features_extractor", "lstm_critic", "critic")
@@ -19,7 +22,7 @@ def model_size(model: Any) -> dict[str, int]:
         size = {"parameters": sum(count for parts, count in named if not parts[0].endswith("_target"))}
     if hasattr(model, "n_components"):
         size["components"] = int(model.n_components)
-    if isinstance(model.policy, ActorCriticPolicy):
+    if isinstance(model.policy, ActorCriticPolicy | MaskableActorCriticPolicy):
         size["actor"] = sum(count for parts, count in named if not any(part in CRITIC_PARTS for part in parts))
     return size
 
@@ -30,7 +33,9 @@ def projected_gaussians(model: Any, columns: list[int]) -> dict[str, Any]:
     if not set(columns) <= set(mixture.used_axes):
         raise ValueError(f"The plane's columns {columns} must be among those the mixture uses: {mixture.used_axes.tolist()}.")
     x, y = columns
+    if mixture.projection is not None:
+        mixture, (x, y) = cross_section(mixture, columns, typical_state(mixture)), (0, 1)
     covariances = mixture.covariances[:, [x, x, y], [x, y, y]]
-    rows = np.column_stack([mixture.means[:, columns], covariances, mixture.weights])
+    rows = np.column_stack([mixture.means[:, [x, y]], covariances, mixture.weights])
     rounded = [[float(f"{value:.4g}") for value in row] for row in rows]
     return {"columns": columns, "actions": list(mixture.action_names), "rows": rounded}

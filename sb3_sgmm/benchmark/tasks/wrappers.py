@@ -40,3 +40,19 @@ class ActionLevels(gym.ActionWrapper):
     def action(self, action: Any) -> np.ndarray:
         choices = np.unravel_index(action, self._shape) if self._joint else action
         return self._values[choices, range(len(self._shape))]
+
+
+class MasksFromInfo(gym.Wrapper):
+    """Offer ``info["action_mask"]`` as ``action_masks()``, which is all that sb3-contrib reads."""
+
+    def reset(self, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
+        observation, self._info = self.env.reset(**kwargs)
+        return observation, self._info
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        result = self.env.step(action)
+        self._info = result[-1]
+        return result
+
+    def action_masks(self) -> np.ndarray:
+        return np.asarray(self._info["action_mask"], dtype=bool)

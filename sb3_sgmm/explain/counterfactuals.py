@@ -1,0 +1,132 @@
+"""The smallest change of one measurement that changes the action."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sb3_sgmm.explain.measurements import Measurement, seen_ranges
+from sb3_sgmm.portable.plain import PlainMixture
+
+#: Shares of the way to the end of the range that are tried first. They crowd near the observation.
+_COARSE = (np.arange(1, 49) / 48) ** 2
+_FINE = np.arange(1, 17) / 16
+#: The new action must lead by this share of the Gaussians' summed sizes, which float32 cannot round away.
+_CLEAR_LEAD = 2e-5
+_AT_ONCE = 64
+
+
+class Counterfactual(NamedTuple):
+    """With the measurement ``axis`` at ``value`` and all others as they are, the agent would take ``action``."""
+
+    #: The measurement's position among the observation's entries: for a vector, its index
+    axis: int
+    #: A number in the observation's units, or a category
+    value: float
+    action: Any
+
+
+class _Search:
+    """Along a straight line through a state, each exponent is a quadratic, so many points cost little."""
+
+    def __init__(self, mixture: PlainMixture, state: np.ndarray, mask: np.ndarray | None) -> None:
+        self.mixture, self.state, self.mask = mixture, np.clip(state, *mixture.clip), mask
+        self.whitened = np.einsum("kij,kj->ki", mixture.whiteners, mixture.project(state[None]) - mixture.means)
+        self.exponents = np.square(self.whitened).sum(axis=1)
+        self.chosen = mixture.actuators.best_columns(mixture.activations(self.exponents) @ mixture.weights, mask)
+        # Every column is compared with the one that its actuator chose.
+        self.leads = mixture.weights - mixture.weights[:, np.repeat(self.chosen, mixture.actuators.counts)]
+        self.leads = self.leads if mask is None else self.leads * mask
+        self.sizes = _CLEAR_LEAD * np.abs(mixture.weights).max(axis=1)
+
+    def whitened_axes(self, axes: np.ndarray) -> np.ndarray:
+        """How a unit step along each of the n axes moves each Gaussian's whitened offset: shape (n, K, d)."""
+        whiteners, projection = self.mixture.whiteners, self.mixture.projection
+        return np.moveaxis(whiteners[:, :, axes] if projection is None else whiteners @ projection[:, axes], 2, 0)
+
+    def flips(self, exponents: np.ndarray) -> np.ndarray:
+        activations = self.mixture.activations(exponents)
+        return (activations @ self.leads).max(axis=-1) > activations @ self.sizes + _CLEAR_LEAD * abs(self.mixture.offset)
+
+    def numbers(self, axes: np.ndarray, ends: np.ndarray, are_whole: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        """For each axis, the first value on the way from its origin to its end at which the action changes, or NaN."""
+        steps, starts = self.whitened_axes(axes), self.state[axes, None]
+        linear, square = 2 * (steps * self.whitened).sum(axis=2)[:, None], np.square(steps).sum(axis=2)[:, None]
+        low, high, rows = origins[:, None], ends[:, None], np.arange(len(axes))
+        found = np.full(len(axes), np.nan)
+        for shares in (_COARSE, _FINE, _FINE):
+            values = low + (high - low) * shares
+            values = np.where(are_whole[:, None], values.round(), values)
+            moves = (np.clip(values, *self.mixture.clip[:, axes, None]) - starts)[..., None]
+            flips = self.flips(self.exponents + moves * (linear + moves * square))
+            first, has_flip = flips.argmax(axis=1), flips.any(axis=1)
+            found = np.where(has_flip, values[rows, first], found)
+            low, high = np.hstack([low, values])[rows, first, None], values[rows, first, None]
+        return found
+
+    def category(self, measurement: Measurement, is_seen: np.ndarray) -> int | None:
+        """The axis of the nearest category that was seen in training and changes the action."""
+        present = measurement.axes.start + int(self.state[measurement.axes].argmax())
+        others = measurement.axes.start + np.flatnonzero(is_seen[measurement.axes])
+        others = others[np.argsort(np.abs(others - present), kind="stable")]
+        without = self.whitened - self.whitened_axes(np.array([present]))
+        for start in range(0, len(others), _AT_ONCE):
+            block = others[start : start + _AT_ONCE]
+            flips = self.flips(np.square(without + self.whitened_axes(block)).sum(axis=2))
+            if flips.any():
+                return int(block[flips.argmax()])
+        return None
+
+
+def _stored(value: float, start: float, dtype: str) -> float:
+    """The value as the observation can hold it, rounded away from where it started."""
+    kind = np.dtype(dtype).type
+    if not issubclass(kind, np.floating):
+        return value
+    rounded = kind(value)
+    return float(
+        rounded if abs(float(rounded) - start) >= abs(value - start) else np.nextafter(rounded, kind((value - start) * np.inf))
+    )
+
+
+def _changes_of_numbers(search: _Search, measurements: Sequence[Measurement], ranges: np.ndarray) -> dict[int, float]:
+    visits, state = search.mixture.visits, search.state
+    indices = [index for index, each in enumerate(measurements) if each.first is None]
+    changes = {}
+    for start in range(0, len(indices), _AT_ONCE):
+        block = indices[start : start + _AT_ONCE]
+        axes = np.array([measurements[index].axes.start for index in block])
+        are_whole = np.array([np.dtype(measurements[index].dtype).kind != "f" for index in block])
+        are_whole |= False if visits is None else visits.is_whole[axes].astype(bool)
+        low, high = ranges[:, axes]
+        # From outside the range, the way into it is not on offer.
+        sides = np.array([search.numbers(axes, end, are_whole, np.clip(state[axes], low, high)) for end in (low, high)])
+        nearest = sides[np.nan_to_num(np.abs(sides - state[axes]), nan=np.inf).argmin(axis=0), range(len(axes))]
+        for index, axis, value in zip(block, axes, nearest.tolist(), strict=True):
+            if not np.isnan(value):
+                changes[index] = _stored(value, state[axis], measurements[index].dtype)
+    return changes
+
+
+def find_counterfactuals(
+    mixture: PlainMixture, measurements: Sequence[Measurement], state: np.ndarray, mask: np.ndarray | None
+) -> list[Counterfactual]:
+    """One for each measurement that has one, by the size of the change as a share of the measurement's range."""
+    search, ranges = _Search(mixture, state, mask), seen_ranges(mixture)
+    changes = []
+    for index, value in _changes_of_numbers(search, measurements, ranges).items():
+        axis = measurements[index].axes.start
+        changes.append((abs(value - state[axis]) / (np.ptp(ranges[:, axis]) or 1.0), index, value, axis, value))
+    for index, each in enumerate(measurements):
+        if each.first is not None and (hot := search.category(each, ranges[1] > 0)) is not None:
+            changes.append((1.0, index, each.first + hot - each.axes.start, hot, 1.0))
+    changes.sort()
+    changed = np.tile(state, (len(changes), 1))
+    for row, (_, index, _, axis, number) in zip(changed, changes, strict=True):
+        row[measurements[index].axes] = 0.0
+        row[axis] = number
+    actions = mixture.actuators.greedy(mixture.state_values(changed), mask)
+    return [
+        Counterfactual(index, value, action if action.ndim else action.item())
+        for (_, index, value, *_), action in zip(changes, actions, strict=True)
+    ]
