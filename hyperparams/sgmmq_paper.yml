@@ -24,7 +24,7 @@ default: &paper
   huber_delta: null
   scale_observations: false
   scale_rewards: false
-  policy_kwargs: "dict(n_components=500, n_factors=3, tie_factors=False, rate_scales=(1, 1, 1), optimizer_kwargs=dict(shared_second_moment=True))"
+  policy_kwargs: "dict(n_components=500, projection_dim=None, n_factors=3, tie_factors=False, rate_scales=(1, 1, 1), optimizer_kwargs=dict(shared_second_moment=True))"
 
 Acrobot-v1:
   <<: *paper

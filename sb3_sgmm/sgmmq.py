@@ -133,7 +133,7 @@ class SGMMQ(OnlineAlgorithm):
         merge_redundant: bool = True,
         max_components: int | None = None,
         reseed_fraction: float = 0.06,
-        advantage_coef: float = 0.9,
+        advantage_coef: float = 0.8,
         huber_delta: float | None = 3.0,
         scale_observations: bool = True,
         scale_rewards: bool = True,
@@ -336,7 +336,11 @@ class SGMMQ(OnlineAlgorithm):
         self._count_step(self.n_envs)
         if self._exploration_progress < 1:
             fraction, horizon = self.exploration_fraction, self._total_timesteps - self._exploration_start
-            duration = self._upkeep.plan.exploration_steps(self.policy.n_pairs) if fraction is None else fraction and fraction * horizon
+            duration = (
+                self._upkeep.plan.exploration_steps(self.policy.n_pairs)
+                if fraction is None
+                else fraction and fraction * horizon
+            )
             self._exploration_progress = min(self._exploration_progress + self.n_envs / max(duration, 1), 1.0)
         self._update_exploration_rate()
 
@@ -396,7 +400,7 @@ class SGMMQ(OnlineAlgorithm):
                 policy.set_training_mode(False)
             # Gaussians that were placed again make up for the updates that they missed.
             repeated = self._n_updates if upkeep.before_updates(step, step - self._own_loop_steps, moment) else 0
-            policy.optimizer.set_learning_rate(learning_rate)
+            upkeep.set_learning_rate(learning_rate)
             if policy.trains_extractor:
                 policy.set_training_mode(True)
             objective, statistics = upkeep.objective(step), None

@@ -47,6 +47,35 @@ class Treadmill(gym.Env):
         return self.reset()[0], 1.0, self.terminates, not self.terminates, {}
 
 
+class Doors(gym.Env):
+    """Two rooms that alternate until a time limit of five steps. Each forbids one of three doors."""
+
+    observation_space = spaces.Box(0, 1, (1,))
+    action_space = spaces.Discrete(3)
+    MASKS = np.array([[True, True, False], [False, True, True]])
+    REWARDS = ((-1.0, -3.0, 0.0), (0.0, -3.0, -2.0))
+
+    def __init__(self, in_info=False):
+        self.in_info = in_info
+        if not in_info:
+            self.action_masks = lambda: self.MASKS[self.room]
+
+    def reset(self, seed=None, options=None):
+        self.room = self.steps = 0
+        return self._seen()
+
+    def _seen(self):
+        return np.array([self.room], np.float32), {
+            "action_mask": self.MASKS[self.room].astype(np.int8)
+        } if self.in_info else {}
+
+    def step(self, action):
+        assert self.MASKS[self.room, action], "a forbidden action was taken"
+        reward, self.room, self.steps = self.REWARDS[self.room][action], 1 - self.room, self.steps + 1
+        observation, info = self._seen()
+        return observation, reward, False, self.steps == 5, info
+
+
 def accuracy(model, quiz, n_questions=100):
     observations = [quiz.reset(seed=1000 + index)[0] for index in range(n_questions)]
     return np.mean([model.predict(obs, deterministic=True)[0] == quiz.answer(obs) for obs in observations])

@@ -1,5 +1,7 @@
 """Fit a policy's units to the task, and keep them fitted as the agent finds new states and rewards."""
 
+from typing import Any
+
 import numpy as np
 import torch as th
 
@@ -15,7 +17,8 @@ MAX_HORIZON = 1000
 DRIFT = 1.5
 #: The projection's learning rate as a share of the policy's, when it is square. A wide one's is lower.
 PROJECTION_RATE = 1.0
-PROJECTION_SPREAD = 1.0
+#: The least spread that a wide projection may leave the states, which start at 1.
+MIN_SPREAD = 0.5
 #: Where nothing urges the agent on, unknown states are worth this share of a typical value more than the usual.
 OPTIMISM = 1.0
 #: A smaller share of good outcomes among all transitions may be luck.
@@ -77,14 +80,27 @@ def start_afresh(policy: SGMMQPolicy, batch: Batch) -> None:
     policy.optimizer.reset_state()
 
 
+def _spread(states: th.Tensor) -> float:
+    """The root mean variance of the axes that vary, or 1 if none does."""
+    variances = (states - states[0]).var(dim=0)
+    return float(variances[variances > 0].mean().sqrt()) if variances.any() else 1.0
+
+
+@th.no_grad()
+def keep_spread(policy: SGMMQPolicy, observations: Any) -> None:
+    """Enlarge the projection if it draws these observations closer together than ``MIN_SPREAD``."""
+    spread, projection = _spread(policy.q_net.states(observations)), policy.q_net.projection
+    if spread < MIN_SPREAD and projection is not None:
+        projection.matrix.mul_(MIN_SPREAD / spread)
+
+
 def _start_projection(policy: SGMMQPolicy, projection: Projection, batch: Batch) -> None:
     """Give the axes the spread of standardised numbers, and a rate at which they move as fast whatever the observation."""
     matrix, in_use = projection.matrix, policy.q_net.scaling.inverse_scale > 0
     in_use = th.cat([in_use, in_use.new_ones(len(matrix) - len(in_use))])
     projection.initialize(in_use)
-    variances = _states(policy, batch).var(dim=0)
-    if variances.any() and matrix.shape != (projection.n_numbers,) * 2:
-        matrix *= PROJECTION_SPREAD / variances[variances > 0].mean().sqrt()
+    if matrix.shape != (projection.n_numbers,) * 2:
+        matrix /= _spread(_states(policy, batch))
     row_length = float(matrix[in_use].square().sum(dim=1).mean().sqrt()) if in_use.any() else 1.0
     policy.optimizer.param_groups[-1]["rate_scale"] = PROJECTION_RATE * row_length
 

@@ -56,6 +56,13 @@ def with_masks(buffer_class: type) -> type[MaskedReplayBuffer]:
     return MASKED_BUFFERS.get(buffer_class, buffer_class)
 
 
+def check_has_masks(buffer: ReplayBuffer | None) -> None:
+    if not isinstance(buffer, MaskedReplayBuffer):
+        raise ValueError(
+            "This replay buffer was filled without action masks. Keep the model's own, or train without use_masking."
+        )
+
+
 def _step_and_tell_last_mask(step: Callable[[Any], Any], read_mask: Callable[[], Any], action: Any) -> Any:
     observation, reward, terminated, truncated, info = step(action)
     if truncated and not terminated:

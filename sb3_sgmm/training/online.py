@@ -20,7 +20,7 @@ from sb3_sgmm.common.persistence import Location, PersistentAlgorithm
 from sb3_sgmm.model.observations import Observation, keyed, observation_fault
 from sb3_sgmm.policies import SGMMQPolicy
 from sb3_sgmm.training import schedules
-from sb3_sgmm.training.masks import INFO_KEY, MaskReader
+from sb3_sgmm.training.masks import INFO_KEY, MaskReader, check_has_masks
 from sb3_sgmm.training.quick import quick_collector
 from sb3_sgmm.training.replay import Sampler, can_sample, make_buffer, n_transitions
 from sb3_sgmm.training.upkeep import Upkeep
@@ -152,6 +152,8 @@ class OnlineAlgorithm(PersistentAlgorithm):
         if self.env is None:
             raise ValueError("This model has no environment to learn from. Pass env to load(), or call set_env().")
         self._follow_assignments()
+        if self.use_masking:
+            check_has_masks(self.replay_buffer)
         if self.use_masking and (
             reset_num_timesteps or self._last_obs is None or getattr(self._masks, "env", None) is not self.env
         ):
@@ -214,7 +216,11 @@ class OnlineAlgorithm(PersistentAlgorithm):
             )
         # A loop of short calls hears this each time its steps have doubled.
         n_dull = self._upkeep.n_dull_steps if self._upkeep.awaits_news and self._upkeep.informed_at == math.inf else 0
-        if self._n_updates and n_dull >= schedules.REVIEW_INTERVAL and n_dull.bit_length() > (n_dull - step + start).bit_length():
+        if (
+            self._n_updates
+            and n_dull >= schedules.REVIEW_INTERVAL
+            and n_dull.bit_length() > (n_dull - step + start).bit_length()
+        ):
             warnings.warn(
                 f"In {n_dull:,} steps every reward was the same, so the model had nothing to learn from. Train for longer, "
                 "explore more (exploration_fraction=0.5, or a higher learning_starts), or reward progress towards the goal.",

@@ -14,7 +14,7 @@ from stable_baselines3.her import HerReplayBuffer
 
 from sb3_sgmm.model.actions import Actuators
 from sb3_sgmm.model.observations import keyed_space
-from sb3_sgmm.training.masks import MASKED_BUFFERS, MaskedReplayBuffer, with_masks
+from sb3_sgmm.training.masks import MASKED_BUFFERS, check_has_masks, with_masks
 from sb3_sgmm.updates.base import Batch
 from sb3_sgmm.updates.kernels.compiler import CAN_COMPILE, specialized
 from sb3_sgmm.updates.kernels.gather import gather_batch, gather_pair
@@ -84,8 +84,8 @@ class Sampler:
     """
 
     def __init__(self, buffer: ReplayBuffer, batch_size: int, first_action: int, use_masking: bool = False) -> None:
-        if use_masking and not isinstance(buffer, MaskedReplayBuffer):
-            raise ValueError("This replay buffer was filled without action masks. Start a new one, or set use_masking=False.")
+        if use_masking:
+            check_has_masks(buffer)
         self.buffer, self.batch_size, self.use_masking = buffer, batch_size, use_masking
         actuators = Actuators.from_space(buffer.action_space)
         self._shifts = actuators.shifts if actuators.is_vector else np.array([-first_action], np.int64)

@@ -23,12 +23,20 @@ SURVEY_SIZE = 2048
 ENOUGH_STATES = 500
 #: Adam moves a log-width by about half the rate a step, so between two bounds a width changes by about e at most.
 RATE_SUM_BETWEEN_BOUNDS = 2.0
+UPDATES_BETWEEN_SPREADS = 25
+N_PROBES = 128
 
 
 @contextmanager
 def _changing_the_model() -> Iterator[None]:
     with single_threaded(), uninterrupted():
         yield
+
+
+def _last_rows(observations: Any, count: int) -> Any:
+    if isinstance(observations, dict):
+        return {key: _last_rows(part, count) for key, part in observations.items()}
+    return th.tensor(observations[-count:])
 
 
 class Upkeep:
@@ -38,7 +46,10 @@ class Upkeep:
         self.model = model
         self.plan = schedules.Plan.open_ended(model.n_components)
         self._next_calibration = self._next_pruning = self._next_review = 0
-        self._rate_sum = 0.0
+        self._rate_sum, self._n_updates = 0.0, 0
+        self._holds_projection = False
+        #: Observations on which a wide projection's spread is measured.
+        self._probes: Any = None
         self._first_reward = 0.0
         self._usual_reward: float | None = None
         self.has_seen_reward = False
@@ -116,12 +127,27 @@ class Upkeep:
             self._review(step, step if n_seen is None else n_seen, step if moment is None else moment)
         return restarted
 
+    def set_learning_rate(self, rate: float) -> None:
+        """
+        A projection's quickest way to fit a flat Q is to send all states to one point, after which the Gaussians tell
+        none apart. So a square one, which starts well, waits for skill, and a wide one is kept from shrinking.
+        """
+        optimizer = self.model.policy.optimizer
+        optimizer.set_learning_rate(rate)
+        if self._holds_projection:
+            optimizer.param_groups[-1]["lr"] = 0.0
+
     def after_update(self, covariance_rate: float) -> None:
         self._rate_sum += covariance_rate
         if self._rate_sum > RATE_SUM_BETWEEN_BOUNDS:
             self._rate_sum = 0.0
             with single_threaded():
                 self.model.policy.q_net.mixture.bound_widths()
+        if self._probes is not None:
+            self._n_updates += 1
+            if self._n_updates % UPDATES_BETWEEN_SPREADS == 0:
+                with single_threaded():
+                    calibration.keep_spread(self.model.policy, self._probes)
 
     def prune(self, allowed: int | None) -> None:
         """Remove the dead Gaussians, and then as many as it takes to have no more than ``allowed``."""
@@ -199,7 +225,9 @@ class Upkeep:
             scaling.reward_size.fill_(calibration.typical_reward(survey.rewards) or value)
         if calibration.has_skill(survey.rewards, survey.discounts):
             scaling.informed_at.clamp_(max=step)
-        self.informed_at = scaling.informed_at.item()
+        self.informed_at, projection = scaling.informed_at.item(), model.policy.q_net.projection
+        self._holds_projection = projection is not None and projection.is_square and self.informed_at == math.inf
+        self._probes = None if projection is None or projection.is_square else _last_rows(survey.observations, N_PROBES)
         self.reward_size = (scaling.reward_size / scaling.value_scale).item()
         self.has_seen_reward, self._first_reward = self.reward_size > 0, 0.0
         self._next_calibration = 2 * n_used if model.scale_observations and n_used < ENOUGH_STATES else step + INTERVAL

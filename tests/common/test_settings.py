@@ -35,7 +35,7 @@ def test_numbers_may_be_spelt_as_config_files_spell_them(spell):
         (dict(batch_size=0), "batch_size must be a whole number of at least 1"),
         (dict(batch_size=True), "batch_size must be"),
         (dict(buffer_size=10.5), "buffer_size must be a whole number"),
-        (dict(tau=0), "tau must be"),
+        (dict(tau=-0.1), "tau must be"),
         (dict(sparsity_coef="lots"), "sparsity_coef must be"),
         (dict(max_components=0), "max_components must be"),
         (dict(advantage_coef=1), "advantage_coef must be"),

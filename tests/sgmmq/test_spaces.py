@@ -85,11 +85,11 @@ def test_a_backend_that_cannot_serve_says_why():
 @pytest.mark.parametrize(
     ("space", "n_components", "message"),
     [
-        (spaces.Box(0, 255, (84, 84, 3), np.uint8), 10, "raw images.*limit is 64.*DQN"),
+        (spaces.Box(0, 255, (84, 84, 3), np.uint8), 10, "raw images.*limit is 2,048.*DQN"),
         (spaces.Dict(camera=spaces.Box(0, 255, (3, 64, 64), np.uint8)), 10, "raw images"),
-        (spaces.Box(0, 1, (100_000,)), 10, "limit of 256.*features_extractor_class"),
-        (spaces.Discrete(500), 10, "500 features"),
-        (spaces.Box(0, 1, (200,)), 10_000, r"limit is 2 GiB.*n_components=\d+"),
+        (spaces.Box(0, 1, (100_000,)), 10, "limit of 10,000.*features_extractor_class"),
+        (spaces.Discrete(500_000), 10, "500,000 categories"),
+        (spaces.Box(0, 1, (200,)), 10_000_000, r"limit is 2 GiB.*n_components=\d+"),
     ],
 )
 def test_what_is_too_large_is_refused_before_the_buffer_is_made(space, n_components, message):
@@ -97,7 +97,15 @@ def test_what_is_too_large_is_refused_before_the_buffer_is_made(space, n_compone
         small_model(Quiz(space), "MultiInputPolicy", n_components, replay_buffer_class=pytest.fail)
 
 
-@pytest.mark.parametrize("env", [lambda: gym.make("Pendulum-v1"), lambda: Quiz(action_space=spaces.MultiDiscrete([2, 2]))])
+@pytest.mark.parametrize(
+    ("projection_dim", "message"), [(None, "500 features.*'auto'"), (501, "more than"), ("Auto", "must be")]
+)
+def test_a_projection_that_cannot_be_is_refused(projection_dim, message):
+    with pytest.raises(ValueError, match=message):
+        small_model(Quiz(spaces.Discrete(500)), policy_kwargs=dict(projection_dim=projection_dim))
+
+
+@pytest.mark.parametrize("env", [lambda: gym.make("Pendulum-v1"), lambda: Quiz(action_space=spaces.MultiDiscrete([[2, 2]]))])
 def test_other_action_spaces_are_refused(env):
     with pytest.raises(ValueError, match="needs a Discrete action space"):
         SGMMQ("MlpPolicy", env())

@@ -26,9 +26,9 @@ def test_dead_gaussians_leave_the_model_its_target_and_the_optimiser(backend, tm
     pruning.remove_dead(model.policy)
 
     assert (model.n_components, model.n_parameters) == (10, 10 * (4 + 10 + 2))
-    assert {len(part) for part in model.policy.parameters()} == {10}
+    assert {len(part) for network in (model.q_net, model.q_net_target) for part in network.mixture.parameters()} == {10}
     assert th.equal(model.policy.optimizer.state[model.q_net.mixture.means]["exp_avg"], moments)
-    assert len(model.policy.optimizer.state) == 3
+    assert set(model.policy.optimizer.state) == set(model.q_net.parameters())
     tolerance = 30 * DEAD_WEIGHT * model.q_net.scaling.value_scale.item()
     np.testing.assert_allclose(model.q_values(probes()), q_values, atol=tolerance, rtol=1e-6)
     model.save(tmp_path / "after")

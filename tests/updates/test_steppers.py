@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch as th
 from gymnasium import spaces
+from gymnasium.vector.utils import concatenate, create_empty_array
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
@@ -45,7 +46,13 @@ def random_policy(n_features, n_actions, n_components, n_factors, tie_factors=Fa
         n_factors,
         tie_factors,
         optimizer_kwargs=dict(shared_second_moment=shared_second_moment),
+        projection_dim=None,
     )
+    return shaken(policy)
+
+
+def shaken(policy):
+    (n_components, n_features), n_actions = policy.q_net.mixture.means.shape, policy.actuators.n_columns
     with th.no_grad():
         for network in (policy.q_net, policy.q_net_target):
             network.mixture.set_weights(th.randn(n_components, n_actions))
@@ -75,6 +82,9 @@ def gradients(policy, batch, objective):
     fused = stepper_of(policy, "numba")
     fused_loss = fused.compute_gradient(batch, objective)[0]
     actual = [np.moveaxis(part, -1, 0)[: len(means)] for part in fused.gradient]
+    if exact.q_net.projection is not None:
+        expected.append(exact.q_net.projection.matrix.grad)
+        actual.append(fused.projection_gradient)
     return [fused_loss, *actual], [loss.item(), *(part.numpy() for part in expected)]
 
 
@@ -85,6 +95,76 @@ def test_hand_derived_gradients_equal_autograds_in_float64(shape, objective, tie
     batch = random_batch(np.random.default_rng(0), *shape[:2], shape[4])
     for actual, expected in zip(*gradients(policy, batch, objective), strict=True):
         np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-11)
+
+
+OBSERVATIONS = [
+    spaces.Box(-2, 2, (5,)),
+    spaces.Box(-2, 2, (3, 7)),
+    spaces.Discrete(9, start=-3),
+    spaces.Dict(a=spaces.MultiDiscrete([3, 4], start=[1, 0]), b=spaces.Box(-2, 2, (2,)), c=spaces.Discrete(2)),
+]
+whole_tasks = st.tuples(
+    st.sampled_from(OBSERVATIONS),
+    st.sampled_from([spaces.Discrete(3), spaces.MultiDiscrete([2, 3, 1])]),
+    st.sampled_from([None, 1, 3, 5]),  # projection_dim
+    st.sampled_from([1, 9, 33]),  # K
+    st.sampled_from([1, 16, 37]),  # batch
+    st.booleans(),  # masks
+)
+
+
+def whole_policy(observation_space, action_space, projection_dim, n_components, *_):
+    th.manual_seed(0)
+    policy = shaken(MlpPolicy(observation_space, action_space, lambda _: 1e-3, n_components, projection_dim=projection_dim))
+    policy.q_net.scaling.value_offset += 0.7
+    return policy
+
+
+def whole_batch(rng, policy, size, masked):
+    space, actuators = policy.observation_space, policy.actuators
+    space.seed(int(rng.integers(1000)))
+    observations = [
+        concatenate(space, [space.sample() for _ in range(size)], create_empty_array(space, size)) for _ in range(2)
+    ]
+    actions = actuators.best_columns(rng.random((size, actuators.n_columns)))
+    masks = rng.random((2, size, actuators.n_columns)) < 0.7
+    np.put_along_axis(masks[0], actions, True, axis=1)
+    return Batch(*observations, actions, rng.normal(size=size), rng.choice([0, 0.9], size), *(masks if masked else ()))
+
+
+@settings(max_examples=80, deadline=None, derandomize=True)
+@given(whole_tasks, objectives)
+def test_gradients_equal_autograds_with_a_projection_masks_and_actuators(task, objective):
+    policy = whole_policy(*task).double()
+    batch = whole_batch(np.random.default_rng(0), policy, *task[4:])
+    for actual, expected in zip(*gradients(policy, batch, objective), strict=True):
+        np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-11)
+    np.testing.assert_allclose(policy.q_values(batch.observations), policy.q_net(batch.observations).detach(), rtol=1e-9)
+
+
+@settings(max_examples=12, deadline=None, derandomize=True)
+@given(whole_tasks, objectives)
+@example((OBSERVATIONS[3], spaces.Discrete(3), 5, 33, 37, True), Objective(0.01, 0.8, 5.0, True, max_grad_norm=0.1))
+def test_steppers_stay_together_with_a_projection_masks_and_actuators(task, objective):
+    policies, rng = [whole_policy(*task) for _ in range(3)], np.random.default_rng(0)
+    steppers = [stepper_of(policies[0], "numba"), stepper_of(policies[1], "torch")]
+    for _ in range(50):
+        batch = whole_batch(rng, policies[0], *task[4:])
+        np.testing.assert_allclose(*(stepper.step(batch, objective) for stepper in steppers), rtol=2e-3, atol=2e-3)
+        for stepper in steppers:
+            stepper.update_target(0.05)
+    for fused, reference, start in zip(*(policy.parameters() for policy in policies), strict=True):
+        assert th.dist(fused, reference) <= 0.01 * th.dist(reference, start)
+
+
+@both_backends
+@pytest.mark.parametrize("value", [6, -4, 0.5, np.nan])
+def test_a_category_that_does_not_exist_is_never_looked_up(backend, value):
+    policy = whole_policy(OBSERVATIONS[2], spaces.Discrete(3), 3, 9)
+    batch = whole_batch(np.random.default_rng(0), policy, 4, False)._replace(observations=np.array([0, 1, value, 2]))
+    for call in (lambda: stepper_of(policy, backend).step(batch, Objective()), lambda: policy.q_values(batch.observations)):
+        with pytest.raises(ValueError, match=r"from -3 to 5|NaN"):
+            call()
 
 
 def test_float32_gradient_holds_for_the_narrowest_gaussian_far_from_the_origin():

@@ -1,0 +1,73 @@
+"""The defaults on tasks that are wide, categorical or paid only at the goal."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium import spaces
+
+from sb3_sgmm import SGMMQ
+from sb3_sgmm.benchmark.tasks import prize_car  # noqa: F401
+from sb3_sgmm.benchmark.tasks.noise_columns import NoiseColumns
+from sb3_sgmm.training import calibration
+from tests.tasks import Quiz, Treadmill, accuracy, mean_return, small_model
+
+
+def test_a_wide_task_is_learned():
+    def make():
+        return NoiseColumns(gym.make("Acrobot-v1"), 64)
+
+    model = SGMMQ("MlpPolicy", make(), seed=0).learn(20_000)
+    assert mean_return(model, make()) >= -120
+    assert model.n_parameters == 64 * 8 + model.n_components * (8 + 36 + 3)
+
+
+def test_a_categorical_task_is_learned():
+    env = gym.make("CliffWalking-v1", max_episode_steps=100)
+    assert mean_return(SGMMQ("MlpPolicy", env, seed=0).learn(12_000), env, 1) >= -17
+
+
+def test_a_task_that_pays_only_at_its_goal_is_learned_in_its_own_units():
+    env = gym.wrappers.TransformReward(gym.make("MountainCarPrize-v0"), lambda reward: 50 * reward)
+    model = SGMMQ("MlpPolicy", env, seed=0).learn(30_000)
+    assert mean_return(model, env) == 50
+    assert 5 < model.q_values(np.array([-0.5, 0.0])).max() < 40
+
+
+def test_gaussians_follow_the_agent_to_states_that_the_warm_up_never_saw():
+    def draw(rng):
+        return (rng.uniform(-1, 1, 2) + 30 * (model.num_timesteps > 600)).astype(np.float32)
+
+    quiz = Quiz(spaces.Box(-1, 31, (2,)), lambda obs: int(obs[0] % 30 < 1), draw=draw)
+    model = SGMMQ("MlpPolicy", quiz, learning_starts=500, seed=0)
+    assert accuracy(model.learn(8000), quiz) >= 0.8
+
+
+@pytest.mark.parametrize(
+    "space", [spaces.Box(-1, 1, (3000,)), spaces.Discrete(20_000), spaces.Box(0, 255, (7, 7, 3), np.uint8)], ids=repr
+)
+def test_large_observations_are_taken(space):
+    model = small_model(Quiz(space, lambda obs: 1), buffer_size=200, learning_starts=100, learning_rate=0.01).learn(200)
+    assert accuracy(model, Quiz(space, lambda obs: 1), 20) >= 0.9
+
+
+def test_a_run_in_which_rewards_never_differ_says_so_and_keeps_its_gaussians():
+    with pytest.warns(UserWarning, match="every reward was the same.*exploration_fraction"):
+        model = small_model(Treadmill(terminates=False), sparsity_coef=1.0, learning_rate=0.03).learn(13_000)
+    assert model.n_components == 12
+
+
+@pytest.mark.parametrize(
+    ("usual", "other", "n_others", "ends", "expected"),
+    [
+        (-1, 20, 1, True, False),  # One lucky delivery.
+        (-1, 20, 20, True, True),
+        (-1, -10, 500, False, False),  # Mistakes alone.
+        (-1, -1, 20, True, True),  # The goal is reached.
+        (0, 0, 200, True, False),  # Holes alone.
+        (1, 1, 20, True, True),  # To stay alive is the task.
+    ],
+)
+def test_skill_is_more_than_luck(usual, other, n_others, ends, expected):
+    rewards, discounts = np.full(2000, float(usual)), np.full(2000, 0.99)
+    rewards[:n_others], discounts[:n_others] = other, 0.0 if ends else 0.99
+    assert calibration.has_skill(rewards, discounts) == expected
