@@ -48,7 +48,7 @@ MOVED = {
     "saved_env": "cli.env_argument",
     "saved_model": "cli.model_argument",
     "scaling": "model.scaling training.calibration",
-    "schedules": "training.schedules",
+    "schedules": "training.schedules training.retired",
     "settings": "common.arguments",
     "sparsity": "training.pruning",
     "updates.kernels.layout": "updates.kernels.arrays",

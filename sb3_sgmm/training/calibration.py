@@ -15,14 +15,12 @@ TYPICAL_VALUE = 100.0
 MAX_HORIZON = 1000
 #: A scale is fitted again once it is off by this factor.
 DRIFT = 1.5
-#: The projection's learning rate as a share of the policy's, when it is square. A wide one's is lower.
-PROJECTION_RATE = 1.0
 #: The least spread that a wide projection may leave the states, which start at 1.
 MIN_SPREAD = 0.5
 #: Where nothing urges the agent on, unknown states are worth this share of a typical value more than the usual.
 OPTIMISM = 1.0
-#: A smaller share of good outcomes among all transitions may be luck.
-LUCK = 1 / 450
+#: A smaller share of good outcomes among all transitions may be luck. From the larger on, Q is far from flat.
+LUCK, PLENTY = 1 / 450, 1 / 20
 #: A column's scale is at least this share of its range, which tames rare flags such as a leg's contact.
 RANGE_SHARE = 0.3
 #: Columns whose standardised values differ by less than this are one column, up to rounding.
@@ -102,7 +100,7 @@ def _start_projection(policy: SGMMQPolicy, projection: Projection, batch: Batch)
     if matrix.shape != (projection.n_numbers,) * 2:
         matrix /= _spread(_states(policy, batch))
     row_length = float(matrix[in_use].square().sum(dim=1).mean().sqrt()) if in_use.any() else 1.0
-    policy.optimizer.param_groups[-1]["rate_scale"] = PROJECTION_RATE * row_length
+    policy.optimizer.param_groups[-1]["rate_scale"] = row_length
 
 
 @th.no_grad()
@@ -168,16 +166,16 @@ def optimism(rewards: np.ndarray, discounts: np.ndarray) -> float:
     return 1 + OPTIMISM if usual > 0 and discounts.all() else 0.0
 
 
-def has_skill(rewards: np.ndarray, discounts: np.ndarray) -> bool:
+def good_share(rewards: np.ndarray, discounts: np.ndarray) -> float:
     """
-    Whether transitions show more than idling: outcomes better than the usual step, and more often than by luck.
+    The share of the transitions that turned out better than idling would have: those that paid more than the usual step.
 
-    Ending an episode is such an outcome where steps cost. Where they pay, every step that does not end one is.
+    Where steps cost, to end an episode is such an outcome too. Where they pay, all are, once there is a worse one.
     """
     usual = np.median(rewards)
     if usual > 0:
-        return bool(np.ptp(rewards) > 0 or not discounts.all())
-    return np.count_nonzero((rewards > usual) | ((discounts == 0) & (rewards == usual) & (usual < 0))) >= LUCK * len(rewards)
+        return float(np.ptp(rewards) > 0 or not discounts.all())
+    return float(np.mean((rewards > usual) | ((discounts == 0) & (rewards == usual) & (usual < 0))))
 
 
 def typical_reward(rewards: np.ndarray) -> float:

@@ -22,10 +22,9 @@ MIN_SPARSITY_HORIZON = 20_000
 #: Steps between two looks for Gaussians to move or merge. Each ends while there is time left for the rest to settle.
 REVIEW_INTERVAL = 1_000
 RESEEDING_END, MERGING_END = 0.8, 0.9
-#: In steps of the model's life.
-WIDENING_RAMP = (30_000, 60_000)
-GAIN_WIDENING = 0.6
-LATE_WIDENING = 0.6
+#: To Huber's loss a rare large reward is an outlier, so these shares of a positive and of a negative reward widen its
+#: transition's threshold. A penalty counts less: an unskilled agent would keep away from it, and from the prizes near it.
+HUBER_WIDENING = (1.0, 0.3)
 
 
 def built_in() -> dict[str, Any]:
@@ -44,25 +43,12 @@ def built_in() -> dict[str, Any]:
         "REVIEW_INTERVAL": REVIEW_INTERVAL,
         "RESEEDING_END": RESEEDING_END,
         "MERGING_END": MERGING_END,
-        "WIDENING_RAMP": WIDENING_RAMP,
-        "GAIN_WIDENING": GAIN_WIDENING,
-        "LATE_WIDENING": LATE_WIDENING,
+        "HUBER_WIDENING": HUBER_WIDENING,
     }
 
 
 def _ramp(progress: float, start: float, end: float) -> float:
     return 0.0 if progress <= start else 1.0 if progress >= end else (progress - start) / (end - start)
-
-
-def huber_widening(step: int) -> tuple[float, float]:
-    """
-    The shares of a positive and of a negative reward that widen a transition's Huber threshold.
-
-    To Huber's loss a rare large reward is an outlier. Prizes count from the start. Penalties come in later:
-    an agent with no skill yet would learn to keep away from wherever they occur, and so from the prizes there too.
-    """
-    late = LATE_WIDENING * _ramp(step, *WIDENING_RAMP)
-    return GAIN_WIDENING + late, late
 
 
 class Plan(NamedTuple):

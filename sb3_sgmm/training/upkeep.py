@@ -47,7 +47,7 @@ class Upkeep:
         self.plan = schedules.Plan.open_ended(model.n_components)
         self._next_calibration = self._next_pruning = self._next_review = 0
         self._rate_sum, self._n_updates = 0.0, 0
-        self._holds_projection = False
+        self._projection_share = 1.0
         #: Observations on which a wide projection's spread is measured.
         self._probes: Any = None
         self._first_reward = 0.0
@@ -101,7 +101,7 @@ class Upkeep:
             model.advantage_coef,
             (model.huber_delta or math.inf) * (self.reward_size or 1.0),
             model.tau < 1 or model.target_update_interval > 1,
-            schedules.huber_widening(step),
+            schedules.HUBER_WIDENING,
             model.max_grad_norm or math.inf,
         )
 
@@ -130,12 +130,12 @@ class Upkeep:
     def set_learning_rate(self, rate: float) -> None:
         """
         A projection's quickest way to fit a flat Q is to send all states to one point, after which the Gaussians tell
-        none apart. So a square one, which starts well, waits for skill, and a wide one is kept from shrinking.
+        none apart. So a square one, which starts well, is slowed while good outcomes are rare, and a wide one
+        is kept from shrinking.
         """
         optimizer = self.model.policy.optimizer
         optimizer.set_learning_rate(rate)
-        if self._holds_projection:
-            optimizer.param_groups[-1]["lr"] = 0.0
+        optimizer.param_groups[-1]["lr"] *= self._projection_share
 
     def after_update(self, covariance_rate: float) -> None:
         self._rate_sum += covariance_rate
@@ -223,11 +223,13 @@ class Upkeep:
             if model.scale_rewards:
                 calibration.follow_values(model.policy, value)
             scaling.reward_size.fill_(calibration.typical_reward(survey.rewards) or value)
-        if calibration.has_skill(survey.rewards, survey.discounts):
+        good_share = calibration.good_share(survey.rewards, survey.discounts)
+        if good_share >= calibration.LUCK:
             scaling.informed_at.clamp_(max=step)
         self.informed_at, projection = scaling.informed_at.item(), model.policy.q_net.projection
-        self._holds_projection = projection is not None and projection.is_square and self.informed_at == math.inf
-        self._probes = None if projection is None or projection.is_square else _last_rows(survey.observations, N_PROBES)
+        is_square = projection is not None and projection.is_square
+        self._projection_share = min(good_share / calibration.PLENTY, 1.0) if is_square else 1.0
+        self._probes = None if projection is None or is_square else _last_rows(survey.observations, N_PROBES)
         self.reward_size = (scaling.reward_size / scaling.value_scale).item()
         self.has_seen_reward, self._first_reward = self.reward_size > 0, 0.0
         self._next_calibration = 2 * n_used if model.scale_observations and n_used < ENOUGH_STATES else step + INTERVAL

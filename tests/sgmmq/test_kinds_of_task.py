@@ -70,4 +70,4 @@ def test_a_run_in_which_rewards_never_differ_says_so_and_keeps_its_gaussians():
 def test_skill_is_more_than_luck(usual, other, n_others, ends, expected):
     rewards, discounts = np.full(2000, float(usual)), np.full(2000, 0.99)
     rewards[:n_others], discounts[:n_others] = other, 0.0 if ends else 0.99
-    assert calibration.has_skill(rewards, discounts) == expected
+    assert (calibration.good_share(rewards, discounts) >= calibration.LUCK) == expected
