@@ -4,7 +4,9 @@ from functools import cache
 
 import gymnasium as gym
 import numpy as np
+import torch as th
 from gymnasium import spaces
+from gymnasium.vector.utils import concatenate, create_empty_array
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
@@ -80,6 +82,26 @@ def normalized_model():
 @cache
 def model_for(space_name):
     return train(RandomEnv(SPACES[space_name]))
+
+
+WHOLE_MODELS = {
+    "square": (spaces.Dict(a=spaces.Discrete(3), b=spaces.Box(-1, 1, (2,))), "auto"),
+    "wide": (spaces.Box(1000, 1001, (30,)), "auto"),
+    "categorical": (spaces.Discrete(40, start=5), "auto"),
+    "mixed": (spaces.Tuple([spaces.MultiDiscrete([3, 4]), spaces.Box(-1, 1, (3,)), spaces.MultiBinary(2)]), 4),
+}
+
+
+@cache
+def whole_model(name):
+    """A model whose projection has moved, and a batch of observations. All but the square one have an offset."""
+    space, projection_dim = WHOLE_MODELS[name]
+    model = train(RandomEnv(space), 600, policy_kwargs={"n_components": 8, "projection_dim": projection_dim})
+    with th.no_grad():
+        model.q_net.projection.matrix += 0.1 * th.randn_like(model.q_net.projection.matrix)
+        model.q_net.mixture.set_weights(10 * th.randn(8, 3))
+        model.q_net.scaling.value_offset.fill_(0 if name == "square" else 20)
+    return model, concatenate(space, [space.sample() for _ in range(60)], create_empty_array(space, 60))
 
 
 def cartpole_states(count):

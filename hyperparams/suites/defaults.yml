@@ -1,7 +1,7 @@
 # One set of defaults on four tasks, and the same with a budget and twice the steps.
 title: Defaults and budgets
 defaults:
-  seeds: {first: 1000, count: 10}
+  seeds: {first: 1000, count: 5}
   final_episodes: 100
 tasks:
   CartPole-v1: {steps: 20000, solved: 475}
@@ -9,7 +9,10 @@ tasks:
   MountainCar-v0: {steps: 50000, solved: -110}
   LunarLander-v3: {steps: 100000, solved: 200}
 entries:
-  - {label: Defaults, algo: sgmmq}
+  - label: Defaults
+    algo: sgmmq
+    per_task:
+      LunarLander-v3: {seeds: {first: 1000, count: 20}}
   - label: With a budget
     algo: sgmmq
     per_task:

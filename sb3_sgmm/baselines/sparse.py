@@ -136,6 +136,11 @@ class SparsePPO(PPO):
             critic.insert(0, self.policy.vf_features_extractor)
         self.masks = _attach_masks(self, [parameter for part in critic for parameter in part.parameters()])
 
+    def train(self) -> None:
+        super().train()
+        # The last batch's distribution holds its autograd graph, which cannot be copied.
+        self.policy.action_dist.distribution = None  # type: ignore[assignment]
+
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         state_dicts, variables = super()._get_torch_save_params()
         return [*state_dicts, "masks"], variables

@@ -5,14 +5,24 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from pathlib import Path
 
 from sb3_sgmm.benchmark.provenance import hardware, versions
 from sb3_sgmm.benchmark.speed import in_process, processes
 from sb3_sgmm.common.extras import require
 from sb3_sgmm.common.guards import single_threaded
 
-IN_PROCESS = {name: getattr(in_process, name) for name in ("learn", "update", "predict", "growth", "late")}
-MEASURES = {**IN_PROCESS, "start-up": processes.start_up, "side-by-side": processes.side_by_side, "memory": processes.memory}
+IN_PROCESS = {
+    name: getattr(in_process, name)
+    for name in ("learn", "overhead", "width", "masks", "explain", "update", "predict", "growth", "late")
+}
+MEASURES = {
+    **IN_PROCESS,
+    "start-up": processes.start_up,
+    "side-by-side": processes.side_by_side,
+    "memory": processes.memory,
+    "large": processes.large,
+}
 
 
 @contextmanager
@@ -34,8 +44,15 @@ def main(argv: list[str]) -> None:
         prog="sb3-sgmm benchmark speed",
         description="Time SGMMQ beside its peers, and print a Markdown table. Use an idle machine.",
     )
-    parser.add_argument("--only", nargs="+", choices=list(MEASURES), default=list(MEASURES), help="take only these measures")
+    parser.add_argument("--only", nargs="+", choices=list(MEASURES), help="take only these measures")
     parser.add_argument("--rounds", type=int, default=9, help="turns that each contender gets (default: %(default)s)")
+    parser.add_argument(
+        "--rejax",
+        nargs=2,
+        type=Path,
+        metavar=("PYTHON", "CONFIGS"),
+        help="race rejax, given its environment's Python and its configs/gymnax folder; no other measure unless --only names it",
+    )
     args = parser.parse_args(argv)
     if args.rounds < 1:
         parser.error("--rounds must be at least 1")
@@ -43,7 +60,9 @@ def main(argv: list[str]) -> None:
     print(", ".join(f"{name}: {value}" for name, value in {**hardware(), **versions([])}.items()))
     print("\n| measure | median | quartiles | target |\n|---|---|---|---|")
     warnings.filterwarnings("ignore", message=".*torch.jit.script")
-    for name in args.only:
+    for name in args.only or ([] if args.rejax else MEASURES):
         with _one_core() if name in IN_PROCESS else nullcontext():
             for row in MEASURES[name](args.rounds):
                 print(f"| {' | '.join(row.cells())} |", flush=True)
+    for row in processes.against_rejax(*args.rejax) if args.rejax else ():
+        print(f"| {' | '.join(row.cells())} |", flush=True)

@@ -17,8 +17,12 @@ MAX_HORIZON = 1000
 DRIFT = 1.5
 #: The least spread that a wide projection may leave the states, which start at 1.
 MIN_SPREAD = 0.5
+#: The least that a square one may scale any direction by. That also keeps it invertible, so that it folds away.
+MIN_STRETCH = 0.1
 #: Where nothing urges the agent on, unknown states are worth this share of a typical value more than the usual.
 OPTIMISM = 1.0
+#: Prizes on a larger share of the steps need no seeking.
+RARE = 1 / 50
 #: A smaller share of good outcomes among all transitions may be luck. From the larger on, Q is far from flat.
 LUCK, PLENTY = 1 / 450, 1 / 20
 #: A column's scale is at least this share of its range, which tames rare flags such as a leg's contact.
@@ -92,6 +96,14 @@ def keep_spread(policy: SGMMQPolicy, observations: Any) -> None:
         projection.matrix.mul_(MIN_SPREAD / spread)
 
 
+def keep_invertible(projection: Projection) -> None:
+    """Raise a square projection's singular values to ``MIN_STRETCH``."""
+    left, stretches, right = np.linalg.svd(projection.matrix.detach().cpu().numpy())
+    if stretches[-1] < MIN_STRETCH:
+        with th.no_grad():
+            projection.matrix.copy_(th.from_numpy(left * stretches.clip(MIN_STRETCH) @ right))
+
+
 def _start_projection(policy: SGMMQPolicy, projection: Projection, batch: Batch) -> None:
     """Give the axes the spread of standardised numbers, and a rate at which they move as fast whatever the observation."""
     matrix, in_use = projection.matrix, policy.q_net.scaling.inverse_scale > 0
@@ -158,11 +170,11 @@ def optimism(rewards: np.ndarray, discounts: np.ndarray) -> float:
     What a state far from every Gaussian should be worth, in typical values, to draw an agent with no skill there.
 
     Zero already does that where steps cost. Where they pay and episodes end, to stay alive is the task, and zero is
-    the caution that it needs. That leaves steps that pay nothing, and steps that pay whatever the agent does.
+    the caution that it needs. That leaves steps that all but never pay, and steps that pay whatever the agent does.
     """
     usual = float(np.median(rewards))
     if usual == 0:
-        return OPTIMISM if rewards.max() > 0 or not rewards.any() else 0.0
+        return OPTIMISM if 0 < np.mean(rewards > 0) < RARE or not rewards.any() else 0.0
     return 1 + OPTIMISM if usual > 0 and discounts.all() else 0.0
 
 

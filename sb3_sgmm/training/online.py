@@ -184,7 +184,7 @@ class OnlineAlgorithm(PersistentAlgorithm):
     def _run(self, total_timesteps: int, callback: BaseCallback, log_interval: int) -> None:
         # A loaded model's buffer is empty. Updates on its first few transitions would undo what the model knows.
         plan = self._upkeep.plan
-        refill = min(self.learning_starts, self.buffer_size // 2, (plan.end - plan.start) // 2) if self._n_updates else 0
+        refill = min(self.learning_starts, self.buffer_size // 2, (plan.end - plan.start) // 2)
         quick, ready = quick_collector(self, OnlineAlgorithm, callback), None
         while self.num_timesteps < total_timesteps:
             env, buffer = self.env, self.replay_buffer

@@ -130,8 +130,8 @@ class Upkeep:
     def set_learning_rate(self, rate: float) -> None:
         """
         A projection's quickest way to fit a flat Q is to send all states to one point, after which the Gaussians tell
-        none apart. So a square one, which starts well, is slowed while good outcomes are rare, and a wide one
-        is kept from shrinking.
+        none apart. So a square one, which starts well, is slowed while the model is young or good outcomes are rare.
+        A wide one has to learn at once, and is kept from shrinking.
         """
         optimizer = self.model.policy.optimizer
         optimizer.set_learning_rate(rate)
@@ -143,11 +143,17 @@ class Upkeep:
             self._rate_sum = 0.0
             with single_threaded():
                 self.model.policy.q_net.mixture.bound_widths()
-        if self._probes is not None:
-            self._n_updates += 1
-            if self._n_updates % UPDATES_BETWEEN_SPREADS == 0:
-                with single_threaded():
-                    calibration.keep_spread(self.model.policy, self._probes)
+        self._n_updates += 1
+        if self._n_updates % UPDATES_BETWEEN_SPREADS == 0:
+            self._keep_states_apart()
+
+    def _keep_states_apart(self) -> None:
+        projection = self.model.policy.q_net.projection
+        if projection is not None and projection.is_square:
+            calibration.keep_invertible(projection)
+        elif self._probes is not None:
+            with single_threaded():
+                calibration.keep_spread(self.model.policy, self._probes)
 
     def prune(self, allowed: int | None) -> None:
         """Remove the dead Gaussians, and then as many as it takes to have no more than ``allowed``."""
@@ -206,7 +212,9 @@ class Upkeep:
     def _calibrate(self, step: int) -> bool:
         model, scaling, survey = self.model, self.model.policy.q_net.scaling, self._survey()
         assert model.replay_buffer is not None
-        n_used, n_states = int(scaling.n_calibration_states), max(step, n_transitions(model.replay_buffer))
+        n_used, n_states = int(scaling.n_calibration_states), n_transitions(model.replay_buffer)
+        # A full buffer has seen more than it holds. One that a load has emptied has not.
+        n_states = max(step, n_states) if model.replay_buffer.full else n_states
         restart = model.scale_observations and n_used < ENOUGH_STATES and 2 * n_used <= n_states
         if restart:
             calibration.start_afresh(model.policy, survey)
@@ -227,10 +235,15 @@ class Upkeep:
         if good_share >= calibration.LUCK:
             scaling.informed_at.clamp_(max=step)
         self.informed_at, projection = scaling.informed_at.item(), model.policy.q_net.projection
+        n_updates = model.policy.optimizer.state[model.policy.q_net.mixture.means]["step"]
         is_square = projection is not None and projection.is_square
-        self._projection_share = min(good_share / calibration.PLENTY, 1.0) if is_square else 1.0
+        self._projection_share = (
+            min(good_share / calibration.PLENTY, 1.0) * schedules.projection_share(n_updates) if is_square else 1.0
+        )
         self._probes = None if projection is None or is_square else _last_rows(survey.observations, N_PROBES)
         self.reward_size = (scaling.reward_size / scaling.value_scale).item()
         self.has_seen_reward, self._first_reward = self.reward_size > 0, 0.0
-        self._next_calibration = 2 * n_used if model.scale_observations and n_used < ENOUGH_STATES else step + INTERVAL
+        self._next_calibration = step + (
+            max(2 * n_used - n_states, 1) if model.scale_observations and n_used < ENOUGH_STATES else INTERVAL
+        )
         return restart

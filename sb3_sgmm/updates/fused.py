@@ -50,6 +50,7 @@ class FusedStepper(Stepper):
         for point, state in zip(points, self._states, strict=True):
             if state["exp_avg"].shape != point.shape or len(state["exp_avg_sq"]) != len(point):
                 raise UpdateError("the optimiser's state is another model's. Load the policy and its optimiser together")
+            state.update({name: state[name].to(point.dtype) for name in MOMENTS})
         first, second = (pack([state[name] for state in self._states[:3]])[1] for name in MOMENTS)
         self.gradient = Parameters(*(aligned_zeros(part.shape, dtype) for part in online.parameters))
         matrix, vectors = online.inputs.projection, aligned_zeros(online.projection_vectors.shape, dtype)

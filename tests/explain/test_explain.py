@@ -77,7 +77,7 @@ def test_a_decision_worked_by_hand():
     np.testing.assert_allclose(explanation.margin_contributions, [near, 5 * far, 0])
     assert (explanation.action, explanation.runner_up, explanation.deciders) == (12, 10, [1, 0])
     assert (explanation.margin, explanation.nearest, explanation.distance) == (pytest.approx(near + 5 * far), 0, 0.5)
-    assert str(explanation).startswith("Chooses 'action 12' over 'action 10' by 2.62. Without Gaussians 1, 0")
+    assert str(explanation).startswith("Chooses 'action 12' over 'action 10' by 2.62. It would choose 'action 10' if")
 
 
 def test_deciders_are_the_fewest_whose_loss_ends_the_lead():
@@ -101,8 +101,8 @@ def test_says_when_the_agent_is_lost():
 def test_the_table_stays_short_and_adds_up():
     explanation = explain_mixture(random_mixture(500), np.zeros(4))
     lines = str(explanation).splitlines()
-    assert len(lines) < 16 and "advantage learning" in lines[-1]
-    *parts, total = (np.array(line.split()[-3:], dtype=float) for line in lines[4:-2])
+    assert len(lines) < 24 and "advantage learning" in lines[-1]
+    *parts, total = (np.array(line.split()[-3:], dtype=float) for line in lines[-10:-2])
     np.testing.assert_allclose(total, [*explanation.q_values, explanation.margin], atol=0.06)
     np.testing.assert_allclose(np.sum(parts, axis=0), total, atol=0.4)
 
@@ -111,7 +111,7 @@ def test_component_table_keeps_digits_beside_a_large_offset():
     table = ComponentTable(PlainMixture([[1e6 + 0.25, 3]], [[[2, 0], [0, 0]]], [[1, 4]], first_action=-1))
     assert table.spreads.tolist() == [[0.5, np.inf]]
     assert table.favoured_actions.tolist() == [0]
-    assert table.rows()[1] == ["0", "action 0", "1.000", "4.000", "1000000.25 ± 0.50", "ignored"]
+    assert table.rows()[1] == ["0", "raises action 0", "1.000", "4.000", "1000000.25 ± 0.50", "ignored"]
     assert "ignored" in str(table)
 
 

@@ -22,11 +22,9 @@ from tests.mixtures import AWKWARD_ACTIONS, AWKWARD_AXES, cartpole_model, random
 
 @pytest.fixture(scope="module")
 def browser(tmp_path_factory):
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if chromium is None:
-        pytest.skip("Chromium is not installed")
-    driver_path = shutil.which("chromedriver")
-    assert driver_path, "Chromium is installed, but chromedriver is not"
+    chromium, driver_path = shutil.which("chromium") or shutil.which("chromium-browser"), shutil.which("chromedriver")
+    if not (chromium and driver_path):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("The browser tests need both Chromium and ChromeDriver on PATH")
     options = webdriver.ChromeOptions()
     options.binary_location = chromium
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})

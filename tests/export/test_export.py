@@ -13,12 +13,14 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
 from sb3_sgmm.export import export_mixture, load_json
+from sb3_sgmm.model.actions import Actuators
 from sb3_sgmm.model.observations import Part
 from sb3_sgmm.portable.plain import PlainMixture
 from tests.mixtures import (
     AWKWARD_ACTIONS,
     AWKWARD_AXES,
     SPACES,
+    WHOLE_MODELS,
     assert_same_q,
     cartpole_model,
     cartpole_states,
@@ -27,6 +29,7 @@ from tests.mixtures import (
     random_mixture,
     random_states,
     train,
+    whole_model,
 )
 
 STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic", "-Wconversion", "-Wshadow", "-Wdouble-promotion", "-O2"]
@@ -44,9 +47,9 @@ void run(const float *obs, int n, float *q, int *actions) {
 """
 
 
-def compiled(header):
+def compiled(header, text=BATCH_SOURCE):
     source, library = header.with_name("batch.c"), header.with_name("batch.so")
-    source.write_text(BATCH_SOURCE)
+    source.write_text(text)
     subprocess.run(["gcc", "-std=c99", *STRICT, "-shared", "-fPIC", source, "-o", library, "-lm"], check=True)
     return ctypes.CDLL(str(library))
 
@@ -232,7 +235,7 @@ def test_version_1_stays_readable(tmp_path):
     [
         (json.dumps(VERSION_1)[:50], "is not JSON"),
         ("[]", "not an exported policy"),
-        (json.dumps({**VERSION_1, "version": 2}), "version 2.*Upgrade"),
+        (json.dumps({**VERSION_1, "version": 3}), "version 3.*Upgrade"),
         (json.dumps({key: value for key, value in VERSION_1.items() if key != "means"}), "lacks the field 'means'"),
         (json.dumps({**VERSION_1, "weights": [[1.0], [2.0]]}), "damaged.*shapes"),
         (json.dumps({**VERSION_1, "means": [[None]]}), "damaged.*NaN"),
@@ -279,3 +282,60 @@ def test_observations_finer_than_float32_warn(tmp_path):
     mixture = random_mixture(offset=np.array([0, 1e9, 0, 0]), layout=[Part(None, (4,), "float64")])
     with pytest.warns(UserWarning, match=r"too coarse for \['obs\[1\]'\]"):
         export_mixture(mixture, tmp_path / "policy.h")
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.parametrize("name", WHOLE_MODELS)
+def test_a_projection_and_an_offset_survive_export(tmp_path, suffix, name):
+    model, observations = whole_model(name)
+    mixture, path = PlainMixture.from_model(model), tmp_path / f"policy{suffix}"
+    model.export(path)
+    states = observations if suffix == ".json" else mixture.flatten(observations)[0].astype(np.float32)
+    assert_same_q(runner(path)(states)[0], model.q_values(observations))
+    assert model.n_parameters == mixture.n_parameters
+    if suffix == ".h":
+        assert compiled(path).n_floats() == model.n_parameters
+    if suffix == ".json":
+        assert json.loads(path.read_text())["version"] == (1 if name == "square" else 2)
+
+
+MASKED_SOURCE = """
+#include "policy.h"
+void act(const float *obs, const unsigned char *mask, int *action) {
+#ifdef POLICY_N_ACTUATORS
+    policy_act_masked(obs, mask, action);
+#else
+    *action = policy_act_masked(obs, mask);
+#endif
+}
+"""
+
+
+@pytest.mark.parametrize("actuators", [Actuators((-1,), (5,)), Actuators((4, -1), (2, 3), True)])
+def test_every_export_obeys_masks_for_each_actuator(tmp_path, actuators):
+    mixture = random_mixture(n_actions=5, actuators=actuators, use_masking=True)
+    states, masks = random_states(mixture, 200), np.random.default_rng(0).random((200, 5)) < 0.5
+    masks[:, [0, 4]] |= ~masks[:, [1, 3]]
+    expected = mixture.predict(states, action_masks=masks)[0]
+    assert np.take_along_axis(masks, expected.reshape(200, -1) + actuators.shifts, axis=1).all()
+    for suffix in FORMATS:
+        export_mixture(mixture, tmp_path / f"policy{suffix}")
+    np.testing.assert_array_equal(load_json(tmp_path / "policy.json").predict(states, action_masks=masks)[0], expected)
+    session = onnxruntime.InferenceSession(tmp_path / "policy.onnx")
+    np.testing.assert_array_equal(session.run(["action"], {"observation": states, "action_mask": masks})[0], expected)
+    library, action = compiled(tmp_path / "policy.h", MASKED_SOURCE), np.empty(len(actuators.counts), np.intc)
+    for state, mask, wanted in zip(states, masks, expected, strict=True):
+        library.act(state.ctypes, mask.ctypes, action.ctypes)
+        np.testing.assert_array_equal(action, wanted)
+
+
+def test_json_whose_whole_numbers_have_a_point_is_read_and_a_bad_field_is_named(tmp_path):
+    path = tmp_path / "policy.json"
+    model_for("dict").export(path)
+    before, fields = load_json(path), json.loads(path.read_text(), parse_int=float)
+    path.write_text(json.dumps(fields))
+    assert (load_json(path).layout, load_json(path).first_action) == (before.layout, -1)
+    for name in fields.keys() - {"format", "version"}:
+        path.write_text(json.dumps({**fields, name: [{"a": 0.5}]}))
+        with pytest.raises(ValueError, match=f"field '{name}'"):
+            load_json(path)

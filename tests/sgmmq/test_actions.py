@@ -109,7 +109,7 @@ class Dials(Quiz):
 )
 def test_several_actuators_learn(backend, space, answer):
     dials = Dials(answer=answer, action_space=space)
-    model = small_model(dials, backend=backend, learning_starts=500, learning_rate=0.01).learn(1200)
+    model = small_model(dials, backend=backend, learning_starts=500, learning_rate=lambda left: 0.03 * left).learn(1400)
     assert accuracy(model, dials) >= 0.9
     assert model.predict(np.zeros((7, 2)))[0].shape == (7, 2) and model.q_values(np.zeros(2)).shape[0] in (4, 5)
 

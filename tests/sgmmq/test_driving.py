@@ -137,10 +137,11 @@ def test_dqns_target_interval_without_tau_gets_a_warning():
 
 
 def test_a_tau_of_zero_holds_the_target_and_an_endless_run_ends_by_callback():
-    model = small_model(Quiz(), tau=0, learning_starts=500).learn(501)
+    model = small_model(Quiz(), tau=0, learning_starts=500, advantage_coef=0).learn(501)
     before = model.q_net_target.mixture.factors.detach().clone()
-    model.learn(float("inf"), lambda *_: model.num_timesteps < 400)
-    assert th.equal(model.q_net_target.mixture.factors, before) and accuracy(model, Quiz()) >= 0.9
+    model.learn(float("inf"), lambda *_: model.num_timesteps < 450)
+    assert th.equal(model.q_net_target.mixture.factors, before) and model.num_timesteps == 450
+    assert accuracy(model, Quiz()) >= 0.9
 
 
 @pytest.mark.filterwarnings("ignore")

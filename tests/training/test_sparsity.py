@@ -95,7 +95,7 @@ def test_reseeding_moves_a_redundant_gaussian_to_the_error_and_leaves_q():
     for mixture in (model.q_net.mixture, model.q_net_target.mixture):
         moved = (mixture.weights == 0).all(dim=1)
         assert moved.nonzero().ravel().tolist() in ([0], [3])
-        np.testing.assert_allclose(mixture.means[moved].detach()[0], states[7], rtol=1e-6)
+        np.testing.assert_allclose(mixture.means[moved].detach()[0], states[7].detach(), rtol=1e-6)
     np.testing.assert_allclose(model.q_values(probes(2)), q_values, rtol=0.01)
 
 

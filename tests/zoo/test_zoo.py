@@ -4,12 +4,17 @@ import os
 import subprocess
 import sys
 
+import gymnasium as gym
 import imageio
 import numpy as np
 import optuna
+import pytest
 import yaml
 
-from sb3_sgmm import SGMMQ
+from sb3_sgmm import SGMMQ, cli
+from sb3_sgmm.benchmark.running.plan import Selection, plan_cells
+from sb3_sgmm.benchmark.running.run import execute
+from sb3_sgmm.benchmark.suite import read_suite
 
 CONFIG = """\
 CartPole-v1:
@@ -113,3 +118,34 @@ def test_a_users_own_script_finds_the_shipped_config(tmp_path):
     saved = yaml.unsafe_load((tmp_path / "logs/sgmmq/FrozenLake-v1_1/FrozenLake-v1/config.yml").read_text())
     assert saved["policy"] == "MlpPolicy"
     assert SGMMQ.load(tmp_path / "logs/sgmmq/FrozenLake-v1_1/FrozenLake-v1.zip").num_timesteps == 50
+
+
+def test_masks_reach_every_evaluation(tmp_path, monkeypatch, capsys):
+    # This environment fails on a forbidden action.
+    monkeypatch.setitem(
+        gym.registry, "Doors-v0", gym.envs.registration.EnvSpec("Doors-v0", "tests.tasks:Doors", kwargs={"in_info": True})
+    )
+    monkeypatch.chdir(tmp_path)
+    training = "train --algo sgmmq --env Doors-v0 -n 200 --seed 0 -params use_masking:True learning_starts:50"
+    (tmp_path / "suite.yml").write_text(
+        "tasks: [Doors-v0]\nentries: [{algo: sgmmq, steps: 200, hyperparams: {use_masking: true}}]"
+    )
+    cli.main(f"{training} --eval-freq 100".split())
+    assert SGMMQ.load("logs/sgmmq/Doors-v0_1/best_model.zip").use_masking
+    cli.main(f"{training} -optimize --n-trials 1 --n-evaluations 1 --no-optim-plots".split())
+    cli.main("enjoy --algo sgmmq --env Doors-v0 -n 11 --no-render --exp-id 1".split())
+    printed = capsys.readouterr().out
+    assert "Eval num_timesteps=200" in printed and "Best trial" in printed and "Episode Reward" in printed
+    run = plan_cells(read_suite("suite.yml"), Selection())[0].runs()[0]
+    assert -15 <= execute(run)["return"] <= -7
+
+
+@pytest.mark.parametrize(
+    "words", ["--algo sgmmq -params gamma:2", "--algo sgmmq -params use_masking:True", "-params batch_size:1"]
+)
+def test_a_refused_run_leaves_no_folder(words, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(SystemExit, match="1"):
+        cli.main(["train", "--env", "CartPole-v1", *words.split()])
+    assert os.listdir() == []
+    assert ("add --algo sgmmq" in capsys.readouterr().err) == ("--algo" not in words)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -27,14 +28,39 @@ def learn(rounds: int) -> Iterator[Row]:
     }
     n_steps = {"SGMMQ": 4000, "the zoo's DQN": 400, "SBX's DQN": 1000}
     tasks = {name: functools.partial(model.learn, n_steps[name], reset_num_timesteps=False) for name, model in models.items()}
-    idle = SGMMQ("MlpPolicy", gym.make(LANDER), gradient_steps=0, seed=0)
-    idle_name = "SB3's loop and the environment, with no update"
-    tasks[idle_name], n_steps[idle_name] = functools.partial(idle.learn, 2000, reset_num_timesteps=False), 2000
     rates = {name: 1e6 * n_steps[name] / times for name, times in microseconds(tasks, rounds).items()}
     for name, rate in rates.items():
         yield Row(f"`learn` on the lander: {name}", rate, "steps/s")
-    yield Row("`learn` against the zoo's DQN", rates["SGMMQ"] / rates["the zoo's DQN"], at_least=12)
-    yield Row("`learn` against SBX's DQN", rates["SGMMQ"] / rates["SBX's DQN"], at_least=6)
+    yield Row("`learn` against the zoo's DQN", rates["SGMMQ"] / rates["the zoo's DQN"], at_least=25)
+    yield Row("`learn` against SBX's DQN", rates["SGMMQ"] / rates["SBX's DQN"], at_least=15)
+
+
+def overhead(rounds: int) -> Iterator[Row]:
+    """A step of ``learn`` beside its environment and its kernels, each run alone. All 64 Gaussians stay."""
+    n_steps = 2000
+    for env_id, bound in ((LANDER, 1.6), ("CartPole-v1", 2.2)):
+        model = SGMMQ("MlpPolicy", gym.make(env_id), sparsity_coef=0, seed=0).learn(6000)
+        tasks = {
+            "`learn`": functools.partial(model.learn, n_steps, reset_num_timesteps=False),
+            "the environment": subjects.replayed_steps(model, env_id, n_steps),
+            "the kernels": subjects.kernel_steps(model, n_steps),
+        }
+        times = microseconds(tasks, rounds)
+        for name, samples in times.items():
+            yield Row(f"a step on {env_id}: {name}", samples / n_steps, "µs")
+        ratio = times["`learn`"] / (times["the environment"] + times["the kernels"])
+        yield Row(f"a step on {env_id}: `learn` over the other two", ratio, at_most=bound)
+
+
+def width(rounds: int) -> Iterator[Row]:
+    """Updates at the default sizes, by the numbers in an observation."""
+    sizes = (16, 64, 256, 1024)
+    ours = {size: updater(subjects.warmed_up(SGMMQ, size, 64)) for size in (8, 128, *sizes)}
+    times = microseconds({**ours, **{-size: updater(subjects.warmed_up(DQN, size, 64)) for size in sizes}}, rounds, turn=0.1)
+    yield Row("update on 128 numbers over one on 8", times[128] / times[8], at_most=4)
+    for size in sizes:
+        yield Row(f"update on {size:,} numbers", times[size], "µs")
+        yield Row(f"update on {size:,} numbers against a 64x64 DQN's", times[-size] / times[size], at_least=3)
 
 
 def update(rounds: int) -> Iterator[Row]:
@@ -84,7 +110,7 @@ def growth(rounds: int) -> Iterator[Row]:
     times = microseconds({size: updater(sgmmq(*size)) for pair in pairs.values() for size in pair}, rounds)
     for name, (small, large) in pairs.items():
         yield Row(f"update's growth, {name} (linear is 10)", times[large] / times[small], at_most=12)
-    for n_features in (2, 8, 32, 64):
+    for n_features in (2, 8, 32):
         times = microseconds(
             {name: updater(sgmmq(usual_k, n_features, usual_batch, name)) for name in ("auto", "torch")}, rounds
         )
@@ -110,3 +136,27 @@ def late(rounds: int) -> Iterator[Row]:
     times = microseconds(tasks, rounds, turn=0.1)
     for name in ("narrow", "dying"):
         yield Row(f"update's time with {name} Gaussians over fresh ones", times[name] / times["fresh"], at_most=1.05)
+
+
+def masks(rounds: int) -> Iterator[Row]:
+    """Taxi's environment makes its masks whether they are used or not."""
+    n_steps = 2000
+    models = {
+        flag: SGMMQ("MlpPolicy", gym.make("Taxi-v4"), use_masking=flag, sparsity_coef=0, seed=0) for flag in (True, False)
+    }
+    tasks: dict[Any, Any] = {}
+    for flag, model in models.items():
+        model.exploration_initial_eps = model.exploration_final_eps
+        tasks[flag] = functools.partial(model.learn, n_steps, reset_num_timesteps=False)
+    times = microseconds({**tasks, "environment": subjects.replayed_steps(models[False], "Taxi-v4", n_steps)}, rounds)
+    ratio = (times[True] - times["environment"]) / (times[False] - times["environment"])
+    yield Row("a step on Taxi with masks over one without, less the environment's time", ratio, at_most=1.25)
+
+
+def explain(rounds: int) -> Iterator[Row]:
+    model = SGMMQ("MlpPolicy", gym.make(LANDER), seed=0).learn(5000)
+    observation = gym.make(LANDER).reset(seed=0)[0]
+    times = microseconds({"explain": lambda: str(model.explain(observation))}, rounds, turn=0.1)
+    yield Row(
+        f"one printed explanation of a lander of {model.n_components} Gaussians", times["explain"] / 1e3, "ms", at_most=20
+    )

@@ -61,5 +61,29 @@ def long_run() -> list[float]:
     return [resident[0], resident[-1], max(worst)]
 
 
+def large() -> list[float]:
+    """Milliseconds a step, and the peak MB that training adds, after a small run has loaded the code."""
+    import resource
+
+    import gymnasium as gym
+
+    from sb3_sgmm import SGMMQ
+    from sb3_sgmm.benchmark.speed.subjects import Noise
+
+    def peak() -> float:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+    kind, size = os.environ["OBSERVATIONS"].split()
+    for each in (16, int(size)):
+        space = gym.spaces.Discrete(each)
+        env: gym.Env = Noise(each if kind == "numbers" else 1)
+        if kind == "categories":
+            env = gym.wrappers.TransformObservation(env, lambda _, space=space: space.sample(), space)  # type: ignore[misc]
+        before, model = peak(), SGMMQ("MlpPolicy", env, buffer_size=1000, seed=0).learn(1001)
+        start = time.perf_counter()
+        model.learn(1000)
+    return [time.perf_counter() - start, peak() - before]
+
+
 if __name__ == "__main__":
     print(json.dumps(globals()[sys.argv[1]]()))

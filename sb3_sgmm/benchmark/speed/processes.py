@@ -5,12 +5,14 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from sb3_sgmm.benchmark.speed.timing import Row
+from sb3_sgmm.model.limits import MAX_CATEGORIES, MAX_NUMBERS
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
@@ -41,6 +43,48 @@ def start_up(rounds: int) -> Iterator[Row]:
     yield Row("later starts: the import, after SB3's", imported, "s", at_most=1)
     yield Row("later starts: up to the first update", updated, "s", at_most=1)
     yield Row("the same for SB3's DQN", dqn, "s")
+    yield Row("`sb3-sgmm --help`", np.array([_help_seconds() for _ in range(rounds)]), "s", at_most=0.3)
+
+
+def _help_seconds() -> float:
+    start = time.perf_counter()
+    subprocess.run([sys.executable, "-m", "sb3_sgmm", "--help"], capture_output=True, check=True)
+    return time.perf_counter() - start
+
+
+def large(rounds: int) -> Iterator[Row]:
+    """A tenth of each limit, and the limit."""
+    if not sys.platform.startswith("linux"):
+        raise ValueError("The measure of large observations needs Linux. Leave it out with --only.")
+    for kind, limit in (("numbers", MAX_NUMBERS), ("categories", MAX_CATEGORIES)):
+        sizes = (limit // 10, limit)
+        seconds, megabytes = np.transpose([_numbers(_start("large", OBSERVATIONS=f"{kind} {size}")) for size in sizes])
+        for index, size in enumerate(sizes):
+            yield Row(f"{size:,} {kind}: a step of `learn`", seconds[[index]], "ms")
+            yield Row(f"{size:,} {kind}: peak memory added, with a buffer of 1,000", megabytes[[index]], "MB")
+        yield Row(f"a step's growth with ten times the {kind} (linear is 10)", seconds[1:] / seconds[:1], at_most=12)
+
+
+def against_rejax(python: Path, configs: Path) -> Iterator[Row]:
+    """Seconds to a solved task. rejax runs in the environment of ``python``, with its own files from ``configs``."""
+    tasks = (("CartPole-v1", configs / "cartpole.yaml", 475), ("Acrobot-v1", configs / "acrobot.yaml", -100))
+    for path in (python, *(config for _, config, _ in tasks)):
+        if not path.is_file():
+            raise FileNotFoundError(
+                f"There is no {path}. Give the Python of rejax's environment, then its configs/gymnax folder."
+            )
+    for env_id, config, solved in tasks:
+        contenders = {
+            f"rejax's {name.upper()}": (str(python), ["rejax", name, str(config), solved]) for name in ("ppo", "pqn")
+        }
+        for label, (program, job) in {"SGMMQ": (sys.executable, ["sgmmq", env_id, solved]), **contenders}.items():
+            with tempfile.TemporaryDirectory() as cache:
+                command = [program, "-P", str(Path(__file__).with_name("race.py")), json.dumps(job)]
+                environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+                compiling, *seconds = _numbers(subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment))
+            name = f"{env_id}, {label}, {np.isfinite(seconds).sum()} of {len(seconds)} seeds solved"
+            yield Row(f"{name}: without compiling", np.median(seconds, keepdims=True), "s")
+            yield Row(f"{name}: with compiling", np.median(seconds, keepdims=True) + compiling, "s")
 
 
 def _train_together(n_processes: int) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The models that are timed."""
 
+import copy
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -44,13 +46,58 @@ def zoo_dqn(algorithm: Callable[..., Any]) -> Any:
 def updater(model: Any) -> Callable[[], None]:
     """One update of a model that has a filled buffer: sampling and the target's average included."""
     model.set_logger(Logger(None, []))
+    if not isinstance(model, SGMMQ):
+        return functools.partial(model.train, 1, model.batch_size)
+    # The first call fits the units. After it the model's clock stands still, so that no upkeep changes its size.
+    model.train(1, model.batch_size)
 
     def update() -> None:
-        model.train(1, model.batch_size)
-        if isinstance(model, SGMMQ):
-            model._stepper.update_target(model.tau)
+        model._update(model._batches(model.batch_size), 1)
+        model._stepper.update_target(model.tau)
 
     return update
+
+
+def replayed_steps(model: SGMMQ, env_id: str, n_steps: int) -> Callable[[], None]:
+    """So many steps of the bare environment, with the actions that the model takes there."""
+    env, actions = gym.make(env_id), []
+    observation = env.reset(seed=0)[0]
+    for _ in range(n_steps):
+        actions.append(model.predict(observation)[0][()])
+        observation, _, terminated, truncated, _ = env.step(actions[-1])
+        if terminated or truncated:
+            observation = env.reset()[0]
+
+    def replay() -> None:
+        env.reset(seed=0)
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if terminated or truncated:
+                env.reset()
+
+    return replay
+
+
+def kernel_steps(model: SGMMQ, n_steps: int) -> Callable[[], None]:
+    """The kernels of so many steps and nothing else, on a copy of the model: predict, gather, gradient, Adam, target."""
+    twin = copy.deepcopy(model)
+    twin.train(1, twin.batch_size)
+    stepper: Any = twin._stepper
+    sampler, packed, objective = twin._batches(twin.batch_size), twin.q_net.packed(), twin._upkeep.objective(0)[:-1]
+    stepper.compute_gradient(sampler.sample(twin.gamma, None), twin._upkeep.objective(0))
+    q_values, features, n_rows = np.empty((1, packed.n_actions)), stepper._arrays[0][:1], sampler.buffer.size()
+    draws, sizes = list(np.random.random((n_steps, twin.batch_size))), (sampler.buffer.pos, n_rows, 1, 1, 1)
+
+    def run() -> None:
+        for uniforms in draws:
+            packed._predict(q_values, features, *packed._arguments)
+            sampler._draw(uniforms, sizes, 0.99)
+            sampler._copiers[0]()
+            stepper._loss(stepper._arrays, objective)
+            stepper._adam((0.0, 0.0, 0.0, 0.0), (0.9, 0.999, 1e-8, 1.0, 1.0, -1.0))
+            stepper._polyak(0.15)
+
+    return run
 
 
 def warmed_up(algorithm: Callable[..., Any], n_features: int, batch_size: int, **settings: Any) -> Any:
@@ -60,7 +107,10 @@ def warmed_up(algorithm: Callable[..., Any], n_features: int, batch_size: int, *
 
 
 def sgmmq(n_components: int, n_features: int, batch_size: int, backend: str = "auto") -> SGMMQ:
-    return warmed_up(SGMMQ, n_features, batch_size, backend=backend, policy_kwargs={"n_components": n_components})
+    """The paper's model, with Gaussians on the observation itself."""
+    return warmed_up(
+        SGMMQ, n_features, batch_size, backend=backend, policy_kwargs={"n_components": n_components, "projection_dim": None}
+    )
 
 
 def stock_geoopt_update(n_components: int, n_features: int, batch_size: int) -> Callable[[], None]:

@@ -17,7 +17,7 @@ class Row(NamedTuple):
     at_most: float | None = None
 
     def cells(self) -> list[str]:
-        low, median, high = np.quantile(self.samples, [0.25, 0.5, 0.75])
+        low, median, high = np.quantile(self.samples, [0.25, 0.5, 0.75]) if np.size(self.samples) > 1 else [*self.samples] * 3
         spread = f"{_rounded(low)} to {_rounded(high)}" if np.size(self.samples) > 1 else ""
         target = ""
         if self.at_least is not None:

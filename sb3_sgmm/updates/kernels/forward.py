@@ -10,6 +10,7 @@ from sb3_sgmm.model.mixture import MAX_EXPONENT
 from sb3_sgmm.updates.kernels.algebra import combine, transposed_product
 from sb3_sgmm.updates.kernels.arrays import NEGLIGIBLE, Parameters, Workspace
 from sb3_sgmm.updates.kernels.compiler import formula
+from sb3_sgmm.updates.kernels.inputs import standardize  # noqa: F401 (released from here)
 from sb3_sgmm.updates.kernels.simd import LANES, decay, flush, lanes, store_transposed, zero
 
 
