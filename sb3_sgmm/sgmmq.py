@@ -133,7 +133,7 @@ class SGMMQ(OnlineAlgorithm):
         merge_redundant: bool = True,
         max_components: int | None = None,
         reseed_fraction: float = 0.06,
-        advantage_coef: float = 0.9,
+        advantage_coef: float = 0.8,
         huber_delta: float | None = 3.0,
         scale_observations: bool = True,
         scale_rewards: bool = True,

@@ -3,9 +3,8 @@
 import torch as th
 from torch import nn
 
-#: "auto" keeps up to this many columns as they are, and brings more down to ``WIDE_AXES``.
+#: "auto" gives the Gaussians no more axes than this.
 AUTO_AXES = 12
-WIDE_AXES = 8
 #: A square matrix folds into the Gaussians while its inverse, which that takes, leaves float32 enough digits.
 MAX_CONDITION = 1e3
 
@@ -58,4 +57,4 @@ def choose_axes(projection_dim: int | str | None, n_columns: int, has_extractor:
                 f"projection_dim={projection_dim} is more than the observation's {n_columns} numbers. Lower it, or pass 'auto'."
             )
         return projection_dim
-    return WIDE_AXES if n_columns > AUTO_AXES else None if has_extractor else n_columns
+    return None if has_extractor and n_columns <= AUTO_AXES else min(n_columns, AUTO_AXES)

@@ -15,8 +15,8 @@ EXPLORATION_STEPS = 5_000
 EXPLORATION_PER_PAIR = 15
 MAX_EXPLORATION_SHARE = 0.4
 SPARSITY_RAMP = (0.55, 0.8)
-#: In updates.
-PROJECTION_RAMP = (1_000, 3_000)
+#: A square projection stays as it is for this many updates, while the weights fit the level of Q.
+PROJECTION_DELAY = 500
 BUDGET_RAMP = (0.15, 0.5)
 #: Under a budget, the rate falls with the root of the number of Gaussians within this range.
 SLOWING_COMPONENTS = (16, 64)
@@ -45,18 +45,13 @@ def built_in() -> dict[str, Any]:
         "REVIEW_INTERVAL": REVIEW_INTERVAL,
         "RESEEDING_END": RESEEDING_END,
         "MERGING_END": MERGING_END,
-        "PROJECTION_RAMP": PROJECTION_RAMP,
+        "PROJECTION_DELAY": PROJECTION_DELAY,
         "HUBER_WIDENING": HUBER_WIDENING,
     }
 
 
 def _ramp(progress: float, start: float, end: float) -> float:
     return 0.0 if progress <= start else 1.0 if progress >= end else (progress - start) / (end - start)
-
-
-def projection_share(n_updates: int) -> float:
-    """The share of its rate that a square projection has: none until the weights have fitted the level of Q."""
-    return _ramp(n_updates, *PROJECTION_RAMP)
 
 
 class Plan(NamedTuple):

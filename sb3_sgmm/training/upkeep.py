@@ -238,7 +238,7 @@ class Upkeep:
         n_updates = model.policy.optimizer.state[model.policy.q_net.mixture.means]["step"]
         is_square = projection is not None and projection.is_square
         self._projection_share = (
-            min(good_share / calibration.PLENTY, 1.0) * schedules.projection_share(n_updates) if is_square else 1.0
+            min(good_share / calibration.PLENTY, 1.0) * (n_updates >= schedules.PROJECTION_DELAY) if is_square else 1.0
         )
         self._probes = None if projection is None or is_square else _last_rows(survey.observations, N_PROBES)
         self.reward_size = (scaling.reward_size / scaling.value_scale).item()

@@ -18,7 +18,7 @@ def test_a_wide_task_is_learned():
 
     model = SGMMQ("MlpPolicy", make(), seed=0).learn(20_000)
     assert mean_return(model, make()) >= -120
-    assert model.n_parameters == 64 * 8 + model.n_components * (8 + 36 + 3)
+    assert model.n_parameters == 64 * 12 + model.n_components * (12 + 78 + 3)
 
 
 def test_a_categorical_task_is_learned():
