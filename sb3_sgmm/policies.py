@@ -177,7 +177,8 @@ class SGMMQPolicy(BasePolicy):
 
     def obs_to_tensor(self, observation: Observation) -> tuple[PyTorchObs, bool]:
         """As in SB3, and for Tuple observations too."""
-        return super().obs_to_tensor(keyed(observation) if isinstance(self.observation_space, spaces.Dict) else observation)
+        given: Any = keyed(observation) if isinstance(self.observation_space, spaces.Dict) else observation
+        return super().obs_to_tensor(given)
 
     def as_batch(self, observation: Any) -> tuple[Any, bool]:
         """One observation or several as a batch of arrays, and whether they were several."""
@@ -260,7 +261,8 @@ class SGMMQPolicy(BasePolicy):
         ours = (sum(self._count_columns(network.features_extractor)), *network.mixture.factors.shape[1:])
         if theirs != ours:
             raise ValueError(
-                f"These parameters do not fit: their observation size, n_factors and number of actions are {theirs}, not {ours}."
+                f"These parameters do not fit: their observation size, n_factors and number of actions are "
+                f"{theirs}, not {ours}."
             )
         if (matrix is None) != (network.projection is None) or means.shape[1] != network.mixture.n_features:
             with th.random.fork_rng(devices=[]):
@@ -326,4 +328,4 @@ MlpPolicy = SGMMQPolicy
 
 
 class MultiInputPolicy(SGMMQPolicy):
-    """The policy for Dict and Tuple observations, whose parts it flattens and joins. It takes the arguments of ``MlpPolicy``."""
+    """The policy for Dict and Tuple observations, whose parts it joins. It takes the arguments of ``MlpPolicy``."""

@@ -1,6 +1,5 @@
 """The SGMMQ algorithm: explore, sample, update, prune, log."""
 
-import math
 import os
 import warnings
 from collections.abc import Sequence
@@ -12,18 +11,17 @@ from gymnasium import spaces
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.policies import BasePolicy
-from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.type_aliases import GymEnv, Schedule
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_sgmm.common import arguments
 from sb3_sgmm.common.persistence import argument_names
-from sb3_sgmm.model.limits import WAY_OUT, check_spaces
+from sb3_sgmm.model.limits import WAY_OUT
 from sb3_sgmm.model.observations import Observation
-from sb3_sgmm.policies import DEFAULT_COMPONENTS, MlpPolicy, MultiInputPolicy, SGMMQPolicy
+from sb3_sgmm.policies import MlpPolicy, MultiInputPolicy, SGMMQPolicy
 from sb3_sgmm.portable.names import built_in_names, env_id_of
 from sb3_sgmm.q_network import MixtureQNetwork
-from sb3_sgmm.training import schedules
+from sb3_sgmm.training.assembly import DEFAULT_TAU
 from sb3_sgmm.training.online import OnlineAlgorithm
 from sb3_sgmm.training.replay import Sampler
 from sb3_sgmm.updates.base import Statistics, UpdateError
@@ -33,7 +31,6 @@ if TYPE_CHECKING:
 
 SelfSGMMQ = TypeVar("SelfSGMMQ", bound="SGMMQ")
 
-_DEFAULT_TAU = 0.15
 _NO_MASKS = (
     "This model was trained with action masks, and predict() got none, so it may choose a forbidden action. "
     "Pass action_masks, and evaluate with sb3-contrib's MaskableEvalCallback and evaluate_policy."
@@ -90,13 +87,9 @@ class SGMMQ(OnlineAlgorithm):
     """
 
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"MlpPolicy": MlpPolicy, "MultiInputPolicy": MultiInputPolicy}
-    #: Assign a function of the progress remaining to set epsilon by it, as in DQN.
-    exploration_schedule: Schedule | None = None
     #: Labels for explanations and exports, saved with the model. Assign your own; the classic tasks have theirs.
     axis_names: Sequence[str] | None = None
     action_names: Sequence[str] | None = None
-    _explored_with: list[float | None] | None = None
-    _exploration_start = 0
     _has_warned_of_masks = False
 
     def __init__(
@@ -107,7 +100,7 @@ class SGMMQ(OnlineAlgorithm):
         buffer_size: int = 50_000,
         learning_starts: int = 1_000,
         batch_size: int = 64,
-        tau: float = _DEFAULT_TAU,
+        tau: float = DEFAULT_TAU,
         gamma: float = 0.99,
         train_freq: int | tuple[int, str] = 1,
         gradient_steps: int = 1,
@@ -195,40 +188,10 @@ class SGMMQ(OnlineAlgorithm):
             self._setup_model()
 
     def _setup_model(self) -> None:
-        # Checked here and not in __init__, because load() writes its overrides straight into the attributes.
-        has_default_tau = self.tau is _DEFAULT_TAU
-        for name, check in arguments.ALGORITHM_CHECKS.items():
-            setattr(self, name, check(name, getattr(self, name)))
-        if has_default_tau:
-            arguments.warn_of_a_slow_target(self.target_update_interval, self.tau)
-        if not (isinstance(self.policy_class, type) and issubclass(self.policy_class, SGMMQPolicy)):
-            raise ValueError(f"SGMMQ cannot train {self.policy_class}. Pass 'MlpPolicy' or 'MultiInputPolicy'.")
-        if not hasattr(self, "observation_space"):
-            raise ValueError("SGMMQ needs an environment. Pass one, or its id; to use a saved model, call SGMMQ.load().")
-        own_arguments = self.policy_kwargs if self.policy_class.__init__ is not SGMMQPolicy.__init__ else ()
-        self.policy_kwargs = arguments.checked_policy_kwargs(self.policy_kwargs, own_arguments)
-        flattens = self.policy_kwargs.get("features_extractor_class", FlattenExtractor) is FlattenExtractor
-        n_components = self.policy_kwargs.get("n_components", DEFAULT_COMPONENTS)
-        check_spaces(
-            self.observation_space, self.action_space, n_components, flattens, self.policy_kwargs.get("projection_dim", "auto")
-        )
-        if self._chooses_device and (flattens or self.backend == "numba"):
-            self.device = th.device("cpu")
-        self._setup_policy_and_buffer()
-        self._setup_training()
+        super()._setup_model()
         known = built_in_names(env_id_of(self.env), spaces.flatdim(self.observation_space), self.policy.actuators.n_columns)
         self.axis_names = known[0] if self.axis_names is None else self.axis_names
         self.action_names = known[1] if self.action_names is None else self.action_names
-
-    def _after_load(self, saved: dict[str, Any], given: dict[str, Any]) -> None:
-        if self._explored_with is None:
-            self._explored_with = [
-                saved.get(name, getattr(self, name)) for name in ("exploration_initial_eps", "exploration_fraction")
-            ]
-        if "lr_schedule" in given:
-            self.lr_schedule = given["lr_schedule"]
-        if "tau" not in given and self.target_update_interval > saved.get("target_update_interval", math.inf):
-            arguments.warn_of_a_slow_target(self.target_update_interval, self.tau)
 
     @property
     def q_net(self) -> MixtureQNetwork:
@@ -272,24 +235,15 @@ class SGMMQ(OnlineAlgorithm):
         :param action_masks: Which actions are allowed, as for sb3-contrib's ``MaskablePPO``
         :return: The actions and ``state``
         """
-        if action_masks is None:
+        if action_masks is not None:
+            actions, state = self.policy.predict(observation, state, episode_start, action_masks=action_masks)
+        else:
+            actions, state = self.policy.predict(observation, state, episode_start)
             if self.use_masking and not self._has_warned_of_masks:
                 self._has_warned_of_masks = True
                 warnings.warn(_NO_MASKS, stacklevel=2)
-            actions, state = self.policy.predict(observation, state, episode_start)
-        else:
-            actions, state = self.policy.predict(observation, state, episode_start, action_masks=action_masks)
         if not deterministic and self.exploration_rate > 0:
-            actuators = self.policy.actuators
-            for index in range(actions.size // len(actuators.counts)):
-                if np.random.random() < self.exploration_rate:
-                    rows = actions.reshape(-1, len(actuators.counts))
-                    masks = (
-                        None
-                        if action_masks is None
-                        else actuators.as_masks(np.atleast_2d(action_masks), (len(rows), actuators.n_columns))
-                    )
-                    rows[index] = self._random_action(masks, index)
+            self._explore(actions, action_masks)
         return actions, state
 
     def explain(
@@ -329,20 +283,9 @@ class SGMMQ(OnlineAlgorithm):
             actions, _ = self.predict(self._last_obs, action_masks=masks)  # type: ignore[arg-type]
         return actions, actions
 
-    def _random_action(self, masks: np.ndarray | None, index: int) -> Any:
-        return self.action_space.sample() if masks is None else self.policy.actuators.random(masks[index])
-
     def _on_step(self) -> None:
         self._count_step(self.n_envs)
-        if self._exploration_progress < 1:
-            fraction, horizon = self.exploration_fraction, self._total_timesteps - self._exploration_start
-            duration = (
-                self._upkeep.plan.exploration_steps(self.policy.n_pairs)
-                if fraction is None
-                else fraction and fraction * horizon
-            )
-            self._exploration_progress = min(self._exploration_progress + self.n_envs / max(duration, 1), 1.0)
-        self._update_exploration_rate()
+        self._explore_less()
 
     def _count_step(self, n_envs: int) -> None:
         self._lifetime_steps += n_envs
@@ -350,44 +293,15 @@ class SGMMQ(OnlineAlgorithm):
         if self._n_calls % (self.target_update_interval // n_envs or 1) == 0:
             self._stepper.update_target(self.tau)
 
-    def _start_exploring(self) -> None:
-        """Exploration goes on from where it was, unless the user has changed where it starts or how long it takes."""
-        settings = [self.exploration_initial_eps, self.exploration_fraction]
-        if self._explored_with not in (None, settings):
-            self._exploration_progress, self._exploration_start = 0.0, self.num_timesteps
-        self._explored_with, self._exploration_start = settings, min(self._exploration_start, self.num_timesteps)
-        self._update_exploration_rate()
-
-    def _update_exploration_rate(self) -> None:
-        if self.exploration_schedule is None:
-            span = self.exploration_initial_eps - self.exploration_final_eps
-            self.exploration_rate = self.exploration_final_eps + span * (1 - self._exploration_progress)
-        else:
-            self.exploration_rate = self.exploration_schedule(1 - self.num_timesteps / max(self._total_timesteps, 1))
-        self._logger.record("rollout/exploration_rate", self.exploration_rate)
-
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:
         """
         Take ``gradient_steps`` updates on batches from the replay buffer.
 
         Outside ``learn`` the call is a run of its own: each update counts as a step, and it ends within ``max_components``.
         """
-        sampler, upkeep = self._batches(batch_size), self._upkeep
-        if self._is_learning:
-            self._update(sampler, gradient_steps)
-            return
-        start, was_stepped = self._lifetime_steps, self._lifetime_steps > self._trained_at
-        if was_stepped:  # By the user's call of collect_rollouts, which has counted the steps.
-            upkeep.start_plan(schedules.Plan(self._trained_at, start, self.n_components))
-            self._update(sampler, gradient_steps)
-        else:
-            upkeep.start_plan(schedules.Plan(start, start + gradient_steps, self.n_components))
-            for _ in range(gradient_steps):
-                self._own_loop_steps += 1
-                self._count_step(1)
-                self._update(sampler, 1)
-        if upkeep.is_over_budget():
-            upkeep.prune(self.max_components)
+        sampler = self._batches(batch_size)
+        for n_updates in (gradient_steps,) if self._is_learning else self._own_run(gradient_steps):
+            self._update(sampler, n_updates)
 
     def _update(self, sampler: Sampler, gradient_steps: int) -> None:
         policy, upkeep, step = self.policy, self._upkeep, self._lifetime_steps

@@ -101,7 +101,7 @@ def source_fingerprint(module: str, root: Path) -> str | None:
         for file in filter(Path.is_file, (stem.with_suffix(".py"), stem / "__init__.py")):
             trees[name] = ast.parse(file.read_bytes())
             waiting.extend(_imported_modules(trees[name]))
-    statements = []
+    statements: list[str] = []
     for tree in trees.values():
         bare = _Bare({name.rpartition(".")[2] for name in _imported_modules(tree) if name in trees}).visit(tree)
         statements.extend(map(ast.unparse, bare.body))

@@ -51,7 +51,7 @@ def main(argv: list[str]) -> None:
         nargs=2,
         type=Path,
         metavar=("PYTHON", "CONFIGS"),
-        help="race rejax, given its environment's Python and its configs/gymnax folder; no other measure unless --only names it",
+        help="race rejax, given its environment's Python and its configs/gymnax folder, in place of the other measures",
     )
     args = parser.parse_args(argv)
     if args.rounds < 1:

@@ -63,7 +63,7 @@ def record_episode(
         if render and vec_env.render_mode == "rgb_array":
             frames.append(_compressed(vec_env.get_images()[0]))
         states.append(mixture.flatten(observation)[0][0])
-        action, _ = mixture.predict(observation, action_masks=reader and reader.current)
+        action, _ = mixture.predict(observation, action_masks=None if reader is None else reader.current)
         observation, reward, done, infos = vec_env.step(action)
         if reader is not None:
             masks.append(reader.current[0])
@@ -104,7 +104,8 @@ def _check_env(mixture: PlainMixture, env: VecEnv) -> None:
     if _shapes(layout_of(env.observation_space)) != _shapes(mixture.layout) or not has_same_actions:
         shapes = {part.name: part.shape for part in mixture.layout}
         raise ValueError(
-            f"The model has observations of shape {shapes} and actions with {mixture.actuators.counts} choices from {mixture.actuators.firsts}, but the environment has "
+            f"The model has observations of shape {shapes} and actions with {mixture.actuators.counts} choices from "
+            f"{mixture.actuators.firsts}, but the environment has "
             f"{env.observation_space} and {env.action_space}. "
             "Use the environment that it was trained on, with the same arguments and wrappers."
         )

@@ -113,7 +113,7 @@ class Explanation:
 
     @property
     def contributions(self) -> np.ndarray:
-        """Shape (K, A): what each Gaussian adds to each action's value, with an equal share of any offset. The sum is ``q_values``."""
+        """Shape (K, A): what each Gaussian adds to each value, with an equal share of any offset. They sum to ``q_values``."""
         return self.activations[..., None] * self.mixture.weights + self.mixture.offset / self.mixture.n_components
 
     @property

@@ -126,7 +126,13 @@ def _draw_gaussians(
             here = (favoured == action) & chosen
             faces = [style.colour(action) if up else "white" for up in raises[here]]
             ax.scatter(
-                *centres[here].T, s=size, c=faces, edgecolors=style.colour(action), marker=style.marker(action), zorder=order
+                centres[here, 0],
+                centres[here, 1],
+                s=size,
+                c=faces,
+                edgecolors=style.colour(action),
+                marker=style.marker(action),
+                zorder=order,
             )
     for index, place in zip(prominent, _label_places(ax, outlines[prominent], centres[prominent]), strict=True):
         if (np.abs(ax.transLimits.transform(place) - 0.5) > 0.5).any():

@@ -90,7 +90,8 @@ def familiarity(explanation: "Explanation") -> str:
             )
             sentence = f"Unfamiliar: {each.name} is {text}, {known}."
     if not explanation.activations.any():
-        return f"{sentence} No Gaussian reaches this far, so every value is {number(mixture.offset) if mixture.offset else 'zero'}."
+        far_value = number(mixture.offset) if mixture.offset else "zero"
+        return f"{sentence} No Gaussian reaches this far, so every value is {far_value}."
     if explanation.distance > UNFAMILIAR_DISTANCE:
         return (
             f"{sentence} The nearest Gaussian is {explanation.distance:.3g} spreads away: the agent is outside what it knows."

@@ -16,7 +16,7 @@ _IR_VERSION = 7
 
 
 def onnx_bytes(mixture: PlainMixture) -> bytes:
-    """The serialised model, with input ``observation``, and ``action_mask`` if it needs one, and outputs ``q_values`` and ``action``."""
+    """The serialised model, from ``observation`` and any ``action_mask`` to ``q_values`` and ``action``."""
     onnx = require("onnx", "onnx")
     rounded = to_float32(mixture)
     nodes, constants = [], []

@@ -146,7 +146,7 @@ def flatten(layout: Sequence[Part], observation: Any) -> tuple[np.ndarray, bool]
     keys, observation = [part.key for part in layout], keyed(observation)
     if not isinstance(observation, Mapping) or any(key not in observation for key in keys):
         raise ValueError(
-            f"The observation must be a dictionary with the keys {keys} (or a tuple, if those are positions), not {observation!r:.80}."
+            f"The observation must be a dictionary with the keys {keys}, or a tuple in their order, not {observation!r:.80}."
         )
     blocks, are_batches = zip(*(part.flatten(observation[part.key]) for part in layout), strict=True)
     if len({len(block) for block in blocks}) > 1:

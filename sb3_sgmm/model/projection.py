@@ -54,7 +54,7 @@ def choose_axes(projection_dim: int | str | None, n_columns: int, has_extractor:
     if not isinstance(projection_dim, str):
         if projection_dim is not None and projection_dim > n_columns:
             raise ValueError(
-                f"projection_dim={projection_dim} is more than the observation's {n_columns} numbers. Lower it, or pass 'auto'."
+                f"projection_dim={projection_dim} is more than the observation's {n_columns} numbers. Lower it, or use 'auto'."
             )
         return projection_dim
     return None if has_extractor and n_columns <= AUTO_AXES else min(n_columns, AUTO_AXES)

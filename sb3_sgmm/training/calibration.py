@@ -8,7 +8,7 @@ import torch as th
 from sb3_sgmm.model.projection import Projection
 from sb3_sgmm.model.visited import summarize_categories, summarize_numbers
 from sb3_sgmm.policies import SGMMQPolicy
-from sb3_sgmm.updates.base import Batch
+from sb3_sgmm.updates.base import AnyBatch
 
 #: The size of a typical value in the mixture's units, whatever the task.
 TYPICAL_VALUE = 100.0
@@ -57,18 +57,18 @@ def measure_columns(features: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
     return low + span * unit_features.mean(dim=0), th.where(varies & ~repeats, 1 / (span * spread), 0.0)
 
 
-def _numbers(policy: SGMMQPolicy, batch: Batch) -> th.Tensor:
+def _numbers(policy: SGMMQPolicy, batch: AnyBatch) -> th.Tensor:
     """The features that the scaling applies to, of the batch's observations and of the next ones."""
     features = np.vstack([policy.q_net.features(batch.observations), policy.q_net.features(batch.next_observations)])
     return th.as_tensor(features[:, : len(policy.q_net.scaling.center)], device=policy.device)
 
 
-def _states(policy: SGMMQPolicy, batch: Batch) -> th.Tensor:
+def _states(policy: SGMMQPolicy, batch: AnyBatch) -> th.Tensor:
     return th.cat([policy.q_net.states(batch.observations), policy.q_net.states(batch.next_observations)])
 
 
 @th.no_grad()
-def start_afresh(policy: SGMMQPolicy, batch: Batch) -> None:
+def start_afresh(policy: SGMMQPolicy, batch: AnyBatch) -> None:
     """Standardise by the batch's observations, and start the Gaussians on them."""
     scaling = policy.q_net.scaling
     for buffer, measured in zip(
@@ -104,19 +104,19 @@ def keep_invertible(projection: Projection) -> None:
             projection.matrix.copy_(th.from_numpy(left * stretches.clip(MIN_STRETCH) @ right))
 
 
-def _start_projection(policy: SGMMQPolicy, projection: Projection, batch: Batch) -> None:
+def _start_projection(policy: SGMMQPolicy, projection: Projection, batch: AnyBatch) -> None:
     """Give the axes the spread of standardised numbers, and a rate at which they move as fast whatever the observation."""
     matrix, in_use = projection.matrix, policy.q_net.scaling.inverse_scale > 0
     in_use = th.cat([in_use, in_use.new_ones(len(matrix) - len(in_use))])
     projection.initialize(in_use)
     if matrix.shape != (projection.n_numbers,) * 2:
-        matrix /= _spread(_states(policy, batch))
+        matrix.div_(_spread(_states(policy, batch)))
     row_length = float(matrix[in_use].square().sum(dim=1).mean().sqrt()) if in_use.any() else 1.0
     policy.optimizer.param_groups[-1]["rate_scale"] = row_length
 
 
 @th.no_grad()
-def follow_observations(policy: SGMMQPolicy, batch: Batch) -> None:
+def follow_observations(policy: SGMMQPolicy, batch: AnyBatch) -> None:
     """Rescale the columns that have outgrown their scale, leaving Q as it is, and take in those that began to vary."""
     scaling, projection = policy.q_net.scaling, policy.q_net.projection
     center, inverse_scale = measure_columns(_numbers(policy, batch))
@@ -149,7 +149,7 @@ def _rescale_moments(policy: SGMMQPolicy, parameter: th.Tensor, factors: th.Tens
     moments["exp_avg_sq"] *= factors**2
 
 
-def record_visits(policy: SGMMQPolicy, batch: Batch) -> None:
+def record_visits(policy: SGMMQPolicy, batch: AnyBatch) -> None:
     """Bring the policy's summary of the observations that it trained on up to date."""
     if policy.q_net.features_extractor is not None:
         return

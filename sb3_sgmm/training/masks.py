@@ -82,8 +82,8 @@ class MaskReader:
         self.env, self._actuators = env, actuators
         self._inner: Any = env.unwrapped
         self._has_method = env.has_attr(METHOD)
-        is_local = self._has_method and isinstance(self._inner, DummyVecEnv) and self._inner.has_attr(METHOD)
-        self._methods = [single.get_wrapper_attr(METHOD) for single in self._inner.envs] if is_local else []
+        local = self._inner.envs if isinstance(self._inner, DummyVecEnv) and self._inner.has_attr(METHOD) else []
+        self._methods = [single.get_wrapper_attr(METHOD) for single in local]
         self._shape = (env.num_envs, actuators.n_columns)
         #: The masks of the observations to act on.
         self.current = self._read(self._inner.reset_infos)

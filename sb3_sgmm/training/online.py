@@ -1,132 +1,41 @@
 """The loop around the algorithm: one life over many calls of ``learn``, and only sound transitions in the buffer."""
 
-import copy
 import math
 import warnings
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterator
 from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.logger import Logger
-from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, TrainFreq
-from stable_baselines3.common.utils import FloatSchedule, LinearSchedule
+from stable_baselines3.common.type_aliases import MaybeCallback, TrainFreq
 
 from sb3_sgmm.common import arguments
-from sb3_sgmm.common.persistence import Location, PersistentAlgorithm
 from sb3_sgmm.model.observations import Observation, keyed, observation_fault
-from sb3_sgmm.policies import SGMMQPolicy
 from sb3_sgmm.training import schedules
+from sb3_sgmm.training.exploration import ExploringAlgorithm
 from sb3_sgmm.training.masks import INFO_KEY, MaskReader, check_has_masks
 from sb3_sgmm.training.quick import quick_collector
-from sb3_sgmm.training.replay import Sampler, can_sample, make_buffer, n_transitions
-from sb3_sgmm.training.upkeep import Upkeep
-from sb3_sgmm.updates import make_stepper
+from sb3_sgmm.training.replay import Sampler, can_sample, n_transitions
 from sb3_sgmm.updates.base import UpdateError
 
 SelfOnline = TypeVar("SelfOnline", bound="OnlineAlgorithm")
-#: Rebuilt by ``_setup_training``, and so not saved.
-_TRAINING_STATE = ("_stepper", "_sampler", "_masks", "_upkeep", "_settled", "_scheduled")
-#: Settings that were used up in building the buffer and the policy.
-_STRUCTURAL = ("buffer_size", "n_steps", "optimize_memory_usage", "use_masking", "replay_buffer_class", "policy_kwargs")
 _EMPTY = "The replay buffer is empty. Call learn(), or add transitions, before train()."
 
 
-class OnlineAlgorithm(PersistentAlgorithm):
+class OnlineAlgorithm(ExploringAlgorithm):
     """SB3's off-policy loop, for a model whose schedules follow its whole life."""
 
-    policy: SGMMQPolicy
-    backend: str
-    max_components: int | None
-    # Defaults on the class also serve models that were pickled before these existed.
-    use_masking = False
-    #: Steps of the model's life, through every ``learn`` and load. In a loop of the user's own, an update is a step.
-    _lifetime_steps = 0
     _own_loop_steps = 0
-    _trained_at = 0
     _n_cold_starts = 0
-    _is_learning = False
-    _last_seed: int | None = None
-
-    @property
-    def n_components(self) -> int:
-        """The number of live Gaussians."""
-        return self.policy.q_net.mixture.n_components
 
     @abstractmethod
-    def _start_exploring(self) -> None: ...
+    def _count_step(self, n_envs: int) -> None: ...
 
     @abstractmethod
     def _record_size(self) -> None: ...
-
-    def _setup_policy_and_buffer(self) -> None:
-        # SB3 writes its choice of buffer into the arguments, where it would outlive a change of n_steps or gamma,
-        # and it knows neither masks nor Tuples. So it makes the policy alone.
-        given = self.replay_buffer_class, self.replay_buffer_kwargs
-        self.replay_buffer_kwargs, self.replay_buffer_class = dict(self.replay_buffer_kwargs), ReplayBuffer
-        buffer, n_steps = self.replay_buffer, self.n_steps
-        self.replay_buffer, self.n_steps = NotImplemented, 1
-        try:
-            super()._setup_model()
-        finally:
-            self.replay_buffer, self.n_steps = buffer, n_steps
-            self.replay_buffer_class, self.replay_buffer_kwargs = given
-        # A model loaded only to act gets no buffer.
-        if buffer is None and self.env is not None:
-            self.replay_buffer = make_buffer(self)
-
-    def _setup_training(self) -> None:
-        self._stepper = make_stepper(self.backend, self.policy.q_net, self.policy.q_net_target, self.policy.optimizer)
-        self._sampler: Sampler | None = None
-        self._masks: MaskReader | None = None
-        self._upkeep = Upkeep(self)  # type: ignore[arg-type]
-        self._settled = {name: copy.copy(getattr(self, name)) for name in (*_STRUCTURAL, "backend")}
-        if not hasattr(self, "_logger"):
-            self._logger = Logger(None, [])
-
-    def _setup_lr_schedule(self) -> None:
-        default = LinearSchedule(schedules.PEAK_LEARNING_RATE, 0.0, 1.0)
-        self.lr_schedule = FloatSchedule(default if self.learning_rate is None else self.learning_rate)
-        self._scheduled = (self.learning_rate, self.lr_schedule)
-
-    def _follow_rate_assignments(self) -> None:
-        """Obey whichever of ``lr_schedule`` and ``learning_rate`` the user has assigned."""
-        if self.lr_schedule is not self._scheduled[1]:
-            self.learning_rate = self.lr_schedule
-        if self.learning_rate is not self._scheduled[0]:
-            self.learning_rate = arguments.ALGORITHM_CHECKS["learning_rate"]("learning_rate", self.learning_rate)
-            self._setup_lr_schedule()
-
-    def _follow_assignments(self) -> None:
-        """Check the settings again, since users assign them, and obey those that need more than to be read."""
-        self._follow_rate_assignments()
-        for name, check in arguments.ALGORITHM_CHECKS.items():
-            if name != "learning_rate":
-                setattr(self, name, check(name, getattr(self, name)))
-        for name in _STRUCTURAL:
-            if getattr(self, name) != self._settled[name]:
-                way = "Make a new model" if name == "policy_kwargs" else f"Save it, and call load(path, env, {name}=...)"
-                raise ValueError(f"{name} was assigned, but cannot change on a model that is built. {way}, or set it back.")
-        if self.backend != self._settled["backend"]:
-            self._stepper = make_stepper(self.backend, self.policy.q_net, self.policy.q_net_target, self.policy.optimizer)
-            self._settled["backend"] = self.backend
-
-    def set_random_seed(self, seed: int | None = None) -> None:
-        """Seed the generators and the environment, also one that is set later."""
-        super().set_random_seed(seed)
-        self._last_seed = self._last_seed if seed is None else seed
-
-    def set_env(self, env: GymEnv, force_reset: bool = True) -> None:
-        """Set the environment to learn from. A model loaded without one gets its replay buffer now."""
-        is_first = self.env is None
-        super().set_env(env, force_reset)
-        if is_first and self._last_seed is not None:
-            self.set_random_seed(self._last_seed)
-        if self.replay_buffer is None:
-            self.replay_buffer = make_buffer(self)
 
     def learn(
         self: SelfOnline,
@@ -194,9 +103,8 @@ class OnlineAlgorithm(PersistentAlgorithm):
             if quick is not None and quick.serves():
                 rollout = quick.collect(log_interval)
             else:
-                rollout = self.collect_rollouts(
-                    env, callback, self.train_freq, buffer, None, self.learning_starts, log_interval
-                )  # type: ignore[arg-type]
+                train_freq: Any = self.train_freq
+                rollout = self.collect_rollouts(env, callback, train_freq, buffer, None, self.learning_starts, log_interval)
             if not rollout.continue_training:
                 self._last_obs = None
                 return
@@ -228,6 +136,21 @@ class OnlineAlgorithm(PersistentAlgorithm):
             )
         self._upkeep.prune(budget)
         self._record_size()
+
+    def _own_run(self, gradient_steps: int) -> Iterator[int]:
+        """Plan a call of ``train`` from outside ``learn`` as a run of its own. Yield how many updates to take at a time."""
+        start = self._lifetime_steps
+        if start > self._trained_at:  # The user has called collect_rollouts, which counted the steps.
+            self._upkeep.start_plan(schedules.Plan(self._trained_at, start, self.n_components))
+            yield gradient_steps
+        else:
+            self._upkeep.start_plan(schedules.Plan(start, start + gradient_steps, self.n_components))
+            for _ in range(gradient_steps):
+                self._own_loop_steps += 1
+                self._count_step(1)
+                yield 1
+        if self._upkeep.is_over_budget():
+            self._upkeep.prune(self.max_components)
 
     def _warn_of_cold_starts(self) -> None:
         if self._n_updates and self.replay_buffer is not None and self.replay_buffer.size() == 0:
@@ -317,24 +240,3 @@ class OnlineAlgorithm(PersistentAlgorithm):
         if self.n_steps > 1 and self.replay_buffer_class is None:
             buffer.gamma = self.gamma  # type: ignore[attr-defined]
         return sampler
-
-    def save(self, path: Location, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
-        self._follow_rate_assignments()
-        super().save(path, exclude, include)
-
-    def _excluded_save_params(self) -> list[str]:
-        unsaved = ("lr_schedule", "_chooses_device", "_is_learning", "_last_seed", "_has_warned_of_masks")
-        return [*super()._excluded_save_params(), *_TRAINING_STATE, *unsaved]
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A logger holds open files, and a copied environment may not be where the original is.
-        self._follow_rate_assignments()
-        state = {name: value for name, value in vars(self).items() if name not in (*_TRAINING_STATE, "_logger")}
-        due = {name: value for name, value in vars(self._upkeep).items() if name != "model"}
-        return {**state, "_custom_logger": False, "_last_obs": None, "_is_learning": False, "_upkeep": due}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._setup_lr_schedule()
-        self._setup_training()
-        vars(self._upkeep).update(state.get("_upkeep", {}))

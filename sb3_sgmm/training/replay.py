@@ -15,7 +15,7 @@ from stable_baselines3.her import HerReplayBuffer
 from sb3_sgmm.model.actions import Actuators
 from sb3_sgmm.model.observations import keyed_space
 from sb3_sgmm.training.masks import MASKED_BUFFERS, check_has_masks, with_masks
-from sb3_sgmm.updates.base import Batch
+from sb3_sgmm.updates.base import AnyBatch, Batch, MaskedBatch
 from sb3_sgmm.updates.kernels.compiler import CAN_COMPILE, specialized
 from sb3_sgmm.updates.kernels.gather import gather_batch, gather_pair
 
@@ -109,7 +109,8 @@ class Sampler:
         else:
             observations = self._copied(buffer.observations, successors, float, self._next_offset)
         masks = self._copied(buffer.action_masks, buffer.next_action_masks, bool, 0) if self.use_masking else ()
-        self._batch = Batch(*observations, actions.reshape(self._action_shape), *np.empty((2, size)), *masks)
+        parts = (*observations, actions.reshape(self._action_shape), *np.empty((2, size)), *masks)
+        self._batch: AnyBatch = (MaskedBatch if masks else Batch)._make(parts)
         fixed = (
             (self._rows, actions, self._batch.rewards, self._batch.discounts),
             (
@@ -123,13 +124,13 @@ class Sampler:
     def _copied(self, starts: np.ndarray, ends: np.ndarray, dtype: type, next_offset: int) -> list[np.ndarray]:
         """Two arrays that every draw fills, from the first and from the last row of each return."""
         sources = tuple(array.reshape(len(array) * self._n_envs, -1) for array in (starts, ends))
-        outs = tuple(np.empty((self.batch_size, sources[0].shape[1]), dtype) for _ in sources)
+        outs: tuple[np.ndarray, ...] = tuple(np.empty((self.batch_size, sources[0].shape[1]), dtype) for _ in sources)
         given = (outs, sources, self._rows, next_offset)
         compiles = CAN_COMPILE and starts.dtype.char in "?bBhHiIlLqQfd"
         self._copiers.append(functools.partial(specialized(gather_pair, *given) if compiles else _copy_pair, *given))
         return [out.reshape(self.batch_size, *starts.shape[2:]) for out in outs]
 
-    def sample(self, gamma: float, env: VecNormalize | None) -> Batch:
+    def sample(self, gamma: float, env: VecNormalize | None) -> AnyBatch:
         if not self._is_direct:
             return self._ask_buffer(gamma, env)
         buffer: Any = self.buffer
@@ -143,7 +144,7 @@ class Sampler:
             copy()
         return self._batch if env is None else self._normalized(env, gamma, n_steps)
 
-    def _normalized(self, env: VecNormalize, gamma: float, n_steps: int) -> Batch:
+    def _normalized(self, env: VecNormalize, gamma: float, n_steps: int) -> AnyBatch:
         # Each reward of a return is clipped by itself.
         (first, last), all_rewards, ahead = self._rows, self.buffer.rewards.ravel(), np.arange(n_steps)[:, None]
         counted = ahead * self._n_envs <= (last - first) % len(all_rewards)
@@ -154,7 +155,7 @@ class Sampler:
             rewards=(rewards * counted * gamma**ahead).sum(axis=0, dtype=np.float64),
         )
 
-    def _ask_buffer(self, gamma: float, env: VecNormalize | None) -> Batch:
+    def _ask_buffer(self, gamma: float, env: VecNormalize | None) -> AnyBatch:
         buffer = self.buffer
         parts: list[Any] = [buffer._get_samples(np.array([(buffer.pos - 1) % buffer.buffer_size]), env=env)]
         if self.batch_size > 1:

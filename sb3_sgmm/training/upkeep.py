@@ -12,7 +12,7 @@ from sb3_sgmm.common.guards import single_threaded, uninterrupted
 from sb3_sgmm.training import calibration, pruning, schedules
 from sb3_sgmm.training.learner import Learner
 from sb3_sgmm.training.replay import Sampler, can_sample, n_transitions
-from sb3_sgmm.updates.base import Batch, Objective, check_batch, td_errors
+from sb3_sgmm.updates.base import AnyBatch, Objective, check_batch, td_errors
 
 #: Steps between two looks at the units and for dead Gaussians.
 INTERVAL = 1000
@@ -193,7 +193,7 @@ class Upkeep:
             if n_moved:
                 pruning.reseed(model.policy, states, self._errors(survey, step), n_moved)
 
-    def _errors(self, batch: Batch, step: int) -> np.ndarray:
+    def _errors(self, batch: AnyBatch, step: int) -> np.ndarray:
         """The size of each transition's TD error in the mixture's units, capped as the loss caps its pull."""
         network, objective = self.model.policy.q_net, self.objective(step)
         unit, offset = network.scaling.value_scale.item(), network.scaling.value_offset.item()
@@ -201,7 +201,7 @@ class Upkeep:
         errors, _, rewards = td_errors(next(values), next(values), batch, network, objective.advantage_coef)
         return th.minimum(errors.abs(), objective.thresholds(rewards)).cpu().numpy()
 
-    def _survey(self) -> Batch:
+    def _survey(self) -> AnyBatch:
         model = self.model
         assert model.replay_buffer is not None
         sampler = Sampler(model.replay_buffer, SURVEY_SIZE, model.policy.first_action, model.use_masking)

@@ -2,11 +2,19 @@
 
 import torch as th
 
-from sb3_sgmm.updates.base import Batch, Objective, Statistics, Stepper, check_batch, clipping_factor, td_errors
+from sb3_sgmm.updates.base import (
+    AnyBatch,
+    Objective,
+    Statistics,
+    Stepper,
+    check_batch,
+    clipping_factor,
+    td_errors,
+)
 
 
 class TorchStepper(Stepper):
-    def step(self, batch: Batch, objective: Objective) -> Statistics:
+    def step(self, batch: AnyBatch, objective: Objective) -> Statistics:
         check_batch(batch, self.online.mixture.n_actions, self.online.actuators.bounds)
         loss, errors, taken = self.loss(batch, objective)
         self.optimizer.zero_grad()
@@ -21,7 +29,7 @@ class TorchStepper(Stepper):
         unit = self.online.scaling.value_scale.item()
         return Statistics(loss.item(), unit * errors.abs().mean().item(), unit * taken.mean().item())
 
-    def loss(self, batch: Batch, objective: Objective) -> tuple[th.Tensor, th.Tensor, th.Tensor]:
+    def loss(self, batch: AnyBatch, objective: Objective) -> tuple[th.Tensor, th.Tensor, th.Tensor]:
         """The regularised loss, the TD errors, and Q of the actions taken."""
         mixture = self.online.mixture
         q_values = mixture(self.online.states(batch.observations))

@@ -23,9 +23,29 @@ class Batch(NamedTuple):
     actions: np.ndarray  # int64 columns of Q: (N,), or (N, H) for H actuators
     rewards: np.ndarray  # float64
     discounts: np.ndarray  # float64, zero where the episode truly ended
-    #: (N, A) booleans. A transition that must bootstrap from a mask that allows nothing is not learned from.
-    masks: np.ndarray | None = None
-    next_masks: np.ndarray | None = None
+
+    @property
+    def masks(self) -> None:
+        return None
+
+    @property
+    def next_masks(self) -> None:
+        return None
+
+
+class MaskedBatch(NamedTuple):
+    """A batch with (N, A) masks. A transition that must bootstrap from a mask that allows nothing is not learned from."""
+
+    observations: Any
+    next_observations: Any
+    actions: np.ndarray
+    rewards: np.ndarray
+    discounts: np.ndarray
+    masks: np.ndarray
+    next_masks: np.ndarray
+
+
+AnyBatch = Batch | MaskedBatch
 
 
 class Objective(NamedTuple):
@@ -80,7 +100,7 @@ class Stepper(ABC):
         self.online, self.target, self.optimizer = online, target, optimizer
 
     @abstractmethod
-    def step(self, batch: Batch, objective: Objective) -> Statistics:
+    def step(self, batch: AnyBatch, objective: Objective) -> Statistics:
         """Take one step of Riemannian Adam, or raise ``UpdateError``."""
 
     @abstractmethod
@@ -88,7 +108,7 @@ class Stepper(ABC):
         """Move the target copy a share ``tau`` of the way to the online Q-function."""
 
 
-def check_batch(batch: Batch, n_actions: int, bounds: np.ndarray | None = None) -> None:
+def check_batch(batch: AnyBatch, n_actions: int, bounds: np.ndarray | None = None) -> None:
     """Raise ``UpdateError`` for what only a buffer filled from outside can hold. ``bounds`` are the actuators'."""
     bounds = np.array([0, n_actions]) if bounds is None else bounds
     actions = batch.actions.reshape(len(batch.actions), -1)
@@ -114,7 +134,7 @@ def clipping_factor(loss: float, gradient_norm: float, max_grad_norm: float) -> 
 
 
 def td_errors(
-    q_values: th.Tensor, next_q_values: th.Tensor, batch: Batch, network: QFunction, advantage_coef: float
+    q_values: th.Tensor, next_q_values: th.Tensor, batch: AnyBatch, network: QFunction, advantage_coef: float
 ) -> tuple[th.Tensor, th.Tensor, th.Tensor]:
     """The TD errors, Q of the actions taken, and the rewards, all in the mixture's units as the two given are."""
     device, scaling = q_values.device, network.scaling

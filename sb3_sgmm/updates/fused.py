@@ -8,7 +8,16 @@ from typing import Any, Protocol
 import numpy as np
 
 from sb3_sgmm.model.optim import MOMENTS, MixtureAdam
-from sb3_sgmm.updates.base import Batch, Objective, QFunction, Statistics, Stepper, UpdateError, check_batch, clipping_factor
+from sb3_sgmm.updates.base import (
+    AnyBatch,
+    Objective,
+    QFunction,
+    Statistics,
+    Stepper,
+    UpdateError,
+    check_batch,
+    clipping_factor,
+)
 from sb3_sgmm.updates.kernels.adam import adam_step, polyak_step
 from sb3_sgmm.updates.kernels.arrays import Parameters, Workspace, aligned_zeros
 from sb3_sgmm.updates.kernels.compiler import specialized
@@ -73,12 +82,13 @@ class FusedStepper(Stepper):
         )
         self._polyak = _with_arguments(polyak_step, (target.rows, online.rows), later=(0.0,))
         self._packed, self._target_packed, self._size, self._key = online, target, size, points[0]
-        self._batch: Batch | None = None
+        self._batch: AnyBatch | None = None
 
-    def _read(self, batch: Batch, online: PackedMixture) -> None:
+    def _read(self, batch: AnyBatch, online: PackedMixture) -> None:
         """Turn a batch into the kernel's arrays. If that copies nothing, they also serve when the batch is refilled."""
         size, heads = self._size, len(self.online.actuators.counts)
-        masks = [_NO_MASKS if each is None else np.ascontiguousarray(each, bool) for each in batch[5:]]
+        given_masks = batch.masks, batch.next_masks
+        masks = [_NO_MASKS if each is None else np.ascontiguousarray(each, bool) for each in given_masks]
         arrays = (
             self.online.features(batch.observations),
             self.online.features(batch.next_observations),
@@ -87,16 +97,14 @@ class FusedStepper(Stepper):
             *masks,
         )
         shapes = [(size, online.n_inputs)] * 2 + [(size, heads), (size,), (size,)]
-        shapes += [_NO_MASKS.shape if each is None else (size, online.n_actions) for each in batch[5:]]
+        shapes += [_NO_MASKS.shape if each is None else (size, online.n_actions) for each in given_masks]
         if [array.shape for array in arrays] != shapes:
             raise UpdateError("the batch has the wrong shape. Check that the buffer is this task's")
-        pairs = zip(batch, arrays, strict=True)
-        are_views = all(
-            given is None or (type(given) is np.ndarray and np.may_share_memory(given, read)) for given, read in pairs
-        )
+        pairs = zip(batch, arrays[: len(batch)], strict=True)
+        are_views = all(type(given) is np.ndarray and np.may_share_memory(given, read) for given, read in pairs)
         self._arrays, self._batch = arrays, batch if are_views else None
 
-    def compute_gradient(self, batch: Batch, objective: Objective) -> tuple[float, float, float, float]:
+    def compute_gradient(self, batch: AnyBatch, objective: Objective) -> tuple[float, float, float, float]:
         """Fill ``gradient`` and ``projection_gradient``. Return the loss, the mean |TD error|, the mean Q and the norm."""
         online, target, size = self.online.packed(), self.target.packed(), len(batch.actions)
         is_bound = online is self._packed and target is self._target_packed and size == self._size
@@ -106,7 +114,7 @@ class FusedStepper(Stepper):
             self._read(batch, online)
         return self._loss(self._arrays, objective[:-1])
 
-    def step(self, batch: Batch, objective: Objective) -> Statistics:
+    def step(self, batch: AnyBatch, objective: Objective) -> Statistics:
         loss, td_error, mean_q, norm = self.compute_gradient(batch, objective)
         if math.isnan(norm):
             check_batch(batch, self.online.mixture.n_actions, self.online.actuators.bounds)

@@ -22,7 +22,7 @@ from sb3_sgmm.updates.kernels.predict import predict_q_values
 from sb3_sgmm.updates.kernels.simd import LANES
 
 NOT_FINITE = "The observation holds NaN or infinity, so it has no Q-values. Check where it came from."
-_address = th.Tensor.data_ptr
+_address: Any = th.Tensor.data_ptr
 _FLAT: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
 
 
@@ -78,11 +78,9 @@ class PackedMixture:
         if projection is not None:
             matrix = projection.matrix
         self.projection_vectors = pack_flat(matrix)
-        self.inputs = Inputs(
-            *(part.numpy() for part in (scaling.center, scaling.inverse_scale, scaling.value_scale, scaling.value_offset)),
-            np.zeros((0, 3), np.int64) if categories is None else categories,
-            matrix.detach().numpy(),
-        )
+        units = [part.numpy() for part in (scaling.center, scaling.inverse_scale, scaling.value_scale, scaling.value_offset)]
+        table = np.zeros((0, 3), np.int64) if categories is None else categories
+        self.inputs = Inputs._make([*units, table, matrix.detach().numpy()])
         self.n_inputs = len(self.inputs.center) + len(self.inputs.categories)
         scratch = [(3, max(self.n_features, self.n_actions), LANES), (self.n_features, 1), (len(self.inputs.center), 1)]
         self._arguments = (

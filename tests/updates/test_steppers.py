@@ -15,7 +15,7 @@ from sb3_sgmm import MlpPolicy
 from sb3_sgmm.model.manifold import WhitenedFrame
 from sb3_sgmm.model.mixture import MAX_SHARPNESS
 from sb3_sgmm.updates import make_stepper
-from sb3_sgmm.updates.base import Batch, Objective, UpdateError
+from sb3_sgmm.updates.base import Batch, MaskedBatch, Objective, UpdateError
 from tests.tasks import both_backends
 
 shapes = st.tuples(
@@ -129,7 +129,8 @@ def whole_batch(rng, policy, size, masked):
     actions = actuators.best_columns(rng.random((size, actuators.n_columns)))
     masks = rng.random((2, size, actuators.n_columns)) < 0.7
     np.put_along_axis(masks[0], actions, True, axis=1)
-    return Batch(*observations, actions, rng.normal(size=size), rng.choice([0, 0.9], size), *(masks if masked else ()))
+    batch = Batch(*observations, actions, rng.normal(size=size), rng.choice([0, 0.9], size))
+    return MaskedBatch(*batch, *masks) if masked else batch
 
 
 @settings(max_examples=80, deadline=None, derandomize=True)

@@ -40,7 +40,7 @@ def overhead(rounds: int) -> Iterator[Row]:
     n_steps = 2000
     for env_id, bound in ((LANDER, 1.6), ("CartPole-v1", 2.2)):
         model = SGMMQ("MlpPolicy", gym.make(env_id), sparsity_coef=0, seed=0).learn(6000)
-        tasks = {
+        tasks: dict[str, Any] = {
             "`learn`": functools.partial(model.learn, n_steps, reset_num_timesteps=False),
             "the environment": subjects.replayed_steps(model, env_id, n_steps),
             "the kernels": subjects.kernel_steps(model, n_steps),

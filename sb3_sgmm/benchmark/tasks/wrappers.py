@@ -35,7 +35,9 @@ class ActionLevels(gym.ActionWrapper):
             raise ValueError(f"ActionLevels needs a bounded vector of actions, but the actions are {space}.")
         self._values, self._joint = np.linspace(space.low, space.high, levels, dtype=space.dtype), joint
         self._shape = (levels,) * space.shape[0]
-        self.action_space = gym.spaces.Discrete(levels ** space.shape[0]) if joint else gym.spaces.MultiDiscrete(self._shape)
+        self.action_space = (
+            gym.spaces.Discrete(levels ** space.shape[0]) if joint else gym.spaces.MultiDiscrete([*self._shape])
+        )
 
     def action(self, action: Any) -> np.ndarray:
         choices = np.unravel_index(action, self._shape) if self._joint else action
