@@ -17,14 +17,8 @@ from pathlib import Path
 CLONE = Path(__file__).resolve().parent.parent
 # Only a CPU build carries this label, so asking for it cannot start a CUDA download.
 CPU_TORCH = "torch==2.13.0+cpu"
-NO_CPU_TORCH = f"""
-pip could not install {CPU_TORCH}. This machine has no NVIDIA GPU, and pip's usual PyTorch for Linux
-brings several GB of CUDA libraries, so the set-up stopped before downloading it. Run it again with one of:
-
-  --torch-index URL   the CPU build. URL is what follows --index-url in the command that PyTorch's
-                      "Start Locally" page shows for Linux, Pip and CPU.
-  --any-torch         pip's usual build, which also runs without a GPU.
-"""
+OFFICIAL_CPU_INDEX = "https://download.pytorch.org/whl/cpu"
+NO_CPU_TORCH = f"Warning: found no {CPU_TORCH}, so pip's usual PyTorch is installed, with several GB of CUDA libraries."
 
 
 def has_nvidia_gpu() -> bool:
@@ -43,6 +37,17 @@ def pip_install(python: Path, *arguments: str) -> bool:
     return subprocess.run([python, "-m", "pip", "install", *arguments], cwd=CLONE).returncode == 0
 
 
+def install_cpu_torch(python: Path, index: str | None) -> bool:
+    """Try the given index alone, or else pip's own sources and then PyTorch's. Return whether one had the build."""
+    for source in [["--index-url", index]] if index else [[], ["--index-url", OFFICIAL_CPU_INDEX]]:
+        if pip_install(python, "--no-deps", *source, CPU_TORCH):
+            return True
+    if index:
+        raise SystemExit(f"pip could not install {CPU_TORCH} from {index}. Correct --torch-index, or leave it out.")
+    print(NO_CPU_TORCH, file=sys.stderr)
+    return False
+
+
 def parse_arguments(argv: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description="Install this clone, editable, into a virtual environment.")
     parser.add_argument("extras", nargs="*", help="optional parts, such as box2d, tests or all")
@@ -52,7 +57,7 @@ def parse_arguments(argv: list[str] | None) -> argparse.Namespace:
         "--torch-index",
         metavar="URL",
         default=os.environ.get("TORCH_INDEX"),
-        help="the package index that has PyTorch's CPU build (default: $TORCH_INDEX, else pip's own sources)",
+        help="the package index that has PyTorch's CPU build (default: $TORCH_INDEX, else pip's sources, else PyTorch's)",
     )
     build.add_argument("--any-torch", action="store_true", help="take pip's usual PyTorch even without a GPU")
     args = parser.parse_args(argv)
@@ -82,9 +87,7 @@ def main(argv: list[str] | None = None) -> None:
     # pip's usual builds for macOS and Windows are CPU ones already.
     wants_cpu_build = sys.platform == "linux" and not args.any_torch and not has_nvidia_gpu()
     if wants_cpu_build and installed_torch(python) is None:
-        index = ["--index-url", args.torch_index] if args.torch_index else []
-        if not pip_install(python, "--no-deps", *index, CPU_TORCH):
-            raise SystemExit(NO_CPU_TORCH)
+        wants_cpu_build = install_cpu_torch(python, args.torch_index)
 
     # Naming the installed build stops pip from swapping it for a CUDA one.
     keep_torch = [f"torch=={installed_torch(python)}"] if wants_cpu_build else []

@@ -66,7 +66,7 @@ class Machine:
         spec = importlib.util.spec_from_file_location("install", CLONE / ".ci" / "install.py")
         self.script = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(self.script)
-        self.gpu, self.torch, self.finds_cpu_build, self.installs = False, None, True, []
+        self.gpu, self.torch, self.n_failures, self.installs = False, None, 0, []
         monkeypatch.delenv("TORCH_INDEX", raising=False)
         monkeypatch.setattr(sys, "platform", "linux")
         monkeypatch.setattr(self.script.venv, "create", lambda *args, **kwargs: None)
@@ -76,9 +76,10 @@ class Machine:
 
     def pip_install(self, python, *arguments):
         self.installs.append(" ".join(arguments))
-        if "--no-deps" in arguments and self.finds_cpu_build:
+        succeeds = len(self.installs) > self.n_failures
+        if "--no-deps" in arguments and succeeds:
             self.torch = arguments[-1].removeprefix("torch==")
-        return self.finds_cpu_build
+        return succeeds
 
 
 @pytest.fixture
@@ -97,11 +98,21 @@ def test_without_a_gpu_the_cpu_build_comes_first_and_stays(machine, metadata):
     assert machine.torch in Requirement(required).specifier
 
 
-def test_without_a_cpu_build_the_set_up_stops_and_says_what_to_do(machine):
-    machine.finds_cpu_build = False
-    with pytest.raises(SystemExit, match="--torch-index URL"):
-        machine.script.main([])
-    assert machine.installs == [f"--no-deps {machine.script.CPU_TORCH}"]
+@pytest.mark.parametrize("n_tried", [1, 2, 3])
+def test_pips_sources_come_first_then_pytorchs_and_then_the_usual_build(machine, capsys, n_tried):
+    machine.n_failures = n_tried - 1
+    machine.script.main([])
+    torch = machine.script.CPU_TORCH
+    tries = [f"--no-deps {torch}", f"--no-deps --index-url https://download.pytorch.org/whl/cpu {torch}"]
+    assert machine.installs == [*tries[:n_tried], "--editable ." if n_tried == 3 else f"{torch} --editable ."]
+    assert ("CUDA" in capsys.readouterr().err) == (n_tried == 3)
+
+
+def test_an_index_that_was_named_is_not_passed_over(machine):
+    machine.n_failures = 1
+    with pytest.raises(SystemExit, match="Correct --torch-index"):
+        machine.script.main(["--torch-index", "file:///wheels"])
+    assert len(machine.installs) == 1
 
 
 @pytest.mark.parametrize(

@@ -132,6 +132,11 @@ class AssembledAlgorithm(PersistentAlgorithm):
             self._stepper = make_stepper(self.backend, self.policy.q_net, self.policy.q_net_target, self.policy.optimizer)
             self._settled["backend"] = self.backend
 
+    def set_parameters(self, load_path_or_dict: Any, exact_match: bool = True, device: th.device | str = "auto") -> None:
+        """Load parameters from an archive or from ``get_parameters()``, taking on their sizes and units."""
+        super().set_parameters(load_path_or_dict, exact_match, device)
+        self._upkeep.notice_new_parameters()
+
     def set_random_seed(self, seed: int | None = None) -> None:
         """Seed the generators and the environment, also one that is set later."""
         super().set_random_seed(seed)

@@ -1,13 +1,12 @@
 """Fit a policy's units to the task, and keep them fitted as the agent finds new states and rewards."""
 
-from typing import Any
-
 import numpy as np
 import torch as th
 
 from sb3_sgmm.model.projection import Projection
 from sb3_sgmm.model.visited import summarize_categories, summarize_numbers
 from sb3_sgmm.policies import SGMMQPolicy
+from sb3_sgmm.training.spread import spread_of
 from sb3_sgmm.updates.base import AnyBatch
 
 #: The size of a typical value in the mixture's units, whatever the task.
@@ -15,16 +14,6 @@ TYPICAL_VALUE = 100.0
 MAX_HORIZON = 1000
 #: A scale is fitted again once it is off by this factor.
 DRIFT = 1.5
-#: The least spread that a wide projection may leave the states, which start at 1.
-MIN_SPREAD = 0.5
-#: The least that a square one may scale any direction by. That also keeps it invertible, so that it folds away.
-MIN_STRETCH = 0.1
-#: Where nothing urges the agent on, unknown states are worth this share of a typical value more than the usual.
-OPTIMISM = 1.0
-#: Prizes on a larger share of the steps need no seeking.
-RARE = 1 / 50
-#: A smaller share of good outcomes among all transitions may be luck. From the larger on, Q is far from flat.
-LUCK, PLENTY = 1 / 450, 1 / 20
 #: A column's scale is at least this share of its range, which tames rare flags such as a leg's contact.
 RANGE_SHARE = 0.3
 #: Columns whose standardised values differ by less than this are one column, up to rounding.
@@ -82,35 +71,13 @@ def start_afresh(policy: SGMMQPolicy, batch: AnyBatch) -> None:
     policy.optimizer.reset_state()
 
 
-def _spread(states: th.Tensor) -> float:
-    """The root mean variance of the axes that vary, or 1 if none does."""
-    variances = (states - states[0]).var(dim=0)
-    return float(variances[variances > 0].mean().sqrt()) if variances.any() else 1.0
-
-
-@th.no_grad()
-def keep_spread(policy: SGMMQPolicy, observations: Any) -> None:
-    """Enlarge the projection if it draws these observations closer together than ``MIN_SPREAD``."""
-    spread, projection = _spread(policy.q_net.states(observations)), policy.q_net.projection
-    if spread < MIN_SPREAD and projection is not None:
-        projection.matrix.mul_(MIN_SPREAD / spread)
-
-
-def keep_invertible(projection: Projection) -> None:
-    """Raise a square projection's singular values to ``MIN_STRETCH``."""
-    left, stretches, right = np.linalg.svd(projection.matrix.detach().cpu().numpy())
-    if stretches[-1] < MIN_STRETCH:
-        with th.no_grad():
-            projection.matrix.copy_(th.from_numpy(left * stretches.clip(MIN_STRETCH) @ right))
-
-
 def _start_projection(policy: SGMMQPolicy, projection: Projection, batch: AnyBatch) -> None:
     """Give the axes the spread of standardised numbers, and a rate at which they move as fast whatever the observation."""
     matrix, in_use = projection.matrix, policy.q_net.scaling.inverse_scale > 0
     in_use = th.cat([in_use, in_use.new_ones(len(matrix) - len(in_use))])
     projection.initialize(in_use)
     if matrix.shape != (projection.n_numbers,) * 2:
-        matrix.div_(_spread(_states(policy, batch)))
+        matrix.div_(spread_of(_states(policy, batch)))
     row_length = float(matrix[in_use].square().sum(dim=1).mean().sqrt()) if in_use.any() else 1.0
     policy.optimizer.param_groups[-1]["rate_scale"] = row_length
 
@@ -163,31 +130,6 @@ def record_visits(policy: SGMMQPolicy, batch: AnyBatch) -> None:
             else summarize_numbers(part.entries(values))
         )
     policy.visited.take_in(np.hstack(blocks))
-
-
-def optimism(rewards: np.ndarray, discounts: np.ndarray) -> float:
-    """
-    What a state far from every Gaussian should be worth, in typical values, to draw an agent with no skill there.
-
-    Zero already does that where steps cost. Where they pay and episodes end, to stay alive is the task, and zero is
-    the caution that it needs. That leaves steps that all but never pay, and steps that pay whatever the agent does.
-    """
-    usual = float(np.median(rewards))
-    if usual == 0:
-        return OPTIMISM if 0 < np.mean(rewards > 0) < RARE or not rewards.any() else 0.0
-    return 1 + OPTIMISM if usual > 0 and discounts.all() else 0.0
-
-
-def good_share(rewards: np.ndarray, discounts: np.ndarray) -> float:
-    """
-    The share of the transitions that turned out better than idling would have: those that paid more than the usual step.
-
-    Where steps cost, to end an episode is such an outcome too. Where they pay, all are, once there is a worse one.
-    """
-    usual = np.median(rewards)
-    if usual > 0:
-        return float(np.ptp(rewards) > 0 or not discounts.all())
-    return float(np.mean((rewards > usual) | ((discounts == 0) & (rewards == usual) & (usual < 0))))
 
 
 def typical_reward(rewards: np.ndarray) -> float:

@@ -9,9 +9,10 @@ import numpy as np
 import torch as th
 
 from sb3_sgmm.common.guards import single_threaded, uninterrupted
-from sb3_sgmm.training import calibration, pruning, schedules
+from sb3_sgmm.training import calibration, outcomes, pruning, schedules
 from sb3_sgmm.training.learner import Learner
 from sb3_sgmm.training.replay import Sampler, can_sample, n_transitions
+from sb3_sgmm.training.spread import SpreadGuard
 from sb3_sgmm.updates.base import AnyBatch, Objective, check_batch, td_errors
 
 #: Steps between two looks at the units and for dead Gaussians.
@@ -23,20 +24,12 @@ SURVEY_SIZE = 2048
 ENOUGH_STATES = 500
 #: Adam moves a log-width by about half the rate a step, so between two bounds a width changes by about e at most.
 RATE_SUM_BETWEEN_BOUNDS = 2.0
-UPDATES_BETWEEN_SPREADS = 25
-N_PROBES = 128
 
 
 @contextmanager
 def _changing_the_model() -> Iterator[None]:
     with single_threaded(), uninterrupted():
         yield
-
-
-def _last_rows(observations: Any, count: int) -> Any:
-    if isinstance(observations, dict):
-        return {key: _last_rows(part, count) for key, part in observations.items()}
-    return th.tensor(observations[-count:])
 
 
 class Upkeep:
@@ -46,10 +39,7 @@ class Upkeep:
         self.model = model
         self.plan = schedules.Plan.open_ended(model.n_components)
         self._next_calibration = self._next_pruning = self._next_review = 0
-        self._rate_sum, self._n_updates = 0.0, 0
-        self._projection_share = 1.0
-        #: Observations on which a wide projection's spread is measured.
-        self._probes: Any = None
+        self._rate_sum, self._guard = 0.0, SpreadGuard()
         self._first_reward = 0.0
         self._usual_reward: float | None = None
         self.has_seen_reward = False
@@ -64,6 +54,9 @@ class Upkeep:
         self.plan = plan
         if self.is_over_budget():
             self._next_pruning = 0
+
+    def notice_new_parameters(self) -> None:
+        self._next_calibration = 0
 
     def is_over_budget(self) -> bool:
         return self.model.max_components is not None and self.model.n_components > self.model.max_components
@@ -128,14 +121,9 @@ class Upkeep:
         return restarted
 
     def set_learning_rate(self, rate: float) -> None:
-        """
-        A projection's quickest way to fit a flat Q is to send all states to one point, after which the Gaussians tell
-        none apart. So a square one, which starts well, is slowed while the model is young or good outcomes are rare.
-        A wide one has to learn at once, and is kept from shrinking.
-        """
         optimizer = self.model.policy.optimizer
         optimizer.set_learning_rate(rate)
-        optimizer.param_groups[-1]["lr"] *= self._projection_share
+        optimizer.param_groups[-1]["lr"] *= self._guard.rate_share
 
     def after_update(self, covariance_rate: float) -> None:
         self._rate_sum += covariance_rate
@@ -143,17 +131,7 @@ class Upkeep:
             self._rate_sum = 0.0
             with single_threaded():
                 self.model.policy.q_net.mixture.bound_widths()
-        self._n_updates += 1
-        if self._n_updates % UPDATES_BETWEEN_SPREADS == 0:
-            self._keep_states_apart()
-
-    def _keep_states_apart(self) -> None:
-        projection = self.model.policy.q_net.projection
-        if projection is not None and projection.is_square:
-            calibration.keep_invertible(projection)
-        elif self._probes is not None:
-            with single_threaded():
-                calibration.keep_spread(self.model.policy, self._probes)
+        self._guard.after_update(self.model.policy)
 
     def prune(self, allowed: int | None) -> None:
         """Remove the dead Gaussians, and then as many as it takes to have no more than ``allowed``."""
@@ -222,7 +200,7 @@ class Upkeep:
             calibration.follow_observations(model.policy, survey)
         calibration.record_visits(model.policy, survey)
         if model.scale_rewards and (restart or n_used == 0):
-            scaling.value_offset.fill_(calibration.optimism(survey.rewards, survey.discounts) * calibration.TYPICAL_VALUE)
+            scaling.value_offset.fill_(outcomes.optimism(survey.rewards, survey.discounts) * calibration.TYPICAL_VALUE)
         n_used = n_states if restart or not model.scale_observations else n_used
         scaling.n_calibration_states.fill_(n_used)
 
@@ -231,16 +209,11 @@ class Upkeep:
             if model.scale_rewards:
                 calibration.follow_values(model.policy, value)
             scaling.reward_size.fill_(calibration.typical_reward(survey.rewards) or value)
-        good_share = calibration.good_share(survey.rewards, survey.discounts)
-        if good_share >= calibration.LUCK:
+        good_share = outcomes.good_share(survey.rewards, survey.discounts)
+        if good_share >= outcomes.LUCK:
             scaling.informed_at.clamp_(max=step)
-        self.informed_at, projection = scaling.informed_at.item(), model.policy.q_net.projection
-        n_updates = model.policy.optimizer.state[model.policy.q_net.mixture.means]["step"]
-        is_square = projection is not None and projection.is_square
-        self._projection_share = (
-            min(good_share / calibration.PLENTY, 1.0) * (n_updates >= schedules.PROJECTION_DELAY) if is_square else 1.0
-        )
-        self._probes = None if projection is None or is_square else _last_rows(survey.observations, N_PROBES)
+        self.informed_at = scaling.informed_at.item()
+        self._guard.take_in(model.policy, survey.observations, good_share)
         self.reward_size = (scaling.reward_size / scaling.value_scale).item()
         self.has_seen_reward, self._first_reward = self.reward_size > 0, 0.0
         self._next_calibration = step + (

@@ -90,8 +90,8 @@ def with_hyperparams(entry, **hyperparams):
 
 
 def test_shipped_suites_resolve_and_share_runs(bench, monkeypatch):
-    # Planning only looks an environment up, so the optional packages of other_tasks need not be installed.
-    for task in read_suite("other_tasks").tasks:
+    # Planning only looks an environment up, so the optional packages need not be installed.
+    for task in [*read_suite("other_tasks").tasks, *read_suite("tasks").tasks[-2:]]:
         monkeypatch.setitem(gym.registry, task.env, gym.envs.registration.EnvSpec(task.env, "unused:Env"))
         for package in task.gym_packages:
             monkeypatch.setitem(sys.modules, package, ModuleType(package))

@@ -113,3 +113,12 @@ def test_c_benchmark_explains_compiler_trouble(tmp_path):
         c_policy.main([str(tmp_path / "model.json"), "--cc", str(tmp_path / "absent")])
     with pytest.raises(OSError, match="--cflags"):
         c_policy.main([str(tmp_path / "model.json"), "--cflags=-fno-such-option"])
+
+
+def test_the_file_may_be_named_with_an_option(tmp_path):
+    export_mixture(random_mixture(), model := tmp_path / "model.json")
+    main([str(model), "-o", str(tmp_path / "out.json")])
+    assert (tmp_path / "out.json").read_text() == model.read_text()
+    for words in ([], ["a.h", "-o", "b.h"]):
+        with pytest.raises(SystemExit, match="2"):
+            main([str(model), *words])

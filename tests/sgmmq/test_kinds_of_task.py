@@ -8,7 +8,7 @@ from gymnasium import spaces
 from sb3_sgmm import SGMMQ
 from sb3_sgmm.benchmark.tasks import prize_car  # noqa: F401
 from sb3_sgmm.benchmark.tasks.noise_columns import NoiseColumns
-from sb3_sgmm.training import calibration
+from sb3_sgmm.training import outcomes
 from tests.tasks import Quiz, Treadmill, accuracy, mean_return, small_model
 
 
@@ -70,4 +70,4 @@ def test_a_run_in_which_rewards_never_differ_says_so_and_keeps_its_gaussians():
 def test_skill_is_more_than_luck(usual, other, n_others, ends, expected):
     rewards, discounts = np.full(2000, float(usual)), np.full(2000, 0.99)
     rewards[:n_others], discounts[:n_others] = other, 0.0 if ends else 0.99
-    assert (calibration.good_share(rewards, discounts) >= calibration.LUCK) == expected
+    assert (outcomes.good_share(rewards, discounts) >= outcomes.LUCK) == expected

@@ -1,0 +1,79 @@
+"""
+Keep a projection from drawing all states together.
+
+That is its quickest way to fit a flat Q, and afterwards the Gaussians tell no states apart. So a square one, which
+starts well, is slowed while the model is young or good outcomes are rare. A wide one has to learn at once.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch as th
+
+from sb3_sgmm.common.guards import single_threaded
+from sb3_sgmm.model.projection import Projection
+from sb3_sgmm.policies import SGMMQPolicy
+from sb3_sgmm.training import outcomes, schedules
+
+#: The least spread that a wide projection may leave the states, which start at 1.
+MIN_SPREAD = 0.5
+#: The least that a square one may scale any direction by. That also keeps it invertible, so that it folds away.
+MIN_STRETCH = 0.1
+UPDATES_BETWEEN_SPREADS = 25
+N_PROBES = 128
+
+
+def spread_of(states: th.Tensor) -> float:
+    """The root mean variance of the axes that vary, or 1 if none does."""
+    variances = (states - states[0]).var(dim=0)
+    return float(variances[variances > 0].mean().sqrt()) if variances.any() else 1.0
+
+
+@th.no_grad()
+def keep_spread(policy: SGMMQPolicy, observations: Any) -> None:
+    """Enlarge the projection if it draws these observations closer together than ``MIN_SPREAD``."""
+    spread, projection = spread_of(policy.q_net.states(observations)), policy.q_net.projection
+    if spread < MIN_SPREAD and projection is not None:
+        projection.matrix.mul_(MIN_SPREAD / spread)
+
+
+def keep_invertible(projection: Projection) -> None:
+    """Raise a square projection's singular values to ``MIN_STRETCH``."""
+    left, stretches, right = np.linalg.svd(projection.matrix.detach().cpu().numpy())
+    if stretches[-1] < MIN_STRETCH:
+        with th.no_grad():
+            projection.matrix.copy_(th.from_numpy(left * stretches.clip(MIN_STRETCH) @ right))
+
+
+def _last_rows(observations: Any, count: int) -> Any:
+    if isinstance(observations, dict):
+        return {key: _last_rows(part, count) for key, part in observations.items()}
+    return th.tensor(observations[-count:])
+
+
+class SpreadGuard:
+    def __init__(self) -> None:
+        #: The share of its learning rate that the projection gets.
+        self.rate_share = 1.0
+        self._n_updates = 0
+        self._probes: Any = None
+
+    def take_in(self, policy: SGMMQPolicy, observations: Any, good_share: float) -> None:
+        """Follow a survey of the replay buffer."""
+        projection = policy.q_net.projection
+        self.rate_share, self._probes = 1.0, None
+        if projection is not None and projection.is_square:
+            is_due = policy.optimizer.state[projection.matrix]["step"] >= schedules.PROJECTION_DELAY
+            self.rate_share = min(good_share / outcomes.PLENTY, 1.0) * is_due
+        elif projection is not None:
+            self._probes = _last_rows(observations, N_PROBES)
+
+    def after_update(self, policy: SGMMQPolicy) -> None:
+        self._n_updates += 1
+        if self._n_updates % UPDATES_BETWEEN_SPREADS or (projection := policy.q_net.projection) is None:
+            return
+        if projection.is_square:
+            keep_invertible(projection)
+        elif self._probes is not None:
+            with single_threaded():
+                keep_spread(policy, self._probes)
