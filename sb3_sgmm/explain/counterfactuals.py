@@ -103,7 +103,7 @@ def _changes_of_numbers(search: _Search, measurements: Sequence[Measurement], ra
         sides = np.array([search.numbers(axes, end, are_whole, np.clip(state[axes], low, high)) for end in (low, high)])
         nearest = sides[np.nan_to_num(np.abs(sides - state[axes]), nan=np.inf).argmin(axis=0), range(len(axes))]
         for index, axis, value in zip(block, axes, nearest.tolist(), strict=True):
-            if not np.isnan(value):
+            if not np.isnan(value) and value != state[axis]:
                 changes[index] = _stored(value, state[axis], measurements[index].dtype)
     return changes
 

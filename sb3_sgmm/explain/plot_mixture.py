@@ -70,7 +70,7 @@ def plot_gaussians(
     if _draw_domain(ax, mixture, shown):
         legend.append((style.line_key(**_DOMAIN_LINE), "domain"))
     style.add_legend(ax, legend)
-    ax.set_title(f"{title}: each raises (+) or lowers ({style.MINUS}) an action")
+    ax.set_title(f"{title}, by the action\nthat each raises (+) or lowers ({style.MINUS})")
     return ax
 
 

@@ -1,5 +1,6 @@
 """One decision in sentences and rows, which the printed table, the page and the picture share."""
 
+import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,9 @@ def _change(mixture: PlainMixture, explanation: "Explanation", rank: int) -> tup
     measurement = explanation.measurements[axis]
     present = measurement.value(explanation.state)
     scale = min(abs(value - present) * 10, np.ptp(seen_ranges(mixture)[:, measurement.axes.start]) or np.inf)
+    if value != int(value):
+        # Half a last digit further, so that the number as printed changes the action too.
+        value += math.copysign(10 ** (math.floor(math.log10(scale)) - 2) / 2, value - present)
     return (
         action_name(mixture, action, explanation.action),
         spelt(measurement, value, scale),
