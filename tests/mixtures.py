@@ -97,11 +97,16 @@ def whole_model(name):
     """A model whose projection has moved, and a batch of observations. All but the square one have an offset."""
     space, projection_dim = WHOLE_MODELS[name]
     model = train(RandomEnv(space), 600, policy_kwargs={"n_components": 8, "projection_dim": projection_dim})
+    space.seed(0)
+    batch = concatenate(space, [space.sample() for _ in range(60)], create_empty_array(space, 60))
     with th.no_grad():
         model.q_net.projection.matrix += 0.1 * th.randn_like(model.q_net.projection.matrix)
-        model.q_net.mixture.set_weights(10 * th.randn(8, 3))
+        # Eight Gaussians on eight observations, each for one action, so that the choice varies.
+        states = model.q_net.states(model.policy.as_batch(batch)[0])
+        model.q_net.mixture.place(th.arange(8), states[:8], states.std(dim=0) / 2, states.shape[1])
+        model.q_net.mixture.set_weights(10 * th.eye(3)[th.arange(8) % 3])
         model.q_net.scaling.value_offset.fill_(0 if name == "square" else 20)
-    return model, concatenate(space, [space.sample() for _ in range(60)], create_empty_array(space, 60))
+    return model, batch
 
 
 def cartpole_states(count):

@@ -14,6 +14,9 @@ from stable_baselines3.her import HerReplayBuffer
 from sb3_sgmm import SGMMQ
 from tests.tasks import Doors, Quiz, accuracy, both_backends, small_model
 
+# Returns of several steps count the exploring in them, so that has to have left the buffer.
+TWO_STEPS = dict(n_steps=2, buffer_size=400, exploration_fraction=0.1, exploration_final_eps=0)
+
 
 def vec_env(kind, **options):
     if kind == "subprocesses":
@@ -23,12 +26,12 @@ def vec_env(kind, **options):
 
 @pytest.mark.parametrize("in_info", [False, True])
 @pytest.mark.parametrize(
-    ("kind", "options"), [("one", {}), ("one", dict(backend="torch")), ("two", dict(n_steps=2)), ("subprocesses", {})]
+    ("kind", "options"), [("one", {}), ("one", dict(backend="torch")), ("two", TWO_STEPS), ("subprocesses", {})]
 )
 def test_masked_actions_are_never_taken_and_count_in_no_target(kind, options, in_info):
     env = vec_env(kind, in_info=in_info)
     rate = dict(learning_rate=lambda left: 0.02 * left, gradient_steps=-1)
-    model = small_model(env, use_masking=True, gamma=0.5, **rate, **options).learn(1200)
+    model = small_model(env, use_masking=True, gamma=0.5, **rate, **options).learn(1200 * options.get("n_steps", 1))
     env.close()
     # The rooms alternate, paying at best -1 and -2. A forbidden door's untrained value would be far higher.
     values = [model.q_values(np.array([room]))[Doors.MASKS[room]].max() for room in (0, 1)]

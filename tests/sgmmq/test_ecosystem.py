@@ -98,6 +98,24 @@ def test_batches_hold_what_sb3_would_sample_and_the_newest(options, n_envs, n_st
         assert rows(*Sampler(buffer, size, 0).sample(0.5, env)) & newest
 
 
+@pytest.mark.parametrize("n_steps", [30, 60, 200], ids=["filling", "just full", "wrapped"])
+@pytest.mark.parametrize("n_envs", [1, 3])
+@pytest.mark.parametrize("wrap", [lambda env: env, VecNormalize], ids=["raw", "normalised"])
+def test_n_step_batches_hold_what_sb3_would_sample(wrap, n_envs, n_steps):
+    env = wrap(make_vec_env(lambda: gym.make("CartPole-v1", max_episode_steps=10), n_envs))
+    model = small_model(env, buffer_size=60, gradient_steps=0, n_steps=3, gamma=0.5).learn(n_steps)
+    ours = Sampler(model.replay_buffer, 3000, 0).sample(0.5, model.get_vec_normalize_env())
+    theirs = model.replay_buffer.sample(3000, model.get_vec_normalize_env())
+    columns = (
+        theirs.observations,
+        theirs.next_observations,
+        theirs.actions,
+        theirs.rewards,
+        (1 - theirs.dones) * theirs.discounts,
+    )
+    np.testing.assert_allclose(*(np.unique(np.column_stack(each), axis=0) for each in (ours, columns)), rtol=1e-5, atol=1e-6)
+
+
 @both_backends
 @pytest.mark.parametrize(
     ("train_freq", "gradient_steps", "n_updates"),
