@@ -163,7 +163,7 @@ class AssembledAlgorithm(PersistentAlgorithm):
         # A logger holds open files, and a copied environment may not be where the original is.
         self._follow_rate_assignments()
         state = {name: value for name, value in vars(self).items() if name not in (*_TRAINING_STATE, "_logger")}
-        due = {name: value for name, value in vars(self._upkeep).items() if name != "model"}
+        due = {name: value for name, value in vars(self._upkeep).items() if name not in ("model", "_sampler")}
         return {**state, "_custom_logger": False, "_last_obs": None, "_is_learning": False, "_upkeep": due}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -19,6 +19,7 @@ from sb3_sgmm.training.exploration import ExploringAlgorithm
 from sb3_sgmm.training.masks import INFO_KEY, MaskReader, check_has_masks
 from sb3_sgmm.training.quick import quick_collector
 from sb3_sgmm.training.replay import Sampler, can_sample, n_transitions
+from sb3_sgmm.training.steady import can_run_steadily, run_steadily
 from sb3_sgmm.updates.base import UpdateError
 
 SelfOnline = TypeVar("SelfOnline", bound="OnlineAlgorithm")
@@ -94,14 +95,15 @@ class OnlineAlgorithm(ExploringAlgorithm):
         # A loaded model's buffer is empty. Updates on its first few transitions would undo what the model knows.
         plan = self._upkeep.plan
         refill = min(self.learning_starts, self.buffer_size // 2, (plan.end - plan.start) // 2)
-        quick, ready = quick_collector(self, OnlineAlgorithm, callback), None
+        quick, ready, is_steady = quick_collector(self, OnlineAlgorithm, callback), None, False
+        can_be_steady = quick is not None and can_run_steadily(self, quick)
         while self.num_timesteps < total_timesteps:
             env, buffer = self.env, self.replay_buffer
             assert env is not None and buffer is not None
             if type(self.train_freq) is not TrainFreq:
                 self._follow_assignments()
             if quick is not None and quick.serves():
-                rollout = quick.collect(log_interval)
+                rollout = quick.collect(log_interval, run_steadily(self, quick, total_timesteps) if is_steady else None)
             else:
                 train_freq: Any = self.train_freq
                 rollout = self.collect_rollouts(env, callback, train_freq, buffer, None, self.learning_starts, log_interval)
@@ -113,6 +115,7 @@ class OnlineAlgorithm(ExploringAlgorithm):
             gradient_steps = self.gradient_steps if self.gradient_steps >= 0 else rollout.episode_timesteps
             if ready is self.replay_buffer and self._lifetime_steps > self.learning_starts and gradient_steps > 0:
                 self.train(gradient_steps, self.batch_size)
+                is_steady = can_be_steady
 
     def _finish(self, start: int) -> None:
         budget, step = self.max_components, self._lifetime_steps

@@ -61,11 +61,16 @@ def removals(activations: th.Tensor, weights: th.Tensor) -> Iterator[Removal]:
         yield Removal(victim, float(damages[victim]), survives, handover)
 
 
+def _removals_at(mixture: GaussianMixtureQ, states: th.Tensor) -> Iterator[Removal]:
+    # A few states at a time stay in the cache, which makes it several times faster.
+    return removals(th.cat([mixture.activations(some) for some in states.split(128)]), mixture.weights)
+
+
 @th.no_grad()
 def count_redundant(mixture: GaussianMixtureQ, states: th.Tensor, sparsity_coef: float) -> int:
     """How many Gaussians can go in a row, each changing Q at ``states`` by less than its term of the regulariser."""
     prices = sparsity_coef * mixture.factors.square().sum(dim=(1, 2))
-    steps = removals(mixture.activations(states), mixture.weights)
+    steps = _removals_at(mixture, states)
     return sum(1 for _ in takewhile(lambda step: step.damage < prices[step.victim], steps))
 
 
@@ -81,7 +86,7 @@ def remove_dead(policy: SGMMQPolicy) -> None:
 def _hand_over(policy: SGMMQPolicy, states: th.Tensor, count: int) -> th.Tensor:
     """Hand the weights of the ``count`` least useful Gaussians over to the others. Return the mask of those."""
     online = policy.q_net.mixture
-    last = next(islice(removals(online.activations(states), online.weights), count - 1, None))
+    last = next(islice(_removals_at(online, states), count - 1, None))
     for mixture in (online, policy.q_net_target.mixture):
         mixture.set_weights(last.handover @ mixture.weights.double())
     return last.survives
@@ -95,10 +100,10 @@ def shrink(policy: SGMMQPolicy, states: th.Tensor, count: int) -> None:
 
 @th.no_grad()
 def reseed(policy: SGMMQPolicy, states: th.Tensor, errors: np.ndarray, count: int) -> None:
-    """Move the ``count`` least useful Gaussians onto states drawn by their ``errors``, at the states' present spread."""
+    """Move the ``count`` least useful Gaussians onto states drawn by ``errors``, which those at the front have."""
     rows = (~_hand_over(policy, states, count)).nonzero().squeeze(1)
     chances = errors + 1e-12
-    centers = states[np.random.choice(len(states), count, p=chances / chances.sum())]
+    centers = states[np.random.choice(len(errors), count, p=chances / chances.sum())]
     varies = (states != states[0]).any(dim=0)
     for network in (policy.q_net, policy.q_net_target):
         network.mixture.place(rows, centers, th.where(varies, states.std(dim=0), 1.0), int(varies.sum()))

@@ -25,6 +25,11 @@ _IMMUTABLE = frozenset({bool, int, float, str, type(None), np.bool_, np.int64, n
 #: Up to this many numbers, Python sums an observation sooner than NumPy checks it.
 _FEW = 32
 
+#: Observations, rewards, dones and infos.
+Outcome = tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]
+#: Actions for the environment, those for the buffer, and what came of them.
+Step = tuple[np.ndarray, np.ndarray, Outcome]
+
 
 def quick_collector(model: Any, base: type, callback: BaseCallback) -> "QuickCollector | None":
     """A collector for the model as it is now, or None. ``base`` is the class whose methods it stands in for."""
@@ -40,7 +45,7 @@ def quick_collector(model: Any, base: type, callback: BaseCallback) -> "QuickCol
 class QuickCollector:
     def __init__(self, model: Any, callback: BaseCallback) -> None:
         self.model, self.env, self.buffer, self.callback = model, model.env, model.replay_buffer, callback
-        self._is_watched = not (type(callback) is ConvertCallback and callback.callback is None)
+        self.is_watched = not (type(callback) is ConvertCallback and callback.callback is None)
         space = model.observation_space
         self._is_few_numbers = isinstance(space, spaces.Box) and len(space.shape) == 1 and space.shape[0] <= _FEW
         self._categories = range(space.start, space.start + space.n) if isinstance(space, spaces.Discrete) else range(0)
@@ -56,15 +61,16 @@ class QuickCollector:
             and "add" not in self.buffer.__dict__
         )
 
-    def collect(self, log_interval: int | None) -> RolloutReturn:
-        model, callback, is_watched = self.model, self.callback, self._is_watched
+    def collect(self, log_interval: int | None, taken: Step | None = None) -> RolloutReturn:
+        """One rollout. Its first step may have been ``taken`` already."""
+        model, callback, is_watched = self.model, self.callback, self.is_watched
         train_freq, learning_starts = model.train_freq, model.learning_starts
         counts_steps, n_steps, n_episodes = train_freq.unit is TrainFrequencyUnit.STEP, 0, 0
         if is_watched:
             callback.on_rollout_start()
         while (n_steps if counts_steps else n_episodes) < train_freq.frequency:
-            actions, buffer_actions = model._sample_action(learning_starts, None, 1)
-            new_obs, rewards, dones, infos = self._step(actions)
+            actions, buffer_actions, (new_obs, rewards, dones, infos) = taken or self._act(learning_starts)
+            taken = None
             model.num_timesteps += 1
             n_steps += 1
             if is_watched:
@@ -85,7 +91,7 @@ class QuickCollector:
                 model._update_info_buffer(infos, dones)
                 model._store_transition(self.buffer, buffer_actions, new_obs, rewards, dones, infos)
             else:
-                self._store(buffer_actions, new_obs, rewards, dones, infos)
+                self.store(buffer_actions, new_obs, rewards, dones, infos)
             model._update_current_progress_remaining(model.num_timesteps, model._total_timesteps)
             model._on_step()
             if is_watched and train_freq != (1, TrainFrequencyUnit.STEP):
@@ -99,7 +105,12 @@ class QuickCollector:
             callback.on_rollout_end()
         return RolloutReturn(n_steps, n_episodes, True)
 
-    def _step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
+    def _act(self, learning_starts: int) -> Step:
+        actions, buffer_actions = self.model._sample_action(learning_starts, None, 1)
+        return actions, buffer_actions, self.step(actions)
+
+    def step(self, actions: np.ndarray) -> Outcome:
+        """``DummyVecEnv.step``."""
         env = self.env
         single, observations, env.actions = env.envs[0], env.buf_obs[None], actions
         observation, env.buf_rews[0], terminated, truncated, info = single.step(actions[0])
@@ -109,11 +120,11 @@ class QuickCollector:
             info["terminal_observation"] = observation
             observation, env.reset_infos[0] = single.reset()
         observations[0], env.buf_infos[0] = observation, info
-        if done or self._is_watched:
+        if done or self.is_watched:
             info = dict(info) if type(info) is dict and _IMMUTABLE.issuperset(map(type, info.values())) else deepcopy(info)
         return observations.copy(), env.buf_rews.copy(), env.buf_dones.copy(), [info]
 
-    def _store(self, actions: np.ndarray, new_obs: np.ndarray, rewards: np.ndarray, dones: np.ndarray, infos: Any) -> None:
+    def store(self, actions: np.ndarray, new_obs: np.ndarray, rewards: np.ndarray, dones: np.ndarray, infos: Any) -> None:
         """``_store_transition`` within an episode. Whatever is not plainly sound goes through the model's own checks."""
         model, buffer, reward = self.model, self.buffer, rewards.item()
         if self._is_few_numbers:

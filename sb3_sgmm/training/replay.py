@@ -110,9 +110,9 @@ class Sampler:
             observations = self._copied(buffer.observations, successors, float, self._next_offset)
         masks = self._copied(buffer.action_masks, buffer.next_action_masks, bool, 0) if self.use_masking else ()
         parts = (*observations, actions.reshape(self._action_shape), *np.empty((2, size)), *masks)
-        self._batch: AnyBatch = (MaskedBatch if masks else Batch)._make(parts)
+        self.batch: AnyBatch = (MaskedBatch if masks else Batch)._make(parts)
         fixed = (
-            (self._rows, actions, self._batch.rewards, self._batch.discounts),
+            (self._rows, actions, self.batch.rewards, self.batch.discounts),
             (
                 buffer.actions.reshape(-1, len(self._shifts)),
                 *(each.ravel() for each in (buffer.rewards, buffer.dones, buffer.timeouts)),
@@ -142,16 +142,16 @@ class Sampler:
         self._draw(np.random.random(self.batch_size), (end, n_valid, self._n_newest, n_envs, n_steps), gamma)
         for copy in self._copiers:
             copy()
-        return self._batch if env is None else self._normalized(env, gamma, n_steps)
+        return self.batch if env is None else self._normalized(env, gamma, n_steps)
 
     def _normalized(self, env: VecNormalize, gamma: float, n_steps: int) -> AnyBatch:
         # Each reward of a return is clipped by itself.
         (first, last), all_rewards, ahead = self._rows, self.buffer.rewards.ravel(), np.arange(n_steps)[:, None]
         counted = ahead * self._n_envs <= (last - first) % len(all_rewards)
         rewards = env.normalize_reward(all_rewards[(first + ahead * self._n_envs) % len(all_rewards)].astype(np.float64))
-        return self._batch._replace(
-            observations=env.normalize_obs(self._batch.observations),
-            next_observations=env.normalize_obs(self._batch.next_observations),
+        return self.batch._replace(
+            observations=env.normalize_obs(self.batch.observations),
+            next_observations=env.normalize_obs(self.batch.next_observations),
             rewards=(rewards * counted * gamma**ahead).sum(axis=0, dtype=np.float64),
         )
 

@@ -76,7 +76,7 @@ class SpreadGuard:
         self._n_updates += 1
         if self._n_updates % UPDATES_BETWEEN_SPREADS or (projection := policy.q_net.projection) is None:
             return
-        if projection.is_square:
+        if projection.is_square and self.rate_share > 0:
             keep_invertible(projection)
         elif self._probes is not None:
             with single_threaded():

@@ -13,13 +13,15 @@ from sb3_sgmm.training import calibration, outcomes, pruning, schedules
 from sb3_sgmm.training.learner import Learner
 from sb3_sgmm.training.replay import Sampler, can_sample, n_transitions
 from sb3_sgmm.training.spread import SpreadGuard
-from sb3_sgmm.updates.base import AnyBatch, Objective, check_batch, td_errors
+from sb3_sgmm.updates.base import AnyBatch, Objective, check_batch, first_rows, td_errors
 
 #: Steps between two looks at the units and for dead Gaussians.
 INTERVAL = 1000
 #: A budget is approached in this many stages.
 BUDGET_STAGES = 100
 SURVEY_SIZE = 2048
+#: Of the survey, so many states are candidates for the new place of a Gaussian.
+N_CANDIDATES = 512
 #: Gaussians placed on fewer states than this are placed again when there are twice as many.
 ENOUGH_STATES = 500
 #: Adam moves a log-width by about half the rate a step, so between two bounds a width changes by about e at most.
@@ -40,6 +42,7 @@ class Upkeep:
         self.plan = schedules.Plan.open_ended(model.n_components)
         self._next_calibration = self._next_pruning = self._next_review = 0
         self._rate_sum, self._guard = 0.0, SpreadGuard()
+        self._sampler: Sampler | None = None
         self._first_reward = 0.0
         self._usual_reward: float | None = None
         self.has_seen_reward = False
@@ -97,6 +100,10 @@ class Upkeep:
             schedules.HUBER_WIDENING,
             model.max_grad_norm or math.inf,
         )
+
+    @property
+    def next_due(self) -> int:
+        return min(self._next_calibration, self._next_pruning, self._next_review)
 
     def before_updates(self, step: int, n_seen: int | None = None, moment: float | None = None) -> bool:
         """
@@ -169,7 +176,7 @@ class Upkeep:
                     model.policy, states, pruning.count_redundant(model.policy.q_net.mixture, states, price) - n_moved
                 )
             if n_moved:
-                pruning.reseed(model.policy, states, self._errors(survey, step), n_moved)
+                pruning.reseed(model.policy, states, self._errors(first_rows(survey, N_CANDIDATES), step), n_moved)
 
     def _errors(self, batch: AnyBatch, step: int) -> np.ndarray:
         """The size of each transition's TD error in the mixture's units, capped as the loss caps its pull."""
@@ -182,8 +189,9 @@ class Upkeep:
     def _survey(self) -> AnyBatch:
         model = self.model
         assert model.replay_buffer is not None
-        sampler = Sampler(model.replay_buffer, SURVEY_SIZE, model.policy.first_action, model.use_masking)
-        batch = sampler.sample(model.gamma, model.get_vec_normalize_env())
+        if self._sampler is None or self._sampler.buffer is not model.replay_buffer:
+            self._sampler = Sampler(model.replay_buffer, SURVEY_SIZE, model.policy.first_action, model.use_masking)
+        batch = self._sampler.sample(model.gamma, model.get_vec_normalize_env())
         check_batch(batch, model.policy.actuators.n_columns, model.policy.actuators.bounds)
         return batch
 

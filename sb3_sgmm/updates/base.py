@@ -48,6 +48,13 @@ class MaskedBatch(NamedTuple):
 AnyBatch = Batch | MaskedBatch
 
 
+def first_rows(data: Any, count: int) -> Any:
+    """The first transitions of a batch, or of one of its fields."""
+    if isinstance(data, dict):
+        return {key: part[:count] for key, part in data.items()}
+    return data._make(first_rows(field, count) for field in data) if isinstance(data, AnyBatch) else data[:count]
+
+
 class Objective(NamedTuple):
     """The loss that an update descends, in the mixture's units."""
 

@@ -115,7 +115,24 @@ class FusedStepper(Stepper):
         return self._loss(self._arrays, objective[:-1])
 
     def step(self, batch: AnyBatch, objective: Objective) -> Statistics:
-        loss, td_error, mean_q, norm = self.compute_gradient(batch, objective)
+        return self._descend(batch, objective, *self.compute_gradient(batch, objective))
+
+    def reads_in_place(self, batch: AnyBatch) -> bool:
+        """Whether the last step read this batch's own arrays, so that its observations are features as they are."""
+        return batch is self._batch
+
+    def step_in_place(self, batch: AnyBatch, objective: Objective) -> Statistics:
+        """``step`` on a refill of the batch that it reads in place, for a caller who knows that no part was replaced."""
+        return self._descend(batch, objective, *self._loss(self._arrays, objective[:-1]))
+
+    def bound_predictor(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Q at one observation, on the same terms."""
+        assert self._packed is not None
+        return self._packed.one_row
+
+    def _descend(
+        self, batch: AnyBatch, objective: Objective, loss: float, td_error: float, mean_q: float, norm: float
+    ) -> Statistics:
         if math.isnan(norm):
             check_batch(batch, self.online.mixture.n_actions, self.online.actuators.bounds)
             for observations in batch[:2]:

@@ -5,6 +5,7 @@ The kernels want the Gaussians on the last axis, padded to whole vectors. So a t
 such an array, and the tensor becomes a view of it with its shape and values unchanged.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -90,6 +91,8 @@ class PackedMixture:
             tuple(aligned_zeros(each, dtype) for each in scratch),
         )
         self._predict = specialized(predict_q_values, np.empty((1, 1)), np.empty((1, 1)), *self._arguments)
+        self._row = np.empty((1, self.n_actions)), np.empty((1, self.n_inputs))
+        self._predict_row = functools.partial(self._predict, *self._row, *self._arguments)
         self._addresses = [*map(_address, self._of_mixture), *map(_address, self._of_projection)]
 
     def is_current(self) -> bool:
@@ -103,4 +106,11 @@ class PackedMixture:
         q_values = np.empty((len(features), self.n_actions))
         if not self._predict(q_values, np.ascontiguousarray(features, np.float64), *self._arguments):
             raise ValueError(NOT_FINITE)
+        return q_values
+
+    def one_row(self, features: np.ndarray) -> np.ndarray:
+        """:meth:`q_values` of features known to be one valid row, in an array that the next call overwrites."""
+        q_values, row = self._row
+        row[0] = features.ravel()
+        self._predict_row()
         return q_values

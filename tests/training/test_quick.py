@@ -9,7 +9,8 @@ from stable_baselines3.common.logger import KVWriter, Logger
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from sb3_sgmm import SGMMQ
-from sb3_sgmm.training import online, quick
+from sb3_sgmm.training import online, quick, schedules
+from sb3_sgmm.training.upkeep import Upkeep
 from tests.tasks import small_model
 
 
@@ -66,6 +67,33 @@ def test_both_ways_store_show_and_learn_the_same(monkeypatch, env_id, options, w
         if isinstance(array, np.ndarray | int) and name != "acting_masks":
             np.testing.assert_array_equal(getattr(fast.replay_buffer, name), array, err_msg=name)
     np.testing.assert_array_equal(fast.policy.parameters_to_vector(), general.policy.parameters_to_vector())
+
+
+@pytest.mark.parametrize(
+    ("env_id", "options"),
+    [
+        ("CartPole-v1", {}),
+        ("CartPole-v1", dict(n_steps=3, max_components=4, learning_rate=lambda remaining: 0.01 * remaining)),
+        ("Taxi-v4", dict(use_masking=True)),
+    ],
+)
+def test_steady_steps_learn_and_log_the_same_through_upkeep_and_the_rise_of_rho(monkeypatch, env_id, options):
+    monkeypatch.setattr(schedules, "MIN_SPARSITY_HORIZON", 1)
+
+    def train():
+        recorder, model = Recorder(), small_model(gym.make(env_id), **options)
+        model.set_logger(Logger(None, [recorder]))
+        with monkeypatch.context() as patch:
+            patch.setattr(Upkeep, "before_updates", counting(Upkeep.before_updates, general_steps := []))
+            model.learn(2500, log_interval=1)
+        return model.policy.parameters_to_vector(), [*recorder.seen, dict(model.logger.name_to_value)], len(general_steps)
+
+    steady = train()
+    monkeypatch.setattr(online, "quick_collector", lambda *_: None)
+    general = train()
+    np.testing.assert_array_equal(steady[0], general[0])
+    assert steady[1] == general[1]
+    assert steady[2] < general[2] / 4
 
 
 def counting(function, calls):
