@@ -9,6 +9,7 @@ default: &paper
   batch_size: 64
   buffer_size: 100000
   gamma: 0.99
+  n_steps: 1
   sparsity_coef: 0.0
   sparsity_warmup: false
   merge_redundant: false
@@ -24,7 +25,7 @@ default: &paper
   huber_delta: null
   scale_observations: false
   scale_rewards: false
-  policy_kwargs: "dict(n_components=500, projection_dim=None, n_factors=3, tie_factors=False, rate_scales=(1, 1, 1), optimizer_kwargs=dict(shared_second_moment=True))"
+  policy_kwargs: "dict(n_components=500, projection_dim=None, n_factors=3, tie_factors=False, shared_value=False, rate_scales=(1, 1, 1), optimizer_kwargs=dict(shared_second_moment=True))"
 
 Acrobot-v1:
   <<: *paper

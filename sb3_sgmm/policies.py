@@ -49,6 +49,7 @@ class SGMMQPolicy(BasePolicy):
     :param optimizer_kwargs: ``betas``, ``eps`` and ``shared_second_moment`` of Riemannian Adam
     :param projection_dim: The axes that the Gaussians live on, after a learned linear map of the observation.
         "auto" chooses their number. With None the Gaussians live on the observation itself
+    :param shared_value: Give each Gaussian's weights a second step of Adam that is common to all actions
     """
 
     optimizer: MixtureAdam
@@ -67,6 +68,7 @@ class SGMMQPolicy(BasePolicy):
         normalize_images: bool = True,
         optimizer_kwargs: dict[str, Any] | None = None,
         projection_dim: int | str | None = "auto",
+        shared_value: bool = True,
     ) -> None:
         settings = checked_policy_kwargs(
             dict(
@@ -76,6 +78,7 @@ class SGMMQPolicy(BasePolicy):
                 rate_scales=rate_scales,
                 optimizer_kwargs=optimizer_kwargs,
                 projection_dim=projection_dim,
+                shared_value=shared_value,
             )
         )
         super().__init__(
@@ -137,6 +140,7 @@ class SGMMQPolicy(BasePolicy):
         groups = [
             {"params": [part], "rate_scale": scale} for part, scale in zip(network.mixture.parameters(), scales, strict=True)
         ]
+        groups[0]["shared_value"] = self._settings["shared_value"]
         if network.features_extractor is not None and self.trains_extractor:
             trainable = [part for part in network.features_extractor.parameters() if part.requires_grad]
             groups.append({"params": trainable, "rate_scale": EXTRACTOR_RATE_SCALE})
@@ -304,7 +308,7 @@ class SGMMQPolicy(BasePolicy):
         if "actuators" not in state:  # Pickled by a release before projections.
             self.actuators = self.q_net.actuators = Actuators.from_space(self.action_space)
             self.visited = Visited(0 if self.q_net.features_extractor else self.q_net.mixture.n_features)
-            self._settings["projection_dim"] = None
+            self._settings.update(projection_dim=None, shared_value=False)
 
     def save(self, path: str) -> None:
         """Save the policy alone. An earlier file stays whole if this fails."""

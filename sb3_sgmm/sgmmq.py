@@ -58,7 +58,7 @@ class SGMMQ(OnlineAlgorithm):
     :param replay_buffer_class: Replay buffer class, such as ``HerReplayBuffer``; None chooses one
     :param replay_buffer_kwargs: Keyword arguments of the replay buffer
     :param optimize_memory_usage: Store each observation once, not twice
-    :param n_steps: Length of the n-step returns
+    :param n_steps: Length of the n-step returns. None for two steps, or one where the second action explored
     :param target_update_interval: Environment steps between two moves of the target copy
     :param exploration_fraction: Share of training over which epsilon falls; None for 5,000 steps. It never rises again
     :param exploration_initial_eps: Initial probability of a random action
@@ -107,7 +107,7 @@ class SGMMQ(OnlineAlgorithm):
         replay_buffer_class: type[ReplayBuffer] | None = None,
         replay_buffer_kwargs: dict[str, Any] | None = None,
         optimize_memory_usage: bool = False,
-        n_steps: int = 1,
+        n_steps: int | None = None,
         target_update_interval: int = 1,
         exploration_fraction: float | None = None,
         exploration_initial_eps: float = 1.0,
@@ -126,7 +126,7 @@ class SGMMQ(OnlineAlgorithm):
         merge_redundant: bool = True,
         max_components: int | None = None,
         reseed_fraction: float = 0.06,
-        advantage_coef: float = 0.8,
+        advantage_coef: float = 0.85,
         huber_delta: float | None = 3.0,
         scale_observations: bool = True,
         scale_rewards: bool = True,
@@ -151,7 +151,7 @@ class SGMMQ(OnlineAlgorithm):
             replay_buffer_class=replay_buffer_class,
             replay_buffer_kwargs=replay_buffer_kwargs,
             optimize_memory_usage=optimize_memory_usage,
-            n_steps=n_steps,
+            n_steps=n_steps,  # type: ignore[arg-type]
             policy_kwargs=policy_kwargs,
             stats_window_size=arguments.whole(1)("stats_window_size", stats_window_size),
             tensorboard_log=tensorboard_log,
@@ -242,7 +242,7 @@ class SGMMQ(OnlineAlgorithm):
             if self.use_masking and not self._has_warned_of_masks:
                 self._has_warned_of_masks = True
                 warnings.warn(_NO_MASKS, stacklevel=2)
-        if not deterministic and self.exploration_rate > 0:
+        if not deterministic:
             self._explore(actions, action_masks)
         return actions, state
 
@@ -275,12 +275,14 @@ class SGMMQ(OnlineAlgorithm):
         self, learning_starts: int, action_noise: ActionNoise | None = None, n_envs: int = 1
     ) -> tuple[np.ndarray, np.ndarray]:
         masks = self._acting_masks() if self.use_masking else None
+        self._greedy_choice = None
         if self._lifetime_steps < learning_starts and not self._n_updates:
             actions = np.array([self._random_action(masks, index) for index in range(n_envs)])
         elif masks is None:
             actions, _ = self.predict(self._last_obs)  # type: ignore[arg-type]
         else:
             actions, _ = self.predict(self._last_obs, action_masks=masks)  # type: ignore[arg-type]
+        self._trail.greedy_actions = self._greedy_choice
         return actions, actions
 
     def _on_step(self) -> None:

@@ -25,7 +25,8 @@ class MixtureAdam(geoopt.optim.RiemannianAdam, _UnwrappedAdam):
     """
     geoopt's Riemannian Adam, with the paper's single second moment as an option.
 
-    :param params: parameters or groups; a group's ``rate_scale`` multiplies the rate given to ``set_learning_rate``
+    :param params: parameters or groups; a group's ``rate_scale`` multiplies the rate given to ``set_learning_rate``.
+        If the first group has ``shared_value``, it holds the factors, which also take :meth:`_step_shared_value`
     :param lr: the learning rate
     :param betas: decay rates of the first and second moments
     :param eps: added to the root of the second moment
@@ -81,9 +82,28 @@ class MixtureAdam(geoopt.optim.RiemannianAdam, _UnwrappedAdam):
 
     @th.no_grad()
     def step(self, closure: None = None) -> None:  # type: ignore[override]
-        if not self.param_groups[0]["shared_second_moment"]:
+        factors = self.param_groups[0]
+        if factors["shared_second_moment"]:
+            self._step_with_one_second_moment()
+        else:
             super().step()
-            return
+        if factors.get("shared_value"):
+            self._step_shared_value(factors)
+
+    def _step_shared_value(self, group: dict[str, Any]) -> None:
+        """
+        Move the first factor of all actions together, by the sums of their moments.
+
+        Most of Q is the value of the state. Without this each action learns that apart, and their errors hide their gaps.
+        """
+        (factors,), (beta1, beta2) = group["params"], group["betas"]
+        if factors.grad is not None:
+            state = self.state[factors]
+            first, second = (state[name][:, 0].sum(dim=1, keepdim=True) for name in MOMENTS)
+            root = (second / (1 - beta2 ** state["step"])).sqrt() + group["eps"]
+            factors[:, 0] -= group["lr"] / (1 - beta1 ** state["step"]) * first / root
+
+    def _step_with_one_second_moment(self) -> None:
         squared_norm = self.gradient_norm() ** 2
         for group, point, gradient in self._riemannian_gradients():
             state, (beta1, beta2) = self.state[point], group["betas"]

@@ -19,13 +19,14 @@ from sb3_sgmm.policies import DEFAULT_COMPONENTS, SGMMQPolicy
 from sb3_sgmm.training import schedules
 from sb3_sgmm.training.masks import MaskReader
 from sb3_sgmm.training.replay import Sampler, make_buffer
+from sb3_sgmm.training.trail import Trail
 from sb3_sgmm.training.upkeep import Upkeep
 from sb3_sgmm.updates import make_stepper
 
 #: Told from a user's 0.15 by being this very object.
 DEFAULT_TAU = 0.15
 #: Rebuilt by ``_setup_training``, and so not saved.
-_TRAINING_STATE = ("_stepper", "_sampler", "_masks", "_upkeep", "_settled", "_scheduled")
+_TRAINING_STATE = ("_stepper", "_sampler", "_masks", "_trail", "_greedy_choice", "_upkeep", "_settled", "_scheduled")
 #: Settings that were used up in building the buffer and the policy.
 _STRUCTURAL = ("buffer_size", "n_steps", "optimize_memory_usage", "use_masking", "replay_buffer_class", "policy_kwargs")
 
@@ -99,6 +100,7 @@ class AssembledAlgorithm(PersistentAlgorithm):
         self._stepper = make_stepper(self.backend, self.policy.q_net, self.policy.q_net_target, self.policy.optimizer)
         self._sampler: Sampler | None = None
         self._masks: MaskReader | None = None
+        self._trail = Trail()
         self._upkeep = Upkeep(self)  # type: ignore[arg-type]
         self._trained_at = self._lifetime_steps
         self._settled = {name: copy.copy(getattr(self, name)) for name in (*_STRUCTURAL, "backend")}

@@ -20,6 +20,8 @@ class ExploringAlgorithm(AssembledAlgorithm):
     _exploration_progress = 0.0
     _exploration_start = 0
     _explored_with: list[float | None] | None = None
+    #: The actions that ``_explore`` was last given.
+    _greedy_choice: Any = None
 
     def _after_load(self, saved: dict[str, Any], given: dict[str, Any]) -> None:
         super()._after_load(saved, given)
@@ -53,6 +55,9 @@ class ExploringAlgorithm(AssembledAlgorithm):
 
     def _explore(self, actions: np.ndarray, masks: Any) -> None:
         """Toss a coin for each action, and replace it with a random one that its mask allows."""
+        self._greedy_choice = actions.tolist()
+        if not self.exploration_rate > 0:
+            return
         actuators = self.policy.actuators
         n_actions = actions.size // len(actuators.counts)
         for index in range(n_actions):

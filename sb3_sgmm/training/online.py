@@ -18,7 +18,7 @@ from sb3_sgmm.training import schedules
 from sb3_sgmm.training.exploration import ExploringAlgorithm
 from sb3_sgmm.training.masks import INFO_KEY, MaskReader, check_has_masks
 from sb3_sgmm.training.quick import quick_collector
-from sb3_sgmm.training.replay import Sampler, can_sample, n_transitions
+from sb3_sgmm.training.replay import Sampler, can_sample, is_read_directly, n_transitions, sampler_for
 from sb3_sgmm.training.steady import can_run_steadily, run_steadily
 from sb3_sgmm.updates.base import UpdateError
 
@@ -68,6 +68,8 @@ class OnlineAlgorithm(ExploringAlgorithm):
             reset_num_timesteps or self._last_obs is None or getattr(self._masks, "env", None) is not self.env
         ):
             self._last_obs = self._masks = None
+        if reset_num_timesteps or self._last_obs is None:
+            self._trail.break_off()
         total_timesteps, callback = self._setup_learn(n_steps, callback, reset_num_timesteps, tb_log_name, progress_bar)
         start = self._lifetime_steps
         self._upkeep.start_plan(schedules.Plan(start, min(start + n_steps, schedules.NEVER), self.n_components))
@@ -183,6 +185,8 @@ class OnlineAlgorithm(ExploringAlgorithm):
         if type(new_obs) is tuple:
             self._last_obs = keyed(self._last_obs)
             infos = [{**info, "terminal_observation": keyed(info.get("terminal_observation"))} for info in infos]
+        if self.n_steps is None and is_read_directly(replay_buffer):
+            self._trail.mark(replay_buffer, buffer_action)
         super()._store_transition(replay_buffer, buffer_action, keyed(new_obs), reward, dones, infos)
 
     def _acting_masks(self) -> np.ndarray:
@@ -239,7 +243,7 @@ class OnlineAlgorithm(ExploringAlgorithm):
         if sampler is None or sampler.buffer is not buffer or sampler.batch_size != batch_size:
             if not can_sample(buffer):
                 raise ValueError(_EMPTY)
-            sampler = self._sampler = Sampler(buffer, batch_size, self.policy.first_action, self.use_masking)
-        if self.n_steps > 1 and self.replay_buffer_class is None:
+            sampler = self._sampler = sampler_for(self, batch_size)
+        if self.n_steps not in (None, 1) and self.replay_buffer_class is None:
             buffer.gamma = self.gamma  # type: ignore[attr-defined]
         return sampler

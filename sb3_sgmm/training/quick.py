@@ -134,6 +134,8 @@ class QuickCollector:
         if not is_sound:
             model._check_step(new_obs, rewards, infos)
         row = buffer.pos
+        if model.n_steps is None:
+            model._trail.mark(buffer, actions)
         if model.use_masking:
             buffer.action_masks[row], buffer.next_action_masks[row] = model._advance_masks(dones, infos)
         if model._upkeep.awaits_news:

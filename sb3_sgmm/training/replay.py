@@ -15,6 +15,7 @@ from stable_baselines3.her import HerReplayBuffer
 from sb3_sgmm.model.actions import Actuators
 from sb3_sgmm.model.observations import keyed_space
 from sb3_sgmm.training.masks import MASKED_BUFFERS, check_has_masks, with_masks
+from sb3_sgmm.training.trail import LONGEST_RETURN, greedy_steps
 from sb3_sgmm.updates.base import AnyBatch, Batch, MaskedBatch
 from sb3_sgmm.updates.kernels.compiler import CAN_COMPILE, specialized
 from sb3_sgmm.updates.kernels.gather import gather_batch, gather_pair
@@ -27,13 +28,16 @@ def make_buffer(model: Any) -> ReplayBuffer:
         model.replay_buffer_class,
         dict(model.replay_buffer_kwargs),
     )
+    has_own_length = model.n_steps not in (None, 1)
     if buffer_class is None:
         buffer_class = DictReplayBuffer if isinstance(space, spaces.Dict) else ReplayBuffer
-        if model.n_steps > 1 and buffer_class is DictReplayBuffer:
-            raise ValueError("SB3 has no n-step buffer for Dict or Tuple observations. Use n_steps=1, or FlattenObservation.")
-        if model.n_steps > 1:
+        if has_own_length and buffer_class is DictReplayBuffer:
+            raise ValueError(
+                "SB3 has no n-step buffer for Dict or Tuple observations. Leave out n_steps, or use FlattenObservation."
+            )
+        if has_own_length:
             buffer_class, options = NStepReplayBuffer, {**options, "n_steps": model.n_steps, "gamma": model.gamma}
-    elif model.n_steps > 1:
+    elif has_own_length:
         warnings.warn("n_steps has no effect on a given replay_buffer_class. Pass it in replay_buffer_kwargs.", stacklevel=2)
     if issubclass(buffer_class, HerReplayBuffer):
         options["env"] = model.env
@@ -46,6 +50,14 @@ def make_buffer(model: Any) -> ReplayBuffer:
         optimize_memory_usage=model.optimize_memory_usage,
         **options,
     )
+
+
+def is_read_directly(buffer: ReplayBuffer) -> bool:
+    return type(buffer) in (*MASKED_BUFFERS, *MASKED_BUFFERS.values())
+
+
+def sampler_for(model: Any, batch_size: int) -> "Sampler":
+    return Sampler(model.replay_buffer, batch_size, model.policy.first_action, model.use_masking, model.n_steps is None)
 
 
 def n_transitions(buffer: ReplayBuffer) -> int:
@@ -81,16 +93,20 @@ class Sampler:
     :param batch_size: Transitions in a batch
     :param first_action: The start of a ``Discrete`` action space
     :param use_masking: Whether batches hold the buffer's action masks
+    :param follows_trail: Whether returns from a one-step buffer of SB3's run on through greedy steps
     """
 
-    def __init__(self, buffer: ReplayBuffer, batch_size: int, first_action: int, use_masking: bool = False) -> None:
+    def __init__(
+        self, buffer: ReplayBuffer, batch_size: int, first_action: int, use_masking: bool = False, follows_trail: bool = False
+    ) -> None:
         if use_masking:
             check_has_masks(buffer)
         self.buffer, self.batch_size, self.use_masking = buffer, batch_size, use_masking
         actuators = Actuators.from_space(buffer.action_space)
         self._shifts = actuators.shifts if actuators.is_vector else np.array([-first_action], np.int64)
         self._action_shape = (batch_size, -1) if actuators.is_vector else (batch_size,)
-        self._is_direct = type(buffer) in (*MASKED_BUFFERS, *MASKED_BUFFERS.values())
+        self._is_direct, self._looks_ahead = is_read_directly(buffer), isinstance(buffer, NStepReplayBuffer)
+        self._follows_trail = follows_trail and not self._looks_ahead
         if self._is_direct:
             self._bind()
 
@@ -99,7 +115,7 @@ class Sampler:
         size, self._n_envs = self.batch_size, buffer.n_envs
         # With one array for both, the oldest observation has been overwritten by the newest one's successor.
         self._next_offset = buffer.n_envs if buffer.optimize_memory_usage else 0
-        self._n_newest, self._looks_ahead = min(buffer.n_envs, max(size // 8, 1)), isinstance(buffer, NStepReplayBuffer)
+        self._n_newest = min(buffer.n_envs, max(size // 8, 1))
         self._rows, actions = np.zeros((2, size), np.int64), np.empty((size, len(self._shifts)), np.int64)
         self._copiers: list[Callable[[], None]] = []
         successors = buffer.observations if buffer.optimize_memory_usage else buffer.next_observations
@@ -116,6 +132,7 @@ class Sampler:
             (
                 buffer.actions.reshape(-1, len(self._shifts)),
                 *(each.ravel() for each in (buffer.rewards, buffer.dones, buffer.timeouts)),
+                greedy_steps(buffer).ravel() if self._follows_trail else np.zeros(0, bool),
             ),
             self._shifts,
         )
@@ -137,6 +154,9 @@ class Sampler:
         n_envs, n_steps = self._n_envs, 1
         if self._looks_ahead:
             n_steps, gamma = buffer.n_steps, buffer.gamma
+        elif self._follows_trail:
+            n_steps = LONGEST_RETURN
+            greedy_steps(buffer)  # Clears marks that are out of date.
         end = buffer.pos * n_envs
         n_valid = buffer.buffer_size * n_envs - self._next_offset if buffer.full else end
         self._draw(np.random.random(self.batch_size), (end, n_valid, self._n_newest, n_envs, n_steps), gamma)

@@ -19,8 +19,6 @@ from sb3_sgmm.training import outcomes, schedules
 MIN_SPREAD = 0.5
 #: The least that a square one may scale any direction by. That also keeps it invertible, so that it folds away.
 MIN_STRETCH = 0.1
-#: On so few columns the covariances need no help, and a projection that learns only makes the policy less steady.
-FEW_COLUMNS = 4
 UPDATES_BETWEEN_SPREADS = 25
 N_PROBES = 128
 
@@ -65,9 +63,7 @@ class SpreadGuard:
         projection = policy.q_net.projection
         self.rate_share, self._probes = 1.0, None
         if projection is not None and projection.is_square:
-            n_varying = len(projection.matrix) - int((policy.q_net.scaling.inverse_scale == 0).sum())
-            n_updates = policy.optimizer.state[projection.matrix]["step"]
-            is_due = n_varying > FEW_COLUMNS and n_updates >= schedules.PROJECTION_DELAY
+            is_due = policy.optimizer.state[projection.matrix]["step"] >= schedules.PROJECTION_DELAY
             self.rate_share = min(good_share / outcomes.PLENTY, 1.0) * is_due
         elif projection is not None:
             self._probes = _last_rows(observations, N_PROBES)

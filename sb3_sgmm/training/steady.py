@@ -48,8 +48,8 @@ def run_steadily(model: Any, collector: QuickCollector, total_timesteps: int) ->
         for step in range(now + 1, end):
             masks = model._acting_masks() if model.use_masking else None
             actions = greedy(q_values_of(model._last_obs), masks)
-            if model.exploration_rate > 0:
-                model._explore(actions, masks)
+            model._explore(actions, masks)
+            model._trail.greedy_actions = model._greedy_choice
             new_obs, rewards, dones, infos = outcome = collector.step(actions)
             if dones[0] or "episode" in infos[0]:
                 return actions, actions, outcome

@@ -11,7 +11,7 @@ import torch as th
 from sb3_sgmm.common.guards import single_threaded, uninterrupted
 from sb3_sgmm.training import calibration, outcomes, pruning, schedules
 from sb3_sgmm.training.learner import Learner
-from sb3_sgmm.training.replay import Sampler, can_sample, n_transitions
+from sb3_sgmm.training.replay import Sampler, can_sample, n_transitions, sampler_for
 from sb3_sgmm.training.spread import SpreadGuard
 from sb3_sgmm.updates.base import AnyBatch, Objective, check_batch, first_rows, td_errors
 
@@ -190,7 +190,7 @@ class Upkeep:
         model = self.model
         assert model.replay_buffer is not None
         if self._sampler is None or self._sampler.buffer is not model.replay_buffer:
-            self._sampler = Sampler(model.replay_buffer, SURVEY_SIZE, model.policy.first_action, model.use_masking)
+            self._sampler = sampler_for(model, SURVEY_SIZE)
         batch = self._sampler.sample(model.gamma, model.get_vec_normalize_env())
         check_batch(batch, model.policy.actuators.n_columns, model.policy.actuators.bounds)
         return batch

@@ -78,7 +78,7 @@ class FusedStepper(Stepper):
             adam_step,
             (online.parameters, self.gradient, first, second),
             ((online.projection_vectors, vectors, *moments), online.n_components, work.matrices),
-            later=((0.0,) * 4, (0.0,) * 6),
+            later=((0.0,) * 5, (0.0,) * 6),
         )
         self._polyak = _with_arguments(polyak_step, (target.rows, online.rows), later=(0.0,))
         self._packed, self._target_packed, self._size, self._key = online, target, size, points[0]
@@ -153,6 +153,7 @@ class FusedStepper(Stepper):
                 groups[1]["lr"] / correction,
                 groups[2]["lr"] / correction,
                 groups[-1]["lr"] / correction,
+                factors["lr"] / correction if factors.get("shared_value") else 0.0,
             ),
             (
                 beta1,

@@ -196,6 +196,21 @@ def test_steppers_stay_together_over_100_updates(shape, objective, tie_factors, 
         assert th.dist(fused, reference) < 0.01 * th.dist(reference, start)
 
 
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_the_shared_value_moves_the_first_factor_of_actions_that_were_not_taken(backend):
+    batch = random_batch(np.random.default_rng(0), 3, 2, 8)._replace(actions=np.zeros(8, np.int64))
+    moves = {}
+    for shared_value in (False, True):
+        th.manual_seed(0)
+        policy = shaken(MlpPolicy(spaces.Box(-9, 9, (3,)), spaces.Discrete(2), lambda _: 1e-3, 5, shared_value=shared_value))
+        before = policy.q_net.mixture.factors[:, 0].detach().clone()
+        stepper_of(policy, backend).step(batch, Objective())
+        moves[shared_value] = policy.q_net.mixture.factors[:, 0].detach() - before
+    own = moves[False][:, 0]
+    assert own.abs().min() > 9e-4 and not moves[False][:, 1].any()
+    np.testing.assert_allclose(moves[True], th.stack([2 * own, own], dim=1), atol=1e-6)
+
+
 def test_one_stepper_goes_on_from_the_others_state():
     mixed, pure, rng = random_policy(3, 2, 5, 3), random_policy(3, 2, 5, 3), np.random.default_rng(0)
     steppers = [stepper_of(mixed, "numba"), stepper_of(mixed, "torch")]

@@ -14,6 +14,7 @@ from stable_baselines3.common.logger import Logger
 
 from sb3_sgmm.model.manifold import geoopt
 from sb3_sgmm.sgmmq import SGMMQ
+from sb3_sgmm.training.trail import LONGEST_RETURN
 from sb3_sgmm.zoo.config import read_yaml
 
 LANDER = "LunarLander-v3"
@@ -86,7 +87,7 @@ def kernel_steps(model: SGMMQ, n_steps: int) -> Callable[[], None]:
     sampler, packed, objective = twin._batches(twin.batch_size), twin.q_net.packed(), twin._upkeep.objective(0)[:-1]
     stepper.compute_gradient(sampler.sample(twin.gamma, None), twin._upkeep.objective(0))
     q_values, features, n_rows = np.empty((1, packed.n_actions)), stepper._arrays[0][:1], sampler.buffer.size()
-    draws, sizes = list(np.random.random((n_steps, twin.batch_size))), (sampler.buffer.pos, n_rows, 1, 1, 1)
+    draws, sizes = list(np.random.random((n_steps, twin.batch_size))), (sampler.buffer.pos, n_rows, 1, 1, LONGEST_RETURN)
 
     def run() -> None:
         for uniforms in draws:
@@ -94,7 +95,7 @@ def kernel_steps(model: SGMMQ, n_steps: int) -> Callable[[], None]:
             sampler._draw(uniforms, sizes, 0.99)
             sampler._copiers[0]()
             stepper._loss(stepper._arrays, objective)
-            stepper._adam((0.0, 0.0, 0.0, 0.0), (0.9, 0.999, 1e-8, 1.0, 1.0, -1.0))
+            stepper._adam((0.0,) * 5, (0.9, 0.999, 1e-8, 1.0, 1.0, -1.0))
             stepper._polyak(0.15)
 
     return run

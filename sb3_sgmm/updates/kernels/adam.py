@@ -41,6 +41,17 @@ def euclidean_step(point: ndarray, gradient: ndarray, first: ndarray, second: nd
 
 
 @formula
+def shared_value_step(point: ndarray, first: ndarray, second: ndarray, rate: float, adam: Adam) -> None:
+    """One more step for the first factor of all actions together, by the sums of their moments."""
+    first_sum, second_sum = first[0], second[0]
+    for i in range(1, len(point)):
+        first_sum, second_sum = first_sum + first[i], second_sum + second[i]
+    move = step_length(second_sum, rate, adam) * first_sum
+    for i in range(len(point)):
+        point[i] = flush(point[i] - move, NEGLIGIBLE)
+
+
+@formula
 def retract(whitener: ndarray, half_step: ndarray, inner: ndarray, outer: ndarray) -> None:
     """W += X (W + X W / 2), for a symmetric X."""
     size = len(whitener)
@@ -77,16 +88,22 @@ def adam_step(
     projection: tuple[ndarray, ndarray, ndarray, ndarray],
     n_components: int,
     matrices: ndarray,
-    rates: tuple[float, float, float, float],
+    rates: tuple[float, float, float, float, float],
     adam: Adam,
 ) -> None:
-    """Update the model and its moments in place. ``rates`` include the first moment's bias correction."""
+    """
+    Update the model and its moments in place.
+
+    ``rates`` are for the factors, means, covariances, projection and shared value, with the first moment's bias correction.
+    """
     p, gp, mp, vp = projection
     euclidean_step(lanes(p, 0), lanes(gp, 0), lanes(mp, 0), lanes(vp, 0), rates[3], adam)
     for k in range(0, n_components, LANES):
         for j in range(len(model.factors)):
             u, g, m, v = model.factors[j], gradient.factors[j], first.factors[j], second.factors[j]
             euclidean_step(lanes(u, k), lanes(g, k), lanes(m, k), lanes(v, k), rates[0], adam)
+        u, m, v = model.factors[0], first.factors[0], second.factors[0]
+        shared_value_step(lanes(u, k), lanes(m, k), lanes(v, k), rates[4], adam)
         u, g, m, v = model.means, gradient.means, first.means, second.means
         euclidean_step(lanes(u, k), lanes(g, k), lanes(m, k), lanes(v, k), rates[1], adam)
         w, gw, mw, vw = model.whiteners, gradient.whiteners, first.whiteners, second.whiteners

@@ -25,7 +25,7 @@ def gather_pair(outs: tuple[ndarray, ndarray], sources: tuple[ndarray, ndarray],
 @entry_point
 def gather_batch(
     batch: tuple[ndarray, ndarray, ndarray, ndarray],
-    buffer: tuple[ndarray, ndarray, ndarray, ndarray],
+    buffer: tuple[ndarray, ndarray, ndarray, ndarray, ndarray],
     shifts: ndarray,
     uniforms: ndarray,
     sizes: tuple[int, int, int, int, int],
@@ -35,10 +35,11 @@ def gather_batch(
     Draw first the newest transition of each environment, then one by each uniform number, and follow each for n steps.
 
     ``batch`` gets the first and last row of each return, the actions' columns, the rewards and the discounts.
+    ``buffer`` ends with the rows that a return may run through, or with an empty array for all.
     ``sizes`` is: the row after the newest, how many rows are valid, how many are newest, the environments, and n.
     """
     rows, actions, rewards, discounts = batch
-    all_actions, all_rewards, dones, timeouts = buffer
+    all_actions, all_rewards, dones, timeouts, greedy = buffer
     end, n_valid, n_newest, n_envs, n_steps = sizes
     capacity = len(all_rewards)
     for slot in range(len(rewards)):
@@ -49,9 +50,10 @@ def gather_batch(
             actions[slot, head] = all_actions[row, head] + shifts[head]
         reward, discount = 0.0 + all_rewards[row], gamma
         for _ in range(min(n_steps - 1, age // n_envs)):
-            if dones[row]:
+            following = (row + n_envs) % capacity
+            if dones[row] or (len(greedy) and not greedy[following]):
                 break
-            row = (row + n_envs) % capacity
+            row = following
             reward, discount = reward + discount * all_rewards[row], discount * gamma
         rows[1, slot], rewards[slot] = row, reward
         # An episode that only ran out of time is bootstrapped.
