@@ -115,7 +115,7 @@ def _execute(runs: Sequence["Run"], store: ResultStore, args: argparse.Namespace
 def _run_suites(suites: Sequence[Suite], args: argparse.Namespace) -> None:
     from sb3_sgmm import zoo
     from sb3_sgmm.benchmark.report.outcomes import SuiteOutcome
-    from sb3_sgmm.benchmark.report.tables import compact_table
+    from sb3_sgmm.benchmark.report.tables import summary_table
     from sb3_sgmm.benchmark.running.plan import Selection, describe_suite, plan_cells, runs_by_status
 
     zoo.register()
@@ -142,7 +142,7 @@ def _run_suites(suites: Sequence[Suite], args: argparse.Namespace) -> None:
         store.write_suite(suite.name, description)
     failed = _execute(to_run, store, args) if to_run else []
     for suite, description in zip(suites, descriptions, strict=True):
-        print(f"\n{suite.title}\n\n{compact_table(SuiteOutcome(description, store))}")
+        print(f"\n{suite.title}\n\n{summary_table(SuiteOutcome(description, store))}")
     print(f"\nFull tables and figures: sb3-sgmm report {shlex.quote(str(args.results))}")
     if failed:
         sys.exit("\n".join([f"{len(failed)} of {len(to_run)} runs failed. The same command tries them again.", *failed]))

@@ -5,12 +5,20 @@ from pathlib import Path
 from urllib.parse import quote
 
 from sb3_sgmm.benchmark.report.outcomes import SuiteOutcome
-from sb3_sgmm.benchmark.report.tables import CLOCK_NAMES, compact_table, full_report, missing_runs
+from sb3_sgmm.benchmark.report.tables import (
+    CLOCK_NAMES,
+    compact_table,
+    full_report,
+    missing_runs,
+    returns_table,
+    summary_table,
+)
 from sb3_sgmm.benchmark.results import DEFAULT_FOLDER, ResultStore
 from sb3_sgmm.benchmark.suite import check_names
 from sb3_sgmm.common.extras import require
 from sb3_sgmm.common.files import replace_on_success
 
+TABLES = {"returns": returns_table, "summary": summary_table, "compact": compact_table}
 SIGNATURE = "<!-- Written by `sb3-sgmm report`, which replaces any edits. -->\n"
 
 
@@ -22,7 +30,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--suite", nargs="+", action="extend", default=[], metavar="NAME", help="only these suites")
     parser.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="where to write (default: beside the results)")
     parser.add_argument("--no-figures", action="store_true", help="write the tables alone, which needs no matplotlib")
-    parser.add_argument("--print", choices=["compact", "full"], help="print these tables, and write nothing")
+    parser.add_argument("--print", choices=[*TABLES, "full"], help="print these tables, and write nothing")
     parser.add_argument("--clock", choices=list(CLOCK_NAMES), default="wall", help="of the speed table (default: %(default)s)")
     return parser
 
@@ -66,8 +74,8 @@ def main(argv: list[str]) -> None:
     check_names(args.suite, descriptions, "suite")
     for name in args.suite or descriptions:
         suite = SuiteOutcome(descriptions[name], store)
-        if args.print == "compact":
-            print(f"{suite.title}\n\n{compact_table(suite)}\n")
+        if args.print in TABLES:
+            print(f"{suite.title}\n\n{TABLES[args.print](suite)}\n")
         elif args.print == "full":
             print(full_report(suite, clock=args.clock))
         else:

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 _N_PROMINENT = 6
 _DOMAIN_LINE: dict[str, Any] = {"color": "black", "ls": "--", "lw": 1.0}
 _CURRENT_STATE: dict[str, Any] = {"marker": "*", "ms": 14, "mfc": "white", "mec": "black", "ls": "none"}
+#: The id of the lines from Gaussians to their labels.
+LEADER_LINE = "leader"
 
 
 def plot_gaussians(
@@ -138,7 +140,7 @@ def _draw_gaussians(
         if (np.abs(ax.transLimits.transform(place) - 0.5) > 0.5).any():
             continue
         if with_spokes:
-            ax.plot(*np.transpose([centres[index], place]), color=colours[index], lw=0.8, zorder=3)
+            ax.plot(*np.transpose([centres[index], place]), color=colours[index], lw=0.8, zorder=3, gid=LEADER_LINE)
         box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": colours[index]}
         label = f"{style.effect_glyph(favoured[index], raises[index])} {index}"
         ax.annotate(label, tuple(place), ha="center", va="center", fontsize="small", bbox=box, zorder=6).set_in_layout(False)

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import platform
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -289,7 +290,7 @@ def test_results_travel_and_rebuild_the_report(bench, tmp_path):
     (tmp_path / "suite.yml").unlink()
     report_command.main([str(moved)])
     assert {path.name for path in moved.glob("*.png")} == {"suite-curves.png", "suite-gaussians.png"}
-    assert "; 80, K=5)" in (moved / "suite.md").read_text()
+    assert re.search(r"\| 80 +\| 5 +\|\n", (moved / "suite.md").read_text())
     settings = [json.loads(path.read_text().splitlines()[0])["settings"] for path in moved.glob("runs/*")]
     assert {each["algo"]: "max_grad_norm" in each["hyperparams"] for each in settings} == {"dqn": True, "sgmmq": True}
 

@@ -90,6 +90,32 @@ def test_compact_table(suite):
     assert cells == {"ours": "110.0 (3/4; 100)", "theirs": "110.0 (2/2; 5,000) †", "unrun": "not run"}
 
 
+def test_summary_table(suite):
+    lines = [[cell.strip() for cell in line.split("|")[1:-1]] for line in tables.summary_table(suite).splitlines()[:5]]
+    assert [lines[0], *lines[2:]] == [
+        ["Task", "Entry", "Return", "Seeds", "Solved", "Parameters"],
+        ["Task-v0", "ours", "110.0", "4", "3", "100"],
+        ["Task-v0", "theirs", "110.0", "2 of 4", "2", "5,000"],
+        ["Task-v0", "unrun", "not run", "0 of 4", "", ""],
+    ]
+
+
+def test_returns_table(suite):
+    table = tables.returns_table(suite)
+    assert rows(table) == {"ours": {"Task-v0": "110.0"}, "theirs": {"Task-v0": "110.0"}, "unrun": {"Task-v0": "not run"}}
+    assert "Some seeds have not run" in table
+
+
+def test_an_algorithm_has_one_colour_wherever_it_stands(tmp_path):
+    def colours(*labels):
+        suite = store_suite(tmp_path / labels[0], {label: [result(0, 1)] for label in labels}, seeds=1)
+        return [line.get_color() for line in figures.curves_figure(suite, suite.finished()).axes[0].lines[: len(labels)]]
+
+    ours, ppo, other_ppo = colours("SGMMQ", "PPO", "PPO at length")
+    mine, ppo_again, ours_again = colours("Mine", "PPO", "SGMMQ")
+    assert (ours, ppo, ppo) == (ours_again, ppo_again, other_ppo) and len({ours, ppo, mine}) == 3
+
+
 def test_full_table(suite):
     assert rows(tables.task_table(suite, "Task-v0"))["theirs"] == {
         "Seeds": "2 of 4",
@@ -163,7 +189,8 @@ def test_figures_show_the_results(suite, tmp_path):
 def test_labels_stay_text(tmp_path):
     label = "_a|b <i> $\\x$ n_steps"
     suite = store_suite(tmp_path, {label: [result(0, 1)]}, seeds=1)
-    assert r"| \_a\|b \<i\> \$\\x\$ n_steps |" in tables.compact_table(suite)
+    for table in (tables.compact_table, tables.summary_table, tables.returns_table):
+        assert r"| \_a\|b \<i\> \$\\x\$ n_steps |" in table(suite)
     figure = figures.curves_figure(suite, suite.finished())
     figure.draw_without_rendering()
     assert [text.get_text() for text in figure.legends[0].get_texts()] == [f"{label} (n=1)"]

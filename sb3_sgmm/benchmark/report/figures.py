@@ -13,12 +13,14 @@ from sb3_sgmm.benchmark.report.outcomes import CellOutcome, SuiteOutcome
 from sb3_sgmm.benchmark.report.statistics import Estimate, iqm
 from sb3_sgmm.benchmark.report.tables import escape
 from sb3_sgmm.explain import style
-from sb3_sgmm.explain.plot_mixture import plot_gaussians
+from sb3_sgmm.explain.plot_mixture import LEADER_LINE, plot_gaussians
 from sb3_sgmm.portable.plain import PlainMixture
 
 # The shared palette's yellow is too faint for a line.
 COLOURS = (*(style.colour(index) for index in range(6)), "#000000", "#8C8C8C")
 LINE_STYLES = ("-", "--", ":", "-.")
+#: These take the first colours in every figure.
+FIXED_FAMILIES = ("SGMMQ", "DQN", "PPO")
 MAX_CURVES = 12
 
 
@@ -69,9 +71,9 @@ def curves_figure(suite: SuiteOutcome, cells: Sequence[CellOutcome]) -> Figure:
     tasks = [name for name in suite.tasks if any(cell.task == name for cell in cells)]
     figure, axes = _panels(len(tasks))
     handles = {}
+    looks = _looks(list(suite.entries))
     for index, label in enumerate(suite.entries):
-        look: dict[str, Any] = {"color": COLOURS[index % len(COLOURS)], "marker": style.marker(index), "ms": 4}
-        look["ls"] = LINE_STYLES[index // len(COLOURS) % len(LINE_STYLES)]
+        look = {**looks[label], "ms": 4}
         own = [cell for cell in cells if cell.label == label]
         for cell in own:
             ax = axes[tasks.index(cell.task)]
@@ -100,9 +102,9 @@ def _keep_lines_in_view(ax: Axes) -> None:
     ax.set_ylim(values.min() - margin, values.max() + margin)
 
 
-def _series_looks(names: Sequence[str]) -> dict[str, dict[str, Any]]:
-    """Series whose names start with the same word share a colour, and differ in shape."""
-    families: dict[str, list[str]] = {}
+def _looks(names: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """Names that start with the same word share a colour, and differ in shape and line."""
+    families: dict[str, list[str]] = {name: [] for name in FIXED_FAMILIES}
     for name in names:
         families.setdefault(name.split()[0], []).append(name)
     return {
@@ -123,7 +125,7 @@ def size_figure(suite: SuiteOutcome, cells: Sequence[CellOutcome]) -> Figure:
     figure, axes = _panels(len(tasks), height=4.6)
     series_of = {label: entry["series"] or label for label, entry in suite.entries.items()}
     handles = {}
-    for series, look in _series_looks(list(dict.fromkeys(series_of.values()))).items():
+    for series, look in _looks(list(dict.fromkeys(series_of.values()))).items():
         own = sorted((cell for cell in cells if series_of[cell.label] == series), key=_parameters)
         for ax, task in zip(axes, tasks, strict=True):
             if points := [cell for cell in own if cell.task == task]:
@@ -161,8 +163,8 @@ def gaussians_figure(suite: SuiteOutcome, cells: Sequence[CellOutcome]) -> Figur
         mixture = _marginal_mixture(run["gaussians"], suite.tasks[cell.task]["plane"])
         plot_gaussians(mixture, ax=ax)
         # The Gaussians' numbers refer to a table that this report does not have.
-        for number in list(ax.texts):
-            number.remove()
+        for part in [*ax.texts, *(line for line in ax.lines if line.get_gid() == LEADER_LINE)]:
+            part.remove()
         title = (
             f"{cell.label} on {cell.task}\n{mixture.n_components} Gaussians, return {run['return']:.0f}, seed {run['seed']}"
         )

@@ -10,6 +10,7 @@ from sb3_sgmm.benchmark.report.outcomes import CellOutcome, SuiteOutcome
 from sb3_sgmm.benchmark.report.statistics import Estimate, Median, interquartile_mean, iqm, probability_of_improvement
 
 NOT_RUN = "not run"
+RETURN_KEY = "A return is the final policy's, as the interquartile mean over seeds."
 CLOCK_NAMES = {"wall": "wall-clock", "cpu": "CPU"}
 # A run whose CPU time is less than this share of its wall time was waiting for a core.
 BUSY_SHARE = 0.9
@@ -54,17 +55,49 @@ def _solved(cell: CellOutcome) -> str:
     return "" if cell.n_solved is None else f"{cell.n_solved}/{len(cell.runs)}"
 
 
+def _return(cell: CellOutcome | None) -> str:
+    if cell is None or not cell.runs:
+        return NOT_RUN if cell else ""
+    return _score(float(interquartile_mean(cell.returns)))
+
+
+def _seeds(cell: CellOutcome) -> str:
+    return f"{len(cell.runs)} of {len(cell.seeds)}" if cell.missing_seeds else str(len(cell.runs))
+
+
+def _summary_row(cell: CellOutcome) -> list[str]:
+    solved = "" if cell.n_solved is None or not cell.runs else str(cell.n_solved)
+    sizes = [_count(cell.median("size", name)) for name in ("parameters", "components")]
+    return [escape(cell.task), escape(cell.label), _return(cell), _seeds(cell), solved, *sizes]
+
+
+def summary_table(suite: SuiteOutcome) -> str:
+    """One row for each task and entry."""
+    cells = [suite.cells[label, task] for task in suite.tasks for label in suite.entries if (label, task) in suite.cells]
+    header = ["Task", "Entry", "Return", "Seeds", "Solved", "Parameters", "Gaussians"]
+    return _markdown(header, [_summary_row(cell) for cell in cells]) + f"\n\n{RETURN_KEY} Sizes are medians."
+
+
+def returns_table(suite: SuiteOutcome) -> str:
+    """The returns alone, with entries down and tasks across, or the other way if there are more tasks."""
+    grid = [["", *map(escape, suite.tasks)]]
+    grid += [[escape(label), *(_return(suite.cells.get((label, task))) for task in suite.tasks)] for label in suite.entries]
+    header, *rows = zip(*grid, strict=True) if len(suite.tasks) > len(suite.entries) else grid
+    partial = " Some seeds have not run." if any(cell.missing_seeds for cell in suite.finished()) else ""
+    return _markdown(header, rows) + f"\n\n{RETURN_KEY}{partial}"
+
+
 def _compact_cell(cell: CellOutcome | None) -> str:
     if cell is None or not cell.runs:
         return NOT_RUN if cell else ""
     seeds = _solved(cell) or f"n={len(cell.runs)}"
     components = cell.median("size", "components")
     size = _count(cell.median("size", "parameters")) + ("" if components is None else f", K={components:g}")
-    return f"{_score(float(interquartile_mean(cell.returns)))} ({seeds}; {size})" + (" †" if cell.missing_seeds else "")
+    return f"{_return(cell)} ({seeds}; {size})" + (" †" if cell.missing_seeds else "")
 
 
 def compact_table(suite: SuiteOutcome) -> str:
-    """One row a label and one column a task."""
+    """One row a label and one column a task, with all of a summary's row in each cell."""
     rows = [
         [escape(label), *(_compact_cell(suite.cells.get((label, task))) for task in suite.tasks)] for label in suite.entries
     ]
@@ -79,7 +112,7 @@ def _full_row(cell: CellOutcome, reference: CellOutcome | None) -> list[str]:
     is_compared = reference is not None and reference is not cell and reference.runs
     return [
         escape(cell.label),
-        f"{len(cell.runs)} of {len(cell.seeds)}" if cell.missing_seeds else str(len(cell.runs)),
+        _seeds(cell),
         _count(float(np.median([run["steps"] for run in cell.runs]))),
         _estimate(iqm(cell.returns)),
         _solved(cell),
@@ -178,7 +211,7 @@ def _made_with(suite: SuiteOutcome) -> str:
 
 def full_report(suite: SuiteOutcome, images: Sequence[str] = (), clock: str = "wall") -> str:
     """The whole page. ``images`` are Markdown lines that show the figures."""
-    blocks = [f"# {escape(suite.title)}", compact_table(suite), *images]
+    blocks = [f"# {escape(suite.title)}", returns_table(suite), *images]
     if any(cell.to_threshold("wall") for cell in suite.finished()):
         blocks += ["## Time to the threshold", speedup_table(suite, clock)]
     for name, task in suite.tasks.items():

@@ -144,10 +144,10 @@ def masks(rounds: int) -> Iterator[Row]:
     models = {
         flag: SGMMQ("MlpPolicy", gym.make("Taxi-v4"), use_masking=flag, sparsity_coef=0, seed=0) for flag in (True, False)
     }
-    tasks: dict[Any, Any] = {}
-    for flag, model in models.items():
-        model.exploration_initial_eps = model.exploration_final_eps
-        tasks[flag] = functools.partial(model.learn, n_steps, reset_num_timesteps=False)
+    tasks: dict[Any, Any] = {
+        flag: functools.partial(model.learn(10_000).learn, n_steps, reset_num_timesteps=False)
+        for flag, model in models.items()
+    }
     times = microseconds({**tasks, "environment": subjects.replayed_steps(models[False], "Taxi-v4", n_steps)}, rounds)
     ratio = (times[True] - times["environment"]) / (times[False] - times["environment"])
     yield Row("a step on Taxi with masks over one without, less the environment's time", ratio, at_most=1.25)
