@@ -52,7 +52,7 @@ def first_rows(data: Any, count: int) -> Any:
     """The first transitions of a batch, or of one of its fields."""
     if isinstance(data, dict):
         return {key: part[:count] for key, part in data.items()}
-    return data._make(first_rows(field, count) for field in data) if isinstance(data, AnyBatch) else data[:count]
+    return data._make(first_rows(field, count) for field in data) if isinstance(data, AnyBatch) else data[:count]  # type: ignore
 
 
 class Objective(NamedTuple):
