@@ -28,6 +28,13 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), flags=re.DOTALL)
 
 
+@pytest.mark.parametrize("index", [0, 1])
+def test_the_examples_of_actions_train_a_model(index):
+    names = {}
+    exec(examples(CLONE / "docs" / "actions.md")[index], names)
+    assert names["model"].num_timesteps == 2000
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_a_pages_examples_run_in_order_and_train_a_model(page, tmp_path):
     check = (

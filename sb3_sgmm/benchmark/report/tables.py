@@ -89,7 +89,7 @@ def returns_table(suite: SuiteOutcome) -> str:
 
 def _compact_cell(cell: CellOutcome | None) -> str:
     if cell is None or not cell.runs:
-        return NOT_RUN if cell else ""
+        return _return(cell)
     seeds = _solved(cell) or f"n={len(cell.runs)}"
     components = cell.median("size", "components")
     size = _count(cell.median("size", "parameters")) + ("" if components is None else f", K={components:g}")
