@@ -173,7 +173,8 @@ def _policy_kwargs(value: Any) -> dict[str, Any]:
     return kwargs
 
 
-def _merge(*layers: dict[str, Any]) -> dict[str, Any]:
+def merge_settings(*layers: dict[str, Any]) -> dict[str, Any]:
+    """Lay each config over the one before, and so their ``policy_kwargs``."""
     merged: dict[str, Any] = {}
     policy_kwargs: dict[str, Any] = {}
     for layer in copy.deepcopy(layers):
@@ -197,7 +198,7 @@ def resolve(entry: Entry, task: Task, options: dict[str, Any]) -> Experiment:
     overrides = [entry.hyperparams, entry.hyperparams_by_task.get(task.name, {})]
     if any("n_timesteps" in layer for layer in overrides):
         raise ValueError("Set the length of training with 'steps', beside 'hyperparams', instead of n_timesteps.")
-    hyperparams = _merge({"policy": "MlpPolicy"}, _config_section(entry, task.env), *overrides)
+    hyperparams = merge_settings({"policy": "MlpPolicy"}, _config_section(entry, task.env), *overrides)
     defaults = constructor_defaults(ALGOS[entry.algo])
     check_names(hyperparams, [*ZOO_KEYS, *(name for name in defaults if name not in RUNNER_KEYS)], "hyperparameter")
     hyperparams = {name: _as_expected(value, defaults.get(name)) for name, value in hyperparams.items()}

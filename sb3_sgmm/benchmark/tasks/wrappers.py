@@ -21,6 +21,21 @@ class KeepColumns(gym.ObservationWrapper):
         return observation[self._columns]
 
 
+class AcrobotAngles(gym.ObservationWrapper):
+    """Acrobot's state as four numbers: each joint's angle in place of its cosine and sine, then the two velocities."""
+
+    def __init__(self, env: gym.Env) -> None:
+        super().__init__(env)
+        space = env.observation_space
+        if not isinstance(space, gym.spaces.Box) or space.shape != (6,):
+            raise ValueError(f"AcrobotAngles needs Acrobot's six numbers, but the observations are {space}.")
+        high = np.array([np.pi, np.pi, *space.high[4:]], np.float32)
+        self.observation_space = gym.spaces.Box(-high, high)
+
+    def observation(self, observation: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.arctan2(observation[1:4:2], observation[0:4:2]), observation[4:]])
+
+
 class ActionLevels(gym.ActionWrapper):
     """
     Give each number of a ``Box`` action ``levels`` evenly spaced values, from one limit to the other.

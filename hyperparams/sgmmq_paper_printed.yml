@@ -1,0 +1,36 @@
+# Algorithm 1 of Vu and Slavakis (arXiv 2509.14585), with every addition of ours turned off.
+# The paper also runs n_components=50, and sparsity_coef 0.005, 0.01 and 0.05.
+# It gives no discount, betas or initial values, so those are ours.
+
+default: &paper
+  policy: MlpPolicy
+  n_timesteps: 100000
+  learning_rate: 0.0001
+  batch_size: 64
+  buffer_size: 100000
+  gamma: 0.99
+  n_steps: 1
+  sparsity_coef: 0.0
+  sparsity_warmup: false
+  merge_redundant: false
+  # Greedy from the first step.
+  learning_starts: 0
+  exploration_initial_eps: 0.0
+  exploration_final_eps: 0.0
+  # No target copy.
+  tau: 1.0
+  target_update_interval: 1
+  reseed_fraction: 0.0
+  advantage_coef: 0.0
+  huber_delta: null
+  scale_observations: false
+  scale_rewards: false
+  policy_kwargs: "dict(n_components=500, projection_dim=None, n_factors=3, tie_factors=False, shared_value=False, rate_scales=(1, 1, 1), optimizer_kwargs=dict(shared_second_moment=True))"
+
+Acrobot-v1:
+  <<: *paper
+  n_timesteps: 50000
+  buffer_size: 10000
+
+LunarLander-v3:
+  <<: *paper

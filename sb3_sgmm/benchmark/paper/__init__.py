@@ -1,0 +1,1 @@
+"""The choices that the paper leaves open, and the search among them."""
