@@ -46,3 +46,12 @@ def test_the_algorithm_loads_no_optional_code():
     heavy = {"rl_zoo3", "optuna", "onnx", "dask", "sb3_sgmm.zoo", "sb3_sgmm.explain", "sb3_sgmm.export"}
     code = f"import sys; from sb3_sgmm import SGMMQ; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "[]\n"
+
+
+def test_a_pytorch_without_torchscript_serves_and_is_left_as_it_was():
+    code = (
+        "import torch; vars(torch.jit).pop('script', None); from sb3_sgmm import SGMMQ;"
+        "model = SGMMQ('MlpPolicy', 'CartPole-v1', backend='torch', learning_starts=10).learn(15);"
+        "print(model._n_updates, hasattr(torch.jit, 'script'))"
+    )
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "5 False\n"

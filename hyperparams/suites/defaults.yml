@@ -1,5 +1,5 @@
-# One set of defaults on four tasks, and the same with a budget and twice the steps.
-title: Defaults and budgets
+# One set of defaults on four tasks, and the same with max_components and twice the steps.
+title: Defaults and size limits
 defaults:
   seeds: {first: 1000, count: 5}
   final_episodes: 100
@@ -13,7 +13,7 @@ entries:
     algo: sgmmq
     per_task:
       LunarLander-v3: {seeds: {first: 1000, count: 20}}
-  - label: With a budget
+  - label: With a size limit
     algo: sgmmq
     per_task:
       CartPole-v1: {steps: 40000, hyperparams: {max_components: 3}}

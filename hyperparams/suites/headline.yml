@@ -1,4 +1,4 @@
-# Each task's steps are those that the zoo gives its DQN and QR-DQN, so only PPO needs a second row for its own budget.
+# The baselines have the zoo's settings and steps. SGMMQ has the steps that the zoo gives DQN.
 # Evaluations are close together early on, where a coarse grid would blur the time to the threshold.
 title: Four classic tasks
 defaults:
@@ -22,10 +22,12 @@ tasks:
     solved: 200
     eval_every: {0: 5000, 100000: 10000, 300000: 20000}
 entries:
-  - {label: SGMMQ, algo: sgmmq, seeds: {first: 1000, count: 10}}
-  - {label: DQN, algo: dqn, speedup_target: 20}
-  - {label: PPO, algo: ppo}
-  - {label: PPO at the zoo's budget, algo: ppo, steps: config, speedup_target: 5}
+  - label: SGMMQ
+    algo: sgmmq
+    per_task:
+      LunarLander-v3: {seeds: {first: 1000, count: 20}}
+  - {label: DQN, algo: dqn}
+  - {label: PPO, algo: ppo, steps: config}
   - label: QR-DQN
     algo: qrdqn
     tasks: [Acrobot-v1, LunarLander-v3]

@@ -7,47 +7,35 @@ tasks:
   Acrobot-v1: {steps: 50000, solved: -100}
   LunarLander-v3: {steps: 100000, solved: 200}
 entries:
-  - <<: &by_k {series: SGMMQ by K, algo: sgmmq, seeds: {first: 1000, count: 10}}
-    label: SGMMQ K=4
-    hyperparams: {sparsity_coef: 0, policy_kwargs: {n_components: 4}}
-  - <<: *by_k
-    label: SGMMQ K=8
+  - <<: &dense {series: SGMMQ dense, algo: sgmmq}
+    label: SGMMQ dense 8
     hyperparams: {sparsity_coef: 0, policy_kwargs: {n_components: 8}}
-  - <<: *by_k
-    label: SGMMQ K=18
+  - <<: *dense
+    label: SGMMQ dense 18
     hyperparams: {sparsity_coef: 0, policy_kwargs: {n_components: 18}}
-  - <<: *by_k
-    label: SGMMQ K=50
+  - <<: *dense
+    label: SGMMQ dense 50
     hyperparams: {sparsity_coef: 0, policy_kwargs: {n_components: 50}}
-  - <<: *by_k
-    label: SGMMQ K=128
-    hyperparams: {sparsity_coef: 0, policy_kwargs: {n_components: 128}}
-  - <<: *by_k
-    label: SGMMQ K=500
+  - <<: *dense
+    label: SGMMQ dense 500
     hyperparams: {sparsity_coef: 0, policy_kwargs: {n_components: 500}}
 
-  - <<: &by_rho {series: SGMMQ by rho, algo: sgmmq, seeds: {first: 1000, count: 10}}
+  - <<: &by_rho {series: SGMMQ thinned by rho, algo: sgmmq}
     label: SGMMQ rho=0.005
     hyperparams: {sparsity_coef: 0.005, merge_redundant: false, policy_kwargs: {n_components: 500}}
   - <<: *by_rho
     label: SGMMQ rho=0.01
     hyperparams: {sparsity_coef: 0.01, merge_redundant: false, policy_kwargs: {n_components: 500}}
-  - <<: *by_rho
-    label: SGMMQ rho=0.05
-    hyperparams: {sparsity_coef: 0.05, merge_redundant: false, policy_kwargs: {n_components: 500}}
 
-  - <<: &by_budget {series: SGMMQ by budget, algo: sgmmq, seeds: {first: 1000, count: 10}}
-    label: SGMMQ budget=4
+  - <<: &limited {series: SGMMQ with a size limit, algo: sgmmq}
+    label: SGMMQ limit 4
     hyperparams: {max_components: 4}
-  - <<: *by_budget
-    label: SGMMQ budget=8
+  - <<: *limited
+    label: SGMMQ limit 8
     hyperparams: {max_components: 8}
-  - <<: *by_budget
-    label: SGMMQ budget=18
+  - <<: *limited
+    label: SGMMQ limit 18
     hyperparams: {max_components: 18}
-  - <<: *by_budget
-    label: SGMMQ budget=32
-    hyperparams: {max_components: 32}
 
   - <<: &dqn {series: DQN dense, algo: sparse_dqn}
     label: DQN 8x8

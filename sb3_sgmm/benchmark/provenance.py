@@ -26,7 +26,7 @@ PACKAGES = (
 # An algorithm may import these, but they take no part in training.
 NOT_TRAINING = ("sb3_sgmm.explain", "sb3_sgmm.export", "sb3_sgmm.portable")
 # Fingerprints of code whose results stand, each with the one that those results were stored with.
-_STORED_AS: dict[str | None, str] = {"e4e821b8": "b5aa3491", "71037526": "7ad23545"}
+_STORED_AS: dict[str | None, str] = {"e4e821b8": "b5aa3491", "71037526": "7ad23545", "7730299f": "d2918140"}
 
 
 def versions(gym_packages: list[str]) -> dict[str, str]:

@@ -1,12 +1,28 @@
 """Covariance matrices under the affine-invariant metric, without eigendecompositions."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch as th
 
-with warnings.catch_warnings():
-    # Importing geoopt raises dozens of TorchScript deprecation warnings that users can do nothing about.
-    warnings.simplefilter("ignore")
+
+@contextmanager
+def _with_or_without_torchscript() -> Iterator[None]:
+    """geoopt scripts functions as it is imported. PyTorch warns of each, or no longer can: then they stay plain Python."""
+    is_gone = not hasattr(th.jit, "script")
+    if is_gone:
+        vars(th.jit)["script"] = lambda function: function
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        if is_gone:
+            del vars(th.jit)["script"]
+
+
+with _with_or_without_torchscript():
     import geoopt
 
 __all__ = ["WhitenedFrame", "geoopt"]

@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,9 @@ LINE_STYLES = ("-", "--", ":", "-.")
 #: These take the first colours in every figure.
 FIXED_FAMILIES = ("SGMMQ", "DQN", "PPO")
 MAX_CURVES = 12
+#: With more lines than this, the rivals get panels of their own.
+MAX_LINES_TOGETHER = 3
+MAX_COLUMNS = 4
 
 
 def _panels(count: int, width: float = 5.5, height: float = 4.0, **sharing: Any) -> tuple[Figure, list[Axes]]:
@@ -34,13 +37,46 @@ def _panels(count: int, width: float = 5.5, height: float = 4.0, **sharing: Any)
     return figure, grid[:count]
 
 
-def _finish_panel(ax: Axes, task: dict[str, Any], x_label: str, y_label: str) -> None:
-    if task["solved"] is not None:
-        ax.axhline(task["solved"], color="0.4", ls="--", lw=1, zorder=0)
-    ax.set_title(task["name"], **style.LITERAL)
-    ax.set(xlabel=x_label, ylabel=y_label)
-    ax.grid(alpha=0.25)
-    ax.spines[["top", "right"]].set_visible(False)
+def _rival_groups(names: Sequence[str], group_of: Callable[[str], str]) -> list[list[str]]:
+    """The names to draw together. The first name is in every group, to compare by."""
+    if len(names) <= MAX_LINES_TOGETHER:
+        return [list(names)]
+    groups: dict[str, list[str]] = {}
+    for name in names[1:]:
+        groups.setdefault(group_of(name), [names[0]]).append(name)
+    return list(groups.values())
+
+
+def _task_panels(tasks: Sequence[str], n_groups: int) -> tuple[Figure, dict[str, list[Axes]]]:
+    """For each task, a panel for each group."""
+    if n_groups == 1:
+        figure, axes = _panels(len(tasks))
+        return figure, {task: [ax] for task, ax in zip(tasks, axes, strict=True)}
+    columns = min(n_groups, MAX_COLUMNS)
+    rows = math.ceil(n_groups / columns)
+    figure = Figure(figsize=(max(3.6 * columns, 9), 2.9 * rows * len(tasks) + 0.8), layout="constrained")
+    panels: dict[str, list[Axes]] = {task: [] for task in tasks}
+    for row, axes in enumerate(panels.values()):
+        for index in range(n_groups):
+            place, first = row * rows * columns + index + 1, axes[0] if axes else None
+            axes.append(figure.add_subplot(rows * len(tasks), columns, place, sharex=first, sharey=first))
+    return figure, panels
+
+
+def _finish_panels(axes: list[Axes], task: dict[str, Any], x_label: str, y_label: str) -> None:
+    """Label one task's panels, which share their axes. A panel that would only repeat the common line is hidden."""
+    fewest = int(all(ax.lines for ax in axes))
+    shown = [ax for ax in axes if len(ax.lines) > fewest] or axes[:1]
+    for ax in axes:
+        ax.set_visible(ax in shown)
+    for ax in shown:
+        if task["solved"] is not None:
+            ax.axhline(task["solved"], color="0.4", ls="--", lw=1, zorder=0)
+        ax.set_title(task["name"], **style.LITERAL)
+        ax.set(xlabel=x_label, ylabel=y_label if ax is shown[0] else None)
+        ax.grid(alpha=0.25)
+        ax.spines[["top", "right"]].set_visible(False)
+    _keep_lines_in_view(axes)
 
 
 def _add_legend(figure: Figure, handles: dict[str, Any], columns: int) -> None:
@@ -67,46 +103,51 @@ def _iqm_curve(cell: CellOutcome) -> tuple[list[int], np.ndarray]:
 
 
 def curves_figure(suite: SuiteOutcome, cells: Sequence[CellOutcome]) -> Figure:
-    """Greedy return against steps, one panel a task."""
+    """Greedy return against steps, for each task."""
     tasks = [name for name in suite.tasks if any(cell.task == name for cell in cells)]
-    figure, axes = _panels(len(tasks))
+    labels = [name for name in suite.entries if any(cell.label == name for cell in cells)]
+    groups, looks = _rival_groups(labels, str), _looks(list(suite.entries))
+    figure, panels = _task_panels(tasks, len(groups))
     handles = {}
-    looks = _looks(list(suite.entries))
-    for index, label in enumerate(suite.entries):
-        look = {**looks[label], "ms": 4}
-        own = [cell for cell in cells if cell.label == label]
+    for index, label in enumerate(labels):
+        look, own = {**looks[label], "ms": 4}, [cell for cell in cells if cell.label == label]
         for cell in own:
-            ax = axes[tasks.index(cell.task)]
             steps, (value, low, high) = _iqm_curve(cell)
-            ax.fill_between(steps, low, high, color=look["color"], alpha=0.12, lw=0)
-            (line,) = ax.plot(steps, value, markevery=max(1, len(steps) // 8), zorder=3 if index == 0 else 2, **look)
-            handles[f"{label} ({_seed_counts(own)})"] = line
-    for ax, task in zip(axes, tasks, strict=True):
+            # Staggered markers show a line that another covers.
+            every = max(1, len(steps) // 8)
+            for ax in (ax for ax, group in zip(panels[cell.task], groups, strict=True) if label in group):
+                ax.fill_between(steps, low, high, color=look["color"], alpha=0.12, lw=0)
+                (line,) = ax.plot(steps, value, markevery=(index % every, every), zorder=3 if index == 0 else 2, **look)
+                handles[f"{label} ({_seed_counts(own)})"] = line
+    for task, axes in panels.items():
         ends = [cell.runs[0]["curve"]["steps"][-1] for cell in cells if cell.task == task]
         # One long run would squeeze the rest against the axis.
         if max(ends) > 4 * min(ends):
-            ax.set_xscale("log")
+            axes[0].set_xscale("log")
         else:
-            ax.set_xlim(left=0)
-            ax.xaxis.set_major_formatter(lambda step, _: f"{step / 1000:g}k" if step else "0")
-        _finish_panel(ax, suite.tasks[task], "environment steps", "greedy return")
-        _keep_lines_in_view(ax)
+            axes[0].set_xlim(left=0)
+            axes[0].xaxis.set_major_formatter(lambda step, _: f"{step / 1000:g}k" if step else "0")
+        _finish_panels(axes, suite.tasks[task], "environment steps", "greedy return")
     _add_legend(figure, handles, 4 if len(tasks) > 1 else 2)
     return figure
 
 
-def _keep_lines_in_view(ax: Axes) -> None:
+def _keep_lines_in_view(axes: Sequence[Axes]) -> None:
     """Fit the view to the lines alone: one seed's disaster can stretch an interval tenfold."""
-    values = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for line in ax.get_lines()])
+    values = np.concatenate([np.asarray(line.get_ydata(), dtype=float) for ax in axes for line in ax.get_lines()])
     margin = 0.08 * (np.ptp(values) or 1)
-    ax.set_ylim(values.min() - margin, values.max() + margin)
+    axes[0].set_ylim(values.min() - margin, values.max() + margin)
+
+
+def _family(name: str) -> str:
+    return name.split()[0]
 
 
 def _looks(names: Sequence[str]) -> dict[str, dict[str, Any]]:
     """Names that start with the same word share a colour, and differ in shape and line."""
     families: dict[str, list[str]] = {name: [] for name in FIXED_FAMILIES}
     for name in names:
-        families.setdefault(name.split()[0], []).append(name)
+        families.setdefault(_family(name), []).append(name)
     return {
         name: {
             "color": COLOURS[family % len(COLOURS)],
@@ -120,23 +161,25 @@ def _looks(names: Sequence[str]) -> dict[str, dict[str, Any]]:
 
 
 def size_figure(suite: SuiteOutcome, cells: Sequence[CellOutcome]) -> Figure:
-    """Final return against parameters, one line a series and one panel a task."""
+    """Final return against parameters, for each task, with one line a series."""
     tasks = [name for name in suite.tasks if any(cell.task == name for cell in cells)]
-    figure, axes = _panels(len(tasks), height=4.6)
     series_of = {label: entry["series"] or label for label, entry in suite.entries.items()}
+    names = list(dict.fromkeys(series_of.values()))
+    groups, looks = _rival_groups(names, _family), _looks(names)
+    figure, panels = _task_panels(tasks, len(groups))
     handles = {}
-    for series, look in _looks(list(dict.fromkeys(series_of.values()))).items():
+    for series, look in looks.items():
         own = sorted((cell for cell in cells if series_of[cell.label] == series), key=_parameters)
-        for ax, task in zip(axes, tasks, strict=True):
+        for task, axes in panels.items():
             if points := [cell for cell in own if cell.task == task]:
                 sizes = list(map(_parameters, points))
                 value, low, high = _band([iqm(cell.returns) for cell in points])
-                ax.vlines(sizes, low, high, color=look["color"], alpha=0.35, lw=1)
-                (handles[f"{series} ({_seed_counts(own)})"],) = ax.plot(sizes, value, lw=1.2, ms=6, **look)
-    for ax, task in zip(axes, tasks, strict=True):
-        ax.set_xscale("log")
-        _finish_panel(ax, suite.tasks[task], "parameters", "final greedy return")
-        _keep_lines_in_view(ax)
+                for ax in (ax for ax, group in zip(axes, groups, strict=True) if series in group):
+                    ax.vlines(sizes, low, high, color=look["color"], alpha=0.35, lw=1)
+                    (handles[f"{series} ({_seed_counts(own)})"],) = ax.plot(sizes, value, lw=1.2, ms=6, **look)
+    for task, axes in panels.items():
+        axes[0].set_xscale("log")
+        _finish_panels(axes, suite.tasks[task], "parameters", "final greedy return")
     _add_legend(figure, handles, 4 if len(tasks) > 1 else 2)
     return figure
 
