@@ -186,6 +186,30 @@ def test_figures_show_the_results(suite, tmp_path):
     assert figures.size_figure(by_size, by_size.finished()).axes[0].lines[0].get_xydata().tolist() == [[10, 1], [900, 9]]
 
 
+def test_many_rivals_get_a_panel_each_beside_the_first_entry(tmp_path):
+    results = {label: [result(0, 1, curve=(level,) * 3)] for level, label in enumerate(["ours", "a 1", "a 2", "b", "c", "d"])}
+    suite = store_suite(tmp_path, results, seeds=1)
+    panels = figures.curves_figure(suite, suite.finished()).axes
+    assert [[line.get_ydata()[0] for line in ax.lines] for ax in panels] == [[0, rival, 100] for rival in range(1, 6)]
+    assert len({ax.get_ylim() for ax in panels}) == 1
+    families = figures.size_figure(suite, suite.finished()).axes
+    assert [len(ax.collections) for ax in families] == [3, 2, 2, 2]
+
+
+def test_a_rival_without_results_on_a_task_has_no_panel_there(tmp_path):
+    store_suite(tmp_path, {label: [result(0, 1)] for label in "abcd"}, seeds=1)
+    store = ResultStore(tmp_path)
+    description = store.read_suites()["trial"]
+    description["tasks"].append({"name": "Other-v0", "solved": None, "plane": None})
+    description["cells"] += [{**cell, "task": "Other-v0"} for cell in description["cells"] if cell["label"] in "ac"]
+    suite = SuiteOutcome(description, store)
+    assert [ax.get_visible() for ax in figures.curves_figure(suite, suite.finished()).axes] == [True] * 3 + [
+        False,
+        True,
+        False,
+    ]
+
+
 def test_labels_stay_text(tmp_path):
     label = "_a|b <i> $\\x$ n_steps"
     suite = store_suite(tmp_path, {label: [result(0, 1)]}, seeds=1)
