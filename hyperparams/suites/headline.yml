@@ -28,10 +28,10 @@ entries:
       LunarLander-v3: {seeds: {first: 1000, count: 20}}
   - {label: DQN, algo: dqn}
   - {label: PPO, algo: ppo, steps: config}
+  - {label: DQN with our recipe, algo: recipe_dqn, seeds: {first: 1000, count: 3}}
   - label: QR-DQN
     algo: qrdqn
     tasks: [Acrobot-v1, LunarLander-v3]
     per_task:
       # The same loss and gradient, in minutes instead of hours.
       LunarLander-v3: {hyperparams: {callback: sb3_sgmm.baselines.quantile_loss.FusedQuantileLoss}}
-  - {label: DQN with our recipe, algo: recipe_dqn, seeds: {first: 1000, count: 3}}

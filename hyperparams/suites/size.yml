@@ -64,7 +64,6 @@ entries:
   - {label: DQN pruned 90%, series: DQN pruned, algo: sparse_dqn, hyperparams: {sparse_method: prune, sparsity: 0.9}}
   - {label: DQN pruned 99%, series: DQN pruned, algo: sparse_dqn, hyperparams: {sparse_method: prune, sparsity: 0.99}}
   - {label: DQN SET 99%, series: DQN SET, algo: sparse_dqn, seeds: [1000], hyperparams: {sparse_method: set, sparsity: 0.99}}
-  - {label: DQN RigL 99%, series: DQN RigL, algo: sparse_dqn, seeds: [1000], hyperparams: {sparse_method: rigl, sparsity: 0.99}}
 
   # The width is the critic's. The actor has the same, up to the paper's 64.
   - <<: &ppo {series: PPO dense, algo: sparse_ppo}
@@ -91,4 +90,3 @@ entries:
   - {label: PPO pruned 90%, series: PPO pruned, algo: sparse_ppo, hyperparams: {sparse_method: prune, sparsity: 0.9}}
   - {label: PPO pruned 99%, series: PPO pruned, algo: sparse_ppo, hyperparams: {sparse_method: prune, sparsity: 0.99}}
   - {label: PPO SET 99%, series: PPO SET, algo: sparse_ppo, seeds: [1000], hyperparams: {sparse_method: set, sparsity: 0.99}}
-  - {label: PPO RigL 99%, series: PPO RigL, algo: sparse_ppo, seeds: [1000], hyperparams: {sparse_method: rigl, sparsity: 0.99}}
