@@ -74,7 +74,7 @@ class SGMMQ(OnlineAlgorithm):
     :param sparsity_coef: The paper's rho: the higher, the more Gaussians die
     :param sparsity_warmup: Bring rho in gradually, instead of from the first update
     :param merge_redundant: Also remove a Gaussian once the others can stand in for it at less cost than rho charges.
-        Not under a budget, which is used in full
+        Not under ``max_components``, which is used in full
     :param max_components: End every call of ``learn`` with at most this many Gaussians
     :param reseed_fraction: Share of the Gaussians, the least useful, that move now and then to where TD errors are large
     :param advantage_coef: Advantage learning: how much of its gap to the best action is taken off an action's target.

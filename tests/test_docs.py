@@ -1,12 +1,16 @@
-"""The manual's links lead somewhere, and its Python runs."""
+"""The manual's links lead somewhere, and its Python and its commands run."""
 
 import os
 import re
+import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+
+from sb3_sgmm import SGMMQ
 
 CLONE = Path(__file__).parent.parent
 PAGES = [CLONE / "README.md", *sorted((CLONE / "docs").glob("*.md"))]
@@ -45,3 +49,36 @@ def test_a_pages_examples_run_in_order_and_train_a_model(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join([*examples(page), check]), encoding="utf-8")
     zoo_flags = ["--algo", "sgmmq", "--env", "CartPole-v1", "-n", "1100"]
     subprocess.run([sys.executable, "page.py", *zoo_flags], cwd=tmp_path, env={**os.environ, "MPLBACKEND": "Agg"}, check=True)
+
+
+def commands(page):
+    """The page's ``sb3-sgmm`` commands, but for those that time the machine or need a cluster: they have their own tests."""
+    blocks = "".join(re.findall(r"```bash\n(.*?)```", page.read_text(encoding="utf-8"), flags=re.DOTALL))
+    lines = re.findall(r"(?:^|/)sb3-sgmm (.*)", blocks, flags=re.MULTILINE)
+    return [shlex.split(line, comments=True) for line in lines if not re.search("benchmark speed|--scheduler", line)]
+
+
+def shortened(words):
+    """The command with flags that cut its work, since of two equal flags the last counts."""
+    cuts = {
+        "train": "-n 1100 --eval-episodes 1" + (" --n-trials 2" if "-optimize" in words else ""),
+        "enjoy": "-n 20 --no-render",
+        "record_video": "-n 20",
+        "explain": "--step 5" if "--step" in words else "",
+        "benchmark": "--steps 1100 --seed 0 --label SGMMQ -j 1"
+        if "quick" in words
+        else ""
+        if "c-policy" in words
+        else "--dry-run",
+    }
+    return [*words, *cuts.get(words[0], "").split()]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
+def test_a_pages_commands_run_in_order(page, tmp_path):
+    shutil.copytree(CLONE / "docs", tmp_path / "docs")
+    SGMMQ("MlpPolicy", "LunarLander-v3", seed=0).learn(1100).save(tmp_path / "model.zip")
+    script = f"from sb3_sgmm.cli import main\nfor words in {list(map(shortened, commands(page)))}: main(words)"
+    variables = {**os.environ, "SDL_VIDEODRIVER": "dummy", "SDL_AUDIODRIVER": "dummy"}
+    result = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=variables, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr

@@ -5,7 +5,6 @@ import sys
 
 import gymnasium as gym
 import numpy as np
-import onnxruntime
 import pytest
 import torch as th
 from stable_baselines3.common.env_util import make_vec_env
@@ -31,6 +30,7 @@ from tests.mixtures import (
     train,
     whole_model,
 )
+from tests.optional import onnxruntime
 
 STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic", "-Wconversion", "-Wshadow", "-Wdouble-promotion", "-O2"]
 FORMATS = [".h", ".onnx", ".json"]
@@ -60,9 +60,9 @@ def runner(path):
         mixture = load_json(path)
         return lambda states: (mixture.q_values(states), mixture.predict(states)[0])
     if path.suffix == ".onnx":
-        options = onnxruntime.SessionOptions()
+        options = onnxruntime().SessionOptions()
         options.intra_op_num_threads = 1
-        session = onnxruntime.InferenceSession(path, options)
+        session = onnxruntime().InferenceSession(path, options)
         return lambda states: session.run(["q_values", "action"], {"observation": states})
     library = compiled(path)
 
@@ -193,7 +193,7 @@ def test_onnx_takes_any_batch_size_and_keeps_names(tmp_path):
     for size in (0, 1, 7):
         q_values, actions = run(np.zeros((size, 4), np.float32))
         assert (q_values.shape, actions.shape, actions.dtype) == ((size, 2), (size,), np.int64)
-    metadata = onnxruntime.InferenceSession(tmp_path / "policy.onnx").get_modelmeta().custom_metadata_map
+    metadata = onnxruntime().InferenceSession(tmp_path / "policy.onnx").get_modelmeta().custom_metadata_map
     assert json.loads(metadata["axis_names"]) == AWKWARD_AXES
 
 
@@ -321,7 +321,7 @@ def test_every_export_obeys_masks_for_each_actuator(tmp_path, actuators):
     for suffix in FORMATS:
         export_mixture(mixture, tmp_path / f"policy{suffix}")
     np.testing.assert_array_equal(load_json(tmp_path / "policy.json").predict(states, action_masks=masks)[0], expected)
-    session = onnxruntime.InferenceSession(tmp_path / "policy.onnx")
+    session = onnxruntime().InferenceSession(tmp_path / "policy.onnx")
     np.testing.assert_array_equal(session.run(["action"], {"observation": states, "action_mask": masks})[0], expected)
     library, action = compiled(tmp_path / "policy.h", MASKED_SOURCE), np.empty(len(actuators.counts), np.intc)
     for state, mask, wanted in zip(states, masks, expected, strict=True):

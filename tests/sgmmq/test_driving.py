@@ -9,7 +9,6 @@ import warnings
 
 import gymnasium as gym
 import numpy as np
-import onnxruntime
 import pytest
 import torch as th
 from gymnasium import spaces
@@ -17,6 +16,7 @@ from stable_baselines3.common.logger import Logger
 
 from sb3_sgmm import SGMMQ
 from tests.mixtures import SPACES, model_for
+from tests.optional import onnxruntime
 from tests.tasks import Quiz, accuracy, mean_return, probes, small_model
 
 
@@ -144,6 +144,7 @@ def test_a_tau_of_zero_holds_the_target_and_an_endless_run_ends_by_callback():
     assert accuracy(model, Quiz()) >= 0.9
 
 
+@pytest.mark.skipif(not hasattr(th.jit, "trace"), reason="this PyTorch has no TorchScript")
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", SPACES)
 def test_tracing_and_onnx_follow_the_input(name):
@@ -158,7 +159,7 @@ def test_tracing_and_onnx_follow_the_input(name):
     assert th.jit.trace(policy, (example,))(inputs).tolist() == policy.predict(batch)[0].tolist()
     if name != "dict":
         th.onnx.export(policy, (example,), file := io.BytesIO(), input_names=["obs"], dynamic_axes={"obs": [0]}, dynamo=False)
-        (actions,) = onnxruntime.InferenceSession(file.getvalue()).run(None, {"obs": inputs.numpy()})
+        (actions,) = onnxruntime().InferenceSession(file.getvalue()).run(None, {"obs": inputs.numpy()})
         assert actions.tolist() == policy.predict(batch)[0].tolist()
 
 

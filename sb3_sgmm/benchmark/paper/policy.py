@@ -23,10 +23,12 @@ class _DrawnMixture(GaussianMixtureQ):
     def initialize(self, states: th.Tensor | None = None) -> None:
         """Draw the start, whatever states have been visited."""
         start = self.start
-        scales = th.tensor(start["axis_scales"] or [1.0] * self.n_features)
+        scales = th.ones(self.n_features) if start["axis_scales"] is None else th.tensor(start["axis_scales"])
         if len(scales) != self.n_features:
             raise ValueError(f"axis_scales must be {self.n_features} numbers, one for each axis, but has {len(scales)}.")
         weights = start["weight"] + start["weight_std"] * th.randn(self.n_components, self.n_actions)
+        if start["common_std"]:
+            weights += start["common_std"] * th.randn(self.n_components, 1)
         self.factors[:] = start["factor"]
         self.factors[:, 0] = weights / start["factor"] ** (self.n_factors - 1)
         self.means.copy_(start["mean_std"] * scales * th.randn(self.means.shape))
@@ -40,6 +42,7 @@ class PaperPolicy(SGMMQPolicy):
     :param factor: The start of every Hadamard factor but the first. The larger, the faster a weight can move
     :param weight: The mean of the weights. Above 0, an untried action looks good to a greedy agent
     :param weight_std: The standard deviation of the weights
+    :param common_std: That of a further term, which is the same for all actions of a Gaussian
     :param mean_std: The standard deviation of the Gaussians' means, about 0
     :param width: The distance from its mean at which a Gaussian has fallen to 1/e
     :param axis_scales: What ``mean_std`` and ``width`` are multiplied by on each axis
@@ -51,6 +54,7 @@ class PaperPolicy(SGMMQPolicy):
         factor: float = 2.0,
         weight: float = 0.0,
         weight_std: float = 0.04,
+        common_std: float = 0.0,
         mean_std: float = 1.0,
         width: float = 1.0,
         axis_scales: Sequence[float] | None = None,
@@ -61,6 +65,7 @@ class PaperPolicy(SGMMQPolicy):
             "factor": positive("factor", factor),
             "weight": non_negative("weight", weight),
             "weight_std": non_negative("weight_std", weight_std),
+            "common_std": non_negative("common_std", common_std),
             "mean_std": non_negative("mean_std", mean_std),
             "width": positive("width", width),
             "axis_scales": scales,

@@ -3,11 +3,12 @@ Search the choices that the paper leaves open, with all that it states held fixe
 
     python -m sb3_sgmm.benchmark.paper.search LunarLander-v3 --minutes 60 --table trials.csv
 
-A later call goes on with the same study, and several calls can share it at once.
+A later call goes on with the same study, or from the table if the database is gone. Several calls can run at once.
 """
 
 import argparse
 import csv
+import json
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -45,7 +46,8 @@ class Task(NamedTuple):
 
 TASKS = {
     "Acrobot-v1": Task(100_000, 10_000, (30_000, 60_000), (-2, -1)),
-    "LunarLander-v3": Task(300_000, 20_000, (100_000, 200_000), (2, 3, 5)),
+    # An earlier cut favours low discounts, which soon learn to hover and never to land.
+    "LunarLander-v3": Task(300_000, 20_000, (200_000,), (2, 3, 5)),
 }
 #: The first trial: common values, and a start of about the size of a state.
 FIRST_POINT = {
@@ -54,6 +56,7 @@ FIRST_POINT = {
     "factor": 5,
     "weight": 0.3,
     "weight_std": 0.04,
+    "common_std": 0.01,
     "mean_std": 0.6,
     "width": 1.2,
     "one_minus_beta1": 0.1,
@@ -74,9 +77,10 @@ def suggest(trial: optuna.trial.BaseTrial, env_id: str) -> tuple[dict[str, Any],
     choices = {
         "gamma": 1 - size("one_minus_gamma", 2e-3, 5e-2),
         "policy_kwargs": {
-            "factor": size("factor", 1, 100),
+            "factor": size("factor", 0.5, 100),
             "weight": size("weight", 1e-3, 10),
             "weight_std": size("weight_std", 1e-2, 3),
+            "common_std": size("common_std", 1e-2, 100),
             "mean_std": size("mean_std", 0.1, 3),
             "width": size("width", 0.3, 5),
             "axis_scales": scales.tolist(),
@@ -130,9 +134,33 @@ def write_table(study: optuna.Study, path: Path) -> None:
         if trial.user_attrs
     ]
     with path.open("w", newline="") as file:
-        writer = csv.DictWriter(file, list(dict.fromkeys(name for row in rows for name in row)), lineterminator="\n")
+        names = dict.fromkeys(name for row in reversed(rows) for name in row)
+        writer = csv.DictWriter(file, list(names), lineterminator="\n")
         writer.writeheader()
         writer.writerows(rows)
+
+
+def read_table(path: Path, env_id: str) -> list[optuna.trial.FrozenTrial]:
+    """The trials of a table, as far as the sampler and the pruner need them."""
+    task, example = TASKS[env_id], optuna.create_study().ask()
+    suggest(example, env_id)
+    trials: list[optuna.trial.FrozenTrial] = []
+    for row in csv.DictReader(path.read_text().splitlines()):
+        while len(trials) < int(row["trial"]):  # One that failed at once has no row, and a number is also a seed.
+            trials.append(optuna.trial.create_trial(state=optuna.trial.TrialState.FAIL))
+        point = {name: json.loads(row[name].lower()) for name in example.distributions if row.get(name)}
+        returns = [float(each) for each in row["returns"].split()]
+        ends = {cut: cut // task.eval_every for cut in task.cuts if cut // task.eval_every <= len(returns)}
+        trial = optuna.trial.create_trial(
+            state=optuna.trial.TrialState.COMPLETE if row["score"] else optuna.trial.TrialState.PRUNED,
+            value=float(row["score"]) if row["score"] else None,
+            params=point,
+            distributions={name: example.distributions[name] for name in point},
+            user_attrs={"returns": row["returns"], "seconds": int(row["seconds"])},
+            intermediate_values={cut: float(np.mean(returns[:end][-N_AVERAGED:])) for cut, end in ends.items()},
+        )
+        trials.append(trial)
+    return trials
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -141,7 +169,13 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--minutes", type=float, required=True, help="start no trial after so long")
     parser.add_argument("--table", type=Path, required=True, help="the CSV file to write all trials to")
     parser.add_argument("--storage", default="sqlite:///paper_search.db", help="Optuna's database (%(default)s)")
+    parser.add_argument(
+        "--point", type=json.loads, action="append", default=[], help='try this first, such as {"factor": 5}; the rest is drawn'
+    )
     args = parser.parse_args(argv)
+    for point in args.point:
+        if not isinstance(point, dict) or point.keys() - {*FIRST_POINT, "four_numbers"}:
+            parser.error(f"--point takes a JSON object with some of these names: {', '.join(FIRST_POINT)}, four_numbers.")
     if not args.table.parent.is_dir():
         parser.error(f"The folder of {args.table} does not exist. Create it first.")
     th.set_num_threads(1)
@@ -153,7 +187,10 @@ def main(argv: list[str] | None = None) -> None:
         direction="maximize",
         load_if_exists=True,
     )
-    study.enqueue_trial(FIRST_POINT, skip_if_exists=True)
+    if not study.trials and args.table.exists():
+        study.add_trials(read_table(args.table, args.env))
+    for point in args.point if study.trials else [FIRST_POINT, *args.point]:
+        study.enqueue_trial(point, skip_if_exists=True)
     study.optimize(
         lambda trial: objective(trial, args.env),
         timeout=60 * args.minutes,
