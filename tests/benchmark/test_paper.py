@@ -87,7 +87,7 @@ def test_the_search_and_the_preset_keep_what_the_paper_states(env_id, buffer_siz
 
 
 def test_a_search_goes_on_where_it_stopped(tmp_path, monkeypatch):
-    monkeypatch.setitem(search.TASKS, "Acrobot-v1", search.Task(200, 100, (100,), (-2, -1)))
+    monkeypatch.setitem(search.TASKS, "Acrobot-v1", search.Task(200, 100, (100,), {}, {}))
     monkeypatch.setattr(search, "N_EPISODES", 1)
     for _ in range(2):
         search.main(["Acrobot-v1", "--minutes=0.002", f"--table={tmp_path}/trials.csv", f"--storage=sqlite:///{tmp_path}/db"])

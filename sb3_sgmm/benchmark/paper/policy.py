@@ -19,19 +19,23 @@ class _DrawnMixture(GaussianMixtureQ):
         self.start = start
         super().__init__(like.n_features, like.n_actions, like.n_components, like.n_factors, like.tie_factors)
 
+    def _by_axis(self, name: str, default: float) -> th.Tensor:
+        values = [default] * self.n_features if self.start[name] is None else self.start[name]
+        if len(values) != self.n_features:
+            raise ValueError(f"{name} must be {self.n_features} numbers, one for each axis, but has {len(values)}.")
+        return th.tensor(values)
+
     @th.no_grad()
     def initialize(self, states: th.Tensor | None = None) -> None:
         """Draw the start, whatever states have been visited."""
         start = self.start
-        scales = th.ones(self.n_features) if start["axis_scales"] is None else th.tensor(start["axis_scales"])
-        if len(scales) != self.n_features:
-            raise ValueError(f"axis_scales must be {self.n_features} numbers, one for each axis, but has {len(scales)}.")
+        scales, centre = self._by_axis("axis_scales", 1.0), self._by_axis("centre", 0.0)
         weights = start["weight"] + start["weight_std"] * th.randn(self.n_components, self.n_actions)
         if start["common_std"]:
             weights += start["common_std"] * th.randn(self.n_components, 1)
         self.factors[:] = start["factor"]
         self.factors[:, 0] = weights / start["factor"] ** (self.n_factors - 1)
-        self.means.copy_(start["mean_std"] * scales * th.randn(self.means.shape))
+        self.means.copy_(centre + start["mean_std"] * scales * th.randn(self.means.shape))
         self.whiteners.copy_(th.diag(1 / (start["width"] * scales)))
 
 
@@ -43,7 +47,8 @@ class PaperPolicy(SGMMQPolicy):
     :param weight: The mean of the weights. Above 0, an untried action looks good to a greedy agent
     :param weight_std: The standard deviation of the weights
     :param common_std: That of a further term, which is the same for all actions of a Gaussian
-    :param mean_std: The standard deviation of the Gaussians' means, about 0
+    :param mean_std: The standard deviation of the Gaussians' means
+    :param centre: The point about which they are drawn. By default the origin
     :param width: The distance from its mean at which a Gaussian has fallen to 1/e
     :param axis_scales: What ``mean_std`` and ``width`` are multiplied by on each axis
     """
@@ -56,6 +61,7 @@ class PaperPolicy(SGMMQPolicy):
         weight_std: float = 0.04,
         common_std: float = 0.0,
         mean_std: float = 1.0,
+        centre: Sequence[float] | None = None,
         width: float = 1.0,
         axis_scales: Sequence[float] | None = None,
         **kwargs: Any,
@@ -67,6 +73,7 @@ class PaperPolicy(SGMMQPolicy):
             "weight_std": non_negative("weight_std", weight_std),
             "common_std": non_negative("common_std", common_std),
             "mean_std": non_negative("mean_std", mean_std),
+            "centre": None if centre is None else np.asarray_chkfinite(centre, float).ravel().tolist(),
             "width": positive("width", width),
             "axis_scales": scales,
         }

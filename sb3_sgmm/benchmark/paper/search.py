@@ -40,14 +40,22 @@ class Task(NamedTuple):
     eval_every: int
     #: The steps at which a trial stops if it is behind the median of the finished ones.
     cuts: tuple[int, ...]
-    #: The columns that are velocities, which span more than the others.
-    velocities: tuple[int, ...]
+    #: Columns whose start is stretched alike, by the name of the choice. Where two choices name a column, they multiply.
+    scaled: dict[str, list[int]]
+    #: Columns that are never negative, so that their means may start off centre.
+    shifted: dict[str, list[int]]
 
 
 TASKS = {
-    "Acrobot-v1": Task(100_000, 10_000, (30_000, 60_000), (-2, -1)),
+    "Acrobot-v1": Task(100_000, 10_000, (30_000, 60_000), {"velocity_scale": [-2, -1]}, {}),
     # An earlier cut favours low discounts, which soon learn to hover and never to land.
-    "LunarLander-v3": Task(300_000, 20_000, (200_000,), (2, 3, 5)),
+    "LunarLander-v3": Task(
+        300_000,
+        20_000,
+        (200_000,),
+        {"velocity_scale": [2, 3, 5], "angle_scale": [4, 5], "leg_scale": [6, 7]},
+        {"height_centre": [1], "leg_centre": [6, 7]},
+    ),
 }
 #: The first trial: common values, and a start of about the size of a state.
 FIRST_POINT = {
@@ -73,7 +81,11 @@ def suggest(trial: optuna.trial.BaseTrial, env_id: str) -> tuple[dict[str, Any],
 
     angles = env_id == "Acrobot-v1" and bool(trial.suggest_categorical("four_numbers", [True, False]))
     scales = np.ones(make_env(env_id, angles).observation_space.shape or ())
-    scales[list(TASKS[env_id].velocities)] = size("velocity_scale", 0.5, 8)
+    centre = np.zeros_like(scales)
+    for name, columns in TASKS[env_id].scaled.items():
+        scales[columns] *= size(name, 0.2, 8)
+    for name, columns in TASKS[env_id].shifted.items():
+        centre[columns] = round(trial.suggest_float(name, 0, 1), 2)
     choices = {
         "gamma": 1 - size("one_minus_gamma", 2e-3, 5e-2),
         "policy_kwargs": {
@@ -82,8 +94,9 @@ def suggest(trial: optuna.trial.BaseTrial, env_id: str) -> tuple[dict[str, Any],
             "weight_std": size("weight_std", 1e-2, 3),
             "common_std": size("common_std", 1e-2, 100),
             "mean_std": size("mean_std", 0.1, 3),
-            "width": size("width", 0.3, 5),
-            "axis_scales": scales.tolist(),
+            "centre": centre.tolist(),
+            "width": size("width", 0.2, 5),
+            "axis_scales": scales.round(3).tolist(),
             "optimizer_kwargs": {
                 "betas": (1 - size("one_minus_beta1", 1e-2, 0.5), 1 - size("one_minus_beta2", 1e-4, 5e-2)),
                 "shared_second_moment": trial.suggest_categorical("shared_second_moment", [True, False]),
@@ -93,6 +106,12 @@ def suggest(trial: optuna.trial.BaseTrial, env_id: str) -> tuple[dict[str, Any],
     stated = read_yaml(hyperparams_path("sgmmq_paper_printed.yml"))[env_id]
     del stated["policy"], stated["n_timesteps"]
     return merge_settings(stated, choices), angles
+
+
+def choices_of(env_id: str) -> dict[str, optuna.distributions.BaseDistribution]:
+    trial = optuna.create_study().ask()
+    suggest(trial, env_id)
+    return trial.distributions
 
 
 def make_env(env_id: str, angles: bool) -> gym.Env:
@@ -142,20 +161,19 @@ def write_table(study: optuna.Study, path: Path) -> None:
 
 def read_table(path: Path, env_id: str) -> list[optuna.trial.FrozenTrial]:
     """The trials of a table, as far as the sampler and the pruner need them."""
-    task, example = TASKS[env_id], optuna.create_study().ask()
-    suggest(example, env_id)
+    task, choices = TASKS[env_id], choices_of(env_id)
     trials: list[optuna.trial.FrozenTrial] = []
     for row in csv.DictReader(path.read_text().splitlines()):
         while len(trials) < int(row["trial"]):  # One that failed at once has no row, and a number is also a seed.
             trials.append(optuna.trial.create_trial(state=optuna.trial.TrialState.FAIL))
-        point = {name: json.loads(row[name].lower()) for name in example.distributions if row.get(name)}
+        point = {name: json.loads(row[name].lower()) for name in choices if row.get(name)}
         returns = [float(each) for each in row["returns"].split()]
         ends = {cut: cut // task.eval_every for cut in task.cuts if cut // task.eval_every <= len(returns)}
         trial = optuna.trial.create_trial(
             state=optuna.trial.TrialState.COMPLETE if row["score"] else optuna.trial.TrialState.PRUNED,
             value=float(row["score"]) if row["score"] else None,
             params=point,
-            distributions={name: example.distributions[name] for name in point},
+            distributions={name: choices[name] for name in point},
             user_attrs={"returns": row["returns"], "seconds": int(row["seconds"])},
             intermediate_values={cut: float(np.mean(returns[:end][-N_AVERAGED:])) for cut, end in ends.items()},
         )
@@ -173,9 +191,9 @@ def main(argv: list[str] | None = None) -> None:
         "--point", type=json.loads, action="append", default=[], help='try this first, such as {"factor": 5}; the rest is drawn'
     )
     args = parser.parse_args(argv)
-    for point in args.point:
-        if not isinstance(point, dict) or point.keys() - {*FIRST_POINT, "four_numbers"}:
-            parser.error(f"--point takes a JSON object with some of these names: {', '.join(FIRST_POINT)}, four_numbers.")
+    names = choices_of(args.env)
+    if not all(isinstance(point, dict) and point.keys() <= names.keys() for point in args.point):
+        parser.error(f"--point takes a JSON object with some of these names: {', '.join(names)}.")
     if not args.table.parent.is_dir():
         parser.error(f"The folder of {args.table} does not exist. Create it first.")
     th.set_num_threads(1)
