@@ -102,11 +102,11 @@ def test_shipped_suites_resolve_and_share_runs(bench, monkeypatch):
         for cell in plan_cells(read_suite(name), Selection())
     }
     for task in ("Acrobot-v1", "LunarLander-v3"):
-        for label in ("SGMMQ", "DQN", "PPO"):
-            assert keys["headline", label, task] == keys["curves", label, task]
+        assert keys["headline", "SGMMQ", task] == keys["curves", "SGMMQ", task]
+        assert keys["hadamard", "rho=0", task] == keys["curves", "SGMMQ as in the paper", task]
         for algo in ("DQN", "PPO"):
             assert keys["curves", f"{algo} as in the paper", task] == keys["size", f"{algo} 512x512", task]
-    assert keys["gaussians", "Dense", "LunarLander-v3"] == keys["size", "SGMMQ K=500", "LunarLander-v3"]
+    assert keys["gaussians", "Dense", "LunarLander-v3"] == keys["hadamard", "rho=0", "LunarLander-v3"]
 
 
 def test_the_more_specific_setting_wins(bench):

@@ -17,8 +17,7 @@ from sb3_sgmm.zoo.config import hyperparams_path, read_yaml
 
 START = dict(factor=5, weight=2, weight_std=0.5, mean_std=0.3, width=2, axis_scales=[1, 1, 1, 4], projection_dim=None)
 
-
-OPEN = {"policy", "n_timesteps", "gamma", "policy_kwargs"}
+OPEN = {"policy", "n_timesteps", "gamma", "policy_kwargs", "env_wrapper"}
 
 
 def started(**changes):
@@ -37,12 +36,20 @@ def test_the_start_is_as_given(n_steps):
     assert (mixture.whiteners == th.diag(th.tensor([0.5, 0.5, 0.5, 0.125]))).all()
 
 
+def test_the_start_can_be_off_centre_and_alike_for_all_actions():
+    mixture = started(n_components=2000, weight_std=0, common_std=3, centre=[1, 0, 0, -2]).q_net.mixture
+    weights = mixture.weights.detach()
+    assert (weights[:, 0] == weights[:, 1]).all() and weights.std() == pytest.approx(3, rel=0.05)
+    np.testing.assert_allclose(mixture.means.detach().mean(dim=0), [1, 0, 0, -2], atol=0.08)
+
+
 @pytest.mark.parametrize(
     "changes, message",
     [
         (dict(factor=0), "factor must be a number above 0"),
         (dict(width=-1), "width must be a number above 0"),
         (dict(axis_scales=[1, 2]), "axis_scales must be 4 numbers"),
+        (dict(centre=[0]), "centre must be 4 numbers"),
         (dict(axis_scales=[]), "axis_scales must be 4 numbers"),
         (dict(axis_scales=[1, 1, 1, 0]), "Each of axis_scales"),
     ],
@@ -82,15 +89,20 @@ def test_the_search_and_the_preset_keep_what_the_paper_states(env_id, buffer_siz
         policy = settings["policy_kwargs"]
         assert (settings["learning_rate"], settings["batch_size"], settings["buffer_size"]) == (1e-4, 64, buffer_size)
         assert (policy["n_components"], policy["n_factors"]) == (500, 3)
-        assert {name for name in printed if settings.get(name) != printed[name]} <= OPEN
+        assert {name for name in {*printed, *settings} if settings.get(name) != printed.get(name)} <= OPEN
         assert {name for name, value in printed["policy_kwargs"].items() if policy[name] != value} <= {"optimizer_kwargs"}
 
 
-def test_a_search_goes_on_where_it_stopped(tmp_path, monkeypatch):
-    monkeypatch.setitem(search.TASKS, "Acrobot-v1", search.Task(200, 100, (100,), {}, {}))
+@pytest.mark.parametrize("databases", [("db", "db"), ("db", "new")], ids=["from the database", "from the table"])
+def test_a_search_goes_on_where_it_stopped(databases, tmp_path, monkeypatch):
+    monkeypatch.setitem(search.TASKS, "Acrobot-v1", search.Task(200, 100, (100,), {"velocity_scale": [-1]}, {}))
     monkeypatch.setattr(search, "N_EPISODES", 1)
-    for _ in range(2):
-        search.main(["Acrobot-v1", "--minutes=0.002", f"--table={tmp_path}/trials.csv", f"--storage=sqlite:///{tmp_path}/db"])
-    first, second, *_ = csv.DictReader((tmp_path / "trials.csv").read_text().splitlines())
-    assert (first["trial"], second["trial"], first["factor"]) == ("0", "1", "5") and first["width"] == "1.2"
+    tables = []
+    for name in databases:
+        search.main(["Acrobot-v1", "--minutes=0.002", f"--table={tmp_path}/t.csv", f"--storage=sqlite:///{tmp_path}/{name}"])
+        tables.append(list(csv.DictReader((tmp_path / "t.csv").read_text().splitlines())))
+    before, after = tables
+    assert after[: len(before)] == before and after[len(before)]["trial"] == str(len(before))
+    first = after[0]
+    assert (first["factor"], first["width"]) == ("5", "1.2")
     assert float(first["score"]) == np.mean([float(each) for each in first["returns"].split()])

@@ -60,6 +60,10 @@ TASKS = {
 #: The first trial: common values, and a start of about the size of a state.
 FIRST_POINT = {
     "velocity_scale": 1.5,
+    "angle_scale": 1,
+    "leg_scale": 1,
+    "height_centre": 0,
+    "leg_centre": 0,
     "one_minus_gamma": 0.01,
     "factor": 5,
     "weight": 0.3,
@@ -207,7 +211,8 @@ def main(argv: list[str] | None = None) -> None:
     )
     if not study.trials and args.table.exists():
         study.add_trials(read_table(args.table, args.env))
-    for point in args.point if study.trials else [FIRST_POINT, *args.point]:
+    first = {name: value for name, value in FIRST_POINT.items() if name in names}
+    for point in args.point if study.trials else [first, *args.point]:
         study.enqueue_trial(point, skip_if_exists=True)
     study.optimize(
         lambda trial: objective(trial, args.env),
