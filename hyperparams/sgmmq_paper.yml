@@ -1,6 +1,6 @@
 # Algorithm 1 of Vu and Slavakis (arXiv 2509.14585), with every addition of ours turned off.
 # The paper also runs n_components=50, and sparsity_coef 0.005, 0.01 and 0.05.
-# It gives no discount, betas or initial values, so those are ours.
+# What it leaves open is set, for its two tasks, as in the best trial of sb3_sgmm.benchmark.paper.search.
 
 default: &paper
   policy: MlpPolicy
@@ -29,8 +29,14 @@ default: &paper
 
 Acrobot-v1:
   <<: *paper
-  n_timesteps: 50000
+  policy: sb3_sgmm.benchmark.paper.policy.PaperPolicy
+  env_wrapper: sb3_sgmm.benchmark.tasks.wrappers.AcrobotAngles
   buffer_size: 10000
+  gamma: 0.988
+  policy_kwargs: >-
+    dict(n_components=500, projection_dim=None, n_factors=3, tie_factors=False, shared_value=False, rate_scales=(1, 1, 1),
+    factor=1.1, weight=0.004, weight_std=1.1, mean_std=1.2, width=1.1, axis_scales=[1, 1, 1.5, 1.5],
+    optimizer_kwargs=dict(betas=(0.9, 0.99913), shared_second_moment=False))
 
 LunarLander-v3:
   <<: *paper

@@ -1,6 +1,5 @@
-# Algorithm 1 of Vu and Slavakis (arXiv 2509.14585), with every addition of ours turned off.
-# The paper also runs n_components=50, and sparsity_coef 0.005, 0.01 and 0.05.
-# It gives no discount, betas or initial values, so those are ours.
+# The paper's algorithm with no search: one second moment, as it prints, and our usual start, discount and betas.
+# sgmmq_paper.yml has the best reading that we know.
 
 default: &paper
   policy: MlpPolicy

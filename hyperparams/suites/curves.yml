@@ -1,8 +1,8 @@
-# The paper's first figure. The tasks are set as in headline.yml, so the two suites share their runs.
+# The paper's first figure. Every run is shared with headline.yml, hadamard.yml or size.yml.
 title: Learning curves
 defaults:
   steps: 100000
-  seeds: {first: 1000, count: 10}
+  seeds: {first: 1000, count: 5}
   final_episodes: 100
 tasks:
   Acrobot-v1:
@@ -12,16 +12,17 @@ tasks:
     solved: 200
     eval_every: {0: 5000, 100000: 10000, 300000: 20000}
 entries:
-  - {label: SGMMQ, algo: sgmmq}
-  - label: SGMMQ dense K=50
+  - label: SGMMQ
     algo: sgmmq
-    hyperparams: {sparsity_coef: 0, policy_kwargs: {n_components: 50}}
-  - label: SGMMQ dense K=500
+    per_task:
+      LunarLander-v3: {seeds: {first: 1000, count: 20}}
+  - label: SGMMQ as in the paper
     algo: sgmmq
-    hyperparams: {sparsity_coef: 0, policy_kwargs: {n_components: 500}}
-  - {label: SGMMQ as in the paper, algo: sgmmq, config: sgmmq_paper.yml}
-  - {label: DQN, algo: dqn, seeds: {first: 1000, count: 5}}
-  - {label: PPO, algo: ppo, seeds: {first: 1000, count: 5}}
+    config: sgmmq_paper.yml
+    steps: config
+    per_task:
+      Acrobot-v1: {eval_every: 10000}
+      LunarLander-v3: {eval_every: 20000}
   # The paper's own networks. These are the widest dense runs of size.yml, which gives Acrobot fewer steps.
   - label: DQN as in the paper
     algo: sparse_dqn

@@ -1,4 +1,5 @@
-# The paper's third figure. These are the first seed of three entries of size.yml.
+# The paper's third figure, with our additions, since the paper's algorithm alone does not land.
+# These are the first seed of three entries of size.yml.
 title: The lander's Gaussians
 defaults:
   seeds: [1000]
@@ -17,7 +18,7 @@ entries:
     algo: sgmmq
     gaussians: true
     hyperparams: {sparsity_coef: 0.005, merge_redundant: false, policy_kwargs: {n_components: 500}}
-  - label: Sparse, rho=0.05
+  - label: Sparse, rho=0.01
     algo: sgmmq
     gaussians: true
-    hyperparams: {sparsity_coef: 0.05, merge_redundant: false, policy_kwargs: {n_components: 500}}
+    hyperparams: {sparsity_coef: 0.01, merge_redundant: false, policy_kwargs: {n_components: 500}}

@@ -103,10 +103,10 @@ def test_shipped_suites_resolve_and_share_runs(bench, monkeypatch):
     }
     for task in ("Acrobot-v1", "LunarLander-v3"):
         assert keys["headline", "SGMMQ", task] == keys["curves", "SGMMQ", task]
-        assert keys["hadamard", "rho=0", task] == keys["curves", "SGMMQ as in the paper", task]
+        assert keys["hadamard", "SGMMQ rho=0", task] == keys["curves", "SGMMQ as in the paper", task]
         for algo in ("DQN", "PPO"):
             assert keys["curves", f"{algo} as in the paper", task] == keys["size", f"{algo} 512x512", task]
-    assert keys["gaussians", "Dense", "LunarLander-v3"] == keys["hadamard", "rho=0", "LunarLander-v3"]
+    assert keys["gaussians", "Dense", "LunarLander-v3"] == keys["size", "SGMMQ dense 500", "LunarLander-v3"]
 
 
 def test_the_more_specific_setting_wins(bench):

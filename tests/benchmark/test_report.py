@@ -196,6 +196,12 @@ def test_many_rivals_get_a_panel_each_beside_the_first_entry(tmp_path):
     assert [len(ax.collections) for ax in families] == [3, 2, 2, 2]
 
 
+def test_a_family_that_fails_does_not_flatten_the_others(tmp_path):
+    scores = {"ours": 110, "a": -900, "b": 120, "c": 130}
+    suite = store_suite(tmp_path, {label: [result(0, score)] for label, score in scores.items()}, seeds=1)
+    assert [ax.get_ylim()[0] > 90 for ax in figures.size_figure(suite, suite.finished()).axes] == [False, True, True]
+
+
 def test_a_rival_without_results_on_a_task_has_no_panel_there(tmp_path):
     store_suite(tmp_path, {label: [result(0, 1)] for label in "abcd"}, seeds=1)
     store = ResultStore(tmp_path)

@@ -47,7 +47,7 @@ def _rival_groups(names: Sequence[str], group_of: Callable[[str], str]) -> list[
     return list(groups.values())
 
 
-def _task_panels(tasks: Sequence[str], n_groups: int) -> tuple[Figure, dict[str, list[Axes]]]:
+def _task_panels(tasks: Sequence[str], n_groups: int, share_y: bool = True) -> tuple[Figure, dict[str, list[Axes]]]:
     """For each task, a panel for each group."""
     if n_groups == 1:
         figure, axes = _panels(len(tasks))
@@ -59,12 +59,12 @@ def _task_panels(tasks: Sequence[str], n_groups: int) -> tuple[Figure, dict[str,
     for row, axes in enumerate(panels.values()):
         for index in range(n_groups):
             place, first = row * rows * columns + index + 1, axes[0] if axes else None
-            axes.append(figure.add_subplot(rows * len(tasks), columns, place, sharex=first, sharey=first))
+            axes.append(figure.add_subplot(rows * len(tasks), columns, place, sharex=first, sharey=first if share_y else None))
     return figure, panels
 
 
 def _finish_panels(axes: list[Axes], task: dict[str, Any], x_label: str, y_label: str) -> None:
-    """Label one task's panels, which share their axes. A panel that would only repeat the common line is hidden."""
+    """Label one task's panels. A panel that would only repeat the common line is hidden."""
     fewest = int(all(ax.lines for ax in axes))
     shown = [ax for ax in axes if len(ax.lines) > fewest] or axes[:1]
     for ax in axes:
@@ -76,7 +76,8 @@ def _finish_panels(axes: list[Axes], task: dict[str, Any], x_label: str, y_label
         ax.set(xlabel=x_label, ylabel=y_label if ax is shown[0] else None)
         ax.grid(alpha=0.25)
         ax.spines[["top", "right"]].set_visible(False)
-    _keep_lines_in_view(axes)
+    for ax in shown:
+        _keep_lines_in_view(ax.get_shared_y_axes().get_siblings(ax))
 
 
 def _add_legend(figure: Figure, handles: dict[str, Any], columns: int) -> None:
@@ -166,7 +167,8 @@ def size_figure(suite: SuiteOutcome, cells: Sequence[CellOutcome]) -> Figure:
     series_of = {label: entry["series"] or label for label, entry in suite.entries.items()}
     names = list(dict.fromkeys(series_of.values()))
     groups, looks = _rival_groups(names, _family), _looks(names)
-    figure, panels = _task_panels(tasks, len(groups))
+    # On one scale, a family that fails would press the others into a single line.
+    figure, panels = _task_panels(tasks, len(groups), share_y=False)
     handles = {}
     for series, look in looks.items():
         own = sorted((cell for cell in cells if series_of[cell.label] == series), key=_parameters)
@@ -239,7 +241,8 @@ def draw_figures(suite: SuiteOutcome) -> Iterator[tuple[str, str, bytes]]:
     spread = "IQM over n seeds, with 95% bootstrap intervals. The dashed line is the solved threshold."
     has_series = any(entry["series"] for entry in suite.entries.values())
     if has_series and finished:
-        yield "size", f"Final return against median size: {spread}", _png(size_figure(suite, finished))
+        caption = f"Final return against median size: {spread} Each panel has its own scale."
+        yield "size", caption, _png(size_figure(suite, finished))
     labels = list(dict.fromkeys(cell.label for cell in finished if cell.has_curves))
     if labels and all(cell.has_curves for cell in finished if has_series):
         cells = [cell for cell in finished if cell.has_curves and cell.label in labels[:MAX_CURVES]]
