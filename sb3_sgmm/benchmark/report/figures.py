@@ -252,6 +252,6 @@ def draw_figures(suite: SuiteOutcome) -> Iterator[tuple[str, str, bytes]]:
         caption = "Each Gaussian's marginal, one spread from its centre, in the colour of the action that it favours."
         yield (
             "gaussians",
-            f"{caption} The six whose weights differ most between actions are bold.",
+            f"{caption} A hollow centre lowers that action. The six whose weights differ most between actions are bold.",
             _png(gaussians_figure(suite, cells)),
         )
