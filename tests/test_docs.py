@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from sb3_sgmm import SGMMQ
+from tests import optional
 
 CLONE = Path(__file__).parent.parent
 PAGES = [CLONE / "README.md", *sorted((CLONE / "docs").glob("*.md"))]
@@ -41,6 +42,8 @@ def test_the_examples_of_actions_train_a_model(index):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_a_pages_examples_run_in_order_and_train_a_model(page, tmp_path):
+    if "import onnxruntime" in "".join(examples(page)):
+        optional.onnxruntime()
     check = (
         "assert model.num_timesteps or model._n_updates"
         if page.name != "zoo.md"

@@ -118,6 +118,11 @@ def _compressed(frame: np.ndarray | None) -> bytes:
     """Raw frames of one long episode would fill a gigabyte."""
     if frame is None:
         raise ValueError("The environment's render() gave no picture. Record without frames (--no-frames, or render=False).")
+    if not require("PIL.features", "plot").check("webp"):
+        raise ValueError(
+            "Frames are kept as WebP, and this Pillow was built without it. Install libwebp and build Pillow again, "
+            "or record without frames (--no-frames, or render=False)."
+        )
     image = require("PIL.Image", "plot").fromarray(np.asarray(frame, dtype=np.uint8))
     image.thumbnail(_LARGEST_FRAME)
     buffer = io.BytesIO()

@@ -8,8 +8,11 @@ import torch as th
 
 
 @contextmanager
-def _with_or_without_torchscript() -> Iterator[None]:
-    """geoopt scripts functions as it is imported. PyTorch warns of each, or no longer can: then they stay plain Python."""
+def optional_torchscript() -> Iterator[None]:
+    """
+    geoopt scripts functions as it is imported, and its own matrix manifold scripts more on first use.
+    PyTorch warns of each, or no longer can: then they stay plain Python.
+    """
     is_gone = not hasattr(th.jit, "script")
     if is_gone:
         vars(th.jit)["script"] = lambda function: function
@@ -22,10 +25,10 @@ def _with_or_without_torchscript() -> Iterator[None]:
             del vars(th.jit)["script"]
 
 
-with _with_or_without_torchscript():
+with optional_torchscript():
     import geoopt
 
-__all__ = ["WhitenedFrame", "geoopt"]
+__all__ = ["WhitenedFrame", "geoopt", "optional_torchscript"]
 
 
 def symmetric_part(matrices: th.Tensor) -> th.Tensor:

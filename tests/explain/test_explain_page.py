@@ -175,3 +175,11 @@ def test_bad_options_are_explained_and_write_nothing(tmp_path, monkeypatch, opti
     with pytest.raises(ValueError, match=message):
         main(["model.json", "--no-frames", *options])
     assert os.listdir() == ["model.json"]
+
+
+def test_a_pillow_without_webp_is_named_and_an_episode_without_frames_needs_none(monkeypatch):
+    monkeypatch.setattr("PIL.features.check", lambda feature: feature != "webp")
+    env = gym.make("CartPole-v1", render_mode="rgb_array")
+    with pytest.raises(ValueError, match="libwebp"):
+        record_episode(random_mixture(), env)
+    assert len(record_episode(random_mixture(), env, render=False).actions) > 1

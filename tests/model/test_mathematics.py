@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch as th
 
-from sb3_sgmm.model.manifold import WhitenedFrame, geoopt
+from sb3_sgmm.model.manifold import WhitenedFrame, geoopt, optional_torchscript
 from sb3_sgmm.model.mixture import MAX_SHARPNESS, MIN_SHARPNESS, GaussianMixtureQ
 from sb3_sgmm.model.optim import MixtureAdam
 from sb3_sgmm.training.retired import huber_widening
@@ -55,6 +55,7 @@ def test_factorised_weights_multiply_back(n_factors, tie_factors):
 
 
 @pytest.mark.parametrize(("move", "tolerance"), [("expmap", 1e-11), ("retr", 1e-4)])
+@optional_torchscript()
 def test_manifold_follows_geoopts_over_200_adam_steps(move, tolerance):
     def moving_by(manifold):
         manifold.retr = getattr(manifold, move)

@@ -192,7 +192,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--table", type=Path, required=True, help="the CSV file to write all trials to")
     parser.add_argument("--storage", default="sqlite:///paper_search.db", help="Optuna's database (%(default)s)")
     parser.add_argument(
-        "--point", type=json.loads, action="append", default=[], help='try this first, such as {"factor": 5}; the rest is drawn'
+        "--point", type=json.loads, action="append", default=[], help='try this first, as {"factor": 5}; the rest is drawn'
     )
     args = parser.parse_args(argv)
     names = choices_of(args.env)

@@ -12,7 +12,7 @@ import rl_zoo3
 import torch as th
 from stable_baselines3.common.logger import Logger
 
-from sb3_sgmm.model.manifold import geoopt
+from sb3_sgmm.model.manifold import geoopt, optional_torchscript
 from sb3_sgmm.sgmmq import SGMMQ
 from sb3_sgmm.training.trail import LONGEST_RETURN
 from sb3_sgmm.zoo.config import read_yaml
@@ -136,6 +136,8 @@ def stock_geoopt_update(n_components: int, n_features: int, batch_size: int) -> 
         ((q_values(states, precisions).gather(1, actions) - goals).square().mean() + 1e-3 * factors.square().sum()).backward()
         optimizer.step()
 
+    with optional_torchscript():
+        update()
     return update
 
 
