@@ -40,3 +40,11 @@ Acrobot-v1:
 
 LunarLander-v3:
   <<: *paper
+  policy: sb3_sgmm.benchmark.paper.policy.PaperPolicy
+  n_timesteps: 500000
+  gamma: 0.986
+  policy_kwargs: >-
+    dict(n_components=500, projection_dim=None, n_factors=3, tie_factors=False, shared_value=False, rate_scales=(1, 1, 1),
+    factor=68, weight=0.0086, weight_std=0.094, common_std=0.017, mean_std=0.63, centre=[0, 0.13, 0, 0, 0, 0, 0.11, 0.11],
+    width=0.86, axis_scales=[1, 1, 0.65, 0.65, 1.2, 0.78, 1.2, 1.2],
+    optimizer_kwargs=dict(betas=(0.57, 0.981), shared_second_moment=True))
