@@ -1,4 +1,4 @@
-# The paper's third figure, with our additions, since the paper's algorithm alone does not land.
+# The paper's third figure, with our additions, since the paper's algorithm alone keeps every Gaussian there.
 # These are the first seed of three entries of size.yml.
 title: The lander's Gaussians
 defaults:
