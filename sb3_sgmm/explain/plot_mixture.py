@@ -158,7 +158,8 @@ def _label_places(ax: "Axes", outlines: np.ndarray, centres: np.ndarray) -> list
         room = np.linalg.norm(spots[:, None] - np.array(taken), axis=2).min(axis=1).clip(max=0.2)
         room += np.linalg.norm(spots[:, None] - other_outlines, axis=2).min(axis=1, initial=0.08)
         room[: len(outline)] += 1
-        best = np.where((np.abs(spots - 0.5) < 0.45).all(axis=1), room, -1).argmax()
+        # A label is wider than it is tall, so it keeps further from the sides.
+        best = np.where((np.abs(spots - 0.5) < (0.41, 0.45)).all(axis=1), room, -1).argmax()
         taken.append(spots[best])
         places.append(candidates[best])
     return places
