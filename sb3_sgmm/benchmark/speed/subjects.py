@@ -136,6 +136,7 @@ def stock_geoopt_update(n_components: int, n_features: int, batch_size: int) -> 
         ((q_values(states, precisions).gather(1, actions) - goals).square().mean() + 1e-3 * factors.square().sum()).backward()
         optimizer.step()
 
+    # geoopt keeps what its first step scripts, so the timed steps need no such context.
     with optional_torchscript():
         update()
     return update
