@@ -13,10 +13,9 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
-from sb3_sgmm.plain import PlainMixture
 
 import sb3_sgmm
-from sb3_sgmm import SGMMQ, cli
+from sb3_sgmm import SGMMQ, PlainMixture, cli
 from sb3_sgmm.baselines import RecipeDQN, SparseDQN
 
 SUITE = """
@@ -29,19 +28,56 @@ entries:
 """
 
 
+#: The arguments that each kind of model adds to ``SMALL``. The first release had only the first three kinds.
+KINDS = {
+    "box": {},
+    "discrete": {},
+    "dict": {},
+    "tuple": {},
+    "wide": {},
+    "multi_discrete": {},
+    "multi_binary": {},
+    "masked": {"use_masking": True},
+    "three_steps": {"n_steps": 3},
+}
+SMALL = {"buffer_size": 300, "learning_starts": 100, "seed": 0, "policy_kwargs": {"n_components": 4}}
+#: The insides of the training loop, which no document, ``__all__`` or saved file names.
+INTERNAL = {f"sb3_sgmm.training.{name}" for name in ("quick", "steady", "trail")}
+
+
+def observe(kind, states):
+    """What a kind of model sees of one CartPole state, or of a batch."""
+    sides = (states[..., 2] > 0).astype(np.int64)
+    forms = {"dict": {"state": states, "side": sides}, "tuple": (states, sides)}
+    return np.concatenate([np.sin(states * rate) for rate in (1, 5, 9, 13)], -1) if kind == "wide" else forms.get(kind, states)
+
+
 def make_env(kind):
-    if kind == "discrete":
-        return gym.make("FrozenLake-v1")
+    if kind in ("discrete", "masked"):
+        return gym.make("FrozenLake-v1" if kind == "discrete" else "Taxi-v4")
     env = gym.make("CartPole-v1")
-    if kind == "box":
-        return env
-    space = spaces.Dict({"state": env.observation_space, "side": spaces.Discrete(2)})
-    return gym.wrappers.TransformObservation(env, lambda obs: {"state": obs, "side": int(obs[2] > 0)}, space)
+    actions = {"multi_discrete": spaces.MultiDiscrete([2, 3], start=[0, -1]), "multi_binary": spaces.MultiBinary(2)}
+    observations = {
+        "dict": spaces.Dict({"state": env.observation_space, "side": spaces.Discrete(2)}),
+        "tuple": spaces.Tuple([env.observation_space, spaces.Discrete(2)]),
+        "wide": spaces.Box(-1, 1, (16,)),
+    }
+    if kind in actions:
+        return gym.wrappers.TransformAction(env, lambda action: int(action[0]), actions[kind])
+    if kind in observations:
+        return gym.wrappers.TransformObservation(env, lambda obs: observe(kind, obs), observations[kind])
+    return env
 
 
 def probes(kind):
     states = np.linspace(-0.1, 0.1, 24, dtype=np.float32).reshape(4, 6).T
-    return {"box": states, "discrete": np.arange(6), "dict": {"state": states, "side": np.arange(6) % 2}}[kind]
+    if kind == "dict":
+        return {"state": states, "side": np.arange(6) % 2}
+    return np.arange(6) if kind in ("discrete", "masked") else observe(kind, states)
+
+
+def make_model(kind):
+    return SGMMQ("MultiInputPolicy" if kind == "dict" else "MlpPolicy", make_env(kind), **SMALL, **KINDS[kind])
 
 
 def public_names():
@@ -60,16 +96,19 @@ def public_names():
         module = ".".join(file.relative_to(root.parent).with_suffix("").parts).removesuffix(".__init__")
         existing = vars(__import__(module, fromlist=["*"]))
         found[module] = sorted(name for name in names if not name.startswith("_") and name in existing)
-    return found
+    return {module: names for module, names in found.items() if module not in INTERNAL}
 
 
 def main(folder):
     values = {}
-    for kind in ("dict", "discrete", "box"):
-        policy = "MultiInputPolicy" if kind == "dict" else "MlpPolicy"
-        model = SGMMQ(policy, make_env(kind), buffer_size=300, learning_starts=100, seed=0, policy_kwargs={"n_components": 4})
-        model.learn(250).save(folder / f"{kind}.zip")
+    for kind in reversed(KINDS):
+        model = make_model(kind).learn(250)
+        model.save(folder / f"{kind}.zip")
         values[kind] = model.q_values(probes(kind)).tolist()
+        np.save(folder / f"{kind}.vector.npy", model.policy.parameters_to_vector())
+        if kind != "box":
+            model.save_replay_buffer(folder / f"{kind}.buffer.pkl")
+            model.export(folder / f"{kind}.json")
     model.policy.save(str(folder / "policy.pth"))
     model.save_replay_buffer(folder / "buffer.pkl")
     values["buffer"] = model.replay_buffer.observations.sum(axis=(0, 1), dtype=float).tolist()
