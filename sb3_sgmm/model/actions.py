@@ -1,18 +1,15 @@
-"""Actions of any supported space as columns of Q: one column for each choice of each actuator."""
+"""Actions of any supported space as columns of Q: one for each choice of a discrete actuator, three for a continuous one."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from gymnasium import spaces
 
-_BINNING = """
-    levels = np.linspace(env.action_space.low, env.action_space.high, 3)
-    env = gym.wrappers.TransformAction(
-        env, lambda choices: np.choose(choices, levels), gym.spaces.MultiDiscrete([3] * levels.shape[1])
-    )"""
+from sb3_sgmm.model.mask_shapes import parse_masks
 
 
 @dataclass(frozen=True)
@@ -23,25 +20,29 @@ class Actuators:
     :param firsts: Each actuator's first choice
     :param counts: Its number of choices
     :param is_vector: Whether an action is an array with an entry for each actuator, or one number
+    :param dtype: The name of an action's NumPy type
     """
 
     firsts: tuple[int, ...]
     counts: tuple[int, ...]
     is_vector: bool = False
+    dtype: str = field(default="int64", compare=False)
+    is_continuous: ClassVar[bool] = False
 
-    @classmethod
-    def from_space(cls, space: spaces.Space) -> "Actuators":
+    @staticmethod
+    def from_space(space: spaces.Space) -> "Actuators":
+        dtype = str(space.dtype)
         if isinstance(space, spaces.Discrete):
-            return cls((int(space.start),), (int(space.n),))
+            return Actuators((int(space.start),), (int(space.n),), False, dtype)
         if isinstance(space, spaces.MultiDiscrete) and space.nvec.ndim == 1:
-            return cls(tuple(space.start.tolist()), tuple(space.nvec.tolist()), True)
+            return Actuators(tuple(space.start.tolist()), tuple(space.nvec.tolist()), True, dtype)
         if isinstance(space, spaces.MultiBinary) and isinstance(space.n, int):
-            return cls((0,) * space.n, (2,) * space.n, True)
-        advice = "Map one of those onto these actions with gymnasium.wrappers.TransformAction."
+            return Actuators((0,) * space.n, (2,) * space.n, True, dtype)
         if isinstance(space, spaces.Box):
-            advice = f"Use SAC or PPO, or give each number a few levels:{_BINNING}"
+            return BoxActuators.between(space.low, space.high, dtype)
         raise ValueError(
-            f"SGMMQ needs a Discrete action space, or a flat MultiDiscrete or MultiBinary one, not {space}. {advice}"
+            f"SGMMQ needs a Discrete or Box action space, or a flat MultiDiscrete or MultiBinary one, not {space}. "
+            "Map one of those onto these actions with gymnasium.wrappers.TransformAction."
         )
 
     @cached_property
@@ -70,28 +71,53 @@ class Actuators:
     def greedy(self, q_values: np.ndarray, masks: np.ndarray | None = None) -> np.ndarray:
         """The best allowed action for each row of Q-values."""
         if self.is_vector:
-            return self.best_columns(q_values, masks) - self.shifts
+            return (self.best_columns(q_values, masks) - self.shifts).astype(self.dtype)
         best = (q_values if masks is None else np.where(masks, q_values, -np.inf)).argmax(-1)
-        return np.asarray(best + self.firsts[0] if self.firsts[0] else best)
+        return np.asarray(best + self.firsts[0] if self.firsts[0] else best, self.dtype)
 
     def random(self, mask: np.ndarray) -> np.ndarray:
         """One of the actions that a mask allows, each as likely as another."""
         return self.greedy(np.random.random(self.n_columns), mask)
 
+    @property
+    def action_shape(self) -> tuple[int, ...]:
+        return (len(self.counts),) if self.is_vector else ()
+
+    def values(self, q_values: np.ndarray, actions: Any) -> np.ndarray:
+        """The Q of ``actions``, from (..., A) Q-values. One action serves a batch of rows, and one row a batch of actions."""
+        entries = self._entries(actions)
+        if q_values.ndim == entries.ndim == 2 and len(q_values) != len(entries) and 1 not in (len(q_values), len(entries)):
+            raise ValueError(f"There are {len(q_values)} observations and {len(entries)} actions. Give one action for each.")
+        return (q_values * self.column_weights(entries)).sum(axis=-1)
+
+    def column_weights(self, entries: np.ndarray) -> np.ndarray:
+        """How much each column counts in the Q of actions: shape (..., A) from (..., H)."""
+        places = entries - self.firsts
+        if not ((places >= 0) & (places < self.counts) & (places == np.floor(places))).all():
+            raise ValueError(
+                f"An action is not in the action space, whose choices start at {self.firsts} and number {self.counts}."
+            )
+        return ((entries + self.shifts)[..., None] == np.arange(self.n_columns)).mean(axis=-2)
+
+    def _entries(self, actions: Any) -> np.ndarray:
+        """One action as (H,), or a batch as (N, H)."""
+        array, size = np.asarray(actions, np.float64), len(self.counts)
+        if array.shape == self.action_shape or (array.ndim == 0 and size == 1):
+            return array.reshape(size)
+        if array.ndim and (array.shape[1:] == self.action_shape or (size == 1 and array.size == len(array))):
+            return array.reshape(-1, size)
+        raise ValueError(f"An action must have shape {self.action_shape}, or be a batch of those, not {array.shape}.")
+
     def as_masks(self, masks: Any, shape: tuple[int, ...]) -> np.ndarray:
-        """Masks as booleans of the ``shape`` of the Q-values that they are for. One mask serves a whole batch."""
-        try:
-            array = np.asarray(masks, dtype=bool)
-        except (TypeError, ValueError):
-            array = np.empty(0, bool)
-        if array.shape == shape:
-            return array
-        if array.shape in ((self.n_columns,), (1, self.n_columns)):
-            return np.broadcast_to(array.ravel(), shape)
-        joined = ", the actuators' masks joined end to end" if self.is_vector else ""
-        raise ValueError(
-            f"An action mask must be {self.n_columns} booleans{joined}, so the shape here must be {shape}. Got {masks!r:.120}"
-        )
+        """A copy of the masks, as booleans of the ``shape`` of the Q-values that they are for. One mask serves a batch."""
+        array = parse_masks(masks, self.counts, self.is_vector, math.prod(shape[:-1]))
+        if array is None:
+            joined = ", the actuators' masks joined end to end or as a tuple" if self.is_vector else ""
+            raise ValueError(
+                f"An action mask must be {self.n_columns} booleans{joined}, so the shape here must be {shape}. "
+                f"Got {masks!r:.120}"
+            )
+        return array.reshape(shape)
 
     def checked_masks(self, masks: Any, shape: tuple[int, ...]) -> np.ndarray:
         """:meth:`as_masks`, for states that must act."""
@@ -103,3 +129,111 @@ class Actuators:
                 what = f"no choice of actuator {index}" if self.is_vector else "no action"
                 raise ValueError(f"An action mask allows {what} in a state that must act. Allow one, or end the episode there")
         return array
+
+
+@dataclass(frozen=True)
+class BoxActuators(Actuators):
+    """
+    Continuous actuators. Each has three columns: Q at its low end, its middle and its high end.
+
+    Between them Q is the parabola through the three. A *scaled* action runs from -1 to 1, as in SB3's replay buffers.
+    An actuator whose bounds are equal stays at a scaled 0. Make one with :meth:`between`.
+
+    :param low: Each actuator's lower bound, in the order of the flattened action
+    :param high: Its upper bound
+    :param shape: The shape of an action
+    """
+
+    low: tuple[float, ...] = ()
+    high: tuple[float, ...] = ()
+    shape: tuple[int, ...] = ()
+    is_continuous: ClassVar[bool] = True
+
+    @classmethod
+    def between(cls, low: Any, high: Any, dtype: str = "float32") -> "BoxActuators":
+        """The actuators of ``Box(low, high, dtype=dtype)``, for two arrays of an action's shape."""
+        low, high = np.asarray(low, np.float64), np.asarray(high, np.float64)
+        # Many environments write "unbounded" as the largest number of the type.
+        limit = np.iinfo(np.int64).max if np.dtype(dtype).kind == "i" else np.finfo(np.float32).max
+        if not (np.abs([low, high]) < limit).all():
+            raise ValueError(
+                f"SGMMQ needs finite bounds on every action, and these run from {low} to {high}. State the range that the "
+                "actuators have: env = gymnasium.wrappers.TransformAction(env, lambda action: action, Box(low, high))."
+            )
+        if not low.size or (low > high).any():
+            raise ValueError(f"A Box needs at least one action, with low no larger than high. These run from {low} to {high}.")
+        bounds = tuple(low.ravel().tolist()), tuple(high.ravel().tolist())
+        return cls((0,) * low.size, (3,) * low.size, True, np.dtype(dtype).name, *bounds, low.shape)
+
+    @property
+    def action_shape(self) -> tuple[int, ...]:
+        return self.shape
+
+    @cached_property
+    def limits(self) -> np.ndarray:
+        """The lower and the upper bounds, shape (2, H)."""
+        return np.array([self.low, self.high])
+
+    @cached_property
+    def middles(self) -> np.ndarray:
+        return self.limits.mean(axis=0)
+
+    @cached_property
+    def half_ranges(self) -> np.ndarray:
+        return (self.limits[1] - self.limits[0]) / 2
+
+    @cached_property
+    def reaches(self) -> np.ndarray:
+        """How far each scaled action may go from zero: 1, or 0 between equal bounds."""
+        return (self.half_ranges > 0).astype(np.float64)
+
+    @cached_property
+    def is_whole(self) -> bool:
+        """Whether actions are rounded to whole numbers."""
+        return np.dtype(self.dtype).kind != "f"
+
+    def scale(self, actions: Any) -> np.ndarray:
+        """Actions in the task's units, (..., *shape), as scaled ones, (..., H)."""
+        array = np.asarray(actions, np.float64)
+        return self._scaled(array.reshape(*array.shape[: array.ndim - len(self.shape)], len(self.counts)))
+
+    def _scaled(self, entries: np.ndarray) -> np.ndarray:
+        return (entries - self.middles) * self.reaches / np.where(self.reaches, self.half_ranges, 1.0)
+
+    def unscale(self, scaled: np.ndarray) -> np.ndarray:
+        """Scaled actions, (..., H), within the bounds and in the task's units, dtype and shape."""
+        low, high = self.limits
+        # Written from the ends, so that -1 and 1 give the bounds exactly.
+        entries = np.minimum(np.maximum(low * (0.5 - 0.5 * scaled) + high * (0.5 + 0.5 * scaled), low), high)
+        return (entries.round() if self.is_whole else entries).astype(self.dtype).reshape((*scaled.shape[:-1], *self.shape))
+
+    def parabolas(self, q_values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The slope b and the curvature c, each (..., H), in Q(a) = Q(0) + b a - c a^2."""
+        at_low, at_middle, at_high = q_values[..., 0::3], q_values[..., 1::3], q_values[..., 2::3]
+        return (at_high - at_low) / 2, at_middle - (at_high + at_low) / 2
+
+    def best_scaled(self, q_values: np.ndarray) -> np.ndarray:
+        """Each parabola's peak, or its better end where it has none in range. A flat Q gives the middle."""
+        slopes, curvatures = self.parabolas(q_values)
+        has_peak = np.abs(slopes) < 2 * curvatures
+        ends = np.where(slopes > 0, 1.0, np.where((slopes < 0) | (curvatures < 0), -1.0, 0.0))
+        return np.where(has_peak, slopes / np.where(has_peak, 2 * curvatures, 1.0), ends) * self.reaches
+
+    def greedy(self, q_values: np.ndarray, masks: np.ndarray | None = None) -> np.ndarray:
+        return self.unscale(self.best_scaled(q_values))
+
+    def column_weights(self, entries: np.ndarray) -> np.ndarray:
+        low, high = self.limits
+        slack = 1e-6 * np.maximum(np.abs(low), np.abs(high))
+        if not ((entries >= low - slack) & (entries <= high + slack)).all():
+            raise ValueError(f"An action lies outside the bounds, {low} to {high}. Give actions in the task's own units.")
+        return parabola_weights(self._scaled(entries)) / len(self.counts)
+
+    def as_masks(self, masks: Any, shape: tuple[int, ...]) -> np.ndarray:
+        raise ValueError("Action masks apply to discrete actions only, and these are continuous. Leave the masks out")
+
+
+def parabola_weights(scaled: np.ndarray) -> np.ndarray:
+    """Lagrange's weights of the three columns at scaled actions: shape (..., 3 H) from (..., H)."""
+    weights = np.stack([scaled * (scaled - 1) / 2, 1 - scaled * scaled, scaled * (scaled + 1) / 2], axis=-1)
+    return weights.reshape(*scaled.shape[:-1], -1)
