@@ -1,0 +1,1 @@
+"""Distilling any policy into a few Gaussians."""

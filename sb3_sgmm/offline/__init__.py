@@ -1,0 +1,1 @@
+"""Learning from a log of a plant or a controller."""
