@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from sb3_sgmm.model.actions import Actuators
+from sb3_sgmm.model.actions import Actuators, BoxActuators
 from sb3_sgmm.model.observations import Part
 from sb3_sgmm.model.visited import Visits
 from sb3_sgmm.portable.plain import PlainMixture
 
 _FORMAT = "sb3-sgmm"
-_VERSION = 2
+_VERSION = 3
 
 
 def json_text(mixture: PlainMixture) -> str:
@@ -38,14 +38,21 @@ def json_text(mixture: PlainMixture) -> str:
     if mixture.visits is not None:
         fields["visits"] = {name: row.tolist() for name, row in mixture.visits._asdict().items()}
     actuators = mixture.actuators
-    if mixture.projection is not None or mixture.offset or actuators.is_vector or mixture.use_masking:
+    needs_version_3 = actuators.is_continuous or mixture.preferences
+    if needs_version_3 or mixture.projection is not None or mixture.offset or actuators.is_vector or mixture.use_masking:
+        choices = list(zip(actuators.firsts, actuators.counts, strict=True))
         fields |= {
             "version": 2,
             "projection": None if mixture.projection is None else mixture.projection.tolist(),
             "offset": mixture.offset,
-            "actuators": list(zip(actuators.firsts, actuators.counts, strict=True)) if actuators.is_vector else None,
+            "actuators": choices if actuators.is_vector else None,
             "use_masking": mixture.use_masking,
         }
+    if needs_version_3:
+        fields |= {"version": 3, "box": _write_box(actuators), "preferences": mixture.preferences}
+    # Earlier readers pass over this field, and give int64 as they always did.
+    if actuators.dtype != "int64" or needs_version_3:
+        fields["action_dtype"] = actuators.dtype
     lines = ",\n".join(f'  "{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
     return f"{{\n{lines}\n}}\n"
 
@@ -63,9 +70,15 @@ def load_json(path: str | os.PathLike[str]) -> PlainMixture:
         raise ValueError(f"{path} is not JSON ({error}). Write one with model.export('policy.json').") from error
     if not isinstance(fields, dict) or fields.get("format") != _FORMAT:
         raise ValueError(f'{path} is not an exported policy: it lacks "format": "{_FORMAT}".')
-    if fields.get("version") not in range(1, _VERSION + 1):
+    version = fields.get("version")
+    if type(version) not in (int, float) or not version >= 1 or version % 1:
         raise ValueError(
-            f"{path} has format version {fields.get('version')!r}, and this release reads up to version {_VERSION}. "
+            f'{path} is damaged: its "version" must be a whole number from 1, without quotes, not {json.dumps(version):.40}. '
+            "Correct it, or export the model again."
+        )
+    if version > _VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads up to version {_VERSION}. "
             "Upgrade sb3-sgmm, or export the model again."
         )
     try:
@@ -85,16 +98,25 @@ def _read_mixture(fields: dict[str, Any]) -> PlainMixture:
             raise ValueError(f"the field '{name}' cannot be read ({type(error).__name__}: {error})") from error
 
     later = {"visits": read("visits", _read_visits, True)} if "visits" in fields else {}
-    if fields["version"] == 2:
+    if fields["version"] >= 2:
         later |= {
             "projection": read("projection", _numbers, True),
             "offset": read("offset", float),
-            "actuators": read("actuators", _read_actuators, True),
             "use_masking": read("use_masking", _flag),
         }
+    means, whiteners, weights = (read(name, _numbers) for name in ("means", "whiteners", "weights"))
+    dtype = read("action_dtype", _numeric_type) if "action_dtype" in fields or fields["version"] >= 3 else "int64"
+    actuators = Actuators((read("first_action", _whole),), weights.shape[-1:], dtype=dtype)
+    if fields["version"] >= 2:
+        actuators = read("actuators", lambda pairs: _read_actuators(pairs, dtype), True) or actuators
+    if fields["version"] >= 3:
+        actuators = read("box", lambda box: _read_box(box, dtype), True) or actuators
+        later["preferences"] = read("preferences", _flag)
     mixture = PlainMixture(
-        *(read(name, _numbers) for name in ("means", "whiteners", "weights")),
-        first_action=read("first_action", _whole),
+        means,
+        whiteners,
+        weights,
+        actuators=actuators,
         cutoff=read("cutoff", float),
         clip=read("clip", _read_limits),
         domain=read("domain", _read_limits),
@@ -129,9 +151,26 @@ def _ranges(pairs: Any) -> tuple[tuple[int, int], ...]:
     return ranges
 
 
-def _read_actuators(pairs: Any) -> Actuators:
+def _numeric_type(name: Any) -> str:
+    if not isinstance(name, str) or np.dtype(name).kind not in "biuf":
+        raise ValueError(f"{name!r} is not the name of a NumPy type of numbers")
+    return np.dtype(name).name
+
+
+def _read_actuators(pairs: Any, dtype: str) -> Actuators:
     firsts, counts = zip(*_ranges(pairs), strict=True)
-    return Actuators(firsts, counts, is_vector=True)
+    return Actuators(firsts, counts, True, dtype)
+
+
+def _write_box(actuators: Actuators) -> dict[str, Any] | None:
+    if not isinstance(actuators, BoxActuators):
+        return None
+    return {"shape": actuators.shape, "low": actuators.low, "high": actuators.high}
+
+
+def _read_box(box: dict[str, Any], dtype: str) -> BoxActuators:
+    shape = tuple(map(_whole, box["shape"]))
+    return BoxActuators.between(_numbers(box["low"]).reshape(shape), _numbers(box["high"]).reshape(shape), dtype)
 
 
 def _read_visits(rows: dict[str, Any]) -> Visits:

@@ -1,47 +1,53 @@
 """Names of axes and actions. They are labels only: nothing that learns or acts reads them."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from sb3_sgmm.model.actions import Actuators
-
-_CLASSIC_TASKS = {
-    "CartPole": (
-        ("cart position", "cart velocity", "pole angle", "pole angular velocity"),
-        ("push left", "push right"),
-    ),
-    "Acrobot": (
-        ("cos joint 1", "sin joint 1", "cos joint 2", "sin joint 2", "joint 1 velocity", "joint 2 velocity"),
-        ("torque -1", "no torque", "torque +1"),
-    ),
-    "MountainCar": (
-        ("position", "velocity"),
-        ("accelerate left", "coast", "accelerate right"),
-    ),
-    "LunarLander": (
-        ("x", "y", "x velocity", "y velocity", "angle", "angular velocity", "left leg contact", "right leg contact"),
-        ("do nothing", "left engine", "main engine", "right engine"),
-    ),
-}
+from sb3_sgmm.model.observations import Part
+from sb3_sgmm.portable.task_names import TASK_NAMES, TaskNames
 
 
 def built_in_names(env_id: str | None, n_axes: int, n_actions: int) -> tuple[tuple[str, ...] | None, tuple[str, ...] | None]:
-    """The axis names and the action names of a classic task. Each is None if unknown, or if a wrapper changed the count."""
-    axes, actions = _CLASSIC_TASKS.get((env_id or "").rsplit("-v", 1)[0], ((), ()))
-    return axes if len(axes) == n_axes else None, actions if len(actions) == n_actions else None
+    """
+    The axis names and the action names of a known task. Each is None if unknown, or if a wrapper changed the count.
+
+    :param n_actions: The action names needed: one for each discrete choice, or for each continuous actuator
+    """
+    axes, actions = TASK_NAMES.get((env_id or "").rsplit("-v", 1)[0], TaskNames([], ()))
+    return next((names for names in axes if len(names) == n_axes), None), actions if len(actions) == n_actions else None
 
 
 def env_id_of(env: Any) -> str | None:
-    """The id of a VecEnv's environment, if it has one that can be read without messaging a worker process."""
+    """The id of a VecEnv's task, if it has one that can be read without messaging a worker process."""
     envs = [] if env is None else getattr(env.unwrapped, "envs", [])
     spec = getattr(envs[0].unwrapped, "spec", None) if envs else None
-    return None if spec is None else spec.id
+    # With a map or a body of the user's own, it is no longer the task that the id names.
+    if spec is None or spec.kwargs.get("desc") is not None or spec.kwargs.get("xml_file"):
+        return None
+    return spec.id.replace("LunarLander-", "LunarLanderContinuous-") if spec.kwargs.get("continuous") else spec.id
 
 
 def numbered_actions(actuators: Actuators) -> tuple[str, ...]:
+    """A name for each discrete choice, or for each continuous actuator."""
+    if actuators.is_continuous:
+        return tuple(Part("action", actuators.action_shape).entry_names())
     pattern = "action[{}]={}" if actuators.is_vector else "action {1}"
     choices = enumerate(zip(actuators.firsts, actuators.counts, strict=True))
     return tuple(pattern.format(index, choice) for index, (first, count) in choices for choice in range(first, first + count))
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """``"torque (N·m)"`` as ``("torque", "N·m")``. Without a space and a last pair of round brackets, the unit is empty."""
+    found = re.fullmatch(r"(.*\S) +\(((?:[^()]|\([^()]*\))+)\)", name)
+    return (found[1], found[2].strip()) if found else (name, "")
+
+
+def split_categories(names: Sequence[str]) -> tuple[str, tuple[str, ...]]:
+    """``["gear=low", "gear=high"]`` as ``("gear", ("low", "high"))``. Names that share no such start give an empty one."""
+    measurements, signs, categories = zip(*(name.partition("=") for name in names), strict=True)
+    return (measurements[0], categories) if all(signs) and len(set(measurements)) == 1 else ("", tuple(names))
 
 
 def checked_names(names: Iterable[str], count: int, kind: str) -> tuple[str, ...]:

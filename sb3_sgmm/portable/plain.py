@@ -2,6 +2,7 @@
 
 import copy
 import operator
+import os
 import warnings
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -19,6 +20,8 @@ from sb3_sgmm.portable.names import built_in_names, checked_names, env_id_of, nu
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecNormalize
 
+    from sb3_sgmm.explain import Explanation
+
 __all__ = ["PlainMixture"]
 
 # Numbers in one temporary array: few enough to stay in the cache.
@@ -31,7 +34,9 @@ class PlainMixture:
 
     The state s is the flattened observation, of D axes. z is s itself, or ``projection @ s`` if there is a projection.
 
-    Make one with :meth:`from_model` or ``sb3_sgmm.export.load_json``.
+    A continuous actuator has three of the A columns, for its low end, its middle and its high end.
+
+    Make one with :meth:`from_model`, ``sb3_sgmm.distill`` or ``sb3_sgmm.export.load_json``.
 
     :param means: Shape (K, d), where d is the size of z
     :param whiteners: Shape (K, d, d). An axis that the mixture ignores is a zero column in all of them.
@@ -46,6 +51,7 @@ class PlainMixture:
     :param actuators: How the columns of ``weights`` divide among several actuators. By default there is one.
     :param use_masking: Whether the policy was trained with action masks, and so needs them to act
     :param visits: A summary of the states of training, or None
+    :param preferences: Whether the outputs only rank the actions, as a distilled student's do, and estimate no return
     """
 
     # Defaults on the class serve mixtures that were pickled before these existed.
@@ -53,6 +59,7 @@ class PlainMixture:
     offset = 0.0
     use_masking = False
     visits: Visits | None = None
+    preferences = False
 
     def __init__(
         self,
@@ -70,12 +77,14 @@ class PlainMixture:
         actuators: Actuators | None = None,
         use_masking: bool = False,
         visits: Visits | None = None,
+        preferences: bool = False,
     ) -> None:
         self.means = np.array(means, dtype=np.float64)
         self.whiteners = np.array(whiteners, dtype=np.float64)
         self.weights = np.array(weights, dtype=np.float64)
         self.projection = None if projection is None else np.array(projection, dtype=np.float64)
         self.offset, self.use_masking, self.visits = float(offset), bool(use_masking), visits
+        self.preferences = bool(preferences)
         self._check_arrays()
         self.n_components, self.n_axes = len(self.means), (self.means if self.projection is None else self.projection).shape[1]
         self.n_actions = self.weights.shape[1]
@@ -85,6 +94,8 @@ class PlainMixture:
             raise ValueError(
                 f"The actuators have {self.actuators.n_columns} choices, but weights has {self.n_actions} columns."
             )
+        if self.use_masking and self.actuators.is_continuous:
+            raise ValueError("Action masks apply to discrete actions only, and these are continuous. Leave use_masking out.")
         if visits is not None and (np.shape(visits) != (len(Visits._fields), self.n_axes) or not np.isfinite(visits).all()):
             raise ValueError(f"Each array of visits must be {self.n_axes} finite numbers.")
         self.cutoff = float(cutoff)
@@ -168,18 +179,19 @@ class PlainMixture:
         """
         Return the same mixture with other labels.
 
-        :param axes: One name for each number of the flattened observation
-        :param actions: One name for each action
-        :param env_id: A classic task, whose built-in names are used where there are none yet
+        :param axes: One name for each number of the flattened observation. A unit goes last, in brackets:
+            "speed (m/s)". The axes of a categorical entry are named "measurement=category".
+        :param actions: One name for each discrete action, or for each continuous actuator
+        :param env_id: A Gymnasium task, whose built-in names are used where there are none yet
         """
-        known_axes, known_actions = built_in_names(env_id, self.n_axes, self.n_actions)
+        known_axes, known_actions = built_in_names(env_id, self.n_axes, len(self._numbered_actions))
         named = copy.copy(self)
         if axes is not None:
             named.axis_names = checked_names(axes, self.n_axes, "axis")
         elif known_axes and self.axis_names == self._numbered_axes:
             named.axis_names = known_axes
         if actions is not None:
-            named.action_names = checked_names(actions, self.n_actions, "action")
+            named.action_names = checked_names(actions, len(self._numbered_actions), "action")
         elif known_actions and self.action_names == self._numbered_actions:
             named.action_names = known_actions
         return named
@@ -191,7 +203,13 @@ class PlainMixture:
     def n_parameters(self) -> int:
         """The numbers that define Q: a mean, a covariance and the weights of each Gaussian, and any projection and offset."""
         size, n_projection = self.means.shape[1], 0 if self.projection is None else self.projection.size
-        return self.n_components * (size + size * (size + 1) // 2 + self.n_actions) + n_projection + bool(self.offset)
+        n_spreads = size if self.is_axis_aligned else size * (size + 1) // 2
+        return self.n_components * (size + n_spreads + self.n_actions) + n_projection + bool(self.offset)
+
+    @property
+    def is_axis_aligned(self) -> bool:
+        """Whether this is a student whose Gaussians have one spread for each axis. A model's only start out so."""
+        return self.preferences and not (self.whiteners * (1 - np.eye(self.means.shape[1]))).any()
 
     @property
     def used_axes(self) -> np.ndarray:
@@ -246,11 +264,18 @@ class PlainMixture:
         """The (n, A) values at (n, D) states."""
         return self.activations(self.exponents(states)) @ self.weights + self.offset
 
-    def q_values(self, observation: Any) -> np.ndarray:
-        """The value of every action: shape (A,) for one observation, (n, A) for a batch."""
+    def q_values(self, observation: Any, actions: ArrayLike | None = None) -> np.ndarray:
+        """
+        The mixture's outputs: Q-values, or a student's preferences.
+
+        :param observation: One observation or a batch
+        :param actions: An action for each observation, as the environment takes them
+        :return: Every column, (A,) or (n, A). Given ``actions``, one number for each of those.
+        """
         states, is_batch = self.flatten(observation)
         values = self.state_values(states)
-        return values if is_batch else values[0]
+        values = values if is_batch else values[0]
+        return values if actions is None else self.actuators.values(values, actions)
 
     def predict(
         self,
@@ -266,6 +291,24 @@ class PlainMixture:
             warnings.warn("This policy was trained with action masks, and got none. Pass action_masks.", stacklevel=2)
         masks = None if action_masks is None else self.actuators.checked_masks(action_masks, values.shape)
         return self.actuators.greedy(values, masks), state
+
+    def explain(self, observation: Any, action_masks: ArrayLike | None = None) -> "Explanation":
+        """Say what the decision at one observation rests on, and what would change it."""
+        from sb3_sgmm.explain import explain_mixture
+
+        return explain_mixture(self, observation, action_masks=action_masks)
+
+    def describe(self) -> str:
+        """The whole policy as text, in its names and units."""
+        from sb3_sgmm.explain.description import describe
+
+        return describe(self)
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write the policy to a file whose name ends in .h, .onnx or .json."""
+        from sb3_sgmm.export import export_mixture
+
+        export_mixture(self, path)
 
 
 def _checked_limits(limits: ArrayLike | None, n_axes: int, name: str) -> np.ndarray:

@@ -235,7 +235,11 @@ def test_version_1_stays_readable(tmp_path):
     [
         (json.dumps(VERSION_1)[:50], "is not JSON"),
         ("[]", "not an exported policy"),
-        (json.dumps({**VERSION_1, "version": 3}), "version 3.*Upgrade"),
+        (json.dumps({**VERSION_1, "version": 4}), "version 4.*Upgrade"),
+        *(
+            (json.dumps({**VERSION_1, "version": bad}), "whole number from 1, without quotes")
+            for bad in ("2", True, None, 1.5)
+        ),
         (json.dumps({key: value for key, value in VERSION_1.items() if key != "means"}), "lacks the field 'means'"),
         (json.dumps({**VERSION_1, "weights": [[1.0], [2.0]]}), "damaged.*shapes"),
         (json.dumps({**VERSION_1, "means": [[None]]}), "damaged.*NaN"),

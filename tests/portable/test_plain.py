@@ -1,13 +1,13 @@
 import subprocess
 import sys
 
-import gymnasium as gym
 import numpy as np
 import pytest
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
-from sb3_sgmm.portable.names import built_in_names
+from sb3_sgmm.export import load_json
+from sb3_sgmm.model.actions import BoxActuators
 from sb3_sgmm.portable.plain import PlainMixture
 from tests.mixtures import (
     SPACES,
@@ -119,11 +119,21 @@ def test_names_are_counted_kept_and_printable():
         mixture.with_names(axes="abcd")
 
 
-@pytest.mark.parametrize("env_id", ["CartPole-v1", "Acrobot-v1", "MountainCar-v0", "LunarLander-v3"])
-def test_classic_tasks_have_names(env_id):
-    env = gym.make(env_id)
-    assert None not in built_in_names(env_id, env.observation_space.shape[0], env.action_space.n)
-    assert built_in_names(env_id, 2 * env.observation_space.shape[0], env.action_space.n)[0] is None
+def test_continuous_actions_have_a_name_for_each_actuator_and_a_q_of_their_own():
+    mixture = random_mixture(n_axes=3, n_actions=3, actuators=BoxActuators.between([-2.0], [2.0]))
+    assert mixture.action_names == ("action[0]",)
+    assert mixture.with_names(env_id="Pendulum-v1").action_names == ("torque (N·m)",)
+    state, torques = np.zeros(3), np.linspace(-2, 2, 4001)[:, None]
+    values = mixture.q_values(state, torques)
+    np.testing.assert_allclose(values[::2000], mixture.q_values(state))
+    np.testing.assert_allclose(mixture.predict(state)[0], torques[values.argmax()], atol=1e-3)
+
+
+def test_a_mixture_explains_and_exports_itself(tmp_path):
+    mixture = random_mixture(preferences=True)
+    assert mixture.explain(np.zeros(4)).action == mixture.predict(np.zeros(4))[0]
+    mixture.export(tmp_path / "student.json")
+    np.testing.assert_equal(vars(load_json(tmp_path / "student.json")), vars(mixture))
 
 
 def test_importing_loads_no_plotting_or_onnx():
