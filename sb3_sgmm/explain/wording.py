@@ -1,16 +1,14 @@
 """One decision in sentences and rows, which the printed table, the page and the picture share."""
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from sb3_sgmm.explain.decision import Decision
 from sb3_sgmm.explain.measurements import by_measurement, seen_ranges, spelt, strangeness
 from sb3_sgmm.explain.text import number
 from sb3_sgmm.portable.plain import PlainMixture
-
-if TYPE_CHECKING:
-    from sb3_sgmm.explain.explanation import Explanation
 
 # Beyond this many spreads every activation is below 0.0002.
 UNFAMILIAR_DISTANCE = 3.0
@@ -34,7 +32,7 @@ def action_name(mixture: PlainMixture, action: Any, unlike: Any = None) -> str:
     return ", ".join(mixture.action_names[column] for column in (differing if differing.size else columns))
 
 
-def _change(mixture: PlainMixture, explanation: "Explanation", rank: int) -> tuple[str, str, str]:
+def _change(mixture: PlainMixture, explanation: Decision, rank: int) -> tuple[str, str, str]:
     """The new action, the new value and the present one, with digits enough to tell the two apart."""
     axis, value, action = explanation.counterfactuals[rank]
     measurement = explanation.measurements[axis]
@@ -50,7 +48,7 @@ def _change(mixture: PlainMixture, explanation: "Explanation", rank: int) -> tup
     )
 
 
-def headline(mixture: PlainMixture, explanation: "Explanation") -> str:
+def headline(mixture: PlainMixture, explanation: Decision) -> str:
     """One decision in a sentence or two."""
     chosen = action_name(mixture, explanation.action)
     if np.array_equal(explanation.action, explanation.runner_up):
@@ -68,7 +66,7 @@ def headline(mixture: PlainMixture, explanation: "Explanation") -> str:
     return f"{sentence} It would choose '{action}' if {name} were {value} instead of {present}."
 
 
-def forbidden(mixture: PlainMixture, explanation: "Explanation") -> str:
+def forbidden(mixture: PlainMixture, explanation: Decision) -> str:
     """What the mask rules out, or nothing."""
     names = (
         [] if explanation.mask is None else [f"'{mixture.action_names[each]}'" for each in np.flatnonzero(~explanation.mask)]
@@ -77,7 +75,7 @@ def forbidden(mixture: PlainMixture, explanation: "Explanation") -> str:
     return f"The mask forbids {', '.join(names[:_N_NAMED])}{more}." if names else ""
 
 
-def familiarity(explanation: "Explanation") -> str:
+def familiarity(explanation: Decision) -> str:
     """Whether the agent has been here, in a sentence or two."""
     mixture, sentence = explanation.mixture, "The model has no summary of its training states to compare this one with."
     if mixture.visits is not None and explanation.has_state:
@@ -103,7 +101,7 @@ def familiarity(explanation: "Explanation") -> str:
     return sentence
 
 
-def measurement_rows(mixture: PlainMixture, explanation: "Explanation") -> list[Row]:
+def measurement_rows(mixture: PlainMixture, explanation: Decision) -> list[Row]:
     """The measurements that matter most, the rest, and the baseline. Their parts add up to the margin."""
     measurements, widths = explanation.measurements, np.ptp(seen_ranges(mixture), axis=0)
     parts = by_measurement(measurements, explanation.attributions)
