@@ -30,9 +30,9 @@ SPACES = {
 class RandomEnv(gym.Env):
     """Observations drawn from a space, and a reward that depends on them and on the action."""
 
-    def __init__(self, observation_space):
+    def __init__(self, observation_space, action_space=None):
         self.observation_space = observation_space
-        self.action_space = spaces.Discrete(3, start=-1)
+        self.action_space = spaces.Discrete(3, start=-1) if action_space is None else action_space
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
@@ -43,7 +43,7 @@ class RandomEnv(gym.Env):
         return self.observation, {}
 
     def step(self, action):
-        reward = float(action * np.sin(spaces.flatten(self.observation_space, self.observation)[0] + 2.5))
+        reward = float(np.sum(action) * np.sin(spaces.flatten(self.observation_space, self.observation)[0] + 2.5))
         self.steps += 1
         self.observation = self.observation_space.sample()
         return self.observation, reward, False, self.steps == 10, {}
@@ -92,13 +92,30 @@ WHOLE_MODELS = {
 }
 
 
+def batch_of(space):
+    space.seed(0)
+    return concatenate(space, [space.sample() for _ in range(60)], create_empty_array(space, 60))
+
+
+def shaken_model(env, projection_dim="auto"):
+    """A model whose parameters have all moved far from their start, as in long training, and a batch of observations."""
+    model = train(env, 130, learning_starts=100, policy_kwargs={"n_components": 6, "projection_dim": projection_dim})
+    mixture, projection = model.q_net.mixture, model.q_net.projection
+    with th.no_grad():
+        mixture.means += 0.5 * th.randn(mixture.means.shape)
+        mixture.whiteners += 0.2 / mixture.n_features * th.randn(mixture.whiteners.shape)
+        mixture.set_weights(10 * th.randn(mixture.weights.shape))
+        if projection is not None:
+            projection.matrix += 0.3 * projection.matrix.std(correction=0) * th.randn(projection.matrix.shape)
+    return model, batch_of(env.observation_space)
+
+
 @cache
 def whole_model(name):
     """A model whose projection has moved, and a batch of observations. All but the square one have an offset."""
     space, projection_dim = WHOLE_MODELS[name]
     model = train(RandomEnv(space), 600, policy_kwargs={"n_components": 8, "projection_dim": projection_dim})
-    space.seed(0)
-    batch = concatenate(space, [space.sample() for _ in range(60)], create_empty_array(space, 60))
+    batch = batch_of(space)
     with th.no_grad():
         model.q_net.projection.matrix += 0.1 * th.randn_like(model.q_net.projection.matrix)
         # Eight Gaussians on eight observations, each for one action, so that the choice varies.

@@ -37,6 +37,8 @@ def json_text(mixture: PlainMixture) -> str:
     }
     if mixture.visits is not None:
         fields["visits"] = {name: row.tolist() for name, row in mixture.visits._asdict().items()}
+    if mixture.examples is not None:
+        fields["examples"] = mixture.examples.tolist()
     actuators = mixture.actuators
     needs_version_3 = actuators.is_continuous or mixture.preferences
     if needs_version_3 or mixture.projection is not None or mixture.offset or actuators.is_vector or mixture.use_masking:
@@ -97,7 +99,8 @@ def _read_mixture(fields: dict[str, Any]) -> PlainMixture:
         except (TypeError, ValueError, OverflowError, KeyError) as error:
             raise ValueError(f"the field '{name}' cannot be read ({type(error).__name__}: {error})") from error
 
-    later = {"visits": read("visits", _read_visits, True)} if "visits" in fields else {}
+    optional = {"visits": _read_visits, "examples": _numbers}
+    later = {name: read(name, convert, True) for name, convert in optional.items() if name in fields}
     if fields["version"] >= 2:
         later |= {
             "projection": read("projection", _numbers, True),

@@ -13,9 +13,11 @@ from numpy.typing import ArrayLike
 
 from sb3_sgmm.model.actions import Actuators
 from sb3_sgmm.model.mixture import MAX_EXPONENT
-from sb3_sgmm.model.observations import Part, bounds_of, flatten, layout_of
+from sb3_sgmm.model.observations import Part, flatten
 from sb3_sgmm.model.visited import Visits
-from sb3_sgmm.portable.names import built_in_names, checked_names, env_id_of, numbered_actions
+from sb3_sgmm.portable.copying import MixtureModel, check_copy, copy_mixture
+from sb3_sgmm.portable.grids import in_order_of
+from sb3_sgmm.portable.names import built_in_names, checked_names, numbered_actions
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecNormalize
@@ -51,6 +53,7 @@ class PlainMixture:
     :param actuators: How the columns of ``weights`` divide among several actuators. By default there is one.
     :param use_masking: Whether the policy was trained with action masks, and so needs them to act
     :param visits: A summary of the states of training, or None
+    :param examples: A few flattened states that occurred in training, shape (n, D), or None
     :param preferences: Whether the outputs only rank the actions, as a distilled student's do, and estimate no return
     """
 
@@ -59,6 +62,7 @@ class PlainMixture:
     offset = 0.0
     use_masking = False
     visits: Visits | None = None
+    examples: np.ndarray | None = None
     preferences = False
 
     def __init__(
@@ -77,6 +81,7 @@ class PlainMixture:
         actuators: Actuators | None = None,
         use_masking: bool = False,
         visits: Visits | None = None,
+        examples: ArrayLike | None = None,
         preferences: bool = False,
     ) -> None:
         self.means = np.array(means, dtype=np.float64)
@@ -98,6 +103,7 @@ class PlainMixture:
             raise ValueError("Action masks apply to discrete actions only, and these are continuous. Leave use_masking out.")
         if visits is not None and (np.shape(visits) != (len(Visits._fields), self.n_axes) or not np.isfinite(visits).all()):
             raise ValueError(f"Each array of visits must be {self.n_axes} finite numbers.")
+        self.examples = None if examples is None else _checked_examples(examples, self.n_axes)
         self.cutoff = float(cutoff)
         if not 0 < self.cutoff < np.inf:
             raise ValueError(f"cutoff must be a positive number, not {cutoff}.")
@@ -131,47 +137,17 @@ class PlainMixture:
             raise ValueError("The mixture holds NaN or infinity. If training diverged, use an earlier checkpoint.")
 
     @classmethod
-    def from_model(cls, model: Any, vec_normalize: "VecNormalize | None" = None) -> "PlainMixture":
+    def from_model(cls, model: MixtureModel, vec_normalize: "VecNormalize | None" = None) -> "PlainMixture":
         """
-        Copy the mixture out of an SGMMQ model.
+        Copy the mixture out of an SGMMQ model. Raise ``ValueError`` if the copy does not give the model's Q-values.
 
         :param model: The model. Without ``vec_normalize`` the copy takes and gives what ``model.q_values`` does.
         :param vec_normalize: The wrapper that the model was trained under. Its statistics and clipping are folded in,
             so the copy takes raw observations and gives ``unnormalize_reward(model.q_values(normalize_obs(obs)))``.
         """
-        if not hasattr(getattr(model, "policy", None), "unscaled_parameters"):
-            raise ValueError(f"Only an SGMMQ model is a mixture of Gaussians, and this is a {type(model).__name__}.")
-        means, whiteners, weights = model.policy.unscaled_parameters()
-        projection, scaling = model.policy.unscaled_projection(), model.q_net.scaling
-        offset, summary = (scaling.value_offset * scaling.value_scale).item(), model.policy.visited.summary.cpu().numpy()
-        visits = Visits(*summary.copy()) if np.isfinite(summary).all() else None
-        layout, clip = layout_of(model.observation_space), None
-        if vec_normalize is not None:
-            centre, scale, clip = _observation_statistics(vec_normalize, layout)
-            if projection is None:
-                means, whiteners = centre + scale * means, whiteners / scale
-            else:
-                means, projection = means + (projection / scale) @ centre, projection / scale
-            weights, offset = (
-                vec_normalize.unnormalize_reward(weights),
-                float(vec_normalize.unnormalize_reward(np.array(offset))),
-            )
-            if visits is not None:
-                visits = Visits._make([*(centre + scale * row for row in visits[:-1]), visits.is_whole * (scale == 1)])
-        mixture = cls(
-            means,
-            whiteners,
-            weights,
-            clip=clip,
-            domain=bounds_of(model.observation_space),
-            layout=layout,
-            projection=projection,
-            offset=offset,
-            actuators=model.policy.actuators,
-            use_masking=model.use_masking,
-            visits=visits,
-        )
-        return mixture.with_names(model.axis_names, model.action_names, env_id_of(model.get_env()))
+        mixture = copy_mixture(cls, model, vec_normalize)
+        check_copy(mixture, model, vec_normalize)
+        return mixture
 
     def with_names(
         self, axes: Iterable[str] | None = None, actions: Iterable[str] | None = None, env_id: str | None = None
@@ -232,7 +208,7 @@ class PlainMixture:
 
     def flatten(self, observation: Any) -> tuple[np.ndarray, bool]:
         """Turn one observation or a batch into states of shape (n, D), and tell whether it was a batch."""
-        return flatten(self.layout, observation)
+        return flatten(self.layout, in_order_of(self.layout, observation))
 
     def project(self, states: np.ndarray) -> np.ndarray:
         """The z of each of the (n, D) states."""
@@ -311,6 +287,13 @@ class PlainMixture:
         export_mixture(self, path)
 
 
+def _checked_examples(examples: ArrayLike, n_axes: int) -> np.ndarray:
+    array = np.array(examples, dtype=np.float64)
+    if array.shape[1:] != (n_axes,) or not len(array) or not np.isfinite(array).all():
+        raise ValueError(f"examples must be one or more rows of {n_axes} finite numbers, and these have shape {array.shape}.")
+    return array
+
+
 def _checked_limits(limits: ArrayLike | None, n_axes: int, name: str) -> np.ndarray:
     if limits is None:
         return np.repeat([[-np.inf], [np.inf]], n_axes, axis=1)
@@ -318,31 +301,3 @@ def _checked_limits(limits: ArrayLike | None, n_axes: int, name: str) -> np.ndar
     if array.shape != (2, n_axes) or not (array[0] <= array[1]).all():
         raise ValueError(f"{name} must be {n_axes} lower limits and {n_axes} upper limits that are no smaller.")
     return array
-
-
-def _observation_statistics(vec_normalize: Any, layout: Sequence[Part]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The centre, scale and raw clipping limits that ``vec_normalize`` applies to each axis."""
-    if not hasattr(vec_normalize, "normalize_obs"):
-        raise ValueError(
-            f"vec_normalize must be a VecNormalize, not a {type(vec_normalize).__name__}. "
-            "Pass model.get_vec_normalize_env(), or VecNormalize.load(path, env)."
-        )
-    running = vec_normalize.obs_rms if vec_normalize.norm_obs else {}
-    running = running if isinstance(running, dict) else {None: running}
-    found = {key: statistics.mean.shape for key, statistics in running.items()}
-    expected = {part.key: part.shape for part in layout if not part.categories}
-    if not found.items() <= expected.items():
-        raise ValueError(
-            f"The VecNormalize has statistics of shape {found.get(None, found)}, but the model takes "
-            f"{expected.get(None, expected)}. Give the one that this model was trained under."
-        )
-    blocks = []
-    for part in layout:
-        block = np.repeat([[0.0], [1.0], [np.inf]], part.width, axis=1)
-        if part.key in running:
-            block[0] = running[part.key].mean.ravel()
-            block[1] = np.sqrt(running[part.key].var.ravel() + vec_normalize.epsilon)
-            block[2] = vec_normalize.clip_obs
-        blocks.append(block)
-    centre, scale, reach = np.hstack(blocks)
-    return centre, scale, np.array([centre - reach * scale, centre + reach * scale])

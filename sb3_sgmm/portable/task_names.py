@@ -16,13 +16,13 @@ def _each(pattern: str, words: Iterable[object]) -> tuple[str, ...]:
 
 
 def _cells(n_rows: int, n_columns: int) -> tuple[str, ...]:
-    return tuple(f"cell=row {row}, column {column}" for row, column in product(range(n_rows), range(n_columns)))
+    return tuple(f"row={row}, column={column}" for row, column in product(range(n_rows), range(n_columns)))
 
 
 def _taxi_states() -> tuple[str, ...]:
     stands = ("Red", "Green", "Yellow", "Blue")
     states = product(range(5), range(5), (*_each("at {}", stands), "in the taxi"), stands)
-    return tuple("state=row {}, column {}, passenger {}, destination {}".format(*state) for state in states)
+    return tuple("taxi row={}, taxi column={}, passenger={}, destination={}".format(*state) for state in states)
 
 
 def _runner(joints: Sequence[str]) -> TaskNames:

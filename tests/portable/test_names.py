@@ -23,10 +23,9 @@ def test_a_known_task_has_a_name_of_its_own_for_every_axis_and_action(task):
 
 def test_taxis_states_are_named_as_they_decode():
     taxi = gym.make(newest("Taxi")).unwrapped
-    measurement, categories = split_categories(built_in_names(newest("Taxi"), 500, 6)[0])
-    assert measurement == "state"
-    assert categories[taxi.encode(3, 1, 2, 0)] == "row 3, column 1, passenger at Yellow, destination Red"
-    assert categories[taxi.encode(0, 4, 4, 3)] == "row 0, column 4, passenger in the taxi, destination Blue"
+    names = built_in_names(newest("Taxi"), 500, 6)[0]
+    assert names[taxi.encode(3, 1, 2, 0)] == "taxi row=3, taxi column=1, passenger=at Yellow, destination=Red"
+    assert names[taxi.encode(0, 4, 4, 3)] == "taxi row=0, taxi column=4, passenger=in the taxi, destination=Blue"
 
 
 def test_arguments_that_change_the_task_change_its_names():

@@ -1,0 +1,116 @@
+"""Copy the mixture out of a model, and check the copy against it."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+from gymnasium import spaces
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+
+from sb3_sgmm.model.observations import Part, bounds_of, layout_of
+from sb3_sgmm.model.visited import Visits
+from sb3_sgmm.policies import SGMMQPolicy
+from sb3_sgmm.portable.agreement import probe_states, require_same_outputs, unflatten
+from sb3_sgmm.portable.grids import channel_last_keys, is_grid, with_channels_last
+from sb3_sgmm.portable.names import checked_names, env_id_of
+
+if TYPE_CHECKING:
+    from sb3_sgmm.portable.plain import PlainMixture
+
+
+class MixtureModel(Protocol):
+    """What is read of an ``SGMMQ``."""
+
+    policy: SGMMQPolicy
+    observation_space: spaces.Space
+    use_masking: bool
+    axis_names: Sequence[str] | None
+    action_names: Sequence[str] | None
+
+    def get_env(self) -> VecEnv | None: ...
+
+    def q_values(self, observation: Any) -> np.ndarray: ...
+
+
+def copy_mixture(kind: type["PlainMixture"], model: MixtureModel, vec_normalize: VecNormalize | None) -> "PlainMixture":
+    """The model's mixture as a ``kind``, on observations as the environment gives them."""
+    if not hasattr(getattr(model, "policy", None), "unscaled_parameters"):
+        raise ValueError(f"Only an SGMMQ model is a mixture of Gaussians, and this is a {type(model).__name__}.")
+    policy, env, model_layout = model.policy, model.get_env(), layout_of(model.observation_space)
+    means, whiteners, weights = policy.unscaled_parameters()
+    projection, scaling = policy.unscaled_projection(), policy.q_net.scaling
+    offset, summary = (scaling.value_offset * scaling.value_scale).item(), policy.visited.summary.cpu().numpy().copy()
+    examples, clip = getattr(model, "_examples", None), None
+    if vec_normalize is not None:
+        centre, scale, clip = _observation_statistics(vec_normalize, model_layout)
+        if projection is None:
+            means, whiteners = centre + scale * means, whiteners / scale
+        else:
+            means, projection = means + (projection / scale) @ centre, projection / scale
+        weights, offset = vec_normalize.unnormalize_reward(weights), float(vec_normalize.unnormalize_reward(np.array(offset)))
+        summary = np.array([*(centre + scale * summary[:-1]), summary[-1] * (scale == 1)])
+        examples = None if examples is None else centre + scale * examples
+
+    transposed = getattr(model, "_channel_last_keys", ()) if env is None else channel_last_keys(env)
+    # A grid that has been normalised since is the environment's own only if that is folded in.
+    raw_keys = [part.key for part in model_layout if is_grid(part) or vec_normalize is not None]
+    layout, order = with_channels_last(model_layout, set(transposed) & set(raw_keys))
+    if projection is None:
+        means, whiteners = means[:, order], whiteners[:, :, order]
+    mixture = kind(
+        means,
+        whiteners,
+        weights,
+        clip=None if clip is None else clip[:, order],
+        domain=bounds_of(model.observation_space)[:, order],
+        layout=layout,
+        projection=None if projection is None else projection[:, order],
+        offset=offset,
+        actuators=policy.actuators,
+        use_masking=model.use_masking,
+        visits=Visits(*summary[:, order]) if np.isfinite(summary).all() else None,
+        examples=None if examples is None else examples[:, order],
+    )
+    names = None if model.axis_names is None else checked_names(model.axis_names, len(order), "axis")
+    return mixture.with_names(names and [names[axis] for axis in order], model.action_names, env_id_of(env))
+
+
+def check_copy(mixture: "PlainMixture", model: MixtureModel, vec_normalize: VecNormalize | None) -> None:
+    """Raise ``ValueError`` unless the mixture gives the model's Q-values."""
+    states = probe_states(mixture)
+    parts = zip(layout_of(model.observation_space), mixture.layout, unflatten(mixture.layout, states), strict=True)
+    by_key = {own.key: values if own.shape == given.shape else np.moveaxis(values, -1, 1) for own, given, values in parts}
+    observations: Any = by_key.get(None, by_key)
+    if vec_normalize is None:
+        q_values = model.q_values(observations)
+    else:
+        q_values = vec_normalize.unnormalize_reward(model.q_values(vec_normalize.normalize_obs(observations)))
+    require_same_outputs(mixture, states, q_values, "The mixture that was copied out of the model differs from the model")
+
+
+def _observation_statistics(vec_normalize: VecNormalize, layout: Sequence[Part]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The centre, scale and raw clipping limits that ``vec_normalize`` applies to each axis."""
+    if not hasattr(vec_normalize, "normalize_obs"):
+        raise ValueError(
+            f"vec_normalize must be a VecNormalize, not a {type(vec_normalize).__name__}. "
+            "Pass model.get_vec_normalize_env(), or VecNormalize.load(path, env)."
+        )
+    running = vec_normalize.obs_rms if vec_normalize.norm_obs else {}
+    running = running if isinstance(running, dict) else {None: running}
+    found = {key: statistics.mean.shape for key, statistics in running.items()}
+    expected = {part.key: part.shape for part in layout if not part.categories}
+    if not found.items() <= expected.items():
+        raise ValueError(
+            f"The VecNormalize has statistics of shape {found.get(None, found)}, but the model takes "
+            f"{expected.get(None, expected)}. Give the one that this model was trained under."
+        )
+    blocks = []
+    for part in layout:
+        block = np.repeat([[0.0], [1.0], [np.inf]], part.width, axis=1)
+        if part.key in running:
+            block[0] = running[part.key].mean.ravel()
+            block[1] = np.sqrt(running[part.key].var.ravel() + vec_normalize.epsilon)
+            block[2] = vec_normalize.clip_obs
+        blocks.append(block)
+    centre, scale, reach = np.hstack(blocks)
+    return centre, scale, np.array([centre - reach * scale, centre + reach * scale])
