@@ -1,0 +1,1 @@
+"""Learning from logs: `python -m sb3_sgmm.benchmark.offline`."""
