@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from collections.abc import Callable
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
@@ -48,12 +49,30 @@ MOVED = {
     "saved_env": "cli.env_argument",
     "saved_model": "cli.model_argument",
     "scaling": "model.scaling training.calibration",
-    "schedules": "training.schedules training.retired",
+    "schedules": "training.schedules _retired",
     "settings": "common.arguments",
     "sparsity": "training.pruning",
     "updates.kernels.layout": "updates.kernels.arrays",
+    "training.assembly": "_retired",
+    "training.online": "_retired",
+    "training.outcomes": "training.reward_statistics",
+    "training.retired": "_retired",
+    "training.spread": "training.projection_guard",
+    "training.trail": "training.greedy_marks",
     "upkeep": "training.upkeep",
 }
+
+
+def retired_names(module: str) -> Callable[[str], Any]:
+    """A ``__getattr__`` for a module that no longer defines every name that it once did."""
+
+    def find(name: str) -> Any:
+        retired = None if name.startswith("_") else importlib.import_module(_PREFIX + "_retired")
+        if name not in getattr(retired, "HOMES", {}).get(module.removeprefix(_PREFIX), ()):
+            raise AttributeError(f"module '{module}' has no attribute '{name}'")
+        return getattr(retired, name)
+
+    return find
 
 
 def first_path(dotted: str) -> str:

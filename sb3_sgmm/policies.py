@@ -16,11 +16,11 @@ from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from sb3_sgmm.common.arguments import checked_policy_kwargs
 from sb3_sgmm.common.files import replace_on_success
 from sb3_sgmm.common.guards import uninterrupted
-from sb3_sgmm.model.actions import Actuators
+from sb3_sgmm.model.actions import Actuators, BoxActuators
 from sb3_sgmm.model.folding import in_user_units
 from sb3_sgmm.model.limits import check_size, check_spaces
 from sb3_sgmm.model.mixture import GaussianMixtureQ
-from sb3_sgmm.model.observations import Observation, keyed, keyed_space, layout_of
+from sb3_sgmm.model.observations import Observation, as_batch, keyed_space, layout_of
 from sb3_sgmm.model.optim import MixtureAdam
 from sb3_sgmm.model.projection import Projection, choose_axes
 from sb3_sgmm.model.scaling import Scaling, added_since_format_1
@@ -153,10 +153,19 @@ class SGMMQPolicy(BasePolicy):
 
     def _predict(self, observation: PyTorchObs, deterministic: bool = True) -> th.Tensor:
         q_values, actuators = self.q_net(observation), self.actuators
+        dtype = th.from_numpy(np.zeros(0, actuators.dtype)).dtype
+        if isinstance(actuators, BoxActuators):
+            return _best_in_box(q_values, actuators).to(dtype)
         choices = [
             q_values[:, part].argmax(dim=1) + first for part, first in zip(actuators.slices, actuators.firsts, strict=True)
         ]
-        return th.stack(choices, dim=1) if actuators.is_vector else choices[0]
+        return (th.stack(choices, dim=1) if actuators.is_vector else choices[0]).to(dtype)
+
+    def scale_action(self, action: np.ndarray) -> np.ndarray:
+        """From the bounds of a Box to [-1, 1], as the replay buffer holds actions. Between equal bounds that is 0."""
+        if not isinstance(self.actuators, BoxActuators):
+            return super().scale_action(action)
+        return self.actuators.scale(action).reshape(np.shape(action))
 
     def predict(
         self,
@@ -180,29 +189,17 @@ class SGMMQPolicy(BasePolicy):
         return q_values if vectorized else q_values[0]
 
     def obs_to_tensor(self, observation: Observation) -> tuple[PyTorchObs, bool]:
-        """As in SB3, and for Tuple observations too."""
-        given: Any = keyed(observation) if isinstance(self.observation_space, spaces.Dict) else observation
-        return super().obs_to_tensor(given)
+        """As in SB3, for every space that SGMMQ takes."""
+        return self.q_net.obs_to_tensor(observation)
 
     def as_batch(self, observation: Any) -> tuple[Any, bool]:
         """One observation or several as a batch of arrays, and whether they were several."""
-        if type(observation) is np.ndarray and self._box_shape is not None:
+        if type(observation) is np.ndarray and self._box_shape is not None and not observation.dtype.hasobject:
             if observation.shape == self._box_shape:
                 return observation[None], False
             if observation.ndim and observation.shape[1:] == self._box_shape:
                 return observation, True
-        if isinstance(observation, tuple) and len(observation) == 2 and isinstance(observation[1], dict):
-            raise ValueError(
-                "You have passed a tuple instead of an observation. Gymnasium's reset() returns (obs, info): pass obs alone."
-            )
-        if isinstance(self.observation_space, spaces.Dict):
-            keys, observation = list(self.observation_space.spaces), keyed(observation)
-            if not isinstance(observation, dict) or set(observation) != set(keys):
-                raise ValueError(f"The observation must be a dict with the keys {keys} (or a tuple, if those are positions).")
-        tensors, vectorized = self.obs_to_tensor(observation)
-        if isinstance(tensors, dict):
-            return {key: part.cpu().numpy() for key, part in tensors.items()}, vectorized
-        return tensors.cpu().numpy(), vectorized
+        return as_batch(self.observation_space, observation)
 
     def set_training_mode(self, mode: bool) -> None:
         """Switch batch norm and dropout in the features extractor. The target copy stays in evaluation mode."""
@@ -269,46 +266,69 @@ class SGMMQPolicy(BasePolicy):
                 f"{theirs}, not {ours}."
             )
         if (matrix is None) != (network.projection is None) or means.shape[1] != network.mixture.n_features:
-            with th.random.fork_rng(devices=[]):
-                parts = self._make_parts(network.features_extractor, None if matrix is None else means.shape[1])
-            scaling, mixture, projection = (part and part.to(self.device) for part in parts)
-            for each, own in ((network, mixture), (self.q_net_target, copy.deepcopy(mixture))):
-                each.scaling, each.mixture, each.projection, each._packed = scaling, own, projection, None  # type: ignore[assignment]
-            self.optimizer.replace_groups(self._parameter_groups())
+            self._rebuild(None if matrix is None else means.shape[1])
         if len(means) != network.mixture.n_components:
             self.keep_components(th.arange(len(means)) % network.mixture.n_components)
             self.optimizer.reset_state()
 
+    def _rebuild(self, n_axes: int | None) -> None:
+        """Start again with a projection to so many axes, or with none."""
+        with th.random.fork_rng(devices=[]):
+            parts = self._make_parts(self.q_net.features_extractor, n_axes)
+        scaling, mixture, projection = (part and part.to(self.device) for part in parts)
+        for each, own in ((self.q_net, mixture), (self.q_net_target, copy.deepcopy(mixture))):
+            each.scaling, each.mixture, each.projection, each._packed = scaling, own, projection, None  # type: ignore[assignment]
+        self.optimizer.replace_groups(self._parameter_groups())
+
     def _units(self) -> list[th.Tensor]:
-        scaling = self.q_net.scaling
-        return [scaling.center, scaling.inverse_scale, scaling.value_scale, scaling.value_offset, scaling.reward_size]
+        names = ("center", "inverse_scale", "value_scale", "value_offset", "reward_size", "n_calibration_states")
+        return [getattr(self.q_net.scaling, name) for name in names]
 
     def parameters_to_vector(self) -> np.ndarray:
         """All parameters and then the units that they are in, as one float64 vector."""
-        parts = [*self.parameters(), *self._units(), self.q_net.scaling.n_calibration_states]
+        parts = [*self.parameters(), *self._units()]
         return np.concatenate([part.detach().cpu().numpy().ravel() for part in parts], dtype=np.float64)
 
     @th.no_grad()
     def load_from_vector(self, vector: np.ndarray) -> None:
         """Load what :meth:`parameters_to_vector` gave for a policy of the same sizes, or the parameters alone."""
-        parts: list[th.Tensor] = list(self.parameters())
-        if len(vector) != sum(part.numel() for part in parts):
-            parts += [*self._units(), self.q_net.scaling.n_calibration_states]
-        sizes = [part.numel() for part in parts]
-        if len(vector) != sum(sizes):
+        sizes = [sum(part.numel() for part in parts) for parts in (self.parameters(), self._units())]
+        if len(vector) not in (sizes[0], sum(sizes)) and not self._take_on_released_shapes(len(vector)):
             raise ValueError(
                 f"This policy takes a vector of {sum(sizes)} numbers, not {len(vector)}. "
                 "Between policies with different numbers of Gaussians, use load_state_dict() or set_parameters()."
             )
-        for part, values in zip(parts, th.tensor(vector).split(sizes), strict=True):
+        parts: list[th.Tensor] = list(self.parameters())
+        parts += self._units() if len(vector) > sum(part.numel() for part in parts) else []
+        for part, values in zip(parts, th.tensor(vector).split([part.numel() for part in parts]), strict=True):
             part.copy_(values.view(part.shape))
+
+    def _take_on_released_shapes(self, length: int) -> bool:
+        """If an earlier release gave a vector of this length for the same arguments, take on the shapes that it had."""
+        network, mixture = self.q_net, self.q_net.mixture
+        n_columns = sum(self._count_columns(network.features_extractor))
+        n_extractor = 0 if network.features_extractor is None else sum(map(th.numel, network.features_extractor.parameters()))
+        # The first release had no projection, and its vector no units.
+        n_each = mixture.n_factors * mixture.n_actions + n_columns + n_columns**2
+        if network.projection is None or length != 2 * (n_extractor + self._settings["n_components"] * n_each):
+            return False
+        before = network.scaling
+        self._rebuild(None)
+        is_number = [not part.categories for part in network.layout for _ in range(part.width)]
+        numbers = slice(None) if network.features_extractor is not None else th.tensor(is_number)
+        for name, buffer in network.scaling.named_buffers():
+            if name in ("center", "inverse_scale"):
+                buffer[numbers] = getattr(before, name)
+            elif name != "value_offset":
+                buffer.copy_(getattr(before, name))
+        return True
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "actuators" not in state:  # Pickled by a release before projections.
-            self.actuators = self.q_net.actuators = Actuators.from_space(self.action_space)
             self.visited = Visited(0 if self.q_net.features_extractor else self.q_net.mixture.n_features)
             self._settings.update(projection_dim=None, shared_value=False)
+        self.actuators = self.q_net.actuators = Actuators.from_space(self.action_space)
 
     def save(self, path: str) -> None:
         """Save the policy alone. An earlier file stays whole if this fails."""
@@ -326,6 +346,17 @@ class SGMMQPolicy(BasePolicy):
             "features_extractor_class": self.features_extractor_class,
             "features_extractor_kwargs": self.features_extractor_kwargs,
         }
+
+
+def _best_in_box(q_values: th.Tensor, actuators: BoxActuators) -> th.Tensor:
+    """``BoxActuators.greedy`` in torch alone, so that tracing follows the input."""
+    slopes, curvatures = actuators.parabolas(q_values.double())
+    has_peak = slopes.abs() < 2 * curvatures
+    ends = (slopes > 0).double() - ((slopes < 0) | ((slopes == 0) & (curvatures < 0))).double()
+    scaled = th.where(has_peak, slopes / th.where(has_peak, 2 * curvatures, th.ones_like(slopes)), ends)
+    low, high = (th.tensor(each, dtype=th.float64, device=scaled.device) for each in (actuators.low, actuators.high))
+    actions = th.minimum(th.maximum(low * (0.5 - 0.5 * scaled) + high * (0.5 + 0.5 * scaled), low), high)
+    return (actions.round() if actuators.is_whole else actions).reshape(-1, *actuators.shape)
 
 
 MlpPolicy = SGMMQPolicy

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import torch as th
 from gymnasium import spaces
-from stable_baselines3.common.policies import BaseModel
 from stable_baselines3.common.preprocessing import preprocess_obs
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.type_aliases import PyTorchObs
 from torch import nn
 
 from sb3_sgmm.model.actions import Actuators
+from sb3_sgmm.model.folding import folds
 from sb3_sgmm.model.mixture import GaussianMixtureQ
-from sb3_sgmm.model.observations import Part, all_finite, flatten_batch, keyed, layout_of
+from sb3_sgmm.model.observations import Part, all_finite, as_batch, flatten_batch, keyed, layout_of
 from sb3_sgmm.model.projection import Projection
 from sb3_sgmm.model.scaling import Scaling
 from sb3_sgmm.updates.kernels.compiler import CAN_COMPILE
@@ -29,6 +29,11 @@ def _map(function: Any, observations: Any) -> Any:
 
 def _values(part: Part, observations: Any) -> Any:
     return observations if part.key is None else observations[part.key]
+
+
+def _is_traced() -> bool:
+    """Whether torch is recording a graph, in which values cannot be looked at."""
+    return th.compiler.is_compiling() or getattr(th.jit, "is_tracing", bool)()
 
 
 class MixtureQNetwork(nn.Module):
@@ -95,12 +100,13 @@ class MixtureQNetwork(nn.Module):
     def n_parameters(self) -> int:
         """The numbers that define Q: the Gaussians', a projection's unless it folds into them, and an offset."""
         projection = self.projection
-        n_projection = 0 if projection is None or projection.folds else projection.matrix.numel()
+        n_projection = 0 if projection is None or folds(self.mixture, self.scaling, projection) else projection.matrix.numel()
         return self.mixture.n_parameters + n_projection + bool(self.scaling.value_offset)
 
     def obs_to_tensor(self, observation: Any) -> tuple[PyTorchObs, bool]:
         """One observation or a batch as this module takes them, and whether they were a batch."""
-        return BaseModel.obs_to_tensor(self, keyed(observation))  # type: ignore[arg-type]
+        batch, is_batch = as_batch(self.observation_space, observation)
+        return _map(lambda part: th.tensor(part, device=self.device), batch), is_batch
 
     def forward(self, observations: Any) -> th.Tensor:
         q_values = self.mixture(self.states(observations))
@@ -108,7 +114,8 @@ class MixtureQNetwork(nn.Module):
 
     def states(self, observations: Any) -> th.Tensor:
         """Where a batch of observations, given as arrays or tensors, lies among the Gaussians."""
-        features, dtype = self._feature_tensor(keyed(observations)), self.mixture.means.dtype
+        observations = observations if self.layout[0].key is None else keyed(observations)
+        features, dtype = self._feature_tensor(observations), self.mixture.means.dtype
         if self.projection is None:
             return self.scaling(features).to(dtype)
         n_numbers, table = self.projection.n_numbers, th.tensor(self.category_table(), device=features.device)
@@ -132,7 +139,8 @@ class MixtureQNetwork(nn.Module):
         """Raise ``ValueError`` for a categorical value that does not exist."""
         for part in self.layout:
             if part.categories:
-                part.hot_columns(_values(part, observations))
+                values = _values(part, observations)
+                part.hot_columns(values.detach().cpu().numpy() if th.is_tensor(values) else values)
 
     def q_values(self, observations: Any) -> np.ndarray:
         """(N, A) float64 Q-values. On a CPU they come from one kernel, whichever stepper trains."""
@@ -156,7 +164,7 @@ class MixtureQNetwork(nn.Module):
 
     def _feature_tensor(self, observations: Any) -> th.Tensor:
         """:meth:`features` in torch alone, so that tracing follows the input."""
-        if self.features_extractor is None and not th.is_tensor(_values(self.layout[0], observations)):
+        if self.features_extractor is None and not _is_traced():
             self.check_categories(observations)
         tensors = _map(
             lambda part: part.to(self.device) if th.is_tensor(part) else th.tensor(part, device=self.device), observations

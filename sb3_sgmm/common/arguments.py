@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.type_aliases import TrainFreq, TrainFrequencyUnit
 
 from sb3_sgmm.common.spelling import nearest, suggestion
@@ -73,6 +74,15 @@ def _train_freq(name: str, value: Any) -> TrainFreq:
     if unit not in ("step", "episode", *TrainFrequencyUnit):
         raise ValueError(f"The unit of {name} must be 'step' or 'episode', but is {unit!r}.")
     return TrainFreq(whole(1)(name, frequency), TrainFrequencyUnit(unit))
+
+
+def _action_noise(name: str, value: Any) -> ActionNoise:
+    if not isinstance(value, ActionNoise):
+        raise ValueError(
+            f"{name} must be one of SB3's noise classes, such as NormalActionNoise(np.zeros(1), np.full(1, 0.1)), "
+            f"but is {value!r}."
+        )
+    return value
 
 
 def _as_given(name: str, value: Any) -> Any:
@@ -168,6 +178,7 @@ ALGORITHM_CHECKS: dict[str, Check] = {
     "scale_rewards": _flag,
     "backend": _backend,
     "use_masking": _flag,
+    "action_noise": _optional(_action_noise),
     "verbose": lambda name, value: int(value) if isinstance(value, bool) else whole(0)(name, value),
     "seed": _optional(whole(0)),
 }

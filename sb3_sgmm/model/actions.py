@@ -11,6 +11,9 @@ from gymnasium import spaces
 
 from sb3_sgmm.model.mask_shapes import parse_masks
 
+#: Rounding may take a scaled action this far.
+MAX_SCALED_ACTION = 1 + 1e-5
+
 
 @dataclass(frozen=True)
 class Actuators:
@@ -207,8 +210,8 @@ class BoxActuators(Actuators):
         entries = np.minimum(np.maximum(low * (0.5 - 0.5 * scaled) + high * (0.5 + 0.5 * scaled), low), high)
         return (entries.round() if self.is_whole else entries).astype(self.dtype).reshape((*scaled.shape[:-1], *self.shape))
 
-    def parabolas(self, q_values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The slope b and the curvature c, each (..., H), in Q(a) = Q(0) + b a - c a^2."""
+    def parabolas(self, q_values: Any) -> tuple[Any, Any]:
+        """The slope b and the curvature c, each (..., H), in Q(a) = Q(0) + b a - c a^2. Of arrays or of tensors."""
         at_low, at_middle, at_high = q_values[..., 0::3], q_values[..., 1::3], q_values[..., 2::3]
         return (at_high - at_low) / 2, at_middle - (at_high + at_low) / 2
 

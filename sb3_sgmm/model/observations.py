@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from stable_baselines3.common.preprocessing import is_image_space, maybe_transpose
 
 Observation = np.ndarray | dict[str, np.ndarray] | tuple[Any, ...]
 SUPPORTED_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
+_FEW = 32
 
 
 @dataclass(frozen=True)
@@ -112,8 +114,9 @@ def keyed_space(space: spaces.Space) -> spaces.Space:
 
 
 def keyed(observation: Any) -> Any:
-    """An observation of a Tuple space as one of :func:`keyed_space`."""
-    return {str(position): part for position, part in enumerate(observation)} if type(observation) is tuple else observation
+    """An observation of a Tuple space, in any kind of sequence, as one of :func:`keyed_space`. A dict as it is."""
+    is_sequence = isinstance(observation, tuple | list) or getattr(observation, "dtype", None) == np.dtype(object)
+    return {str(position): part for position, part in enumerate(observation)} if is_sequence else observation
 
 
 def subspaces(space: spaces.Space) -> list[tuple[str | None, spaces.Space]]:
@@ -154,6 +157,38 @@ def flatten(layout: Sequence[Part], observation: Any) -> tuple[np.ndarray, bool]
     return np.hstack(blocks), any(are_batches)
 
 
+def as_batch(space: spaces.Space, observation: Any) -> tuple[Any, bool]:
+    """One observation or several as a batch of arrays, or a dict of those, and whether they were several."""
+    if isinstance(observation, tuple) and len(observation) == 2 and isinstance(observation[1], dict):
+        raise ValueError(
+            "You have passed a tuple instead of an observation. Gymnasium's reset() returns (obs, info): pass obs alone."
+        )
+    space = keyed_space(space)
+    if not isinstance(space, spaces.Dict):
+        return _array_as_batch(space, observation)
+    keys, observation = list(space.spaces), keyed(observation)
+    if not isinstance(observation, Mapping) or set(observation) != set(keys):
+        raise ValueError(f"The observation must be a dict with the keys {keys} (or a tuple, if those are positions).")
+    parts, are_batches = zip(*(_array_as_batch(space[key], observation[key]) for key in keys), strict=True)
+    if len(set(map(len, parts))) > 1:
+        raise ValueError(f"The keys {keys} hold different numbers of observations: {list(map(len, parts))}.")
+    return dict(zip(keys, parts, strict=True)), any(are_batches)
+
+
+def _array_as_batch(space: spaces.Space, value: Any) -> tuple[np.ndarray, bool]:
+    array, shape = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value), space.shape or ()
+    if array.dtype.kind not in "biuf":
+        try:
+            array = array.astype(np.float64)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"An observation of {space} must be numbers, not {value!r:.80}.") from error
+    if is_image_space(space):
+        array = maybe_transpose(array, space)
+    if array.shape != shape and (not array.ndim or array.shape[1:] != shape):
+        raise ValueError(f"Unexpected observation shape {array.shape}: {space} takes {shape}, or a batch of those.")
+    return array.reshape(-1, *shape), array.shape != shape
+
+
 def flatten_batch(layout: Sequence[Part], observations: Any) -> np.ndarray:
     """:func:`flatten` for what is known to be a batch, such as a replay buffer's."""
     if layout[0].key is None:
@@ -170,15 +205,22 @@ def all_finite(observations: Any) -> bool:
     """Whether an array, or every array of a dict, is free of NaN and infinity."""
     if isinstance(observations, dict):
         return all(map(all_finite, observations.values()))
-    finite = np.isfinite(np.asarray(observations))
+    array = np.asarray(observations)
+    finite = np.isfinite(array.astype(np.float64) if array.dtype.hasobject else array)
     # Several times faster than .all() on a small array.
     return np.count_nonzero(finite) == finite.size
 
 
 def observation_fault(space: spaces.Space, observations: Any) -> str:
     """What keeps one observation, or a batch, from being learned from. Empty if nothing does."""
+    # Python checks a few numbers sooner than NumPy does.
+    is_few = type(observations) is np.ndarray and observations.size <= _FEW and not observations.dtype.hasobject
     if isinstance(space, spaces.Box):
-        return "" if all_finite(observations) else f"is NaN or infinite ({observations})"
+        is_finite = (is_few and math.isfinite(sum(observations.ravel().tolist()))) or all_finite(observations)
+        return "" if is_finite else f"is NaN or infinite ({observations})"
+    if is_few and isinstance(space, spaces.Discrete):
+        if all(map(range(space.start, space.start + space.n).__contains__, observations.ravel().tolist())):
+            return ""
     if isinstance(space, spaces.Dict | spaces.Tuple):
         faults = (observation_fault(part, keyed(observations)[key]) for key, part in subspaces(space))
         return next(filter(None, faults), "")

@@ -1,10 +1,13 @@
 """A small summary of the observations that a model trained on."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch as th
 from torch import nn
+
+from sb3_sgmm.model.observations import Part
 
 #: The share of the observations that lies beyond each end of the usual range.
 TAIL = 0.005
@@ -44,6 +47,14 @@ class Visited(nn.Module):
         for row, combine in (("low", np.fmin), ("high", np.fmax), ("is_whole", np.fmin)):
             sample[ROWS.index(row)] = combine(sample[ROWS.index(row)], before[ROWS.index(row)])
         self.summary.copy_(th.from_numpy(sample))
+
+
+def pick_examples(layout: Sequence[Part], observations: Any) -> np.ndarray:
+    """Up to 256 of a batch of observations, evenly spaced and flattened. Explanations compare a decision with these."""
+    parts = [np.asarray(observations if part.key is None else observations[part.key]) for part in layout]
+    size, width = len(parts[0]), sum(part.width for part in layout)
+    rows = np.linspace(0, size - 1, min(size, 256, 1 + 2**14 // width)).astype(int)
+    return np.hstack([part.columns(values[rows]) for part, values in zip(layout, parts, strict=True)])
 
 
 def summarize_numbers(columns: np.ndarray) -> np.ndarray:

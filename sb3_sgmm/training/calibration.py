@@ -6,7 +6,7 @@ import torch as th
 from sb3_sgmm.model.projection import Projection
 from sb3_sgmm.model.visited import summarize_categories, summarize_numbers
 from sb3_sgmm.policies import SGMMQPolicy
-from sb3_sgmm.training.spread import spread_of
+from sb3_sgmm.training.projection_guard import spread_of
 from sb3_sgmm.updates.base import AnyBatch
 
 #: The size of a typical value in the mixture's units, whatever the task.
@@ -118,8 +118,6 @@ def _rescale_moments(policy: SGMMQPolicy, parameter: th.Tensor, factors: th.Tens
 
 def record_visits(policy: SGMMQPolicy, batch: AnyBatch) -> None:
     """Bring the policy's summary of the observations that it trained on up to date."""
-    if policy.q_net.features_extractor is not None:
-        return
     blocks = []
     for part in policy.q_net.layout:
         values = batch.observations if part.key is None else batch.observations[part.key]

@@ -1,69 +1,87 @@
-"""Epsilon-greedy acting, with an epsilon that goes on from one call of ``learn`` to the next."""
+"""Exploring actions: epsilon-greedy, and for continuous actions also noise and random actions that are held."""
 
 from typing import Any
 
 import numpy as np
-from stable_baselines3.common.type_aliases import Schedule
+from gymnasium import spaces
+from stable_baselines3.common.noise import ActionNoise
 
-from sb3_sgmm.training.assembly import AssembledAlgorithm
+from sb3_sgmm._moved import retired_names
+from sb3_sgmm.model.actions import Actuators, BoxActuators
 
-#: Changing one of these starts exploration again.
-_RESTARTING = ("exploration_initial_eps", "exploration_fraction")
+#: The spread of the default noise on a scaled action, which runs from -1 to 1.
+NOISE = 0.2
+LONGEST_HOLD = 100
+__getattr__ = retired_names(__name__)
 
 
-class ExploringAlgorithm(AssembledAlgorithm):
-    exploration_initial_eps: float
-    exploration_final_eps: float
-    exploration_fraction: float | None
-    #: Assign a function of the progress remaining to set epsilon by it, as in DQN.
-    exploration_schedule: Schedule | None = None
-    _exploration_progress = 0.0
-    _exploration_start = 0
-    _explored_with: list[float | None] | None = None
-    #: The actions that ``_explore`` was last given.
-    _greedy_choice: Any = None
+class Explorer:
+    """Turns greedy actions into exploring ones, and remembers which it changed."""
 
-    def _after_load(self, saved: dict[str, Any], given: dict[str, Any]) -> None:
-        super()._after_load(saved, given)
-        if self._explored_with is None:
-            self._explored_with = [saved.get(name, getattr(self, name)) for name in _RESTARTING]
+    def __init__(self, actuators: Actuators) -> None:
+        self.actuators = actuators
+        #: For each environment, its last action as the buffer will hold it if that was greedy, and else another value.
+        self.greedy_actions: list[Any] | None = None
+        #: For each environment that is holding an action: the scaled action, and for how many more steps.
+        self._held: dict[int, tuple[np.ndarray, int]] = {}
 
-    def _start_exploring(self) -> None:
-        settings = [getattr(self, name) for name in _RESTARTING]
-        if self._explored_with not in (None, settings):
-            self._exploration_progress, self._exploration_start = 0.0, self.num_timesteps
-        self._explored_with, self._exploration_start = settings, min(self._exploration_start, self.num_timesteps)
-        self._update_exploration_rate()
+    def random_action(self, space: spaces.Space, masks: np.ndarray | None, index: int) -> Any:
+        return space.sample() if masks is None else self.actuators.random(masks[index])
 
-    def _explore_less(self) -> None:
-        if self._exploration_progress < 1:
-            fraction = self.exploration_fraction
-            if fraction is None:
-                duration = self._upkeep.plan.exploration_steps(self.policy.n_pairs)
-            else:
-                duration = fraction and fraction * (self._total_timesteps - self._exploration_start)
-            self._exploration_progress = min(self._exploration_progress + self.n_envs / max(duration, 1), 1.0)
-        self._update_exploration_rate()
-
-    def _update_exploration_rate(self) -> None:
-        if self.exploration_schedule is None:
-            span = self.exploration_initial_eps - self.exploration_final_eps
-            self.exploration_rate = self.exploration_final_eps + span * (1 - self._exploration_progress)
-        else:
-            self.exploration_rate = self.exploration_schedule(max(1 - self.num_timesteps / max(self._total_timesteps, 1), 0.0))
-        self._logger.record("rollout/exploration_rate", self.exploration_rate)
-
-    def _explore(self, actions: np.ndarray, masks: Any) -> None:
-        """Toss a coin for each action, and replace it with a random one that its mask allows."""
-        self._greedy_choice = actions.tolist()
-        if not self.exploration_rate > 0:
+    def explore(self, actions: np.ndarray, epsilon: float, space: spaces.Space, masks: Any) -> None:
+        """Toss a coin for each action, and replace it in place with a random one that its mask allows."""
+        self.greedy_actions = actions.tolist()
+        if not epsilon > 0:
             return
-        actuators = self.policy.actuators
+        actuators = self.actuators
         n_actions = actions.size // len(actuators.counts)
         for index in range(n_actions):
-            if np.random.random() < self.exploration_rate:
+            if np.random.random() < epsilon:
                 allowed = None if masks is None else actuators.as_masks(masks, (n_actions, actuators.n_columns))
-                actions.reshape(n_actions, -1)[index] = self._random_action(allowed, index)
+                actions.reshape(n_actions, -1)[index] = np.ravel(self.random_action(space, allowed, index))
 
-    def _random_action(self, masks: np.ndarray | None, index: int) -> Any:
-        return self.action_space.sample() if masks is None else self.policy.actuators.random(masks[index])
+    def perturb(self, actions: np.ndarray, noise: ActionNoise | None, holds: bool) -> tuple[np.ndarray, np.ndarray]:
+        """
+        Add noise to a batch of continuous actions. Return them for the environments, and scaled for the buffer.
+
+        :param noise: On scaled actions, as in SB3. None for the default
+        :param holds: Whether a random action is held for a while, as in Dabney et al. (2021)
+        """
+        actuators: BoxActuators = self.actuators  # type: ignore[assignment]
+        greedy, scaled = self.greedy_actions, actuators.scale(actions)
+        are_greedy = [greedy is not None and action == greedy[index] for index, action in enumerate(actions.tolist())]
+        for index, is_greedy in enumerate(are_greedy):
+            if index in self._held:
+                scaled[index], n_left = self._held.pop(index)
+                are_greedy[index] = False
+            else:
+                n_left = min(np.random.zipf(2), LONGEST_HOLD) if holds and not is_greedy else 0
+            if n_left > 1:
+                self._held[index] = scaled[index].copy(), n_left - 1
+        scaled += NOISE * np.random.standard_normal(scaled.shape) if noise is None else _drawn(noise, scaled.shape)
+        scaled = np.minimum(np.maximum(scaled, -actuators.reaches), actuators.reaches)
+        actions = actuators.unscale(scaled)
+        if actuators.is_whole:
+            scaled = actuators.scale(actions)
+        scaled = scaled.reshape(actions.shape)
+        # Noise does not count as exploring: no step is without it.
+        self.greedy_actions = [
+            action if is_greedy else None for action, is_greedy in zip(scaled.tolist(), are_greedy, strict=True)
+        ]
+        return actions, scaled
+
+    def let_go(self, dones: np.ndarray | None = None) -> None:
+        """Stop holding actions in the environments whose episodes have ended, or in all."""
+        if self._held:
+            self._held = {index: held for index, held in self._held.items() if dones is not None and not dones[index]}
+
+
+def _drawn(noise: ActionNoise, shape: tuple[int, ...]) -> np.ndarray:
+    """A draw that broadcasts to (environments, actuators)."""
+    draw = np.asarray(noise(), np.float64)
+    draw = draw.reshape(shape[0], -1) if draw.size % shape[0] == 0 else draw.reshape(1, -1)
+    if draw.shape[1] not in (1, shape[1]) or not np.isfinite(draw).all():
+        raise ValueError(
+            f"action_noise must give a finite number for each of the {shape[1]} actuators, but gave {draw.ravel()}."
+        )
+    return draw

@@ -1,80 +1,48 @@
 """Batches from SB3's replay buffers, always with the newest transition."""
 
 import functools
-import warnings
+import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch as th
-from gymnasium import spaces
-from stable_baselines3.common.buffers import DictReplayBuffer, NStepReplayBuffer, ReplayBuffer
+from stable_baselines3.common.buffers import NStepReplayBuffer, ReplayBuffer
 from stable_baselines3.common.vec_env import VecNormalize
-from stable_baselines3.her import HerReplayBuffer
 
+from sb3_sgmm._moved import retired_names
 from sb3_sgmm.model.actions import Actuators
-from sb3_sgmm.model.observations import keyed_space
-from sb3_sgmm.training.masks import MASKED_BUFFERS, check_has_masks, with_masks
-from sb3_sgmm.training.trail import LONGEST_RETURN, greedy_steps
-from sb3_sgmm.updates.base import AnyBatch, Batch, MaskedBatch
+from sb3_sgmm.training.buffers import is_read_directly
+from sb3_sgmm.training.greedy_marks import LONGEST_RETURN, greedy_steps
+from sb3_sgmm.training.learner import Learner
+from sb3_sgmm.training.masks import check_has_masks
+from sb3_sgmm.updates.base import AnyBatch, Batch, MaskedBatch, UpdateError
 from sb3_sgmm.updates.kernels.compiler import CAN_COMPILE, specialized
 from sb3_sgmm.updates.kernels.gather import gather_batch, gather_pair
 
-
-def make_buffer(model: Any) -> ReplayBuffer:
-    """The replay buffer that an algorithm's arguments ask for."""
-    space, buffer_class, options = (
-        keyed_space(model.observation_space),
-        model.replay_buffer_class,
-        dict(model.replay_buffer_kwargs),
-    )
-    has_own_length = model.n_steps not in (None, 1)
-    if buffer_class is None:
-        buffer_class = DictReplayBuffer if isinstance(space, spaces.Dict) else ReplayBuffer
-        if has_own_length and buffer_class is DictReplayBuffer:
-            raise ValueError(
-                "SB3 has no n-step buffer for Dict or Tuple observations. Leave out n_steps, or use FlattenObservation."
-            )
-        if has_own_length:
-            buffer_class, options = NStepReplayBuffer, {**options, "n_steps": model.n_steps, "gamma": model.gamma}
-    elif has_own_length:
-        warnings.warn("n_steps has no effect on a given replay_buffer_class. Pass it in replay_buffer_kwargs.", stacklevel=2)
-    if issubclass(buffer_class, HerReplayBuffer):
-        options["env"] = model.env
-    return (with_masks(buffer_class) if model.use_masking else buffer_class)(
-        model.buffer_size,
-        space,
-        model.action_space,
-        device=model.device,
-        n_envs=model.n_envs,
-        optimize_memory_usage=model.optimize_memory_usage,
-        **options,
-    )
+__getattr__ = retired_names(__name__)
 
 
-def is_read_directly(buffer: ReplayBuffer) -> bool:
-    return type(buffer) in (*MASKED_BUFFERS, *MASKED_BUFFERS.values())
-
-
-def sampler_for(model: Any, batch_size: int) -> "Sampler":
-    return Sampler(model.replay_buffer, batch_size, model.policy.first_action, model.use_masking, model.n_steps is None)
-
-
-def n_transitions(buffer: ReplayBuffer) -> int:
-    return buffer.size() * buffer.n_envs
-
-
-def can_sample(buffer: ReplayBuffer) -> bool:
-    if type(buffer) is not ReplayBuffer and isinstance(buffer, HerReplayBuffer):
-        # Hindsight needs a finished episode.
-        return bool(buffer.ep_length.any())
-    return buffer.size() > 0
+def sampler_for(model: Learner, batch_size: int) -> "Sampler":
+    assert model.replay_buffer is not None
+    first_action, follows_marks = model.policy.first_action, model.n_steps is None
+    return Sampler(model.replay_buffer, batch_size, first_action, model.use_masking, follows_marks, model.batch_size)
 
 
 def _join(parts: list[Any]) -> Any:
     if isinstance(parts[0], dict):
         return {key: _join([part[key] for part in parts]) for key in parts[0]}
     return th.cat(parts).cpu().numpy()
+
+
+def _refuse_weights(buffer: ReplayBuffer, samples: Any) -> None:
+    for name in getattr(samples, "_fields", None) or vars(samples):
+        if ("weight" in name.lower() or "importance" in name.lower()) and getattr(samples, name) is not None:
+            raise UpdateError(
+                f"{type(buffer).__name__} gives importance weights ('{name}'), which SGMMQ does not apply, and it updates no "
+                "priorities. Use a buffer that samples without weights"
+            )
 
 
 def _copy_pair(outs: tuple[np.ndarray, ...], sources: tuple[np.ndarray, ...], rows: np.ndarray, next_offset: int) -> None:
@@ -93,70 +61,113 @@ class Sampler:
     :param batch_size: Transitions in a batch
     :param first_action: The start of a ``Discrete`` action space
     :param use_masking: Whether batches hold the buffer's action masks
-    :param follows_trail: Whether returns from a one-step buffer of SB3's run on through greedy steps
+    :param follows_trail: Whether returns from a one-step buffer of SB3's run on through steps that are marked greedy
+    :param most_at_once: The most rows that a buffer of another class is asked for at once, if fewer than a batch
     """
 
     def __init__(
-        self, buffer: ReplayBuffer, batch_size: int, first_action: int, use_masking: bool = False, follows_trail: bool = False
+        self,
+        buffer: ReplayBuffer,
+        batch_size: int,
+        first_action: int,
+        use_masking: bool = False,
+        follows_trail: bool = False,
+        most_at_once: int | None = None,
     ) -> None:
         if use_masking:
             check_has_masks(buffer)
         self.buffer, self.batch_size, self.use_masking = buffer, batch_size, use_masking
+        self._most_at_once = most_at_once or batch_size
         actuators = Actuators.from_space(buffer.action_space)
         self._shifts = actuators.shifts if actuators.is_vector else np.array([-first_action], np.int64)
+        if actuators.is_continuous:
+            self._shifts = np.zeros_like(self._shifts)
         self._action_shape = (batch_size, -1) if actuators.is_vector else (batch_size,)
         self._is_direct, self._looks_ahead = is_read_directly(buffer), isinstance(buffer, NStepReplayBuffer)
-        self._follows_trail = follows_trail and not self._looks_ahead
+        self._follows_marks = follows_trail and not self._looks_ahead
+        self._bound: tuple[np.ndarray, ...] = ()
         if self._is_direct:
-            self._bind()
+            names = ["actions", "rewards", "dones", "timeouts"] + ["action_masks", "next_action_masks"] * use_masking
+            names += ["greedy_steps"] * self._follows_marks + ["next_observations"] * (not buffer.optimize_memory_usage)
+            self._get_arrays = operator.attrgetter(*names, "observations")
 
-    def _bind(self) -> None:
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        """The buffer's arrays as they are now: users assign new ones."""
+        arrays = self._get_arrays(self.buffer)
+        return (*arrays[:-2], *arrays[-2].values(), *arrays[-1].values()) if isinstance(arrays[-1], dict) else arrays
+
+    def _bind(self, arrays: tuple[np.ndarray, ...]) -> None:
+        """Allocate a batch, and fix the arguments of the kernels that fill it from the buffer's ``arrays``."""
         buffer: Any = self.buffer
         size, self._n_envs = self.batch_size, buffer.n_envs
         # With one array for both, the oldest observation has been overwritten by the newest one's successor.
         self._next_offset = buffer.n_envs if buffer.optimize_memory_usage else 0
         self._n_newest = min(buffer.n_envs, max(size // 8, 1))
-        self._rows, actions = np.zeros((2, size), np.int64), np.empty((size, len(self._shifts)), np.int64)
+        self._rows, actions = np.zeros((2, size), np.int64), np.empty((size, len(self._shifts)))
         self._copiers: list[Callable[[], None]] = []
-        successors = buffer.observations if buffer.optimize_memory_usage else buffer.next_observations
-        if isinstance(successors, dict):
-            pairs = {key: self._copied(buffer.observations[key], successors[key], float, 0) for key in successors}
-            observations: Any = [{key: pair[side] for key, pair in pairs.items()} for side in (0, 1)]
-        else:
-            observations = self._copied(buffer.observations, successors, float, self._next_offset)
-        masks = self._copied(buffer.action_masks, buffer.next_action_masks, bool, 0) if self.use_masking else ()
-        parts = (*observations, actions.reshape(self._action_shape), *np.empty((2, size)), *masks)
-        self.batch: AnyBatch = (MaskedBatch if masks else Batch)._make(parts)
+        starts = buffer.observations
+        ends = starts if buffer.optimize_memory_usage else buffer.next_observations
+        parts = {key: (starts[key], ends[key]) for key in starts} if isinstance(starts, dict) else {None: (starts, ends)}
+        widths = buffer.obs_shape if isinstance(starts, dict) else {None: buffer.obs_shape}
+        sources = {key: tuple(self._by_row(each, math.prod(widths[key])) for each in pair) for key, pair in parts.items()}
+        pairs: dict[Any, Any] = {key: self._copied(sources[key], widths[key], float, self._next_offset) for key in parts}
+        observations: Any = pairs.get(None) or [{key: pair[side] for key, pair in pairs.items()} for side in (0, 1)]
+        masks = []
+        if self.use_masking:
+            width = buffer.acting_masks.shape[1]
+            masks = self._copied(tuple(self._by_row(each, width) for each in arrays[4:6]), (width,), bool, 0)
+        fields = (*observations, actions.reshape(self._action_shape), *np.empty((2, size)), *masks)
+        self.batch: AnyBatch = (MaskedBatch if masks else Batch)._make(fields)
+        marks = buffer.greedy_steps.ravel() if self._follows_marks else np.zeros(0, bool)
+        # The bytes of each observation and next one. With one array for both, every step follows on from the last.
+        n_compared = 0 if buffer.optimize_memory_usage else None
+        seams = tuple(
+            tuple(np.ascontiguousarray(each[:, :n_compared]).view(np.uint8) for each in pair) for pair in sources.values()
+        )
         fixed = (
             (self._rows, actions, self.batch.rewards, self.batch.discounts),
-            (
-                buffer.actions.reshape(-1, len(self._shifts)),
-                *(each.ravel() for each in (buffer.rewards, buffer.dones, buffer.timeouts)),
-                greedy_steps(buffer).ravel() if self._follows_trail else np.zeros(0, bool),
-            ),
+            (self._by_row(arrays[0], len(self._shifts)), *(self._by_row(each, 1).ravel() for each in arrays[1:4]), marks),
+            seams,
             self._shifts,
         )
         self._draw = functools.partial(specialized(gather_batch, *fixed, np.empty(size), (0,) * 5, 0.0), *fixed)
+        # The kernels got a copy of any array that is not contiguous, which must be made again for each batch.
+        self._bound = arrays if all(each.flags.c_contiguous for each in arrays) else ()
 
-    def _copied(self, starts: np.ndarray, ends: np.ndarray, dtype: type, next_offset: int) -> list[np.ndarray]:
+    def _by_row(self, array: np.ndarray, width: int) -> np.ndarray:
+        """One row for each transition. The kernels check no index, so the size is checked here."""
+        n_rows = self.buffer.buffer_size * self._n_envs
+        if not isinstance(array, np.ndarray) or array.size != n_rows * width or array.dtype.kind not in "biuf":
+            raise UpdateError(
+                f"an array that was assigned to the replay buffer has shape {np.shape(array)}, where a NumPy array of "
+                f"({self.buffer.buffer_size}, {self._n_envs}, {width}) numbers belongs. Assign one of the old one's shape"
+            )
+        return np.ascontiguousarray(array).reshape(n_rows, width)
+
+    def _copied(
+        self, sources: tuple[np.ndarray, ...], shape: tuple[int, ...], dtype: type, next_offset: int
+    ) -> list[np.ndarray]:
         """Two arrays that every draw fills, from the first and from the last row of each return."""
-        sources = tuple(array.reshape(len(array) * self._n_envs, -1) for array in (starts, ends))
         outs: tuple[np.ndarray, ...] = tuple(np.empty((self.batch_size, sources[0].shape[1]), dtype) for _ in sources)
         given = (outs, sources, self._rows, next_offset)
-        compiles = CAN_COMPILE and starts.dtype.char in "?bBhHiIlLqQfd"
+        compiles = CAN_COMPILE and all(each.dtype.char in "?bBhHiIlLqQfd" for each in sources)
         self._copiers.append(functools.partial(specialized(gather_pair, *given) if compiles else _copy_pair, *given))
-        return [out.reshape(self.batch_size, *starts.shape[2:]) for out in outs]
+        return [out.reshape(self.batch_size, *shape) for out in outs]
 
     def sample(self, gamma: float, env: VecNormalize | None) -> AnyBatch:
         if not self._is_direct:
             return self._ask_buffer(gamma, env)
         buffer: Any = self.buffer
-        n_envs, n_steps = self._n_envs, 1
+        n_steps = 1
         if self._looks_ahead:
             n_steps, gamma = buffer.n_steps, buffer.gamma
-        elif self._follows_trail:
+        elif self._follows_marks:
             n_steps = LONGEST_RETURN
             greedy_steps(buffer)  # Clears marks that are out of date.
+        arrays = self._arrays()
+        if not (self._bound and all(map(operator.is_, arrays, self._bound))):
+            self._bind(arrays)
+        n_envs = self._n_envs
         end = buffer.pos * n_envs
         n_valid = buffer.buffer_size * n_envs - self._next_offset if buffer.full else end
         self._draw(np.random.random(self.batch_size), (end, n_valid, self._n_newest, n_envs, n_steps), gamma)
@@ -178,8 +189,11 @@ class Sampler:
     def _ask_buffer(self, gamma: float, env: VecNormalize | None) -> AnyBatch:
         buffer = self.buffer
         parts: list[Any] = [buffer._get_samples(np.array([(buffer.pos - 1) % buffer.buffer_size]), env=env)]
-        if self.batch_size > 1:
-            parts.append(buffer.sample(self.batch_size - 1, env=env))
+        # A buffer that samples without replacement cannot give more rows than it has.
+        at_once = max(min(self._most_at_once, buffer.size() * buffer.n_envs), 1)
+        for first in range(1, self.batch_size, at_once):
+            parts.append(buffer.sample(min(at_once, self.batch_size - first), env=env))
+        _refuse_weights(buffer, parts[-1])
         discounts = [
             (1 - part.dones.double()) * (gamma if getattr(part, "discounts", None) is None else part.discounts)
             for part in parts
@@ -187,7 +201,7 @@ class Sampler:
         return Batch(
             _join([part.observations for part in parts]),
             _join([part.next_observations for part in parts]),
-            _join([part.actions.long() for part in parts]).reshape(self._action_shape) + self._shifts,
+            _join([part.actions.double() for part in parts]).reshape(self._action_shape) + self._shifts,
             _join([part.rewards.double() for part in parts]).ravel(),
             _join(discounts).ravel(),
         )

@@ -1,6 +1,7 @@
 """The occasional work between updates: fit the units, bound the widths, move and remove Gaussians."""
 
 import math
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -9,11 +10,13 @@ import numpy as np
 import torch as th
 
 from sb3_sgmm.common.guards import single_threaded, uninterrupted
-from sb3_sgmm.training import calibration, outcomes, pruning, schedules
+from sb3_sgmm.model.visited import pick_examples
+from sb3_sgmm.training import calibration, pruning, reward_statistics, schedules
+from sb3_sgmm.training.buffers import can_sample, n_transitions
 from sb3_sgmm.training.learner import Learner
-from sb3_sgmm.training.replay import Sampler, can_sample, n_transitions, sampler_for
-from sb3_sgmm.training.spread import SpreadGuard
-from sb3_sgmm.updates.base import AnyBatch, Objective, check_batch, first_rows, td_errors
+from sb3_sgmm.training.projection_guard import SpreadGuard
+from sb3_sgmm.training.replay import Sampler, sampler_for
+from sb3_sgmm.updates.base import AnyBatch, Objective, check_transitions, first_rows, td_errors
 
 #: Steps between two looks at the units and for dead Gaussians.
 INTERVAL = 1000
@@ -38,7 +41,8 @@ class Upkeep:
     """Knows what is due at which step of the model's life. Holds nothing that a saved model needs."""
 
     def __init__(self, model: Learner) -> None:
-        self.model = model
+        # The model owns this, so a strong reference would keep both, and the buffer, until the next garbage collection.
+        self.model: Learner = weakref.proxy(model)
         self.plan = schedules.Plan.open_ended(model.n_components)
         self._next_calibration = self._next_pruning = self._next_review = 0
         self._rate_sum, self._guard = 0.0, SpreadGuard()
@@ -52,6 +56,10 @@ class Upkeep:
         self.awaits_news, self.n_dull_steps = True, 0
         #: A typical reward, in the mixture's units.
         self.reward_size = 0.0
+
+    def state(self) -> dict[str, Any]:
+        """What a copy of the model needs to go on as the original does."""
+        return {name: value for name, value in vars(self).items() if name not in ("model", "_sampler")}
 
     def start_plan(self, plan: schedules.Plan) -> None:
         self.plan = plan
@@ -100,10 +108,6 @@ class Upkeep:
             schedules.HUBER_WIDENING,
             model.max_grad_norm or math.inf,
         )
-
-    @property
-    def next_due(self) -> int:
-        return min(self._next_calibration, self._next_pruning, self._next_review)
 
     def before_updates(self, step: int, n_seen: int | None = None, moment: float | None = None) -> bool:
         """
@@ -191,8 +195,8 @@ class Upkeep:
         assert model.replay_buffer is not None
         if self._sampler is None or self._sampler.buffer is not model.replay_buffer:
             self._sampler = sampler_for(model, SURVEY_SIZE)
-        batch = self._sampler.sample(model.gamma, model.get_vec_normalize_env())
-        check_batch(batch, model.policy.actuators.n_columns, model.policy.actuators.bounds)
+        batch = self._sampler.sample(model.gamma, model._vec_normalize_env)
+        check_transitions(batch, model.policy.actuators)
         return batch
 
     def _calibrate(self, step: int) -> bool:
@@ -206,9 +210,13 @@ class Upkeep:
             calibration.start_afresh(model.policy, survey)
         elif model.scale_observations:
             calibration.follow_observations(model.policy, survey)
-        calibration.record_visits(model.policy, survey)
+        if model.policy.q_net.features_extractor is None:
+            calibration.record_visits(model.policy, survey)
+            model._examples = pick_examples(model.policy.q_net.layout, survey.observations)
         if model.scale_rewards and (restart or n_used == 0):
-            scaling.value_offset.fill_(outcomes.optimism(survey.rewards, survey.discounts) * calibration.TYPICAL_VALUE)
+            scaling.value_offset.fill_(
+                reward_statistics.optimism(survey.rewards, survey.discounts) * calibration.TYPICAL_VALUE
+            )
         n_used = n_states if restart or not model.scale_observations else n_used
         scaling.n_calibration_states.fill_(n_used)
 
@@ -217,8 +225,8 @@ class Upkeep:
             if model.scale_rewards:
                 calibration.follow_values(model.policy, value)
             scaling.reward_size.fill_(calibration.typical_reward(survey.rewards) or value)
-        good_share = outcomes.good_share(survey.rewards, survey.discounts)
-        if good_share >= outcomes.LUCK:
+        good_share = reward_statistics.good_share(survey.rewards, survey.discounts)
+        if good_share >= reward_statistics.LUCK:
             scaling.informed_at.clamp_(max=step)
         self.informed_at = scaling.informed_at.item()
         self._guard.take_in(model.policy, survey.observations, good_share)

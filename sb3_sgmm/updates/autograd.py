@@ -7,7 +7,7 @@ from sb3_sgmm.updates.base import (
     Objective,
     Statistics,
     Stepper,
-    check_batch,
+    check_transitions,
     clipping_factor,
     td_errors,
 )
@@ -15,7 +15,7 @@ from sb3_sgmm.updates.base import (
 
 class TorchStepper(Stepper):
     def step(self, batch: AnyBatch, objective: Objective) -> Statistics:
-        check_batch(batch, self.online.mixture.n_actions, self.online.actuators.bounds)
+        check_transitions(batch, self.online.actuators)
         loss, errors, taken = self.loss(batch, objective)
         self.optimizer.zero_grad()
         loss.backward()

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import torch as th
 
-from sb3_sgmm.model.actions import Actuators
+from sb3_sgmm.model.actions import MAX_SCALED_ACTION, Actuators, BoxActuators, parabola_weights
 from sb3_sgmm.model.mixture import GaussianMixtureQ
 from sb3_sgmm.model.observations import all_finite
 from sb3_sgmm.model.optim import MixtureAdam
@@ -20,7 +20,7 @@ class Batch(NamedTuple):
 
     observations: Any  # an array, or a dict of arrays
     next_observations: Any
-    actions: np.ndarray  # int64 columns of Q: (N,), or (N, H) for H actuators
+    actions: np.ndarray  # columns of Q, or scaled continuous actions: (N,), or (N, H) for H actuators
     rewards: np.ndarray  # float64
     discounts: np.ndarray  # float64, zero where the episode truly ended
 
@@ -116,10 +116,17 @@ class Stepper(ABC):
 
 
 def check_batch(batch: AnyBatch, n_actions: int, bounds: np.ndarray | None = None) -> None:
-    """Raise ``UpdateError`` for what only a buffer filled from outside can hold. ``bounds`` are the actuators'."""
-    bounds = np.array([0, n_actions]) if bounds is None else bounds
-    actions = batch.actions.reshape(len(batch.actions), -1)
-    if (actions < bounds[:-1]).any() or (actions >= bounds[1:]).any():
+    """:func:`check_transitions` for discrete actions, whose actuators have these ``bounds``."""
+    counts = (n_actions,) if bounds is None else tuple(np.diff(bounds).tolist())
+    check_transitions(batch, Actuators((0,) * len(counts), counts))
+
+
+def check_transitions(batch: AnyBatch, actuators: Actuators) -> None:
+    """Raise ``UpdateError`` for what only a buffer filled from outside can hold."""
+    actions, bounds = batch.actions.reshape(len(batch.actions), -1), actuators.bounds
+    if actuators.is_continuous and not (np.abs(actions) <= MAX_SCALED_ACTION).all():
+        fault = "an action outside [-1, 1], where it must hold scaled ones, as policy.scale_action() gives them"
+    elif not (actuators.is_continuous or ((actions >= bounds[:-1]) & (actions < bounds[1:]) & (actions % 1 == 0)).all()):
         fault = "an action that is not in the action space"
     elif not all_finite(batch.rewards + batch.discounts):
         fault = "a reward that is NaN or infinite"
@@ -140,17 +147,26 @@ def clipping_factor(loss: float, gradient_norm: float, max_grad_norm: float) -> 
     return max_grad_norm / gradient_norm if gradient_norm > max_grad_norm else 1.0
 
 
+def _on_parabolas(q_values: th.Tensor, scaled_actions: th.Tensor) -> th.Tensor:
+    """Each continuous actuator's Q at its scaled action: shape (N, H)."""
+    weights = th.as_tensor(parabola_weights(scaled_actions.double().cpu().numpy())).to(q_values)
+    return (q_values * weights).unflatten(1, (-1, 3)).sum(dim=2)
+
+
 def td_errors(
     q_values: th.Tensor, next_q_values: th.Tensor, batch: AnyBatch, network: QFunction, advantage_coef: float
 ) -> tuple[th.Tensor, th.Tensor, th.Tensor]:
     """The TD errors, Q of the actions taken, and the rewards, all in the mixture's units as the two given are."""
-    device, scaling = q_values.device, network.scaling
+    device, scaling, actuators = q_values.device, network.scaling, network.actuators
 
     def best(values: th.Tensor, masks: np.ndarray | None) -> th.Tensor:
+        if isinstance(actuators, BoxActuators):
+            return _on_parabolas(values, th.as_tensor(actuators.best_scaled(values.detach().cpu().numpy())))
         allowed = values if masks is None else values.masked_fill(~th.as_tensor(masks, device=device), -th.inf)
-        return th.stack([allowed[:, part].amax(dim=1) for part in network.actuators.slices], dim=1)
+        return th.stack([allowed[:, part].amax(dim=1) for part in actuators.slices], dim=1)
 
-    chosen = q_values.gather(1, th.as_tensor(batch.actions, device=device).reshape(len(q_values), -1))
+    actions = th.as_tensor(batch.actions, device=device).reshape(len(q_values), -1)
+    chosen = _on_parabolas(q_values, actions) if actuators.is_continuous else q_values.gather(1, actions.long())
     with th.no_grad():
         rewards = (th.as_tensor(batch.rewards, device=device) / scaling.value_scale).to(q_values)
         discounts, offset = th.as_tensor(batch.discounts).to(q_values), scaling.value_offset.to(q_values)

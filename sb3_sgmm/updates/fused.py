@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from sb3_sgmm.model.actions import BoxActuators
 from sb3_sgmm.model.optim import MOMENTS, MixtureAdam
 from sb3_sgmm.updates.base import (
     AnyBatch,
@@ -15,7 +16,7 @@ from sb3_sgmm.updates.base import (
     Statistics,
     Stepper,
     UpdateError,
-    check_batch,
+    check_transitions,
     clipping_factor,
 )
 from sb3_sgmm.updates.kernels.adam import adam_step, polyak_step
@@ -26,7 +27,7 @@ from sb3_sgmm.updates.packing import PackedMixture, pack, pack_flat
 
 _TARGET_DIFFERS = "the target copy has another size than the model. Load the policy as a whole"
 _NO_MASKS = np.zeros((0, 0), bool)
-_EXAMPLE_BATCH = (*np.zeros((2, 1, 1)), np.zeros((1, 1), np.int64), *np.zeros((2, 1)), _NO_MASKS, _NO_MASKS)
+_EXAMPLE_BATCH = (*np.zeros((3, 1, 1)), *np.zeros((2, 1)), _NO_MASKS, _NO_MASKS)
 
 
 def _with_arguments(kernel: Any, *groups: tuple[Any, ...], later: tuple[Any, ...]) -> Callable[..., Any]:
@@ -68,10 +69,13 @@ class FusedStepper(Stepper):
         n_numbers = None if projection is None else projection.n_numbers
         work = Workspace.allocate(online.n_components, online.n_features, online.n_actions, size, dtype, n_numbers)
 
+        actuators = self.online.actuators
+        reaches = actuators.reaches if isinstance(actuators, BoxActuators) else np.zeros(0)
+
         self._loss = _with_arguments(
             loss_gradient,
             (self.gradient, (self.projection_gradient, vectors), online.parameters, target.parameters),
-            (online.n_components, online.tie_factors, self.online.actuators.bounds, online.inputs, work),
+            (online.n_components, online.tie_factors, (actuators.bounds, reaches), online.inputs, work),
             later=(_EXAMPLE_BATCH, tuple(Objective()[:-1])),
         )
         self._adam = _with_arguments(
@@ -92,7 +96,7 @@ class FusedStepper(Stepper):
         arrays = (
             self.online.features(batch.observations),
             self.online.features(batch.next_observations),
-            np.ascontiguousarray(batch.actions, np.int64).reshape(size, -1),
+            np.ascontiguousarray(batch.actions, np.float64).reshape(size, -1),
             *(np.ascontiguousarray(each, np.float64) for each in (batch.rewards, batch.discounts)),
             *masks,
         )
@@ -115,26 +119,9 @@ class FusedStepper(Stepper):
         return self._loss(self._arrays, objective[:-1])
 
     def step(self, batch: AnyBatch, objective: Objective) -> Statistics:
-        return self._descend(batch, objective, *self.compute_gradient(batch, objective))
-
-    def reads_in_place(self, batch: AnyBatch) -> bool:
-        """Whether the last step read this batch's own arrays, so that its observations are features as they are."""
-        return batch is self._batch
-
-    def step_in_place(self, batch: AnyBatch, objective: Objective) -> Statistics:
-        """``step`` on a refill of the batch that it reads in place, for a caller who knows that no part was replaced."""
-        return self._descend(batch, objective, *self._loss(self._arrays, objective[:-1]))
-
-    def bound_predictor(self) -> Callable[[np.ndarray], np.ndarray]:
-        """Q at one observation, on the same terms."""
-        assert self._packed is not None
-        return self._packed.one_row
-
-    def _descend(
-        self, batch: AnyBatch, objective: Objective, loss: float, td_error: float, mean_q: float, norm: float
-    ) -> Statistics:
+        loss, td_error, mean_q, norm = self.compute_gradient(batch, objective)
         if math.isnan(norm):
-            check_batch(batch, self.online.mixture.n_actions, self.online.actuators.bounds)
+            check_transitions(batch, self.online.actuators)
             for observations in batch[:2]:
                 self.online.check_categories(observations)
         clip = clipping_factor(loss, norm, objective.max_grad_norm)

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import torch as th
+from sb3_sgmm.training.retired import huber_widening
 
 from sb3_sgmm.model.manifold import WhitenedFrame, geoopt, optional_torchscript
 from sb3_sgmm.model.mixture import MAX_SHARPNESS, MIN_SHARPNESS, GaussianMixtureQ
 from sb3_sgmm.model.optim import MixtureAdam
-from sb3_sgmm.training.retired import huber_widening
 from sb3_sgmm.updates.base import Objective
 
 

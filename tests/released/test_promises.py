@@ -12,12 +12,21 @@ import pytest
 from sb3_sgmm import SGMMQ, MlpPolicy, cli
 from sb3_sgmm.baselines import RecipeDQN, SparseDQN
 from sb3_sgmm.export import load_json
-from tests.released.write_files import make_env, probes
+from tests.released.write_files import KINDS, make_env, make_model, probes
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("*/values.json")), ids=lambda path: path.parent.name)
 def release(request):
     return request.param.parent
+
+
+@pytest.fixture(
+    params=[path for kind in KINDS for path in sorted(Path(__file__).parent.glob(f"*/{kind}.zip"))],
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
+)
+def saved(request):
+    """A release, and a kind of model that it saved."""
+    return request.param.parent, request.param.stem
 
 
 def assert_saved_values(release, name, actual):
@@ -32,8 +41,8 @@ def assert_learns_on(model, kind):
 
 
 @pytest.mark.parametrize("backend", ["numba", "torch"])
-@pytest.mark.parametrize("kind", ["box", "discrete", "dict"])
-def test_an_archive_loads_saves_again_and_learns_on(release, kind, backend, tmp_path):
+def test_an_archive_loads_saves_again_and_learns_on(saved, backend, tmp_path):
+    release, kind = saved
     model = SGMMQ.load(release / f"{kind}.zip", make_env(kind), backend=backend)
     assert_saved_values(release, kind, model.q_values(probes(kind)))
     model.save(tmp_path / "again")
@@ -41,11 +50,34 @@ def test_an_archive_loads_saves_again_and_learns_on(release, kind, backend, tmp_
     assert_learns_on(model, kind)
 
 
-@pytest.mark.parametrize("kind", ["box", "discrete", "dict"])
-def test_an_archives_parameters_go_into_a_new_model(release, kind):
-    model = SGMMQ("MultiInputPolicy" if kind == "dict" else "MlpPolicy", make_env(kind), learning_starts=100, seed=0)
+def test_an_archives_parameters_go_into_a_new_model(saved):
+    release, kind = saved
+    model = SGMMQ("MultiInputPolicy" if kind == "dict" else "MlpPolicy", make_env(kind), learning_starts=100, **KINDS[kind])
     model.set_parameters(release / f"{kind}.zip")
     assert_saved_values(release, kind, model.q_values(probes(kind)))
+    assert_learns_on(model, kind)
+
+
+def test_a_vector_of_parameters_goes_into_a_model_with_the_same_arguments(saved):
+    release, kind = saved
+    model, vector = make_model(kind), np.load(release / f"{kind}.vector.npy")
+    model.policy.load_from_vector(vector)
+    np.testing.assert_array_equal(model.policy.parameters_to_vector()[: len(vector)], vector)
+    if release.name == "442a02b":  # Its vectors have no units.
+        model.q_net.scaling.load_state_dict(SGMMQ.load(release / f"{kind}.zip").q_net.scaling.state_dict())
+    assert_saved_values(release, kind, model.q_values(probes(kind)))
+    assert_learns_on(model, kind)
+
+
+@pytest.mark.parametrize("path", sorted(Path(__file__).parent.glob("*/*.buffer.pkl")), ids=lambda path: path.name)
+def test_each_kinds_buffer_and_export_open_whole(path):
+    release, kind = path.parent, path.name.partition(".")[0]
+    assert_saved_values(release, kind, load_json(release / f"{kind}.json").q_values(probes(kind)))
+    model = SGMMQ.load(release / f"{kind}.zip", make_env(kind))
+    model.load_replay_buffer(path)
+    for name, array in vars(pickle.loads(path.read_bytes())).items():
+        if not name.endswith("_space"):
+            np.testing.assert_equal(getattr(model.replay_buffer, name), array)
     assert_learns_on(model, kind)
 
 

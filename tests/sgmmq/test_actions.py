@@ -1,6 +1,5 @@
 """Action masks, several actuators and Tuple observations."""
 
-import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces
@@ -39,10 +38,9 @@ def test_masked_actions_are_never_taken_and_count_in_no_target(kind, options, in
 
 
 @pytest.mark.parametrize(
-    ("kind", "in_info", "is_known"),
-    [("one", False, True), ("two", False, True), ("subprocesses", True, True), ("subprocesses", False, False)],
+    ("kind", "in_info"), [("one", False), ("two", False), ("subprocesses", True), ("subprocesses", False)]
 )
-def test_a_time_limit_keeps_the_last_states_mask_or_none(kind, in_info, is_known, tmp_path):
+def test_a_time_limit_keeps_the_last_states_mask(kind, in_info, tmp_path):
     env = vec_env(kind, in_info=in_info)
     model = small_model(env, use_masking=True).learn(40)
     env.close()
@@ -50,7 +48,7 @@ def test_a_time_limit_keeps_the_last_states_mask_or_none(kind, in_info, is_known
     model.load_replay_buffer(tmp_path / "buffer")
     buffer = model.replay_buffer
     rooms = buffer.observations[: buffer.pos, :, 0].astype(int)
-    expected = Doors.MASKS[1 - rooms] & (is_known | (buffer.dones[: buffer.pos, :, None] == 0))
+    expected = Doors.MASKS[1 - rooms]
     assert buffer.dones.any()
     np.testing.assert_array_equal(buffer.action_masks[: buffer.pos], Doors.MASKS[rooms])
     np.testing.assert_array_equal(buffer.next_action_masks[: buffer.pos], expected)
@@ -123,14 +121,6 @@ def test_each_actuator_obeys_its_part_of_a_joined_mask():
     assert {tuple(action) for action in model.replay_buffer.actions[:200, 0].tolist()} == {(0, 1), (2, 1)}
     with pytest.raises(ValueError, match="no choice of actuator 1"):
         model.predict(np.zeros(2), action_masks=[1, 1, 1, 0, 0])
-
-
-def test_the_lines_that_bin_a_box_work():
-    with pytest.raises(ValueError, match="needs a Discrete action space") as refusal:
-        SGMMQ("MlpPolicy", "Pendulum-v1")
-    names = {"env": gym.make("Pendulum-v1"), "gym": gym, "np": np}
-    exec("if True:\n" + str(refusal.value).partition("\n")[2], names)
-    assert small_model(names["env"]).learn(60).predict(np.zeros(3))[0].shape == (1,)
 
 
 @pytest.mark.parametrize("n_envs", [1, 2])

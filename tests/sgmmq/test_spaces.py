@@ -1,4 +1,3 @@
-import gymnasium as gym
 import numpy as np
 import pytest
 import torch as th
@@ -105,7 +104,7 @@ def test_a_projection_that_cannot_be_is_refused(projection_dim, message):
         small_model(Quiz(spaces.Discrete(500)), policy_kwargs=dict(projection_dim=projection_dim))
 
 
-@pytest.mark.parametrize("env", [lambda: gym.make("Pendulum-v1"), lambda: Quiz(action_space=spaces.MultiDiscrete([[2, 2]]))])
-def test_other_action_spaces_are_refused(env):
-    with pytest.raises(ValueError, match="needs a Discrete action space"):
-        SGMMQ("MlpPolicy", env())
+@pytest.mark.parametrize("space", [spaces.MultiDiscrete([[2, 2]]), spaces.Tuple([spaces.Discrete(2)])])
+def test_other_action_spaces_are_refused(space):
+    with pytest.raises(ValueError, match="needs a Discrete or Box action space"):
+        SGMMQ("MlpPolicy", Quiz(action_space=space))

@@ -103,9 +103,10 @@ OBSERVATIONS = [
     spaces.Discrete(9, start=-3),
     spaces.Dict(a=spaces.MultiDiscrete([3, 4], start=[1, 0]), b=spaces.Box(-2, 2, (2,)), c=spaces.Discrete(2)),
 ]
+BOXES = [spaces.Box(-2, 3, (1,)), spaces.Box(np.float32([[0, 1], [-5, 2]]), np.float32([[9, 1], [-4, 3]]))]
 whole_tasks = st.tuples(
     st.sampled_from(OBSERVATIONS),
-    st.sampled_from([spaces.Discrete(3), spaces.MultiDiscrete([2, 3, 1])]),
+    st.sampled_from([spaces.Discrete(3), spaces.MultiDiscrete([2, 3, 1]), *BOXES]),
     st.sampled_from([None, 1, 3, 5]),  # projection_dim
     st.sampled_from([1, 9, 33]),  # K
     st.sampled_from([1, 16, 37]),  # batch
@@ -126,6 +127,9 @@ def whole_batch(rng, policy, size, masked):
     observations = [
         concatenate(space, [space.sample() for _ in range(size)], create_empty_array(space, size)) for _ in range(2)
     ]
+    if actuators.is_continuous:
+        actions = rng.uniform(-2, 2, (size, len(actuators.counts))).clip(-1, 1) * actuators.reaches
+        return Batch(*observations, actions, rng.normal(size=size), rng.choice([0, 0.9], size))
     actions = actuators.best_columns(rng.random((size, actuators.n_columns)))
     masks = rng.random((2, size, actuators.n_columns)) < 0.7
     np.put_along_axis(masks[0], actions, True, axis=1)
@@ -141,6 +145,31 @@ def test_gradients_equal_autograds_with_a_projection_masks_and_actuators(task, o
     for actual, expected in zip(*gradients(policy, batch, objective), strict=True):
         np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-11)
     np.testing.assert_allclose(policy.q_values(batch.observations), policy.q_net(batch.observations).detach(), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("columns", "best"),
+    [
+        ((0, 2, 1), 1 / 6),
+        ((-3, 0, 2), 1),
+        ((2, 0, -3), -1),
+        ((1, -1, 2), 1),
+        ((2, -1, 1), -1),
+        ((1, 0, 1), -1),
+        ((0, 1, 2), 1),
+    ],
+    ids=["peak", "beyond high", "beyond low", "upward to high", "upward to low", "upward and even", "line"],
+)
+def test_gradients_equal_autograds_at_the_ends_of_the_range_and_where_the_parabola_opens_upward(columns, best):
+    policy = whole_policy(OBSERVATIONS[0], BOXES[0], 3, 9).double()
+    for network in (policy.q_net, policy.q_net_target):
+        network.mixture.set_weights(th.rand(9, 1).double() * th.tensor(columns))
+    batch = whole_batch(np.random.default_rng(0), policy, 16, False)
+    batch.actions[:3, 0] = -1, 0, 1
+    np.testing.assert_allclose(policy.actuators.best_scaled(policy.q_values(batch.observations)), best, rtol=1e-6)
+    for actual, expected in zip(*gradients(policy, batch, Objective(0.01, 0.8, 0.5, True)), strict=True):
+        assert np.abs(expected).max() > 1e-6
+        np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-11)
 
 
 @settings(max_examples=12, deadline=None, derandomize=True)

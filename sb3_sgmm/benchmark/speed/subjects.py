@@ -14,7 +14,7 @@ from stable_baselines3.common.logger import Logger
 
 from sb3_sgmm.model.manifold import geoopt, optional_torchscript
 from sb3_sgmm.sgmmq import SGMMQ
-from sb3_sgmm.training.trail import LONGEST_RETURN
+from sb3_sgmm.training.greedy_marks import LONGEST_RETURN
 from sb3_sgmm.zoo.config import read_yaml
 
 LANDER = "LunarLander-v3"

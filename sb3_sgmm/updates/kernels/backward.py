@@ -38,13 +38,11 @@ def tie_gradient(gradient: ndarray) -> None:
 
 
 @formula
-def state_pulls(pulls: ndarray, activations: ndarray, weights: ndarray, q_gradient: ndarray, actions: ndarray) -> None:
-    """c = dL/dQ xi[a] G, for the action taken in each state. Its actuators share one dL/dQ."""
-    for state in range(len(actions)):
-        weight = weights[actions[state, 0]]
-        for head in range(1, actions.shape[1]):
-            weight += weights[actions[state, head]]
-        pulls[state] = flush(weight * activations[state], NEGLIGIBLE) * q_gradient[state, actions[state, 0]]
+def state_pulls(pulls: ndarray, activations: ndarray, weights: ndarray, q_gradient: ndarray) -> None:
+    """c = G sum_a dL/dQ[a] xi[a], for each state."""
+    combine(pulls, q_gradient.T, weights, len(q_gradient), len(weights))
+    for state in range(len(q_gradient)):
+        pulls[state] = flush(pulls[state] * activations[state], NEGLIGIBLE)
 
 
 @formula
@@ -98,7 +96,6 @@ def backpropagate(
     model: Parameters,
     n_components: int,
     tie_factors: bool,
-    actions: ndarray,
     sparsity_coef: float,
     projects: bool,
     work: Workspace,
@@ -113,15 +110,15 @@ def backpropagate(
         of_covariance = lanes(gradient.whiteners, block)
         activations = lanes(work.activations[block // LANES], 0)
 
-        combine(weight_gradient, work.q_gradient, activations, len(weights), len(actions))
+        combine(weight_gradient, work.q_gradient, activations, len(weights), len(work.q_gradient))
         factor_gradient(of_factors, factors, weight_gradient, sparsity_coef)
         if tie_factors:
             tie_gradient(of_factors)
         multiply_factors(weights, factors)
-        state_pulls(pulls, activations, weights, work.q_gradient, actions)
+        state_pulls(pulls, activations, weights, work.q_gradient)
         if projects:
             add_block_monomial_gradient(block // LANES, min(LANES, n_components - block), work)
-        combine(moments, work.monomials.T, pulls, len(moments), len(actions))
+        combine(moments, work.monomials.T, pulls, len(moments), len(work.q_gradient))
         center_moments(matrices[0], moments, lanes(model.means, block))
         mean_gradient(of_means, whitener, moments, matrices[1, 0])
         covariance_gradient(of_covariance, whitener, matrices[0], matrices[1])

@@ -22,10 +22,21 @@ def gather_pair(outs: tuple[ndarray, ndarray], sources: tuple[ndarray, ndarray],
     copy_rows(outs[1], sources[1], rows[1], next_offset)
 
 
+@formula
+def follows_on(seams: tuple[tuple[ndarray, ndarray], ...], row: int, following: int) -> bool:
+    """Whether one step starts where the other ended. A reset, or a change of the buffer, breaks that."""
+    differs = False
+    for observations, next_observations in seams:
+        for i in range(min(observations.shape[1], next_observations.shape[1])):
+            differs |= observations[non_negative(following), i] != next_observations[non_negative(row), i]
+    return not differs
+
+
 @entry_point
 def gather_batch(
     batch: tuple[ndarray, ndarray, ndarray, ndarray],
     buffer: tuple[ndarray, ndarray, ndarray, ndarray, ndarray],
+    seams: tuple[tuple[ndarray, ndarray], ...],
     shifts: ndarray,
     uniforms: ndarray,
     sizes: tuple[int, int, int, int, int],
@@ -34,8 +45,9 @@ def gather_batch(
     """
     Draw first the newest transition of each environment, then one by each uniform number, and follow each for n steps.
 
-    ``batch`` gets the first and last row of each return, the actions' columns, the rewards and the discounts.
+    ``batch`` gets the first and last row of each return, the actions plus ``shifts``, the rewards and the discounts.
     ``buffer`` ends with the rows that a return may run through, or with an empty array for all.
+    ``seams`` has the bytes of the observations and of the next ones, for each part of an observation.
     ``sizes`` is: the row after the newest, how many rows are valid, how many are newest, the environments, and n.
     """
     rows, actions, rewards, discounts = batch
@@ -51,7 +63,7 @@ def gather_batch(
         reward, discount = 0.0 + all_rewards[row], gamma
         for _ in range(min(n_steps - 1, age // n_envs)):
             following = (row + n_envs) % capacity
-            if dones[row] or (len(greedy) and not greedy[following]):
+            if dones[row] or (len(greedy) and not (greedy[following] and follows_on(seams, row, following))):
                 break
             row = following
             reward, discount = reward + discount * all_rewards[row], discount * gamma

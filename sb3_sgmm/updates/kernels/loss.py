@@ -4,6 +4,7 @@ import math
 
 from numpy import ndarray
 
+from sb3_sgmm.model.actions import MAX_SCALED_ACTION
 from sb3_sgmm.updates.kernels.arrays import Inputs, Parameters, Workspace
 from sb3_sgmm.updates.kernels.backward import backpropagate
 from sb3_sgmm.updates.kernels.compiler import entry_point, formula
@@ -11,8 +12,10 @@ from sb3_sgmm.updates.kernels.forward import batch_q_values, fill_monomials
 from sb3_sgmm.updates.kernels.inputs import load_tile, projection_gradient
 from sb3_sgmm.updates.kernels.simd import LANES, lanes, total, zero
 
-#: Features, next features, (N, H) columns of the actions, rewards, discounts, masks and next masks. Masks may be empty.
+#: Features, next features, (N, H) actions, rewards, discounts, masks and next masks. Masks may be empty.
 Transitions = tuple[ndarray, ndarray, ndarray, ndarray, ndarray, ndarray, ndarray]
+#: Where each actuator's columns start and the last one's end, and the reaches of continuous actuators, or an empty array.
+Heads = tuple[ndarray, ndarray]
 #: The fields of ``Objective`` but the last.
 Loss = tuple[float, float, float, bool, tuple[float, float]]
 
@@ -40,29 +43,67 @@ def best_action(q_values: ndarray, column: int, start: int, stop: int, masks: nd
 
 
 @formula
-def best_value(q_values: ndarray, column: int, bounds: ndarray, masks: ndarray, state: int) -> tuple[float, bool]:
-    """The mean over the actuators of the best allowed Q, and whether each had a choice."""
-    value = 0.0
-    for head in range(len(bounds) - 1):
-        best = best_action(q_values, column, bounds[head], bounds[head + 1], masks, state)
-        if best < 0:
-            return 0.0, False
-        value += q_values[best, column]
-    return value / (len(bounds) - 1), True
+def parabola_value(q_values: ndarray, column: int, first: int, action: float) -> float:
+    """The Q of a continuous actuator, whose three rows start at ``first``, at a scaled action."""
+    low, middle, high = 0.0 + q_values[first, column], 0.0 + q_values[first + 1, column], 0.0 + q_values[first + 2, column]
+    return middle + action * (0.5 * (high - low) - action * (middle - 0.5 * (high + low)))
 
 
 @formula
-def taken_value_and_gap(
-    q_values: ndarray, state: int, bounds: ndarray, actions: ndarray, masks: ndarray
-) -> tuple[float, float]:
+def parabola_peak(q_values: ndarray, column: int, first: int) -> float:
+    """The best scaled action, as ``BoxActuators.best_scaled`` finds it."""
+    low, middle, high = 0.0 + q_values[first, column], 0.0 + q_values[first + 1, column], 0.0 + q_values[first + 2, column]
+    slope, curvature = 0.5 * (high - low), middle - 0.5 * (high + low)
+    if abs(slope) < 2.0 * curvature:
+        return slope / (2.0 * curvature)
+    return 1.0 if slope > 0 else -1.0 if slope < 0 or curvature < 0 else 0.0
+
+
+@formula
+def head_value(q_values: ndarray, column: int, heads: Heads, head: int, masks: ndarray, state: int) -> float:
+    """One actuator's best allowed Q, or minus infinity if it has no choice."""
+    bounds, reaches = heads
+    if len(reaches):
+        return parabola_value(q_values, column, bounds[head], reaches[head] * parabola_peak(q_values, column, bounds[head]))
+    best = best_action(q_values, column, bounds[head], bounds[head + 1], masks, state)
+    return -math.inf if best < 0 else 0.0 + q_values[best, column]
+
+
+@formula
+def best_value(q_values: ndarray, column: int, heads: Heads, masks: ndarray, state: int) -> tuple[float, bool]:
+    """The mean over the actuators of the best allowed Q, and whether each had a choice."""
+    value, n_heads = 0.0, len(heads[0]) - 1
+    for head in range(n_heads):
+        value += head_value(q_values, column, heads, head, masks, state)
+    return (0.0, False) if value == -math.inf else (value / n_heads, True)
+
+
+@formula
+def taken_value_and_gap(q_values: ndarray, state: int, heads: Heads, actions: ndarray, masks: ndarray) -> tuple[float, float]:
     """Q of the action taken, and how far it lies below the best allowed one."""
-    taken = gap = 0.0
+    (bounds, reaches), taken, gap = heads, 0.0, 0.0
     for head in range(len(bounds) - 1):
-        value = q_values[actions[state, head], state]
-        best = best_action(q_values, state, bounds[head], bounds[head + 1], masks, state)
+        action = actions[state, head]
+        value = parabola_value(q_values, state, bounds[head], action) if len(reaches) else 0.0 + q_values[int(action), state]
         taken += value
-        gap += max(q_values[best, state] - value, 0.0) if best >= 0 else 0.0
+        gap += max(head_value(q_values, state, heads, head, masks, state) - value, 0.0)
     return taken / (len(bounds) - 1), gap / (len(bounds) - 1)
+
+
+@formula
+def spread_slope(q_gradient: ndarray, state: int, slope: float, heads: Heads, actions: ndarray) -> None:
+    """Give each column its part of the ``slope`` of the loss in each actuator's Q."""
+    bounds, reaches = heads
+    for column in range(q_gradient.shape[1]):
+        q_gradient[state, column] = 0.0
+    for head in range(len(bounds) - 1):
+        action, first = actions[state, head], bounds[head]
+        if len(reaches):
+            q_gradient[state, first] = slope * 0.5 * action * (action - 1.0)
+            q_gradient[state, first + 1] = slope * (1.0 - action * action)
+            q_gradient[state, first + 2] = slope * 0.5 * action * (action + 1.0)
+        else:
+            q_gradient[state, int(action)] = slope
 
 
 @formula
@@ -74,24 +115,21 @@ def huber(error: float, delta: float) -> tuple[float, float]:
 
 @formula
 def td_loss(
-    work: Workspace, target_q: ndarray, batch: Transitions, bounds: ndarray, inputs: Inputs, objective: Loss
+    work: Workspace, target_q: ndarray, batch: Transitions, heads: Heads, inputs: Inputs, objective: Loss
 ) -> tuple[float, float, float]:
     """Fill ``work.q_gradient``. Return the means of the loss, of |TD error| and of Q."""
     _, _, actions, rewards, discounts, masks, next_masks = batch
     _, advantage_coef, huber_delta, _, (for_gains, for_losses) = objective
-    size, n_heads, offset = len(actions), len(bounds) - 1, inputs.value_offset[0]
+    size, n_heads, offset = len(actions), actions.shape[1], inputs.value_offset[0]
     loss = absolute_error = mean_q = 0.0
     for state in range(size):
         reward = rewards[state] / inputs.value_scale[0]
-        next_value, is_known = best_value(target_q, len(work.pulls) + state, bounds, next_masks, state)
-        taken, gap = taken_value_and_gap(work.online_q, state, bounds, actions, masks)
+        next_value, is_known = best_value(target_q, len(work.pulls) + state, heads, next_masks, state)
+        taken, gap = taken_value_and_gap(work.online_q, state, heads, actions, masks)
         goal = reward + discounts[state] * (next_value + offset) - offset - advantage_coef * gap
         error = taken - goal if is_known or discounts[state] == 0 else 0.0
         state_loss, slope = huber(error, huber_delta + max(for_gains * reward, -for_losses * reward))
-        for action in range(work.q_gradient.shape[1]):
-            work.q_gradient[state, action] = 0.0
-        for head in range(n_heads):
-            work.q_gradient[state, actions[state, head]] = slope / (size * n_heads)
+        spread_slope(work.q_gradient, state, slope / (size * n_heads), heads, actions)
         loss += state_loss
         absolute_error += abs(error)
         mean_q += taken + offset
@@ -99,12 +137,16 @@ def td_loss(
 
 
 @formula
-def are_valid(actions: ndarray, rewards: ndarray, discounts: ndarray, bounds: ndarray) -> bool:
-    valid = True
+def are_valid(actions: ndarray, rewards: ndarray, discounts: ndarray, heads: Heads) -> bool:
+    (bounds, reaches), valid = heads, True
     for state in range(len(actions)):
         valid &= math.isfinite(rewards[state] + discounts[state])
         for head in range(len(bounds) - 1):
-            valid &= bounds[head] <= actions[state, head] < bounds[head + 1]
+            action = actions[state, head]
+            if len(reaches):
+                valid &= abs(action) <= MAX_SCALED_ACTION
+            else:
+                valid &= bounds[head] <= action < bounds[head + 1] and action == int(action)
     return valid
 
 
@@ -116,7 +158,7 @@ def loss_gradient(
     target: Parameters,
     n_components: int,
     tie_factors: bool,
-    bounds: ndarray,
+    heads: Heads,
     inputs: Inputs,
     work: Workspace,
     batch: Transitions,
@@ -130,7 +172,7 @@ def loss_gradient(
     sparsity_coef, _, _, has_target, _ = objective
     next_offset, projects = len(work.pulls), len(inputs.projection) > 0
 
-    valid = are_valid(actions, rewards, discounts, bounds)
+    valid = are_valid(actions, rewards, discounts, heads)
     for first, states in ((next_offset - next_offset, features), (next_offset, next_features)):
         valid &= load_states(work, first, states, inputs)
     if not valid:
@@ -140,9 +182,9 @@ def loss_gradient(
     batch_q_values(work.online_q, online, n_components, (0, half if has_target else 2 * half, half), work)
     if has_target:
         batch_q_values(work.target_q, target, n_components, (half, 2 * half, 0), work)
-    loss, td_error, mean_q = td_loss(work, work.target_q if has_target else work.online_q, batch, bounds, inputs, objective)
+    loss, td_error, mean_q = td_loss(work, work.target_q if has_target else work.online_q, batch, heads, inputs, objective)
 
-    squared_norm, penalty = backpropagate(gradient, online, n_components, tie_factors, actions, sparsity_coef, projects, work)
+    squared_norm, penalty = backpropagate(gradient, online, n_components, tie_factors, sparsity_coef, projects, work)
     if projects:
         projection_gradient(of_projection[0], features, inputs, work)
         vectors = lanes(of_projection[1], 0)

@@ -13,7 +13,7 @@ import torch as th
 from sb3_sgmm.common.guards import single_threaded
 from sb3_sgmm.model.projection import Projection
 from sb3_sgmm.policies import SGMMQPolicy
-from sb3_sgmm.training import outcomes, schedules
+from sb3_sgmm.training import reward_statistics, schedules
 
 #: The least spread that a wide projection may leave the states, which start at 1.
 MIN_SPREAD = 0.5
@@ -64,7 +64,7 @@ class SpreadGuard:
         self.rate_share, self._probes = 1.0, None
         if projection is not None and projection.is_square:
             is_due = policy.optimizer.state[projection.matrix]["step"] >= schedules.PROJECTION_DELAY
-            self.rate_share = min(good_share / outcomes.PLENTY, 1.0) * is_due
+            self.rate_share = min(good_share / reward_statistics.PLENTY, 1.0) * is_due
         elif projection is not None:
             self._probes = _last_rows(observations, N_PROBES)
 

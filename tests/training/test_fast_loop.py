@@ -1,4 +1,4 @@
-"""The quick way of collecting steps against SB3's own."""
+"""The fast loop against SB3's own."""
 
 import gymnasium as gym
 import numpy as np
@@ -6,11 +6,11 @@ import pytest
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import KVWriter, Logger
+from stable_baselines3.common.noise import OrnsteinUhlenbeckActionNoise
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from sb3_sgmm import SGMMQ
-from sb3_sgmm.training import online, quick, schedules
-from sb3_sgmm.training.upkeep import Upkeep
+from sb3_sgmm.training import buffers, fast_loop, schedules
 from tests.tasks import small_model
 
 
@@ -30,13 +30,18 @@ class Recorder(BaseCallback, KVWriter):
     def _on_step(self):
         names = ("actions", "buffer_actions", "new_obs", "rewards", "dones", "num_collected_steps", "num_collected_episodes")
         infos = [{key: value for key, value in info.items() if key != "episode"} for info in self.locals["infos"]]
-        self.seen.append((sorted(self.locals), repr([self.locals[name] for name in names]), repr(infos)))
+        self.seen.append((sorted({*self.locals} - {"kwargs"}), repr([self.locals[name] for name in names]), repr(infos)))
         if self.n_calls == 120:
             self.model.gamma, self.model.batch_size, self.model.train_freq = 0.5, 8, 2
         return self.n_calls < 280
 
     def write(self, key_values, key_excluded, step=0):
         self.seen.append({key: value for key, value in key_values.items() if key not in ("time/fps", "time/time_elapsed")})
+
+
+def use_sb3s_loop(monkeypatch):
+    monkeypatch.setattr(fast_loop, "serves", lambda _: False)
+    monkeypatch.setattr(buffers, "try_to_add", lambda *_: False)
 
 
 def run(env_id, options, watched):
@@ -52,6 +57,8 @@ def run(env_id, options, watched):
         ("CartPole-v1", {}),
         ("CartPole-v1", dict(n_steps=3, train_freq=(2, "episode"), gradient_steps=-1)),
         ("FrozenLake-v1", dict(train_freq=3)),
+        ("Pendulum-v1", {}),
+        ("MountainCarContinuous-v0", dict(action_noise=OrnsteinUhlenbeckActionNoise(np.zeros(1), np.ones(1)))),
         ("Taxi-v4", dict(use_masking=True)),
     ],
 )
@@ -60,7 +67,7 @@ def test_both_ways_store_show_and_learn_the_same(monkeypatch, env_id, options, w
         patch.setattr(DummyVecEnv, "_obs_from_buf", counting(DummyVecEnv._obs_from_buf, calls := []))
         fast, fast_seen = run(env_id, options, watched)
     assert len(calls) == 1
-    monkeypatch.setattr(online, "quick_collector", lambda *_: None)
+    use_sb3s_loop(monkeypatch)
     general, general_seen = run(env_id, options, watched)
     assert fast_seen == general_seen and len(fast_seen) > 3
     for name, array in vars(general.replay_buffer).items():
@@ -77,23 +84,23 @@ def test_both_ways_store_show_and_learn_the_same(monkeypatch, env_id, options, w
         ("Taxi-v4", dict(use_masking=True)),
     ],
 )
-def test_steady_steps_learn_and_log_the_same_through_upkeep_and_the_rise_of_rho(monkeypatch, env_id, options):
+def test_both_loops_learn_and_log_the_same_through_upkeep_and_the_rise_of_rho(monkeypatch, env_id, options):
     monkeypatch.setattr(schedules, "MIN_SPARSITY_HORIZON", 1)
 
     def train():
         recorder, model = Recorder(), small_model(gym.make(env_id), **options)
         model.set_logger(Logger(None, [recorder]))
         with monkeypatch.context() as patch:
-            patch.setattr(Upkeep, "before_updates", counting(Upkeep.before_updates, general_steps := []))
+            patch.setattr(DummyVecEnv, "_save_obs", counting(DummyVecEnv._save_obs, general_steps := []))
             model.learn(2500, log_interval=1)
         return model.policy.parameters_to_vector(), [*recorder.seen, dict(model.logger.name_to_value)], len(general_steps)
 
-    steady = train()
-    monkeypatch.setattr(online, "quick_collector", lambda *_: None)
+    fast = train()
+    use_sb3s_loop(monkeypatch)
     general = train()
-    np.testing.assert_array_equal(steady[0], general[0])
-    assert steady[1] == general[1]
-    assert steady[2] < general[2] / 4
+    np.testing.assert_array_equal(fast[0], general[0])
+    assert fast[1] == general[1]
+    assert fast[2] < general[2] / 4
 
 
 def counting(function, calls):
@@ -104,7 +111,9 @@ def counting(function, calls):
     return counted
 
 
-@pytest.mark.parametrize("name", [*sorted(quick._OF_MODEL), "_sample_action", "_on_step", "predict", "train"])
+@pytest.mark.parametrize(
+    "name", ["collect_rollouts", "_store_transition", "_update_info_buffer", "_sample_action", "_on_step", "predict", "train"]
+)
 def test_an_override_is_called_at_every_step(name):
     calls = []
     subclass = type("Own", (SGMMQ,), {name: counting(getattr(SGMMQ, name), calls)})

@@ -72,3 +72,16 @@ def test_a_saved_buffer_keeps_its_returns(tmp_path):
     other = SGMMQ("MlpPolicy", Counter(), gamma=0.5)
     other.load_replay_buffer(tmp_path / "buffer")
     assert returns(other) == returns(model)
+
+
+def test_marks_join_no_rows_that_were_shuffled_or_all_overwritten():
+    model = model_that_prefers_1(epsilon=0, buffer_size=20).learn(25)
+    buffer, order = model.replay_buffer, np.random.default_rng(0).permutation(20)
+    before = returns(model)
+    for name in ("observations", "next_observations", "actions", "rewards", "dones"):
+        setattr(buffer, name, getattr(buffer, name)[order])
+    assert {length for _, length, *_ in before} == {1, 2} >= {length for _, length, *_ in returns(model)}
+    assert all(reward == 1 + 0.5 * (length == 2) for _, length, _, reward, _ in returns(model))
+    for _ in range(20):
+        buffer.add(np.zeros(1), np.ones(1), np.ones(1), np.full(1, 7.0), np.zeros(1), [{}])
+    assert returns(model) == {(0, 1, 1, 7, 0.5)}

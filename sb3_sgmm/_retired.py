@@ -1,0 +1,26 @@
+"""Names that a release offered from a module that no longer defines them. Their old import paths still serve them."""
+
+from sb3_sgmm.sgmmq import DEFAULT_TAU, SGMMQ, SelfSGMMQ  # noqa: F401
+from sb3_sgmm.training.buffers import can_sample, make_buffer, n_transitions  # noqa: F401
+
+#: For each module that still exists, the names that it gets from here.
+HOMES = {
+    "common.persistence": ("PersistentAlgorithm", "SelfPersistent"),
+    "training.exploration": ("ExploringAlgorithm",),
+    "training.replay": ("can_sample", "make_buffer", "n_transitions"),
+}
+
+# SGMMQ's former base classes.
+PersistentAlgorithm = AssembledAlgorithm = ExploringAlgorithm = OnlineAlgorithm = SGMMQ
+SelfPersistent = SelfOnline = SelfSGMMQ
+
+WIDENING_RAMP = (30_000, 60_000)
+GAIN_WIDENING = 0.6
+LATE_WIDENING = 0.6
+
+
+def huber_widening(step: int) -> tuple[float, float]:
+    """The shares of a positive and of a negative reward that widen Huber's threshold, on a ramp over the model's life."""
+    start, end = WIDENING_RAMP
+    late = LATE_WIDENING * min(max((step - start) / (end - start), 0.0), 1.0)
+    return GAIN_WIDENING + late, late
