@@ -1,6 +1,7 @@
 """The command line of the speed benchmark."""
 
 import argparse
+import functools
 import os
 import warnings
 from collections.abc import Iterator
@@ -8,20 +9,21 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 from sb3_sgmm.benchmark.provenance import hardware, versions
-from sb3_sgmm.benchmark.speed import in_process, processes
+from sb3_sgmm.benchmark.speed import continuous, in_process, processes
 from sb3_sgmm.common.extras import require
 from sb3_sgmm.common.guards import single_threaded
 
 IN_PROCESS = {
     name: getattr(in_process, name)
     for name in ("learn", "overhead", "width", "masks", "explain", "update", "predict", "growth", "late")
-}
+} | {"box": continuous.box}
 MEASURES = {
     **IN_PROCESS,
     "start-up": processes.start_up,
     "side-by-side": processes.side_by_side,
     "memory": processes.memory,
     "large": processes.large,
+    "pendulum": continuous.pendulum,
 }
 
 
@@ -53,16 +55,28 @@ def main(argv: list[str]) -> None:
         metavar=("PYTHON", "CONFIGS"),
         help="race rejax, given its environment's Python and its configs/gymnax folder, in place of the other measures",
     )
+    parser.add_argument(
+        "--rivals",
+        type=Path,
+        metavar="PYTHON",
+        help="for the pendulum: the Python that has sbx-rl and rltools, if not this one",
+    )
     args = parser.parse_args(argv)
+    names = args.only or ([] if args.rejax else list(MEASURES))
+    if args.rivals and "pendulum" not in names:
+        parser.error("--rivals serves the pendulum alone: add it to --only")
+    if args.rivals and not args.rivals.is_file():
+        parser.error(f"there is no {args.rivals}: give --rivals the Python of an environment, such as rivals/bin/python")
+    measures = MEASURES | {"pendulum": functools.partial(continuous.pendulum, rivals=args.rivals)}
     if args.rounds < 1:
         parser.error("--rounds must be at least 1")
 
     print(", ".join(f"{name}: {value}" for name, value in {**hardware(), **versions([])}.items()))
     print("\n| measure | median | quartiles | target |\n|---|---|---|---|")
     warnings.filterwarnings("ignore", message=".*torch.jit.script")
-    for name in args.only or ([] if args.rejax else MEASURES):
+    for name in names:
         with _one_core() if name in IN_PROCESS else nullcontext():
-            for row in MEASURES[name](args.rounds):
+            for row in measures[name](args.rounds):
                 print(f"| {' | '.join(row.cells())} |", flush=True)
     for row in processes.against_rejax(*args.rejax) if args.rejax else ():
         print(f"| {' | '.join(row.cells())} |", flush=True)

@@ -24,9 +24,9 @@ N_ACTIONS = 4
 class Noise(gym.Env):
     """Random observations and rewards of any size, at almost no cost."""
 
-    def __init__(self, n_features: int) -> None:
+    def __init__(self, n_features: int, action_space: gym.Space | None = None) -> None:
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, (n_features,))
-        self.action_space = gym.spaces.Discrete(N_ACTIONS)
+        self.action_space = gym.spaces.Discrete(N_ACTIONS) if action_space is None else action_space
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
@@ -36,9 +36,14 @@ class Noise(gym.Env):
         return self.reset()[0], self.np_random.normal(), self.np_random.random() < 0.01, False, {}
 
 
+def zoo_settings(algo: str, env_id: str) -> dict[str, Any]:
+    """The zoo's tuned entry for one of its algorithms on a task."""
+    return read_yaml(Path(rl_zoo3.__file__).parent / "hyperparams" / f"{algo}.yml")[env_id]
+
+
 def zoo_dqn(algorithm: Callable[..., Any]) -> Any:
     """SB3's or SBX's DQN on the lander, with the zoo's tuned settings."""
-    settings = read_yaml(Path(rl_zoo3.__file__).parent / "hyperparams" / "dqn.yml")[LANDER]
+    settings = zoo_settings("dqn", LANDER)
     del settings["n_timesteps"]
     settings["policy_kwargs"] = eval(settings["policy_kwargs"])  # Python source, which the zoo evaluates too.
     return algorithm(env=gym.make(LANDER), seed=0, device="cpu", **settings)

@@ -8,7 +8,7 @@ import numpy as np
 
 
 class Row(NamedTuple):
-    """One line of the report: a sample from each round, and the bound that the median should keep."""
+    """One line of the report: a sample from each round, and the bound that the median should keep. No sample: not run."""
 
     measure: str
     samples: np.ndarray
@@ -17,6 +17,8 @@ class Row(NamedTuple):
     at_most: float | None = None
 
     def cells(self) -> list[str]:
+        if not np.size(self.samples):
+            return [self.measure, "not run", "", ""]
         low, median, high = np.quantile(self.samples, [0.25, 0.5, 0.75]) if np.size(self.samples) > 1 else [*self.samples] * 3
         spread = f"{_rounded(low)} to {_rounded(high)}" if np.size(self.samples) > 1 else ""
         target = ""
