@@ -1,4 +1,5 @@
 # Algorithm 1 of Vu and Slavakis (arXiv 2509.14585), with every addition of ours turned off.
+# Every setting is stated, so that no change of SGMMQ's defaults reaches it.
 # The paper also runs n_components=50, and sparsity_coef 0.005, 0.01 and 0.05.
 # What it leaves open is set, for its two tasks, as in the best trial of sb3_sgmm.benchmark.paper.search.
 
@@ -10,13 +11,18 @@ default: &paper
   buffer_size: 100000
   gamma: 0.99
   n_steps: 1
+  train_freq: 1
+  gradient_steps: 1
+  max_grad_norm: null
   sparsity_coef: 0.0
   sparsity_warmup: false
   merge_redundant: false
+  max_components: null
   # Greedy from the first step.
   learning_starts: 0
   exploration_initial_eps: 0.0
   exploration_final_eps: 0.0
+  exploration_fraction: null
   # No target copy.
   tau: 1.0
   target_update_interval: 1
@@ -25,7 +31,9 @@ default: &paper
   huber_delta: null
   scale_observations: false
   scale_rewards: false
-  policy_kwargs: "dict(n_components=500, projection_dim=None, n_factors=3, tie_factors=False, shared_value=False, rate_scales=(1, 1, 1), optimizer_kwargs=dict(shared_second_moment=True))"
+  policy_kwargs: >-
+    dict(n_components=500, projection_dim=None, n_factors=3, tie_factors=False, shared_value=False, rate_scales=(1, 1, 1),
+    optimizer_kwargs=dict(betas=(0.9, 0.999), eps=1e-8, shared_second_moment=True))
 
 Acrobot-v1:
   <<: *paper
@@ -36,7 +44,7 @@ Acrobot-v1:
   policy_kwargs: >-
     dict(n_components=500, projection_dim=None, n_factors=3, tie_factors=False, shared_value=False, rate_scales=(1, 1, 1),
     factor=1.1, weight=0.004, weight_std=1.1, mean_std=1.2, width=1.1, axis_scales=[1, 1, 1.5, 1.5],
-    optimizer_kwargs=dict(betas=(0.9, 0.99913), shared_second_moment=False))
+    optimizer_kwargs=dict(betas=(0.9, 0.99913), eps=1e-8, shared_second_moment=False))
 
 LunarLander-v3:
   <<: *paper
@@ -47,4 +55,4 @@ LunarLander-v3:
     dict(n_components=500, projection_dim=None, n_factors=3, tie_factors=False, shared_value=False, rate_scales=(1, 1, 1),
     factor=68, weight=0.0086, weight_std=0.094, common_std=0.017, mean_std=0.63, centre=[0, 0.13, 0, 0, 0, 0, 0.11, 0.11],
     width=0.86, axis_scales=[1, 1, 0.65, 0.65, 1.2, 0.78, 1.2, 1.2],
-    optimizer_kwargs=dict(betas=(0.57, 0.981), shared_second_moment=True))
+    optimizer_kwargs=dict(betas=(0.57, 0.981), eps=1e-8, shared_second_moment=True))

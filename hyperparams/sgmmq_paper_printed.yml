@@ -9,13 +9,18 @@ default: &paper
   buffer_size: 100000
   gamma: 0.99
   n_steps: 1
+  train_freq: 1
+  gradient_steps: 1
+  max_grad_norm: null
   sparsity_coef: 0.0
   sparsity_warmup: false
   merge_redundant: false
+  max_components: null
   # Greedy from the first step.
   learning_starts: 0
   exploration_initial_eps: 0.0
   exploration_final_eps: 0.0
+  exploration_fraction: null
   # No target copy.
   tau: 1.0
   target_update_interval: 1
@@ -24,7 +29,9 @@ default: &paper
   huber_delta: null
   scale_observations: false
   scale_rewards: false
-  policy_kwargs: "dict(n_components=500, projection_dim=None, n_factors=3, tie_factors=False, shared_value=False, rate_scales=(1, 1, 1), optimizer_kwargs=dict(shared_second_moment=True))"
+  policy_kwargs: >-
+    dict(n_components=500, projection_dim=None, n_factors=3, tie_factors=False, shared_value=False, rate_scales=(1, 1, 1),
+    optimizer_kwargs=dict(betas=(0.9, 0.999), eps=1e-8, shared_second_moment=True))
 
 Acrobot-v1:
   <<: *paper
