@@ -4,13 +4,18 @@ defaults:
   steps: 100000
   final_episodes: 100
 tasks:
-  Taxi: {env: Taxi-v4, solved: 0}
+  Taxi: {env: Taxi-v4}
   Knapsacks: {env: Knapsacks-v0, gym_packages: [sb3_sgmm.benchmark.tasks.packing], steps: 50000, final_episodes: 1000}
+  Bin packing:
+    env: BinPacking-v0
+    gym_packages: [or_gymnasium]
+    wrappers: [sb3_sgmm.benchmark.tasks.wrappers.BinMasks]
+    steps: 20000
+    solved: -18
   Reacher:
     env: Reacher-v5
     wrappers: [sb3_sgmm.benchmark.tasks.wrappers.ActionLevels: {levels: 3, joint: false}]
     steps: 40000
-    solved: -9
   HalfCheetah:
     env: HalfCheetah-v5
     wrappers: [sb3_sgmm.benchmark.tasks.wrappers.ActionLevels: {levels: 3, joint: false}]
@@ -22,8 +27,10 @@ entries:
     per_task:
       Taxi: &masked {hyperparams: {use_masking: true}}
       Knapsacks: *masked
+      Bin packing: *masked
   - label: MaskablePPO
     algo: maskable_ppo
-    tasks: [Taxi]
-    hyperparams: {env_wrapper: sb3_sgmm.benchmark.tasks.wrappers.MasksFromInfo}
+    tasks: [Taxi, Bin packing]
+    per_task:
+      Taxi: {hyperparams: {env_wrapper: sb3_sgmm.benchmark.tasks.wrappers.MasksFromInfo}}
   - {label: PPO, algo: ppo, config: untuned.yml, tasks: [HalfCheetah]}

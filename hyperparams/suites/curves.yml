@@ -6,10 +6,8 @@ defaults:
   final_episodes: 100
 tasks:
   Acrobot-v1:
-    solved: -100
     eval_every: {0: 1000, 10000: 2000, 30000: 5000, 100000: 10000}
   LunarLander-v3:
-    solved: 200
     eval_every: {0: 5000, 100000: 10000, 300000: 20000}
 entries:
   - label: SGMMQ

@@ -4,10 +4,10 @@ defaults:
   seeds: {first: 1000, count: 5}
   final_episodes: 100
 tasks:
-  CartPole-v1: {steps: 20000, solved: 475}
-  Acrobot-v1: {steps: 20000, solved: -100}
-  MountainCar-v0: {steps: 50000, solved: -110}
-  LunarLander-v3: {steps: 100000, solved: 200}
+  CartPole-v1: {steps: 20000}
+  Acrobot-v1: {steps: 20000}
+  MountainCar-v0: {steps: 50000}
+  LunarLander-v3: {steps: 100000}
 entries:
   - label: Defaults
     algo: sgmmq

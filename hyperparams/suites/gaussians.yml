@@ -7,7 +7,6 @@ defaults:
 tasks:
   LunarLander-v3:
     steps: 100000
-    solved: 200
     plane: {columns: [0, 1], names: [x, y], domain: [[-1, 1], [0, 1.5]]}
 entries:
   - label: Dense

@@ -5,8 +5,8 @@ defaults:
   seeds: {first: 1000, count: 3}
   final_episodes: 100
 tasks:
-  Acrobot-v1: {solved: -100, eval_every: 10000}
-  LunarLander-v3: {solved: 200, eval_every: 20000}
+  Acrobot-v1: {eval_every: 10000}
+  LunarLander-v3: {eval_every: 20000}
 entries:
   - <<: &paper {algo: sgmmq, config: sgmmq_paper.yml}
     label: SGMMQ rho=0

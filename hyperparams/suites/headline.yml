@@ -7,19 +7,15 @@ defaults:
 tasks:
   CartPole-v1:
     steps: 50000
-    solved: 475
     eval_every: {0: 1000, 10000: 2000, 30000: 5000}
   Acrobot-v1:
     steps: 100000
-    solved: -100
     eval_every: {0: 1000, 10000: 2000, 30000: 5000, 100000: 10000}
   MountainCar-v0:
     steps: 120000
-    solved: -110
     eval_every: {0: 2500, 50000: 5000, 120000: 10000, 300000: 20000}
   LunarLander-v3:
     steps: 100000
-    solved: 200
     eval_every: {0: 5000, 100000: 10000, 300000: 20000}
 entries:
   - label: SGMMQ

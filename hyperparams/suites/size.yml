@@ -4,8 +4,8 @@ defaults:
   seeds: {first: 1000, count: 3}
   final_episodes: 100
 tasks:
-  Acrobot-v1: {steps: 50000, solved: -100}
-  LunarLander-v3: {steps: 100000, solved: 200}
+  Acrobot-v1: {steps: 50000}
+  LunarLander-v3: {steps: 100000}
 entries:
   - <<: &dense {series: SGMMQ dense, algo: sgmmq}
     label: SGMMQ dense 8

@@ -1,4 +1,9 @@
-"""A folder of results: ``SUITE.json`` says what a suite consists of, and ``runs/KEY.jsonl`` holds an experiment's seeds."""
+"""
+A folder of results.
+
+``SUITE.json`` says what a suite consists of, ``runs/KEY.jsonl`` holds an experiment's seeds,
+and ``floors/KEY.json`` a task's floors.
+"""
 
 import json
 import os
@@ -17,6 +22,13 @@ def _check_format(record: dict[str, Any], path: Path) -> None:
         raise ValueError(
             f"{path} has result format {record.get('format')}, but this version reads {FORMAT}. Upgrade sb3-sgmm."
         )
+
+
+def _read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path} is not valid JSON ({error}). Restore it, or delete it and run its suite again.") from error
 
 
 def _line(record: dict[str, Any]) -> bytes:
@@ -64,6 +76,24 @@ class ResultStore:
                 warnings.warn(f"Line {number} of {path} is damaged and was skipped. It can be deleted.", stacklevel=2)
         return results
 
+    def write_floors(self, key: str, settings: dict[str, Any], floors: dict[str, Any]) -> None:
+        """Store what a task pays without learning."""
+        with replace_on_success(self.folder / "floors" / f"{key}.json") as file:
+            file.write(_line({"format": FORMAT, "settings": settings, **floors}))
+
+    def read_floors(self, key: str | None) -> dict[str, Any] | None:
+        """A task's floors, if they have been measured."""
+        if key is None or not (path := self.folder / "floors" / f"{key}.json").is_file():
+            return None
+        floors = _read_json(path)
+        _check_format(floors, path)
+        return floors
+
+    def read_suite(self, name: str) -> dict[str, Any] | None:
+        """What the suite consisted of when it last ran, if it has."""
+        path = self.folder / f"{name}.json"
+        return self._read_suite_file(path) if path.is_file() else None
+
     def write_suite(self, name: str, description: dict[str, Any]) -> None:
         """Store what a suite consists of, one task or row to a line so that changes read well."""
         path = self.folder / f"{name}.json"
@@ -84,12 +114,7 @@ class ResultStore:
 
     @staticmethod
     def _read_suite_file(path: Path) -> dict[str, Any] | None:
-        try:
-            content = json.loads(path.read_bytes())
-        except ValueError as error:
-            raise ValueError(
-                f"{path} is not valid JSON ({error}). Restore it, or delete it and run its suite again."
-            ) from error
+        content = _read_json(path)
         if not isinstance(content, dict) or not {"format", "tasks", "cells"} <= content.keys():
             return None
         _check_format(content, path)

@@ -18,7 +18,8 @@ DEFAULT_OPTIONS: dict[str, Any] = {
     "final_episodes": 20,
     "eval_max_steps": 10_000,
 }
-TASK_KEYS = ("env", "gym_packages", "env_kwargs", "wrappers", "solved", "plane")
+TASK_KEYS = ("env", "gym_packages", "env_kwargs", "wrappers", "solved", "plane", "score")
+SCORES = ("return", "success")
 ENTRY_KEYS = ("label", "algo", "config", "hyperparams", "tasks", "per_task", "series", "speedup_target", "gaussians")
 
 
@@ -34,6 +35,8 @@ class Task:
     solved: float | None = None
     plane: dict[str, Any] | None = None
     options: dict[str, Any] = field(default_factory=dict)
+    #: What an episode counts for: its return, or 1 if it ends with ``info["is_success"]`` and else 0.
+    score: str = "return"
 
 
 @dataclass(frozen=True)
@@ -154,6 +157,8 @@ def _plane(value: Any, where: str) -> dict[str, Any]:
 def _task(name: str, value: Any) -> Task:
     where = f"task '{name}'"
     section = _mapping(value, where)
+    score = _text(section.get("score", "return"), f"{where}: score")
+    check_names([score], SCORES, f"score in {where}:")
     return Task(
         name=name,
         options=_options(section, TASK_KEYS, where),
@@ -163,6 +168,7 @@ def _task(name: str, value: Any) -> Task:
         wrappers=_as_list(section.get("wrappers")),
         solved=None if section.get("solved") is None else _number(section["solved"], f"{where}: solved"),
         plane=None if section.get("plane") is None else _plane(section["plane"], f"{where}: plane"),
+        score=score,
     )
 
 

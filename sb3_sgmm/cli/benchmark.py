@@ -16,6 +16,7 @@ from sb3_sgmm.benchmark.results import DEFAULT_FOLDER, ResultStore
 from sb3_sgmm.benchmark.suite import Suite, Task, read_suite, shipped_suites, whole_number
 
 if TYPE_CHECKING:
+    from sb3_sgmm.benchmark.running.floors import Floors
     from sb3_sgmm.benchmark.running.plan import Cell
     from sb3_sgmm.benchmark.running.run import Run
 
@@ -45,6 +46,7 @@ def _parser() -> argparse.ArgumentParser:
     part.add_argument("--label", **many, help="only these entries")  # type: ignore[arg-type]
     part.add_argument("--task", **many, help="only these tasks")  # type: ignore[arg-type]
     part.add_argument("--seed", **many, type=int, help="only these seeds")  # type: ignore[arg-type]
+    part.add_argument("--floors-only", action="store_true", help="only random play and the best constant action")
     other = parser.add_argument_group("change the suite (the result is filed under a longer name)")
     other.add_argument("--env", **many, metavar="ID", help="run on these environments instead")  # type: ignore[arg-type]
     other.add_argument("--gym-packages", **many, metavar="MODULE", help="modules that register them")  # type: ignore[arg-type]
@@ -112,40 +114,68 @@ def _execute(runs: Sequence["Run"], store: ResultStore, args: argparse.Namespace
     return failed
 
 
+def _measure_floors(wanted: Sequence["Floors"], store: ResultStore) -> list[str]:
+    """Store each task's floors, and return a line for each task on which that failed."""
+    failed = []
+    for floors in wanted:
+        name = f"Floors of {floors.task.name}"
+        try:
+            scores = floors.measure()
+        except Exception as error:
+            failed.append(f"{name}: {type(error).__name__}: {error}")
+        else:
+            store.write_floors(floors.key, floors.settings, scores)
+            print(f"{name}: {scores['random']:g} at random, {scores['constant']:g} with a constant action", flush=True)
+    return failed
+
+
 def _run_suites(suites: Sequence[Suite], args: argparse.Namespace) -> None:
     from sb3_sgmm import zoo
     from sb3_sgmm.benchmark.report.outcomes import SuiteOutcome
     from sb3_sgmm.benchmark.report.tables import summary_table
-    from sb3_sgmm.benchmark.running.plan import Selection, describe_suite, plan_cells, runs_by_status
+    from sb3_sgmm.benchmark.running.plan import (
+        Selection,
+        describe_suite,
+        floors_to_measure,
+        keep_earlier_rows,
+        plan_cells,
+        runs_by_status,
+    )
 
     zoo.register()
-    selection = Selection(args.label, args.task, args.seed)
+    selection = Selection(args.label, args.task, args.seed, args.floors_only)
     selection.check(suites)
     cells_by_suite = [plan_cells(suite, selection) for suite in suites]
     cells = [cell for suite_cells in cells_by_suite for cell in suite_cells]
     store = ResultStore(args.results)
     groups = runs_by_status(cells, store)
     total = sum(map(len, groups.values()))
-    if total == 0:
+    if total == 0 and not args.floors_only:
         raise ValueError("No run is left once the filters are combined. See the runs with --dry-run and no filter.")
     repeated = {None: [], "outdated": groups["outdated"], "all": groups["outdated"] + groups["done"]}[args.rerun]
     to_run = groups["missing"] + repeated
+    floors = floors_to_measure(suites, cells, selection, store, args.rerun)
     if args.dry_run:
         _list_cells(cells, to_run)
     print(f"{len(to_run)} to run, {total - len(to_run)} already done.", flush=True)
+    if floors:
+        print(f"Floors to measure: {', '.join(each.task.name for each in floors)}.", flush=True)
     if groups["outdated"] and not args.rerun:
         print(f"{len(groups['outdated'])} were made with other code or package versions: --rerun outdated repeats them.")
     if args.dry_run:
         return
     descriptions = [describe_suite(suite, suite_cells) for suite, suite_cells in zip(suites, cells_by_suite, strict=True)]
-    for suite, description in zip(suites, descriptions, strict=True):
+    for suite, suite_cells, description in zip(suites, cells_by_suite, descriptions, strict=True):
+        keep_earlier_rows(description, suite_cells, suite.name, store)
         store.write_suite(suite.name, description)
     failed = _execute(to_run, store, args) if to_run else []
+    failed_floors = _measure_floors(floors, store)
     for suite, description in zip(suites, descriptions, strict=True):
         print(f"\n{suite.title}\n\n{summary_table(SuiteOutcome(description, store))}")
     print(f"\nFull tables and figures: sb3-sgmm report {shlex.quote(str(args.results))}")
-    if failed:
-        sys.exit("\n".join([f"{len(failed)} of {len(to_run)} runs failed. The same command tries them again.", *failed]))
+    if failed or failed_floors:
+        what = f"{len(failed)} of {len(to_run)} runs" if failed else "Some floors"
+        sys.exit("\n".join([f"{what} failed. The same command tries them again.", *failed, *failed_floors]))
 
 
 def main(argv: list[str]) -> None:
@@ -154,6 +184,8 @@ def main(argv: list[str]) -> None:
         importlib.import_module(OTHER_BENCHMARKS[argv[0]][0]).main(argv[1:])
         return
     args = _parser().parse_args(argv)
+    if args.floors_only and (args.label or args.seed):
+        raise ValueError("--floors-only runs no entry, so leave out --label and --seed. --task chooses among the floors.")
     if args.jobs is not None:
         whole_number(args.jobs, "--jobs")
     suites = [_adapt(read_suite(name), args) for name in dict.fromkeys(args.suites)]

@@ -92,7 +92,7 @@ def with_hyperparams(entry, **hyperparams):
 
 def test_shipped_suites_resolve_and_share_runs(bench, monkeypatch):
     # Planning only looks an environment up, so the optional packages need not be installed.
-    for task in [*read_suite("other_tasks").tasks, *read_suite("tasks").tasks[-2:]]:
+    for task in (task for name in shipped_suites() for task in read_suite(name).tasks if task.gym_packages):
         monkeypatch.setitem(gym.registry, task.env, gym.envs.registration.EnvSpec(task.env, "unused:Env"))
         for package in task.gym_packages:
             monkeypatch.setitem(sys.modules, package, ModuleType(package))
@@ -154,6 +154,7 @@ def test_every_setting_changes_the_key(bench):
         bench.key(DQN_ENTRY, eval_every=10, eval_episodes=3),
         bench.key(DQN_ENTRY, final_episodes=3),
         bench.key(DQN_ENTRY, eval_max_steps=3),
+        bench.key(DQN_ENTRY, tasks={"CartPole-v1": {"score": "success"}}),
         bench.key(DQN_ENTRY, tasks={"CartPole-v1": {"env_kwargs": {"sutton_barto_reward": True}}}),
         bench.key(DQN_ENTRY, tasks={"CartPole-v1": {"wrappers": "gymnasium.wrappers.FlattenObservation"}}),
     ]
@@ -238,6 +239,18 @@ def test_filters_resume_and_sharing(bench):
     for flag, value in (("--label", "sofft"), ("--task", "Pong"), ("--seed", "9")):
         with pytest.raises(ValueError, match=value):
             bench.run(suite, flag, value)
+
+
+def test_a_part_of_a_changed_suite_leaves_the_other_rows_in_view(bench, capsys):
+    def run(tau, *filters):
+        entries = ({**with_hyperparams(DQN_ENTRY, tau=tau, gamma=gamma), "label": str(gamma)} for gamma in (0.8, 0.9))
+        bench.run(bench.write(*entries), *filters)
+        return capsys.readouterr().out
+
+    assert "since changed" not in run(1)
+    printed = run(0.5, "--label", "0.8")
+    assert "not run" not in printed and "have since changed: 0.9." in printed and "Random play" in printed
+    assert "since changed" not in run(0.5) and bench.executed == ["0.9 on CartPole-v1, seed 0"]
 
 
 def test_results_of_other_code_are_pointed_out_and_can_be_repeated(bench, monkeypatch, capsys):

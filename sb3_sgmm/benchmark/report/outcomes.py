@@ -18,6 +18,8 @@ class CellOutcome:
     threshold: float | None
     seeds: list[int]
     runs: list[dict[str, Any]]
+    #: Whether the suite's settings, or the defaults beneath them, have changed since these runs.
+    is_earlier: bool = False
 
     @property
     def missing_seeds(self) -> list[int]:
@@ -71,7 +73,11 @@ class SuiteOutcome:
         for cell in description["cells"]:
             label, task, stored = cell["label"], cell["task"], store.read(cell["key"])
             runs = [stored[seed] for seed in cell["seeds"] if seed in stored]
-            self.cells[label, task] = CellOutcome(label, task, self.tasks[task]["solved"], cell["seeds"], runs)
+            threshold = self.tasks[task]["solved"]
+            self.cells[label, task] = CellOutcome(label, task, threshold, cell["seeds"], runs, cell.get("earlier", False))
+        measured = {name: store.read_floors(task.get("floors")) for name, task in self.tasks.items()}
+        #: By task, where they have been measured.
+        self.floors: dict[str, dict[str, Any]] = {name: floors for name, floors in measured.items() if floors}
 
     @property
     def reference(self) -> str:

@@ -11,6 +11,7 @@ from sb3_sgmm.benchmark.report.statistics import Estimate, Median, interquartile
 
 NOT_RUN = "not run"
 RETURN_KEY = "A return is the final policy's, as the interquartile mean over seeds."
+FLOOR_LABELS = {"random": "*Random play*", "constant": "*Best constant action*"}
 CLOCK_NAMES = {"wall": "wall-clock", "cpu": "CPU"}
 # A run whose CPU time is less than this share of its wall time was waiting for a core.
 BUSY_SHARE = 0.9
@@ -65,6 +66,28 @@ def _seeds(cell: CellOutcome) -> str:
     return f"{len(cell.runs)} of {len(cell.seeds)}" if cell.missing_seeds else str(len(cell.runs))
 
 
+def _floor_rows(suite: SuiteOutcome, tasks: Sequence[str]) -> list[list[str]]:
+    """Each floor's label and its score on each of the tasks, or no rows if none of them has floors."""
+    if not suite.floors.keys() & tasks:
+        return []
+    return [
+        [label, *(_score(suite.floors[task][kind]) if task in suite.floors else NOT_RUN for task in tasks)]
+        for kind, label in FLOOR_LABELS.items()
+    ]
+
+
+def _notes(suite: SuiteOutcome) -> str:
+    """What a reader of any table of scores must know besides."""
+    notes = ""
+    if by_success := [name for name, task in suite.tasks.items() if task.get("score") == "success"]:
+        notes += f" Scored by the share of episodes that succeed: {escape(', '.join(by_success))}."
+    if earlier := dict.fromkeys(cell.label for cell in suite.finished() if cell.is_earlier):
+        notes += (
+            f" Run, on some tasks or all, with settings or defaults that have since changed: {escape('; '.join(earlier))}."
+        )
+    return notes
+
+
 def _summary_row(cell: CellOutcome) -> list[str]:
     solved = "" if cell.n_solved is None or not cell.runs else str(cell.n_solved)
     sizes = [_count(cell.median("size", name)) for name in ("parameters", "components")]
@@ -73,18 +96,22 @@ def _summary_row(cell: CellOutcome) -> list[str]:
 
 def summary_table(suite: SuiteOutcome) -> str:
     """One row for each task and entry."""
-    cells = [suite.cells[label, task] for task in suite.tasks for label in suite.entries if (label, task) in suite.cells]
+    rows = []
+    for task in suite.tasks:
+        rows += [_summary_row(suite.cells[label, task]) for label in suite.entries if (label, task) in suite.cells]
+        rows += [[escape(task), *floor, "", "", "", ""] for floor in _floor_rows(suite, [task])]
     header = ["Task", "Entry", "Return", "Seeds", "Solved", "Parameters", "Gaussians"]
-    return _markdown(header, [_summary_row(cell) for cell in cells]) + f"\n\n{RETURN_KEY} Sizes are medians."
+    return _markdown(header, rows) + f"\n\n{RETURN_KEY} Sizes are medians.{_notes(suite)}"
 
 
 def returns_table(suite: SuiteOutcome) -> str:
     """The returns alone, with entries down and tasks across, or the other way if there are more tasks."""
     grid = [["", *map(escape, suite.tasks)]]
     grid += [[escape(label), *(_return(suite.cells.get((label, task))) for task in suite.tasks)] for label in suite.entries]
-    header, *rows = zip(*grid, strict=True) if len(suite.tasks) > len(suite.entries) else grid
+    grid += _floor_rows(suite, list(suite.tasks))
+    header, *rows = zip(*grid, strict=True) if len(suite.tasks) > len(grid) - 1 else grid
     partial = " Some seeds have not run." if any(cell.missing_seeds for cell in suite.finished()) else ""
-    return _markdown(header, rows) + f"\n\n{RETURN_KEY}{partial}"
+    return _markdown(header, rows) + f"\n\n{RETURN_KEY}{partial}{_notes(suite)}"
 
 
 def _compact_cell(cell: CellOutcome | None) -> str:
@@ -101,10 +128,11 @@ def compact_table(suite: SuiteOutcome) -> str:
     rows = [
         [escape(label), *(_compact_cell(suite.cells.get((label, task))) for task in suite.tasks)] for label in suite.entries
     ]
+    rows += _floor_rows(suite, list(suite.tasks))
     key = "IQM of the final return (seeds solved / seeds run; median parameters, K live Gaussians)."
     if any(cell.missing_seeds for cell in suite.finished()):
         key += " † Some seeds have not run."
-    return _markdown(["", *map(escape, suite.tasks)], rows) + f"\n\n{key}"
+    return _markdown(["", *map(escape, suite.tasks)], rows) + f"\n\n{key}{_notes(suite)}"
 
 
 def _full_row(cell: CellOutcome, reference: CellOutcome | None) -> list[str]:
@@ -132,7 +160,9 @@ def task_table(suite: SuiteOutcome, task: str) -> str:
         *("Reached", "Steps to reach", "Seconds to reach", "Training seconds", "CPU seconds"),
         *("Parameters", "Actor alone", "Gaussians"),
     ]
-    return _markdown(header, [_full_row(cell, suite.cells.get((suite.reference, task))) for cell in suite.finished(task)])
+    rows = [_full_row(cell, suite.cells.get((suite.reference, task))) for cell in suite.finished(task)]
+    rows += [[label, "", "", score, *[""] * (len(header) - 4)] for label, score in _floor_rows(suite, [task])]
+    return _markdown(header, rows)
 
 
 def _speedup_cell(cell: CellOutcome | None, reference: CellOutcome | None, target: float | None, clock: str) -> str:
@@ -217,6 +247,7 @@ def full_report(suite: SuiteOutcome, images: Sequence[str] = (), clock: str = "w
     for name, task in suite.tasks.items():
         if suite.finished(name):
             threshold = "" if task["solved"] is None else f", solved at {task['solved']:g}"
+            threshold += " (the suite's own threshold)" if task.get("own_threshold") else ""
             blocks += [f"## {escape(name)}{threshold}", task_table(suite, name)]
     if suite.finished():
         key = "Solved counts final policies at the threshold; Reached counts seeds that were there in any evaluation."

@@ -3,13 +3,12 @@
 import random
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch as th
-from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.vec_env import VecEnv, sync_envs_normalization
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize, sync_envs_normalization
 
 from sb3_sgmm.benchmark.running.stopwatch import Stopwatch
 from sb3_sgmm.model.actions import Actuators
@@ -47,20 +46,37 @@ def _concatenate(observations: list[Any]) -> Any:
     return np.concatenate(observations)
 
 
+class Player(Protocol):
+    """What evaluation needs of a model."""
+
+    @property
+    def predict(self) -> Callable[..., tuple[np.ndarray, Any]]: ...
+
+    def get_vec_normalize_env(self) -> VecNormalize | None: ...
+
+
+def _succeeded(info: dict[str, Any]) -> float:
+    if "is_success" not in info:
+        raise ValueError("'score: success' needs info['is_success'] at the end of an episode. Add it, or score the return.")
+    return float(info["is_success"])
+
+
 class Evaluator:
     """
     Plays episodes side by side: one ``predict`` serves them all, and a finished one costs no more steps.
 
     :param make_env: Makes a vector of one evaluation environment.
     :param max_steps: An episode that lasts this long is scored as it stands.
+    :param score: "return", or "success" to count 1 for an episode that ends in success and 0 for any other.
     """
 
-    def __init__(self, make_env: Callable[[], VecEnv], max_steps: int) -> None:
+    def __init__(self, make_env: Callable[[], VecEnv], max_steps: int, score: str = "return") -> None:
         self.make_env = make_env
         self.max_steps = max_steps
+        self.score = score
         self.envs: list[VecEnv] = []
 
-    def returns(self, model: BaseAlgorithm, seeds: list[int]) -> list[float]:
+    def returns(self, model: Player, seeds: list[int]) -> list[float]:
         """The return of one greedy episode for each seed."""
         with _borrowed_randomness(seeds[0]):
             starts = range(0, len(seeds), EPISODES_AT_ONCE)
@@ -70,16 +86,15 @@ class Evaluator:
         for env in self.envs:
             env.close()
 
-    def _reset(self, model: BaseAlgorithm, index: int, seed: int) -> Any:
+    def _reset(self, model: Player, index: int, seed: int) -> Any:
         if index == len(self.envs):
             self.envs.append(self.make_env())
         if model.get_vec_normalize_env() is not None:
-            assert model.env is not None
-            sync_envs_normalization(model.env, self.envs[index])
+            sync_envs_normalization(model.env, self.envs[index])  # type: ignore[attr-defined]
         self.envs[index].seed(seed)
         return self.envs[index].reset()
 
-    def _play(self, model: BaseAlgorithm, seeds: list[int]) -> list[float]:
+    def _play(self, model: Player, seeds: list[int]) -> list[float]:
         observations = [self._reset(model, index, seed) for index, seed in enumerate(seeds)]
         returns = [0.0] * len(seeds)
         playing = list(range(len(seeds)))
@@ -95,11 +110,12 @@ class Evaluator:
                 observations[index], rewards, dones, (info,) = self.envs[index].step(actions[index : index + 1])
                 if readers:
                     readers[index].advance(dones, [info])
-                returns[index] += float(rewards[0])
+                returns[index] += float(rewards[0]) if self.score == "return" else 0.0
                 # Atari's wrappers also report a lost life as an end.
                 if dones[0] and ("episode" in info or not info.get("lives")):
                     # The monitor saw the rewards before any wrapper shaped them.
-                    returns[index] = float(info.get("episode", {}).get("r", returns[index]))
+                    total = float(info.get("episode", {}).get("r", returns[index]))
+                    returns[index] = total if self.score == "return" else _succeeded(info)
                     playing.remove(index)
             if not playing:
                 break

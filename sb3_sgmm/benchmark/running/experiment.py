@@ -48,6 +48,7 @@ class Experiment:
     eval_episodes: int
     final_episodes: int
     eval_max_steps: int
+    score: str = "return"
 
     def describe(self) -> dict[str, Any]:
         """The settings as JSON data, with the defaults of the algorithm and policy that are installed here."""
@@ -68,6 +69,8 @@ class Experiment:
                 "eval_episodes": self.eval_episodes if self.eval_every else None,
                 "final_episodes": self.final_episodes,
                 "eval_max_steps": self.eval_max_steps,
+                # Left out where it is the usual one, so that the keys of runs from before this option stand.
+                **({} if self.score == "return" else {"score": self.score}),
             }
         )
 
@@ -79,7 +82,7 @@ class Experiment:
     @cached_property
     def key(self) -> str:
         """Equal for experiments with equal settings, whatever their suite or label."""
-        return _digest(json.dumps(self.settings, sort_keys=True).encode())
+        return key_of(self.settings)
 
 
 def _built_in(algorithm: type, hyperparams: dict[str, Any]) -> dict[str, Any]:
@@ -92,6 +95,11 @@ def _built_in(algorithm: type, hyperparams: dict[str, Any]) -> dict[str, Any]:
 
 def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
+
+
+def key_of(settings: dict[str, Any]) -> str:
+    """The name under which the results of these settings are filed."""
+    return _digest(json.dumps(settings, sort_keys=True).encode())
 
 
 def as_json(value: Any) -> Any:
@@ -218,5 +226,6 @@ def resolve(entry: Entry, task: Task, options: dict[str, Any]) -> Experiment:
         env_kwargs={**(hyperparams.pop("env_kwargs", None) or {}), **task.env_kwargs},
         steps=options["steps"] or whole_number(config_steps, "Without 'steps', the config's n_timesteps"),
         hyperparams=hyperparams,
+        score=task.score,
         **{name: options[name] for name in ("eval_every", "eval_episodes", "final_episodes", "eval_max_steps")},
     )

@@ -2,6 +2,7 @@
 
 import fnmatch
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from rl_zoo3 import ALGOS
 from sb3_sgmm.benchmark import provenance
 from sb3_sgmm.benchmark.results import ResultStore
 from sb3_sgmm.benchmark.running.experiment import Experiment, find_environment, resolve
+from sb3_sgmm.benchmark.running.floors import Floors
 from sb3_sgmm.benchmark.running.run import Run
 from sb3_sgmm.benchmark.suite import Entry, Suite, Task, check_names
 from sb3_sgmm.sgmmq import SGMMQ
@@ -26,6 +28,7 @@ class Selection:
     labels: Sequence[str] = ()
     tasks: Sequence[str] = ()
     seeds: Sequence[int] = ()
+    floors_only: bool = False
 
     def check(self, suites: Sequence[Suite]) -> None:
         """Refuse a filter that matches nothing, which is more likely a slip than a wish."""
@@ -45,7 +48,7 @@ class Selection:
                 raise ValueError(f"No entry has seed {seed}. The seeds are: {' '.join(map(str, sorted(seeds)))}.")
 
     def chosen_seeds(self, entry: Entry, task: Task, seeds: list[int]) -> list[int]:
-        if not (_matches(entry.label, self.labels) and _matches(task.name, self.tasks)):
+        if self.floors_only or not (_matches(entry.label, self.labels) and _matches(task.name, self.tasks)):
             return []
         return [seed for seed in seeds if not self.seeds or seed in self.seeds]
 
@@ -107,20 +110,26 @@ def plan_cells(suite: Suite, selection: Selection) -> list[Cell]:
     return cells
 
 
-def _threshold(task: Task) -> float | None:
-    if task.solved is not None:
-        return task.solved
-    try:
-        return find_environment(task.env, task.gym_packages).reward_threshold
-    except (ValueError, ImportError):
-        return None
+def _describe_task(suite: Suite, task: Task) -> dict[str, Any]:
+    official = None
+    if task.score == "return":
+        with suppress(ValueError, ImportError):
+            official = find_environment(task.env, task.gym_packages).reward_threshold
+    return {
+        "name": task.name,
+        "solved": official if task.solved is None else task.solved,
+        "own_threshold": task.solved not in (None, official),
+        "score": task.score,
+        "plane": task.plane,
+        "floors": Floors.of(suite, task).key,
+    }
 
 
 def describe_suite(suite: Suite, cells: Sequence[Cell]) -> dict[str, Any]:
     """All that a report needs to know of a suite, whatever part of it has run."""
     return {
         "title": suite.title,
-        "tasks": [{"name": task.name, "solved": _threshold(task), "plane": task.plane} for task in suite.tasks],
+        "tasks": [_describe_task(suite, task) for task in suite.tasks],
         "entries": [
             {
                 "label": entry.label,
@@ -140,6 +149,33 @@ def describe_suite(suite: Suite, cells: Sequence[Cell]) -> dict[str, Any]:
             for cell in cells
         ],
     }
+
+
+def keep_earlier_rows(description: dict[str, Any], cells: Sequence[Cell], name: str, store: ResultStore) -> None:
+    """Where a cell was filtered out and has no result under today's key, let it show the runs that it showed before."""
+    before = {(row["label"], row["task"]): row for row in (store.read_suite(name) or {"cells": []})["cells"]}
+    for row, cell in zip(description["cells"], cells, strict=True):
+        earlier = before.get((row["label"], row["task"]))
+        if earlier and not cell.chosen_seeds and not store.read(row["key"]) and store.read(earlier["key"]):
+            # A cell that cannot be resolved here has no key to compare.
+            row.update(earlier, **({"earlier": True} if row["key"] else {}))
+
+
+def floors_to_measure(
+    suites: Sequence[Suite], cells: Sequence[Cell], selection: Selection, store: ResultStore, rerun: str | None
+) -> list[Floors]:
+    """The floors of the chosen tasks that are missing, or that ``rerun`` repeats. Identical ones appear once."""
+    wanted = {}
+    for suite in suites:
+        for task in suite.tasks:
+            has_runs = any(cell.task is task and cell.chosen_seeds for cell in cells)
+            if not (has_runs or (selection.floors_only and _matches(task.name, selection.tasks))):
+                continue
+            floors = Floors.of(suite, task)
+            stored = store.read_floors(floors.key)
+            if stored is None or rerun == "all" or (rerun and stored["versions"] != provenance.versions(task.gym_packages)):
+                wanted[floors.key] = floors
+    return list(wanted.values())
 
 
 def _status(run: Run, result: dict[str, Any] | None) -> str:

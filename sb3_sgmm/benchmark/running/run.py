@@ -86,7 +86,7 @@ def _train_and_score(run: Run, stopwatch: Stopwatch) -> dict[str, Any]:
         model.set_logger(Logger(folder=None, output_formats=[]))
     if run.plane and max(run.plane) >= (n_columns := flatdim(model.observation_space)):
         raise ValueError(f"The plane's columns {run.plane} do not fit an observation of {n_columns} numbers.")
-    evaluator = Evaluator(lambda: manager.create_envs(1, eval_env=True), experiment.eval_max_steps)
+    evaluator = Evaluator(lambda: manager.create_envs(1, eval_env=True), experiment.eval_max_steps, experiment.score)
     result: dict[str, Any] = {}
     with contextlib.closing(evaluator):
         if experiment.eval_every:

@@ -73,3 +73,12 @@ class MasksFromInfo(gym.Wrapper):
 
     def action_masks(self) -> np.ndarray:
         return np.asarray(self._info["action_mask"], dtype=bool)
+
+
+class BinMasks(gym.Wrapper):
+    """Masks for or-gymnasium's bin packing: a new bin is always allowed, and a level if a bin at it has room for the item."""
+
+    def action_masks(self) -> np.ndarray:
+        packing: Any = self.unwrapped
+        levels = np.arange(packing.bin_capacity)
+        return (levels == 0) | ((np.asarray(packing.bin_levels) > 0) & (levels + packing.item_size <= packing.bin_capacity))
