@@ -19,6 +19,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
 from sb3_sgmm.common.extras import require
+from sb3_sgmm.training.environments import let_normalizer_take_tuples
 from sb3_sgmm.zoo.hooks import no_folder_if_refused, remove_run, replaced
 from sb3_sgmm.zoo.masking import obeying_masks
 from sb3_sgmm.zoo.registration import algorithms, register
@@ -114,6 +115,7 @@ def _playback_command(name: str, argv: list[str]) -> Iterator[None]:
 
         def create_env(*args: Any, **kwargs: Any) -> Any:
             envs.append(create_test_env(*args, **kwargs))
+            let_normalizer_take_tuples(envs[-1])
             return envs[-1]
 
         def load(*args: Any, **kwargs: Any) -> Any:

@@ -8,6 +8,7 @@ import tempfile
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import gymnasium as gym
@@ -18,8 +19,10 @@ from rl_zoo3 import exp_manager
 from rl_zoo3.exp_manager import ExperimentManager
 from rl_zoo3.hyperparams_opt import HYPERPARAMS_SAMPLER
 from stable_baselines3.common.callbacks import EvalCallback
+from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_sgmm.common.spelling import nearest, suggestion
+from sb3_sgmm.training.environments import let_normalizer_take_tuples
 from sb3_sgmm.zoo import search_space
 from sb3_sgmm.zoo.config import hyperparams_path, read_yaml
 from sb3_sgmm.zoo.masking import evaluate_with_masks
@@ -68,6 +71,25 @@ def setup_experiment(zoo_method: Callable[..., Any], manager: ExperimentManager)
         if type(callback) is EvalCallback:
             evaluate_with_masks(callback)
     return result
+
+
+def create_envs(zoo_method: Callable[..., VecEnv], manager: ExperimentManager, *args: Any, **kwargs: Any) -> VecEnv:
+    """The model readies its own environment for Tuple observations, but never sees those of evaluation."""
+    env = zoo_method(manager, *args, **kwargs)
+    let_normalizer_take_tuples(env)
+    return env
+
+
+def _preprocess_action_noise(
+    zoo_method: Callable[..., Settings], manager: ExperimentManager, settings: Settings, saved: Settings, env: VecEnv
+) -> Settings:
+    """The zoo counts actuators along a Box's first axis, so it is shown a flat one."""
+    space = env.action_space
+    if isinstance(space, gym.spaces.Box):
+        space, spread = gym.spaces.flatten_space(space), settings.get("noise_std")
+        if isinstance(spread, list | tuple) and len(spread) != (count := gym.spaces.flatdim(space)):
+            raise ValueError(f"'noise_std' has {len(spread)} numbers for {count} actuators. Give one for each, or one alone.")
+    return zoo_method(manager, settings, saved, SimpleNamespace(action_space=space))
 
 
 @contextlib.contextmanager

@@ -21,9 +21,9 @@ class MaskedPlayer:
 
     def __init__(self, model: Any, env: VecEnv) -> None:
         self._model, self._env = model, env
-        inner: Any = env.unwrapped
-        self._reset, self._step_wait = inner.reset, inner.step_wait
-        inner.reset, inner.step_wait = self._watched_reset, self._watched_step
+        # The zoo keeps hold of ``env``, so a wrapper around it would see no step.
+        self._reset, self._step_wait = env.reset, env.step_wait
+        vars(env).update(reset=self._watched_reset, step_wait=self._watched_step)
 
     def _watched_reset(self) -> Any:
         observations = self._reset()

@@ -39,7 +39,8 @@ def register() -> None:
     HYPERPARAMS_CONVERTER.setdefault("sgmmq", search_space.to_settings)
     _wrap(ExperimentManager, hooks.read_hyperparameters, ours)
     _wrap(ExperimentManager, hooks.setup_experiment, ours)
-    _wrap(ExperimentManager, hooks.objective, ["sgmmq"])
+    for hook in (hooks.objective, hooks.create_envs, hooks._preprocess_action_noise):
+        _wrap(ExperimentManager, hook, ["sgmmq"])
     # A trial makes its callback out of any hook's reach. This one differs only for a model with masks.
     exp_manager.TrialEvalCallback = masking.MaskedTrialEvalCallback  # type: ignore[misc]
 

@@ -22,6 +22,9 @@ _ZOO_KEYS = {
     "env_kwargs": "",
     "monitor_kwargs": "",
 }
+# The zoo makes ``action_noise`` out of these.
+_NOISE_KEYS = {"noise_type": "", "noise_std": "float"}
+_NOISE_TYPES = ("normal", "ornstein-uhlenbeck")
 # The zoo passes these to the algorithm itself, from its command line.
 _FLAGS = {"env": "--env", "seed": "--seed", "device": "--device", "verbose": "--verbose", "tensorboard_log": "-tb"}
 _SCHEDULE_KEYS = ("learning_rate", "clip_range", "clip_range_vf")
@@ -33,16 +36,18 @@ def clean_settings(settings: dict[str, Any], algorithm: type[BaseAlgorithm]) -> 
     :param algorithm: The class that will receive them
     :return: The same settings, in the forms that the zoo and the algorithm take
     """
-    known = _annotations(algorithm) | _ZOO_KEYS
+    known = _known_settings(algorithm)
     for key in settings:
         _check_key(key, known, algorithm)
     # The zoo cannot take None for a schedule, and leaving the key out says the same.
     cleaned: dict[str, Any] = {
         key: _clean_schedule(key, value) if key in _SCHEDULE_KEYS else _clean_value(key, value, known[key])
         for key, value in settings.items()
-        if not (value is None and key in (*_SCHEDULE_KEYS, *_ZOO_KEYS))
+        if not (value is None and key in (*_SCHEDULE_KEYS, *_ZOO_KEYS, *_NOISE_KEYS))
     }
     _check_policy(cleaned.get("policy"), algorithm)
+    if cleaned.keys() & _NOISE_KEYS.keys():
+        _check_noise(cleaned)
     for key in ("n_timesteps", "n_envs", "frame_stack"):
         if key in cleaned and not (type(cleaned[key]) is int and cleaned[key] > 0):
             raise ValueError(f"'{key}' must be a whole number above 0, not {settings[key]!r}.")
@@ -57,7 +62,12 @@ def clean_settings(settings: dict[str, Any], algorithm: type[BaseAlgorithm]) -> 
 
 def is_setting(name: Any, algorithm: type[BaseAlgorithm]) -> bool:
     """Whether ``name`` is a key of the zoo or an argument of the algorithm."""
-    return name in _ZOO_KEYS or name in _annotations(algorithm)
+    return name in _known_settings(algorithm)
+
+
+def _known_settings(algorithm: type[BaseAlgorithm]) -> dict[str, str]:
+    arguments = _annotations(algorithm)
+    return arguments | _ZOO_KEYS | (_NOISE_KEYS if "action_noise" in arguments else {})
 
 
 def _annotations(cls: type) -> dict[str, str]:
@@ -97,6 +107,17 @@ def _check_policy(name: Any, algorithm: type[BaseAlgorithm]) -> None:
     if name not in algorithm.policy_aliases and "." not in name.strip("."):
         if advice := suggestion(name, algorithm.policy_aliases, cutoff=0.8):
             raise ValueError(f"'{name}' is not a policy. {advice}")
+
+
+def _check_noise(settings: dict[str, Any]) -> None:
+    kind, spread = settings.get("noise_type"), settings.get("noise_std")
+    if kind is None or spread is None or settings.get("action_noise") is not None:
+        raise ValueError("'noise_type' and 'noise_std' go together, in place of 'action_noise'. Give both, or neither.")
+    if str(kind).strip() not in _NOISE_TYPES:
+        raise ValueError(f"'{kind}' is not a noise_type. {suggestion(kind, _NOISE_TYPES, 'Choose from')}")
+    spreads = spread if isinstance(spread, list | tuple) else [spread]
+    if not (spreads and all(type(each) in (int, float) and 0 <= each < math.inf for each in spreads)):
+        raise ValueError(f"'noise_std' must be a number, 0 or more, or a list with one for each actuator, not {spread!r}.")
 
 
 def _clean_value(key: str, value: Any, annotation: str) -> Any:

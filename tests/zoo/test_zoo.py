@@ -10,6 +10,8 @@ import numpy as np
 import optuna
 import pytest
 import yaml
+from stable_baselines3.common.noise import NormalActionNoise, OrnsteinUhlenbeckActionNoise
+from stable_baselines3.common.vec_env import VecEnvWrapper
 
 from sb3_sgmm import SGMMQ, cli
 from sb3_sgmm.benchmark.running.plan import Selection, plan_cells
@@ -138,6 +140,81 @@ def test_masks_reach_every_evaluation(tmp_path, monkeypatch, capsys):
     assert "Eval num_timesteps=200" in printed and "Best trial" in printed and "Episode Reward" in printed
     run = plan_cells(read_suite("suite.yml"), Selection())[0].runs()[0]
     assert -15 <= execute(run)["return"] <= -7
+
+
+class NoFirstAction(VecEnvWrapper):
+    """Gives masks where the environments have none, and holds the agent to them."""
+
+    def reset(self):
+        self.reset_infos = [{"action_mask": [0, 1]}] * self.num_envs
+        return self.venv.reset()
+
+    def step_async(self, actions):
+        assert np.all(actions == 1)
+        self.venv.step_async(actions)
+
+    def step_wait(self):
+        *outcome, infos = self.venv.step_wait()
+        return *outcome, [{**info, "action_mask": [0, 1]} for info in infos]
+
+
+def as_matrix(env):
+    return gym.wrappers.TransformAction(env, lambda action: action.mean(keepdims=True)[0], gym.spaces.Box(-2, 2, (2, 2)))
+
+
+def write_config(folder, **settings):
+    entry = {"policy": "MlpPolicy", "n_timesteps": 120, "learning_starts": 60, **settings}
+    (folder / "mine.yml").write_text(yaml.safe_dump({"default": entry}))
+
+
+@pytest.mark.parametrize(
+    "env_id, settings, noise",
+    [
+        ("Pendulum-v1", {}, None),
+        ("Pendulum-v1", {"noise_type": "ornstein-uhlenbeck", "noise_std": "3e-1", "n_envs": 2}, OrnsteinUhlenbeckActionNoise),
+        ("Pendulum-v1", {"noise_type": "normal", "noise_std": 0.3, "env_wrapper": f"{__name__}.as_matrix"}, NormalActionNoise),
+        ("Pendulum-v1", {"normalize": True, "frame_stack": 2}, None),
+        ("Blackjack-v1", {"normalize": "{'norm_obs': False}"}, None),
+        ("CartPole-v1", {"use_masking": True, "vec_env_wrapper": f"{__name__}.NoFirstAction"}, None),
+    ],
+    ids=["a Box", "noise", "a matrix of actions", "normalised frames", "a Tuple's rewards normalised", "a wrapper's masks"],
+)
+def test_an_entry_trains_evaluates_plays_continues_and_tunes(env_id, settings, noise, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    write_config(tmp_path, **settings)
+    training = f"train --algo sgmmq --env {env_id} -conf mine.yml --seed 0 --eval-episodes 1"
+    cli.main(f"{training} --eval-freq 120".split())
+    cli.main(f"enjoy --algo sgmmq --env {env_id} -n 201 --no-render".split())
+    cli.main(f"{training} -i logs/sgmmq/{env_id}_1/{env_id}.zip".split())
+    cli.main(f"{training} -optimize --n-trials 1 --n-evaluations 1 --no-optim-plots --optimization-log-path trials".split())
+    printed = capsys.readouterr().out
+    assert "Eval num_timesteps=120" in printed and "Episode Reward" in printed and "Best trial" in printed
+    paths = [f"logs/sgmmq/{env_id}_{number}/{env_id}.zip" for number in (1, 2)]
+    first, continued, tuned = map(SGMMQ.load, [*paths, "trials/trial_0/best_model.zip"])
+    assert continued._n_updates > first._n_updates > 0
+    for model in (first, continued, tuned):
+        used = getattr(model.action_noise, "base_noise", model.action_noise)
+        assert (used and type(used)) is noise
+        assert noise is None or used._sigma.tolist() == [0.3] * gym.spaces.flatdim(model.action_space)
+
+
+@pytest.mark.parametrize(
+    "env_id, settings, message",
+    [
+        ("Pendulum-v1", {"noise_std": 0.1}, "go together"),
+        ("Pendulum-v1", {"noise_type": "normal"}, "go together"),
+        ("Pendulum-v1", {"noise_type": "norml", "noise_std": 0.1}, "Did you mean 'normal'"),
+        ("Pendulum-v1", {"noise_type": "normal", "noise_std": -1}, "0 or more"),
+        ("Pendulum-v1", {"noise_type": "normal", "noise_std": [0.1, 0.2]}, "2 numbers for 1 actuators"),
+        ("CartPole-v1", {"noise_type": "normal", "noise_std": 0.1}, "only be used with Box"),
+    ],
+)
+def test_bad_noise_is_refused(env_id, settings, message, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    write_config(tmp_path, **settings)
+    with pytest.raises(SystemExit, match="1"):
+        cli.main(f"train --algo sgmmq --env {env_id} -conf mine.yml".split())
+    assert message in capsys.readouterr().err and os.listdir() == ["mine.yml"]
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from sb3_sgmm.benchmark.running.evaluation import CURVE_STREAM, FINAL_STREAM, Ev
 from sb3_sgmm.benchmark.running.experiment import as_json, find_environment, key_of
 from sb3_sgmm.benchmark.suite import DEFAULT_OPTIONS, Suite, Task
 from sb3_sgmm.model.actions import Actuators, BoxActuators
-from sb3_sgmm.training.masks import INFO_KEY, METHOD
+from sb3_sgmm.training.masks import offers_masks
 
 #: A task that needs one episode to score a greedy policy needs more for random play.
 MIN_EPISODES = 20
@@ -110,7 +110,7 @@ class Floors:
         with contextlib.closing(self._make_env()) as env:
             env.reset()
             actuators = Actuators.from_space(env.action_space)
-            has_masks = not actuators.is_continuous and (env.has_attr(METHOD) or INFO_KEY in env.reset_infos[0])
+            has_masks = not actuators.is_continuous and offers_masks(env)
         with contextlib.closing(Evaluator(self._make_env, self.max_steps, self.task.score)) as evaluator:
 
             def score(levels: tuple[int, ...] | None, stream: int, episodes: int) -> float:
