@@ -26,6 +26,16 @@ SPACES = {
     "dict": spaces.Dict([("speed", spaces.Box(40, 50, (2,))), ("gear", spaces.Discrete(3))]),
 }
 
+BOXES = {
+    "torque": spaces.Box(-2, 2, (1,)),
+    "asymmetric": spaces.Box(np.float32([0, -300, 1e-4]), np.float32([1, -20, 3e-4])),
+    "float64": spaces.Box(np.array([-0.1, 1 / 3]), np.array([0.3, 2 / 3]), dtype=np.float64),
+    "table": spaces.Box(np.float32([[0, 1], [2, 3]]), np.float32([[4, 4], [4, 4]])),
+    "equal bounds": spaces.Box(np.float32([0.7, -1]), np.float32([0.7, 1])),
+    "whole numbers": spaces.Box(np.array([0, 3]), np.array([5, 200]), dtype=np.uint8),
+    "one number": spaces.Box(0, 9, ()),
+}
+
 
 class RandomEnv(gym.Env):
     """Observations drawn from a space, and a reward that depends on them and on the action."""
@@ -57,12 +67,18 @@ def random_mixture(n_components=5, n_axes=4, n_actions=2, offset=0.0, scale=1.0,
     return PlainMixture(means, whiteners / scale, 10 * random.normal(size=(n_components, n_actions)), **options)
 
 
+def student(n_components, axis_aligned=False):
+    """Of the lander's size, with Gaussians so wide that a decision needs every exponential."""
+    full = random_mixture(n_components, 8, 4)
+    return PlainMixture(full.means, full.whiteners * (np.eye(8) if axis_aligned else 1), full.weights, preferences=True)
+
+
 def random_states(mixture, count, offset=0.0, scale=1.0):
     return (offset + scale * np.random.default_rng(1).normal(size=(count, mixture.n_axes))).astype(np.float32)
 
 
 def train(env, steps=400, **options):
-    is_dict = isinstance(env.observation_space, spaces.Dict)
+    is_dict = isinstance(env.observation_space, spaces.Dict | spaces.Tuple)
     options = {"learning_starts": 200, "batch_size": 32, "policy_kwargs": {"n_components": 8}, **options}
     return SGMMQ("MultiInputPolicy" if is_dict else "MlpPolicy", env, seed=0, device="cpu", **options).learn(steps)
 

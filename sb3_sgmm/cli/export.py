@@ -10,7 +10,7 @@ from sb3_sgmm.export.formats import export_mixture
 
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="sb3-sgmm export", description="Write a trained policy as C, ONNX or JSON.")
-    add_model_arguments(parser, env_help="a classic task, whose names for axes and actions go into the file")
+    add_model_arguments(parser, env_help="a Gymnasium task, whose names for axes and actions go into the file")
     parser.add_argument("path", type=Path, nargs="?", metavar="PATH", help="the file to write: .h, .onnx or .json")
     parser.add_argument("-o", "--output", type=Path, metavar="PATH", help="the same, as an option")
     add_name_arguments(parser)
@@ -24,4 +24,5 @@ def main(argv: list[str]) -> None:
     print(f"Wrote {args.path}: {mixture.n_components} Gaussians, {mixture.n_parameters} parameters")
     if args.path.suffix.lower() == ".h":
         prefix = c_prefix(args.path.stem)
-        print(f"Call {prefix}_act(obs) or {prefix}_q_values(obs, q)")
+        arguments = "obs, action" if mixture.actuators.is_vector else "obs"
+        print(f"Call {prefix}_act({arguments}). The header's first comment lists its functions, inputs and outputs.")

@@ -1,43 +1,52 @@
 """The policy as one C99 header."""
 
 import itertools
-import json
 import re
-import textwrap
 import unicodedata
 from collections.abc import Iterable
 from string import Template
-from typing import Any
 
 import numpy as np
 
-from sb3_sgmm.export.float32 import Float32Mixture, to_float32
-from sb3_sgmm.portable.names import numbered_actions
+from sb3_sgmm.export.c_acting import acting
+from sb3_sgmm.export.c_text import literal, prefixed, quoted, table_row
+from sb3_sgmm.export.float32 import Float32Mixture, output_name, to_float32
 from sb3_sgmm.portable.plain import PlainMixture
 
 # Up to this many axes the triangle is written out, which runs faster than loops of changing length.
 _MOST_UNROLLED_AXES = 16
+# The header's exponential reaches this far, which is about where float32 ends.
+_LARGEST_CUTOFF = 83.0
 
 _HEADER = Template("""\
-/* A greedy policy exported by sb3-sgmm. C99 or C++; link with -lm.
+/* A greedy policy exported by sb3-sgmm. C99 or C++.
  *
-$declarations
- *   void ${name}_q_values(const float *obs, float *q);  the value of every action
+$summaries
+ *   void ${name}_$outputs(const float *obs, float *$out);  $meaning
  *
  * obs holds ${NAME}_N_OBS numbers:
 $axes
  *
- * q receives ${NAME}_N_ACTIONS numbers:
-$actions
+$legend
  *
- * With advantage learning only the largest value estimates a return.
- * Far from every Gaussian all values are $far_value. If obs is not finite they are all NaN.
- * In both cases ${name}_act returns the first action.
+ * $caveat
+ * Far from every Gaussian they are all $far. If obs is not finite they are all NaN.
+ * In both cases ${name}_act gives $fallback.
  */
 #ifndef ${NAME}_SGMM_H
 #define ${NAME}_SGMM_H
 
 #include <math.h>
+
+/* An AVR would copy plain constants into its small RAM. */
+#ifdef __AVR__
+#  include <avr/pgmspace.h>
+#  define SGMM_IN_FLASH PROGMEM
+#  define SGMM_P(i) pgm_read_float(p + (i))
+#else
+#  define SGMM_IN_FLASH
+#  define SGMM_P(i) p[i]
+#endif
 
 #define ${NAME}_N_OBS $n_axes
 #define ${NAME}_N_ACTIONS $n_actions
@@ -45,103 +54,71 @@ $actions
 #define ${NAME}_N_PARAMETERS $n_parameters
 #define ${NAME}_FIRST_ACTION ($first_action)
 
-/* ${table_start}or each Gaussian: its centre, the rows of its upper triangular whitener, and its weight for each action. */
-static const float ${name}_parameters[${NAME}_N_PARAMETERS] = {
+/* ${table_start}For each Gaussian: its centre, $spreads, and its weights. */
+static const float ${name}_parameters[${NAME}_N_PARAMETERS] SGMM_IN_FLASH = {
 $parameters
 };
 
-static inline void ${name}_q_values(const float *obs, float *q)
+/* exp(-x) for x from 0 to 83, as the fourth power of 2^-whole 2^-rest. A library's expf takes far more flash. */
+static inline float ${name}_sgmm_exp(float x)
 {
-    const float *p = ${name}_parameters;
-    float x[${NAME}_N_OBS], d[$size], ${z}zero_or_nan = 0.0f;
+    const float halvings = x * $quarter_log2_e;
+    const int whole = (int)halvings;
+    const float rest = halvings - (float)whole;
+    float y = $polynomial
+    y *= (float)(0x40000000L >> whole);
+    y *= y;
+    return y * y;
+}
+
+static inline void $sums(const float *obs, float *$out)
+{
+    const float *p = ${name}_parameters$skip_offset;
+    float ${arrays}zero_or_nan = 0.0f;
     int i, k;
 
-    for (i = 0; i < ${NAME}_N_OBS; ++i) x[i] = obs[i];
-$preparation\
-    for (i = 0; i < ${NAME}_N_OBS; ++i) zero_or_nan += 0.0f * x[i];
-    for (i = 0; i < ${NAME}_N_ACTIONS; ++i) q[i] = zero_or_nan$offset;
-$projecting
-    for (k = 0; k < ${NAME}_N_COMPONENTS; ++k) {
+$preparation
+    for (i = 0; i < ${NAME}_N_ACTIONS; ++i) $out[i] = zero_or_nan;
+
+    for (k = 0; k < ${NAME}_N_COMPONENTS; ++k, p += ${NAME}_N_ACTIONS) {
         float exponent = 0.0f, whitened;
-        for (i = 0; i < $size; ++i) d[i] = $state[i] - *p++;
 $exponent
         if (exponent < $cutoff) {
-            const float activation = expf(-exponent);
-            for (i = 0; i < ${NAME}_N_ACTIONS; ++i) q[i] += activation * p[i];
+            const float activation = ${name}_sgmm_exp(exponent);
+            for (i = 0; i < ${NAME}_N_ACTIONS; ++i) $out[i] += activation * SGMM_P(i);
         }
-        p += ${NAME}_N_ACTIONS;
     }
 }
 
-$acting
+$adding_offset$acting
+#undef SGMM_IN_FLASH
+#undef SGMM_P
 #endif
 """)
 
-
-_PROJECTING = Template("""\
-    for (k = 0; k < $size; ++k) z[k] = 0.0f;
-    for (i = 0; i < ${NAME}_N_OBS; ++i, p += $size) {
-        if (x[i] == 0.0f) continue;
-        for (k = 0; k < $size; ++k) z[k] += x[i] * p[k];
-    }
-""")
-
-_ACT = Template("""\
-static inline int ${name}_act(const float *obs)
+_ADDING_OFFSET = Template("""\
+/* Acting leaves the offset out, since it would round away small differences. */
+static inline void ${name}_$outputs(const float *obs, float *$out)
 {
-    float q[${NAME}_N_ACTIONS];
-    int i, best = 0;
-
-    ${name}_q_values(obs, q);
-    for (i = 1; i < ${NAME}_N_ACTIONS; ++i) {
-        if (q[i] > q[best]) best = i;
-    }
-    return best + ${NAME}_FIRST_ACTION;
-}
-""")
-
-_BEST = Template("""\
-/* The best of q[start] to q[stop - 1] that mask allows, or start - 1 if it allows none. A null mask allows all. */
-static inline int ${name}_best(const float *q, const unsigned char *mask, int start, int stop)
-{
-    int i, best = start - 1;
-    for (i = start; i < stop; ++i) {
-        if ((!mask || mask[i]) && (best < start || q[i] > q[best])) best = i;
-    }
-    return best;
-}
-""")
-
-_ACT_MASKED = Template("""\
-static inline int ${name}_act_masked(const float *obs, const unsigned char *mask)
-{
-    float q[${NAME}_N_ACTIONS];
-
-    ${name}_q_values(obs, q);
-    return ${name}_best(q, mask, 0, ${NAME}_N_ACTIONS) + ${NAME}_FIRST_ACTION;
-}
-""")
-
-_ACT_SEVERAL = Template("""\
-#define ${NAME}_N_ACTUATORS $n_actuators
-
-static inline void ${name}_act_masked(const float *obs, const unsigned char *mask, int *action)
-{
-    static const int bounds[] = {$bounds}, firsts[] = {$firsts};
-    float q[${NAME}_N_ACTIONS];
+    const float *p = ${name}_parameters;
     int i;
 
-    ${name}_q_values(obs, q);
-    for (i = 0; i < ${NAME}_N_ACTUATORS; ++i) {
-        action[i] = ${name}_best(q, mask, bounds[i], bounds[i + 1]) - bounds[i] + firsts[i];
-    }
+    $sums(obs, $out);
+    for (i = 0; i < ${NAME}_N_ACTIONS; ++i) $out[i] += SGMM_P(0);
 }
 
-static inline void ${name}_act(const float *obs, int *action)
-{
-    ${name}_act_masked(obs, 0, action);
-}
 """)
+
+_VALUE_WORDS = {
+    "out": "q",
+    "meaning": "the values of the actions",
+    "caveat": "With advantage learning only the best action's value estimates a return.",
+}
+_PREFERENCE_WORDS = {
+    "out": "preferences",
+    "meaning": "how much the policy favours each action",
+    "caveat": "Preferences only rank the actions, and estimate no return.",
+}
 
 
 def c_prefix(stem: str) -> str:
@@ -153,107 +130,108 @@ def c_prefix(stem: str) -> str:
 
 def c_header(mixture: PlainMixture, prefix: str) -> str:
     """The text of the header, all of whose names start with ``prefix``."""
-    actuators, size = mixture.actuators, mixture.means.shape[1]
-    for first, count in zip(actuators.firsts, actuators.counts, strict=True):
-        if not -(2**31) < first <= 2**31 - count:
-            raise ValueError(f"Actions that start at {first} do not fit a C int. Export to .onnx or .json.")
-    rounded, projects = to_float32(mixture), mixture.projection is not None
-    names = {"name": prefix, "NAME": prefix.upper(), "size": size if projects else f"{prefix.upper()}_N_OBS"}
-    declarations, acting = _acting(mixture, names)
+    rounded, size, projects = to_float32(mixture), mixture.means.shape[1], mixture.projection is not None
+    names = {"name": prefix, "NAME": prefix.upper(), "outputs": output_name(mixture)}
+    names |= _PREFERENCE_WORDS if mixture.preferences else _VALUE_WORDS
+    names["sums"] = f"{prefix}_sgmm_sums" if mixture.offset else f"{prefix}_{names['outputs']}"
+    act, adjustments = acting(mixture, names), list(_adjustment_lines(rounded))
+    # A wide observation is read where it lies, since a copy could fill a microcontroller's stack.
+    copies = bool(adjustments) or not projects
+    arrays = {"x": mixture.n_axes * copies, "z": size * projects, "d": size * (not mixture.is_axis_aligned)}
     return _HEADER.substitute(
         names,
-        declarations="\n".join(f" *   {line}" for line in declarations),
-        acting=acting,
-        axes="\n".join(f" *   obs[{index}]  {_quoted(name)}" for index, name in enumerate(mixture.axis_names)),
-        actions="\n".join(
-            f" *   q[{index}]  {numbered}, {_quoted(name)}"
-            for index, (numbered, name) in enumerate(zip(numbered_actions(actuators), mixture.action_names, strict=True))
-        ),
+        summaries=prefixed(" *   ", act.summaries),
+        axes=prefixed(" *   ", (f"obs[{index}]  {quoted(name)}" for index, name in enumerate(mixture.axis_names))),
+        legend="\n".join(f" * {line}".rstrip() for line in act.legend),
+        far=f"{mixture.offset:.6g}" if mixture.offset else "zero",
+        fallback=act.fallback,
         n_axes=mixture.n_axes,
         n_actions=mixture.n_actions,
         n_components=mixture.n_components,
         n_parameters=mixture.n_parameters,
         first_action=mixture.first_action,
-        table_start="".join(["The offset. " * bool(mixture.offset), "Where each number of obs moves z. " * projects, "F"]),
-        parameters="\n".join(_parameter_lines(rounded, mixture.offset)),
-        preparation="".join(f"    {line}\n" for line in _preparation_lines(rounded)),
-        far_value=f"{mixture.offset:.6g}" if mixture.offset else "zero",
-        offset=" + *p;\n    ++p" if mixture.offset else "",
-        z=f"z[{size}], " * projects,
-        projecting=_PROJECTING.substitute(names) * projects,
-        state="z" if projects else "x",
-        exponent="\n".join(f"        {line}" for line in _exponent_lines(size)),
-        cutoff=_literal(mixture.cutoff),
+        table_start="The offset. " * bool(mixture.offset) + "Where each number of obs moves z. " * projects,
+        spreads="its inverse spreads" if mixture.is_axis_aligned else "the rows of its upper triangular whitener",
+        parameters="\n".join(_parameter_lines(mixture, rounded)),
+        quarter_log2_e=literal(0.25 / np.log(2)),
+        polynomial="\n    y = y * rest + ".join(f"{literal(coefficient)};" for coefficient in _halving_polynomial()),
+        skip_offset=" + 1" * bool(mixture.offset),
+        arrays="".join(f"{name}[{length}], " for name, length in arrays.items() if length),
+        preparation=prefixed("    ", _preparation_lines(mixture, adjustments, copies)),
+        exponent=prefixed("        ", _exponent_lines("z" if projects else "x", size, mixture.is_axis_aligned)),
+        cutoff=literal(min(mixture.cutoff, _LARGEST_CUTOFF)),
+        adding_offset=_ADDING_OFFSET.substitute(names) * bool(mixture.offset),
+        acting=act.code,
     )
 
 
-def _acting(mixture: PlainMixture, names: dict[str, Any]) -> tuple[list[str], str]:
-    """The functions that choose an action: their summaries, and their code."""
-    actuators, name = mixture.actuators, names["name"]
-    masked = "    the same among those whose mask is not 0; one below the first action if there is none"
-    if actuators.is_vector:
-        bounds, firsts = (", ".join(map(str, numbers)) for numbers in (actuators.bounds.tolist(), actuators.firsts))
-        several = _ACT_SEVERAL.substitute(names, n_actuators=len(actuators.counts), bounds=bounds, firsts=firsts)
-        return [
-            f"void {name}_act(const float *obs, int *action);    the best choice of each actuator",
-            f"void {name}_act_masked(const float *obs, const unsigned char *mask, int *action);",
-            masked,
-        ], f"{_BEST.substitute(names)}\n{several}"
-    summaries, parts = [f"int {name}_act(const float *obs);                  the best action"], [_ACT]
-    if mixture.use_masking:
-        summaries += [f"int {name}_act_masked(const float *obs, const unsigned char *mask);", masked]
-        parts += [_BEST, _ACT_MASKED]
-    return summaries, "\n".join(part.substitute(names) for part in parts)
+def _halving_polynomial() -> np.ndarray:
+    """2^(-30 - rest) to float32's accuracy for rest from 0 to 1, highest power first."""
+    fit = np.polynomial.Chebyshev.interpolate(lambda rest: 2.0 ** (-30 - rest), 5, [0, 1])
+    return fit.convert(kind=np.polynomial.Polynomial).coef[::-1]
 
 
-def _quoted(name: str) -> str:
-    """A name as a JSON string that cannot end or nest a comment, or form a trigraph."""
-    return re.sub(r"(?<=\*)/|(?<=/)\*|(?<=\?)\?", lambda match: f"\\u{ord(match[0]):04x}", json.dumps(name))
-
-
-def _literal(value: float) -> str:
-    return f"{np.format_float_scientific(np.float32(value), trim='0')}f"
-
-
-def _wrapped(numbers: Iterable[float]) -> str:
-    line = " ".join(f"{_literal(number)}," for number in numbers)
-    return textwrap.fill(line, 140, initial_indent="    ", subsequent_indent="        ", break_on_hyphens=False)
-
-
-def _parameter_lines(rounded: Float32Mixture, offset: float) -> Iterable[str]:
-    if offset:
-        yield _wrapped([offset])
+def _parameter_lines(mixture: PlainMixture, rounded: Float32Mixture) -> Iterable[str]:
+    if mixture.offset:
+        yield table_row([mixture.offset])
     if rounded.projection is not None:
         yield "    /* Projection */"
-        yield from map(_wrapped, rounded.projection.T)
+        yield from map(table_row, rounded.projection.T)
     for index, (mean, triangle, weights) in enumerate(zip(rounded.means, rounded.triangles, rounded.weights, strict=True)):
         yield f"    /* Gaussian {index} */"
-        yield from map(_wrapped, (mean, *(row[start:] for start, row in enumerate(triangle)), weights))
+        rows = [triangle.diagonal()] if mixture.is_axis_aligned else [row[start:] for start, row in enumerate(triangle)]
+        yield from map(table_row, (mean, *rows, weights))
 
 
-def _exponent_lines(n_axes: int) -> Iterable[str]:
-    if n_axes > _MOST_UNROLLED_AXES:
-        yield f"for (i = 0; i < {n_axes}; ++i) {{"
-        yield "    whitened = 0.0f;"
-        yield f"    for (int j = i; j < {n_axes}; ++j) whitened += *p++ * d[j];"
-        yield "    exponent += whitened * whitened;"
-        yield "}"
-        return
-    positions = itertools.count()
-    for row in range(n_axes):
-        yield "whitened = " + " + ".join(f"p[{next(positions)}] * d[{axis}]" for axis in range(row, n_axes)) + ";"
-        yield "exponent += whitened * whitened;"
-    yield f"p += {next(positions)};"
-
-
-def _preparation_lines(rounded: Float32Mixture) -> Iterable[str]:
+def _adjustment_lines(rounded: Float32Mixture) -> Iterable[str]:
     if rounded.origin.any():
         yield "/* Centres are stored relative to these offsets, which would otherwise use up their digits. */"
     for axis in np.flatnonzero(rounded.origin).tolist():
-        yield f"x[{axis}] -= {_literal(rounded.origin[axis])};"
+        yield f"x[{axis}] -= {literal(rounded.origin[axis])};"
     if np.isfinite(rounded.clip).any():
         yield "/* VecNormalize's clipping. */"
     for axis, limits in enumerate(rounded.clip.T):
         for comparison, limit in zip("<>", limits, strict=True):
             if np.isfinite(limit):
-                yield f"if (x[{axis}] {comparison} {_literal(limit)}) x[{axis}] = {_literal(limit)};"
+                yield f"if (x[{axis}] {comparison} {literal(limit)}) x[{axis}] = {literal(limit)};"
+
+
+def _preparation_lines(mixture: PlainMixture, adjustments: list[str], copies: bool) -> Iterable[str]:
+    """From obs to the state that the Gaussians live on, and to whether it is finite."""
+    n_axes, size, x = mixture.n_axes, mixture.means.shape[1], "x" if copies else "obs"
+    if copies:
+        yield f"for (i = 0; i < {n_axes}; ++i) x[i] = obs[i];"
+    yield from adjustments
+    if mixture.projection is None:
+        yield f"for (i = 0; i < {n_axes}; ++i) zero_or_nan += 0.0f * x[i];"
+        return
+    yield f"for (k = 0; k < {size}; ++k) z[k] = 0.0f;"
+    yield f"for (i = 0; i < {n_axes}; ++i, p += {size}) {{"
+    yield f"    if ({x}[i] == 0.0f) continue;"
+    yield f"    zero_or_nan += 0.0f * {x}[i];"
+    yield f"    for (k = 0; k < {size}; ++k) z[k] += {x}[i] * SGMM_P(k);"
+    yield "}"
+
+
+def _exponent_lines(state: str, size: int, is_axis_aligned: bool) -> Iterable[str]:
+    """Add up one Gaussian's exponent, and leave p at its weights."""
+    if is_axis_aligned:
+        yield f"for (i = 0; i < {size}; ++i) {{"
+        yield f"    whitened = ({state}[i] - SGMM_P(i)) * SGMM_P({size} + i);"
+        yield "    exponent += whitened * whitened;"
+        yield "}"
+        yield f"p += {2 * size};"
+        return
+    yield f"for (i = 0; i < {size}; ++i, ++p) d[i] = {state}[i] - SGMM_P(0);"
+    if size > _MOST_UNROLLED_AXES:
+        yield f"for (i = 0; i < {size}; ++i) {{"
+        yield "    whitened = 0.0f;"
+        yield f"    for (int j = i; j < {size}; ++j, ++p) whitened += SGMM_P(0) * d[j];"
+        yield "    exponent += whitened * whitened;"
+        yield "}"
+        return
+    positions = itertools.count()
+    for row in range(size):
+        yield "whitened = " + " + ".join(f"SGMM_P({next(positions)}) * d[{axis}]" for axis in range(row, size)) + ";"
+        yield "exponent += whitened * whitened;"
+    yield f"p += {next(positions)};"

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sb3_sgmm.model.actions import BoxActuators
 from sb3_sgmm.portable.plain import PlainMixture
 
 # Rounding a number that lies this many spreads from zero moves it by 4e-6 of a spread, well inside the promised 1e-4.
@@ -43,11 +44,13 @@ def to_float32(mixture: PlainMixture) -> Float32Mixture:
         middle = np.median(means, axis=0)
     else:
         sharpness = np.max([np.linalg.norm(whitener @ projection, axis=0) for whitener in mixture.whiteners], axis=0)
-        means, middle = mixture.means, np.zeros(mixture.n_axes) if mixture.visits is None else mixture.visits.mean
+        means, middle = mixture.means, np.zeros(mixture.n_axes)
+    # A wide Gaussian's centre can lie far from every state.
+    middle = middle if mixture.visits is None else mixture.visits.mean
     spreads_from_zero = np.abs(middle) * sharpness
     origin = _rounded(np.where(spreads_from_zero > _FAR_FROM_ZERO, middle, 0.0), "centres")
     _warn_of_coarse_inputs(mixture, spreads_from_zero)
-    _rounded(np.array(mixture.offset), "values")
+    _rounded(np.array(mixture.offset), "outputs")
     if 0 < np.abs(mixture.weights).max() < _FLOAT32.tiny / _FLOAT32.eps:
         raise _out_of_range("weights")
 
@@ -62,6 +65,28 @@ def to_float32(mixture: PlainMixture) -> Float32Mixture:
         weights=_rounded(mixture.weights, "weights"),
         projection=None if projection is None else _rounded(projection, "projection's numbers"),
     )
+
+
+def action_limits(actuators: BoxActuators) -> np.ndarray:
+    """The (2, H) bounds in float32, rounded inwards so that every action lies within them, unless no float32 does."""
+    low, high = actuators.limits
+    nearest = actuators.limits.astype(np.float32)
+    is_outside = np.array([nearest[0] < low, nearest[1] > high])
+    inwards = np.where(is_outside, np.nextafter(nearest, np.float32([[np.inf], [-np.inf]])), nearest)
+    steps = np.spacing(np.abs(nearest).max(axis=0))
+    is_coarse = (high > low) & (steps > 1e-4 * (high - low)) & ((steps > 1) | (not actuators.is_whole))
+    if is_coarse.any() and not np.can_cast(actuators.dtype, np.float32):
+        warnings.warn(
+            f"This export gives float32 actions, which are too coarse for the range from {low[is_coarse]} to "
+            f"{high[is_coarse]}. Export to .onnx or .json, or subtract the offset in the environment.",
+            stacklevel=2,
+        )
+    return np.where(inwards[0] <= inwards[1], inwards, nearest)
+
+
+def output_name(mixture: PlainMixture) -> str:
+    """What C and ONNX call the mixture's outputs."""
+    return "preferences" if mixture.preferences else "q_values"
 
 
 def _rounded(values: np.ndarray, name: str) -> np.ndarray:
@@ -82,7 +107,7 @@ def _warn_of_coarse_inputs(mixture: PlainMixture, spreads_from_zero: np.ndarray)
     if coarse.size:
         warnings.warn(
             f"This export takes float32 observations, which are too coarse for {[mixture.axis_names[i] for i in coarse]}: "
-            "their offset is large beside their variation, so Q may be off by more than 1e-4 of its scale. "
+            "their offset is large beside their variation, so the outputs may be off by more than 1e-4 of their scale. "
             "Export to .json, or subtract the offset in the environment.",
             stacklevel=2,
         )

@@ -1,21 +1,21 @@
-"""Choose the format by the file's extension, and write the file whole or not at all."""
+"""Choose the format by the file's extension, check the content, and write the file whole or not at all."""
 
 import os
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+
+from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_sgmm.common.files import replace_on_success
 from sb3_sgmm.export.c_header import c_header, c_prefix
+from sb3_sgmm.export.checks import check_c, check_json, check_onnx
 from sb3_sgmm.export.json_file import json_text
 from sb3_sgmm.export.onnx_graph import onnx_bytes
+from sb3_sgmm.portable.copying import MixtureModel
 from sb3_sgmm.portable.plain import PlainMixture
 
-if TYPE_CHECKING:
-    from stable_baselines3.common.vec_env import VecNormalize
 
-
-def export_model(model: Any, path: str | os.PathLike[str], vec_normalize: "VecNormalize | None" = None) -> None:
+def export_model(model: MixtureModel, path: str | os.PathLike[str], vec_normalize: VecNormalize | None = None) -> None:
     """
     Export the greedy policy of an SGMMQ model.
 
@@ -37,7 +37,7 @@ def export_model(model: Any, path: str | os.PathLike[str], vec_normalize: "VecNo
 
 def export_mixture(mixture: PlainMixture, path: str | os.PathLike[str]) -> None:
     """
-    Export a mixture, with the names of its axes and actions.
+    Export a mixture, with the names of its axes and actions. Raise ``ValueError`` if the file would compute otherwise.
 
     :param mixture: The mixture
     :param path: The file to write: ``.h``, ``.onnx`` or ``.json``
@@ -46,10 +46,13 @@ def export_mixture(mixture: PlainMixture, path: str | os.PathLike[str]) -> None:
     match path.suffix.lower():
         case ".h":
             content = c_header(mixture, c_prefix(path.stem)).encode("ascii")
+            check_c(mixture, content)
         case ".onnx":
             content = onnx_bytes(mixture)
+            check_onnx(mixture, content)
         case ".json":
             content = json_text(mixture).encode("ascii")
+            check_json(mixture, content)
         case _:
             raise ValueError(f"Cannot tell the format of '{path}'. End the file's name with .h, .onnx or .json.")
     with replace_on_success(path) as file:

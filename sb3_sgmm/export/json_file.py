@@ -66,8 +66,13 @@ def load_json(path: str | os.PathLike[str]) -> PlainMixture:
     :param path: The file
     :return: A mixture with ``predict`` and ``q_values``
     """
+    return parse_json(Path(path).read_bytes(), os.fspath(path))
+
+
+def parse_json(content: bytes, path: str) -> PlainMixture:
+    """The mixture in a file's ``content``. Errors name the ``path``."""
     try:
-        fields = json.loads(Path(path).read_bytes())
+        fields = json.loads(content)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not JSON ({error}). Write one with model.export('policy.json').") from error
     if not isinstance(fields, dict) or fields.get("format") != _FORMAT:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from sb3_sgmm.common.extras import require
-from sb3_sgmm.export.float32 import to_float32
+from sb3_sgmm.export.float32 import output_name, to_float32
+from sb3_sgmm.model.actions import BoxActuators
 from sb3_sgmm.portable.plain import PlainMixture
 
 # Old enough for every runtime in use. Left alone, onnx stamps its newest versions, which runtimes refuse for months.
@@ -16,7 +17,7 @@ _IR_VERSION = 7
 
 
 def onnx_bytes(mixture: PlainMixture) -> bytes:
-    """The serialised model, from ``observation`` and any ``action_mask`` to ``q_values`` and ``action``."""
+    """The serialised model, from ``observation`` and any ``action_mask`` to the outputs and ``action``."""
     onnx = require("onnx", "onnx")
     rounded = to_float32(mixture)
     nodes, constants = [], []
@@ -50,21 +51,29 @@ def onnx_bytes(mixture: PlainMixture) -> bytes:
     activations = node("Where", [in_reach, heights, constant("zero", 0.0)], "activations")
     by_row = node("Transpose", [activations], "activations_by_row", perm=[1, 0])
     sums = node("MatMul", [by_row, constant("weights", rounded.weights)], "sums")
-    if mixture.offset:
-        sums = node("Add", [sums, constant("offset", mixture.offset)], "offset_sums")
+    outputs = node("Add", [sums, constant("offset", mixture.offset)], "offset_sums") if mixture.offset else sums
     # The cutoff would turn a NaN observation into a plausible zero.
     zero_or_nan = node("ReduceSumSquare", [node("Sub", [states, states], "self_difference")], "zero_or_nan", axes=[1])
-    node("Add", [sums, zero_or_nan], "q_values")
-    _add_action(mixture, sums, node, constant)
+    outputs = node("Add", [outputs, zero_or_nan], output_name(mixture))
 
-    tensor, types = onnx.helper.make_tensor_value_info, onnx.TensorProto
-    action_shape = ["batch", len(mixture.actuators.counts)] if mixture.actuators.is_vector else ["batch"]
+    # Acting leaves the offset out, since it would round away small differences.
+    tensor, types, actuators = onnx.helper.make_tensor_value_info, onnx.TensorProto, mixture.actuators
+    if isinstance(actuators, BoxActuators):
+        action_type = onnx.helper.np_dtype_to_tensor_dtype(np.dtype(actuators.dtype))
+        _add_settings(actuators, sums, node, constant, types.DOUBLE, action_type)
+    else:
+        action_type = types.INT64
+        _add_choices(mixture, sums, node, constant)
+
     graph = onnx.helper.make_graph(
         nodes,
         "sgmmq_policy",
         [tensor("observation", types.FLOAT, ["batch", mixture.n_axes])]
         + [tensor("action_mask", types.BOOL, ["batch", mixture.n_actions])] * mixture.use_masking,
-        [tensor("q_values", types.FLOAT, ["batch", mixture.n_actions]), tensor("action", types.INT64, action_shape)],
+        [
+            tensor(outputs, types.FLOAT, ["batch", mixture.n_actions]),
+            tensor("action", action_type, ["batch", *actuators.action_shape]),
+        ],
         constants,
     )
     model = onnx.helper.make_model(
@@ -76,16 +85,16 @@ def onnx_bytes(mixture: PlainMixture) -> bytes:
     return model.SerializeToString()
 
 
-def _add_action(mixture: PlainMixture, values: str, node: Callable[..., str], constant: Callable[..., str]) -> None:
+def _add_choices(mixture: PlainMixture, values: str, node: Callable[..., str], constant: Callable[..., str]) -> None:
     actuators = mixture.actuators
     if mixture.use_masking:
-        values = node("Where", ["action_mask", values, constant("forbidden", -np.inf)], "allowed_values")
+        values = node("Where", ["action_mask", values, constant("forbidden", -np.inf)], "allowed_sums")
     if actuators.is_vector:
         parts = [
             node(
                 "Gather",
                 [values, constant(f"columns_{index}", range(part.start, part.stop), np.int64)],
-                f"values_{index}",
+                f"sums_{index}",
                 axis=1,
             )
             for index, part in enumerate(actuators.slices)
@@ -98,3 +107,35 @@ def _add_action(mixture: PlainMixture, values: str, node: Callable[..., str], co
         [best, constant("first_action", actuators.firsts if actuators.is_vector else mixture.first_action, np.int64)],
         "action",
     )
+
+
+def _add_settings(
+    actuators: BoxActuators, sums: str, node: Callable[..., str], constant: Callable[..., str], double: int, action_type: int
+) -> None:
+    """``BoxActuators.greedy``. ``double`` and ``action_type`` are ONNX's numbers for those types."""
+    at_low, at_middle, at_high = (
+        node("Gather", [sums, constant(f"{place}_columns", range(start, actuators.n_columns, 3), np.int64)], place, axis=1)
+        for start, place in enumerate(("at_low", "at_middle", "at_high"))
+    )
+    half = constant("half", 0.5)
+    slope = node("Mul", [node("Sub", [at_high, at_low], "rise"), half], "slope")
+    bend = node("Sub", [node("Add", [at_middle, at_middle], "twice_middle"), node("Add", [at_high, at_low], "ends")], "bend")
+    falls = node("Or", [node("Less", [slope, "zero"], "slopes_down"), node("Less", [bend, "zero"], "opens_up")], "falls")
+    end = node("Where", [falls, constant("minus_one", -1.0), "zero"], "low_or_middle")
+    end = node("Where", [node("Greater", [slope, "zero"], "slopes_up"), constant("one", 1.0), end], "better_end")
+    has_peak = node("Less", [node("Abs", [slope], "steepness"), bend], "has_peak")
+    peak = node("Div", [slope, node("Where", [has_peak, bend, "one"], "divisor")], "peak")
+    shift = node("Mul", [node("Where", [has_peak, peak, end], "scaled"), half], "shift")
+
+    # Some runtimes lack doubles, so they serve only the bounds that need them.
+    dtype = np.float32 if actuators.dtype == "float32" else np.float64
+    if dtype is np.float64:
+        shift, half = node("Cast", [shift], "precise_shift", to=double), constant("precise_half", 0.5, dtype)
+    low, high = constant("action_low", actuators.low, dtype), constant("action_high", actuators.high, dtype)
+    from_low = node("Mul", [low, node("Sub", [half, shift], "low_share")], "from_low")
+    from_high = node("Mul", [high, node("Add", [half, shift], "high_share")], "from_high")
+    settings = node("Min", [node("Max", [node("Add", [from_low, from_high], "blend"), low], "raised"), high], "settings")
+    if actuators.is_whole:
+        settings = node("Round", [settings], "rounded")
+    settings = node("Cast", [settings], "typed_settings", to=action_type)
+    node("Reshape", [settings, constant("action_shape", [0, *actuators.shape], np.int64)], "action")

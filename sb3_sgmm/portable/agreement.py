@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 #: Of the largest output. Rounding is usually a hundred times less.
 TOLERANCE = 1e-3
 _N_PROBES = 128
-_FLOAT32 = np.finfo(np.float32)
+_EPS = float(np.finfo(np.float32).eps)
 
 
 def probe_states(mixture: "PlainMixture") -> np.ndarray:
@@ -63,15 +63,17 @@ def allowances(mixture: "PlainMixture", states: np.ndarray) -> tuple[np.ndarray,
     sums = activations @ mixture.weights
     # Terms that cancel keep their own errors, and at its cutoff a Gaussian may count or not.
     terms = 1e-5 * activations + np.exp(-mixture.cutoff) * (np.abs(exponents / mixture.cutoff - 1) < TOLERANCE) + 1e-12
-    return sums + mixture.offset, TOLERANCE * np.abs(sums).max() + terms @ sizes + 4 * _FLOAT32.eps * abs(mixture.offset)
+    return sums + mixture.offset, TOLERANCE * np.abs(sums).max() + terms @ sizes + 4 * _EPS * abs(mixture.offset)
 
 
-def require_same_outputs(mixture: "PlainMixture", states: np.ndarray, outputs: np.ndarray, complaint: str) -> None:
+def require_same_outputs(
+    mixture: "PlainMixture", states: np.ndarray, outputs: np.ndarray, complaint: str, advice: str = ""
+) -> None:
     """Raise ``ValueError``, which starts with ``complaint``, unless ``outputs`` are the mixture's at the states."""
     expected, allowed = allowances(mixture, states)
     errors = np.abs(outputs - expected)
     if not (errors <= allowed).all():
         raise ValueError(
             f"{complaint}, by up to {errors.max():.3g} where the outputs reach {np.abs(expected).max():.3g}, at "
-            f"{np.count_nonzero(~(errors <= allowed).all(axis=1))} of {len(states)} test observations."
+            f"{np.count_nonzero(~(errors <= allowed).all(axis=1))} of {len(states)} test observations. {advice}".strip()
         )

@@ -29,6 +29,8 @@ class MixtureModel(Protocol):
 
     def get_env(self) -> VecEnv | None: ...
 
+    def get_vec_normalize_env(self) -> VecNormalize | None: ...
+
     def q_values(self, observation: Any) -> np.ndarray: ...
 
 
@@ -70,6 +72,7 @@ def copy_mixture(kind: type["PlainMixture"], model: MixtureModel, vec_normalize:
         use_masking=model.use_masking,
         visits=Visits(*summary[:, order]) if np.isfinite(summary).all() else None,
         examples=None if examples is None else examples[:, order],
+        preferences=getattr(model, "_imitates", False),
     )
     names = None if model.axis_names is None else checked_names(model.axis_names, len(order), "axis")
     return mixture.with_names(names and [names[axis] for axis in order], model.action_names, env_id_of(env))
@@ -85,7 +88,8 @@ def check_copy(mixture: "PlainMixture", model: MixtureModel, vec_normalize: VecN
         q_values = model.q_values(observations)
     else:
         q_values = vec_normalize.unnormalize_reward(model.q_values(vec_normalize.normalize_obs(observations)))
-    require_same_outputs(mixture, states, q_values, "The mixture that was copied out of the model differs from the model")
+    complaint = "This model cannot be exported or explained: its mixture of Gaussians differs from the model"
+    require_same_outputs(mixture, states, q_values, complaint, "Does a subclass or a hook change its Q-values?")
 
 
 def _observation_statistics(vec_normalize: VecNormalize, layout: Sequence[Part]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

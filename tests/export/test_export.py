@@ -1,4 +1,3 @@
-import ctypes
 import json
 import subprocess
 import sys
@@ -15,6 +14,7 @@ from sb3_sgmm.export import export_mixture, load_json
 from sb3_sgmm.model.actions import Actuators
 from sb3_sgmm.model.observations import Part
 from sb3_sgmm.portable.plain import PlainMixture
+from tests.export.running import STRICT, compiled, exported, runner
 from tests.mixtures import (
     AWKWARD_ACTIONS,
     AWKWARD_AXES,
@@ -32,51 +32,7 @@ from tests.mixtures import (
 )
 from tests.optional import onnxruntime
 
-STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic", "-Wconversion", "-Wshadow", "-Wdouble-promotion", "-O2"]
 FORMATS = [".h", ".onnx", ".json"]
-BATCH_SOURCE = """
-#include "policy.h"
-int n_actions(void) { return POLICY_N_ACTIONS; }
-int n_floats(void) { return sizeof policy_parameters / sizeof(float); }
-void run(const float *obs, int n, float *q, int *actions) {
-    for (int i = 0; i < n; ++i, obs += POLICY_N_OBS, q += POLICY_N_ACTIONS) {
-        policy_q_values(obs, q);
-        actions[i] = policy_act(obs);
-    }
-}
-"""
-
-
-def compiled(header, text=BATCH_SOURCE):
-    source, library = header.with_name("batch.c"), header.with_name("batch.so")
-    source.write_text(text)
-    subprocess.run(["gcc", "-std=c99", *STRICT, "-shared", "-fPIC", source, "-o", library, "-lm"], check=True)
-    return ctypes.CDLL(str(library))
-
-
-def runner(path):
-    """Run an export as its users would: a function from float32 states to Q-values and actions."""
-    if path.suffix == ".json":
-        mixture = load_json(path)
-        return lambda states: (mixture.q_values(states), mixture.predict(states)[0])
-    if path.suffix == ".onnx":
-        options = onnxruntime().SessionOptions()
-        options.intra_op_num_threads = 1
-        session = onnxruntime().InferenceSession(path, options)
-        return lambda states: session.run(["q_values", "action"], {"observation": states})
-    library = compiled(path)
-
-    def run(states):
-        q_values, actions = np.empty((len(states), library.n_actions()), np.float32), np.empty(len(states), np.intc)
-        library.run(states.ctypes, len(states), q_values.ctypes, actions.ctypes)
-        return q_values, actions
-
-    return run
-
-
-def exported(mixture, path):
-    export_mixture(mixture, path)
-    return runner(path)
 
 
 def returns(act):
