@@ -22,6 +22,8 @@ from sb3_sgmm.benchmark.speed.timing import Row, microseconds
 from sb3_sgmm.sgmmq import SGMMQ
 from sb3_sgmm.zoo.config import hyperparams_path, read_yaml
 
+STEPS_A_TURN = 2000
+
 
 def _race(python: Path, module: str, seeds: list[int], settings: dict[str, Any]) -> dict[str, Any] | None:
     command = [str(python), "-P", str(Path(__file__).with_name("pendulum.py")), json.dumps([module, seeds, settings])]
@@ -64,7 +66,7 @@ def pendulum(rounds: int, rivals: Path | None = None) -> Iterator[Row]:
         solved = f"{sum(run['steps'] is not None for run in runs)} of {len(runs)} seeds solved"
         yield Row(f"{TASK}, {label} ({report['built']}; {note}), {solved}: training", medians["train"], "s")
         yield Row(f"{label}: steps", medians["steps"], "")
-        yield Row(f"{label}: compiling and first calls, not counted", np.array([runs[0]["compile"]]), "s")
+        yield Row(f"{label}: importing and compiling, not counted", np.array([runs[0]["compile"]]), "s")
         yield Row(f"{label}: evaluating, not counted", np.median([run["evaluate"] for run in runs], keepdims=True), "s")
         if module == "sb3_sgmm":
             ours = medians["train"]
@@ -75,15 +77,15 @@ def pendulum(rounds: int, rivals: Path | None = None) -> Iterator[Row]:
 
 def box(rounds: int) -> Iterator[Row]:
     """Steps of ``learn`` on a task that costs almost nothing, with three columns for each actuator and equal mixtures."""
-    n_steps = 1000
-    sizes = {"n_components": 64, "projection_dim": 8}
+    # Epsilon is low from the start, since a random step needs no prediction.
+    settings: dict[str, Any] = {"sparsity_coef": 0, "exploration_initial_eps": 0.02, "exploration_final_eps": 0.02, "seed": 0}
+    settings["policy_kwargs"] = {"n_components": 64, "projection_dim": 8}
     for count in (1, 2, 6):
         discrete = gym.spaces.Discrete(3) if count == 1 else gym.spaces.MultiDiscrete([3] * count)
         tasks = {}
         for kind, space in (("continuous", gym.spaces.Box(-1, 1, (count,))), ("discrete", discrete)):
-            # Past the fall of epsilon, since a random step needs no prediction.
-            model = SGMMQ("MlpPolicy", subjects.Noise(8, space), sparsity_coef=0, policy_kwargs=sizes, seed=0).learn(6000)
-            tasks[kind] = functools.partial(model.learn, n_steps, reset_num_timesteps=False)
+            model = SGMMQ("MlpPolicy", subjects.Noise(8, space), **settings).learn(1001)
+            tasks[kind] = functools.partial(model.learn, STEPS_A_TURN, reset_num_timesteps=False)
         times = microseconds(tasks, rounds)
-        yield Row(f"a step with a Box of {count}", times["continuous"] / n_steps, "µs")
+        yield Row(f"a step with a Box of {count}", times["continuous"] / STEPS_A_TURN, "µs")
         yield Row(f"that over a step with {3 * count} discrete columns", times["continuous"] / times["discrete"], at_most=1.3)

@@ -32,7 +32,7 @@ def _cpu_seconds() -> float:
 
 
 class Referee:
-    """Judges every contender on the same episodes, and keeps the time of compiling and evaluating apart."""
+    """Judges every contender on the same episodes, and keeps the time of compiling (imports with it) and evaluating apart."""
 
     def __init__(self) -> None:
         self.envs = [gym.make(TASK) for _ in range(N_EPISODES)]
@@ -71,41 +71,41 @@ class Referee:
 
 
 def _sb3_sgmm(referee: Referee, seed: int, n_timesteps: int, **settings: Any) -> int | None:
-    from sb3_sgmm import SGMMQ
-
     with referee.timing("compile"):
+        from sb3_sgmm import SGMMQ
+
         SGMMQ(env=gym.make(TASK), learning_starts=8, **settings).learn(12, lambda *_: True)
     return referee.watch(SGMMQ(env=gym.make(TASK), seed=seed, **settings), n_timesteps)
 
 
 def _stable_baselines3(referee: Referee, seed: int, n_timesteps: int, **settings: Any) -> int | None:
-    from stable_baselines3 import SAC
-
     # PyTorch imports its compiler along with the first optimiser.
     with referee.timing("compile"):
+        from stable_baselines3 import SAC
+
         model = SAC(env=gym.make(TASK), seed=seed, device="cpu", **settings)
     return referee.watch(model, n_timesteps)
 
 
 def _sbx(referee: Referee, seed: int, n_timesteps: int, **settings: Any) -> int | None:
-    from sbx import SAC
-
     # JAX compiles anew for each model, so this one's first few updates count as compiling.
     with referee.timing("compile"):
+        from sbx import SAC
+
         model = SAC(env=gym.make(TASK), seed=seed, **settings)
         model.learn(model.learning_starts + 5)
     return referee.watch(model, n_timesteps)
 
 
 def _rltools(referee: Referee, seed: int, n_timesteps: int) -> int | None:
-    from rltools import SAC
-
     def make_env() -> gym.Env:
         env: gym.Env = gym.wrappers.RescaleAction(gym.make(TASK), np.float32(-1), np.float32(1))
         env.reset(seed=seed)
         return env
 
     with referee.timing("compile"):
+        from rltools import SAC
+
         module = SAC(make_env, enable_evaluation=False, STEP_LIMIT=n_timesteps)
     state, unscale = module.State(seed), make_env().get_wrapper_attr("action")
     for step in range(1, n_timesteps + 1):
@@ -137,8 +137,6 @@ def race(module: str, seeds: list[int], settings: dict[str, Any]) -> dict[str, A
     """For each seed the steps (None if it never got there) and the seconds by activity. None if ``module`` is missing."""
     if importlib.util.find_spec(module) is None:
         return None
-    # An import is no part of the race.
-    importlib.import_module(module)
     run, packages = CONTENDERS[module]
     runs = []
     for seed in seeds:
