@@ -4,7 +4,7 @@ import argparse
 import pickle
 import re
 import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_sgmm.export import load_json
 from sb3_sgmm.portable.plain import PlainMixture
+from sb3_sgmm.sgmmq import SGMMQ
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,27 @@ class SavedModel:
     unfolded_vec_normalize: Path | None = None
 
 
+@dataclass(frozen=True)
+class SavedRun:
+    """
+    Where a model of any algorithm lies, and how its environment was made. The fields are as in :class:`SavedModel`.
+
+    :param algo: The zoo's name for the algorithm, or None outside the zoo
+    :param unfolded_vec_normalize: The statistics that the model was trained under, if any
+    """
+
+    path: Path
+    env_id: str | None
+    algo: str | None = None
+    zoo_config: dict[str, Any] = field(default_factory=dict)
+    env_kwargs: dict[str, Any] = field(default_factory=dict)
+    gym_packages: list[str] = field(default_factory=list)
+    unfolded_vec_normalize: Path | None = None
+
+
 def add_model_arguments(parser: argparse.ArgumentParser, env_help: str) -> None:
     """Add the arguments that :func:`load_saved_model` reads."""
-    parser.add_argument("model", type=Path, metavar="MODEL", help="a saved SGMMQ model (.zip) or an exported one (.json)")
+    parser.add_argument("model", type=Path, metavar="MODEL", help="a saved model (.zip), or an export or a student (.json)")
     parser.add_argument("--env", metavar="ID", help=f"{env_help} (default: that of the zoo run)")
     statistics = parser.add_mutually_exclusive_group()
     statistics.add_argument(
@@ -48,29 +67,45 @@ def add_model_arguments(parser: argparse.ArgumentParser, env_help: str) -> None:
 def add_name_arguments(parser: argparse.ArgumentParser) -> None:
     """Add ``--axis-names`` and ``--action-names``."""
     parser.add_argument("--axis-names", nargs="+", metavar="NAME", help="a name for each number of the observation")
-    parser.add_argument("--action-names", nargs="+", metavar="NAME", help="a name for each action")
+    parser.add_argument(
+        "--action-names", nargs="+", metavar="NAME", help="a name for each action, or each continuous actuator"
+    )
 
 
-def load_saved_model(args: argparse.Namespace) -> SavedModel:
-    """Load what the arguments of :func:`add_model_arguments` name."""
+def find_run(args: argparse.Namespace) -> SavedRun:
+    """Find the files that the arguments of :func:`add_model_arguments` name, without loading the model."""
     path = _model_file(args.model)
     if path.suffix.lower() == ".json":
         if args.vec_normalize:
             raise ValueError(f"{path} is already exported. Give --vec-normalize together with the .zip model instead.")
-        return SavedModel(load_json(path).with_names(env_id=args.env), args.env)
-
+        return SavedRun(path, args.env)
     folder = _zoo_folder(path)
     config, zoo_args = _read_zoo_file(folder, "config.yml"), _read_zoo_file(folder, "args.yml")
-    statistics = args.vec_normalize or _statistics_beside(path, folder, config)
-    folded = None if args.no_vec_normalize else statistics
-    vec_normalize = None if folded is None else load_vec_normalize(folded)
-    env_id = args.env or zoo_args.get("env")
-    mixture = PlainMixture.from_model(_load_model(path), vec_normalize).with_names(env_id=env_id)
-    if folded is not None:
-        print(f"Folded in the VecNormalize statistics of {folded}", file=sys.stderr)
-    env_kwargs = zoo_args.get("env_kwargs") or config.get("env_kwargs") or {}
-    packages = zoo_args.get("gym_packages") or []
-    return SavedModel(mixture, env_id, config, env_kwargs, packages, statistics if args.no_vec_normalize else None)
+    return SavedRun(
+        path,
+        args.env or zoo_args.get("env"),
+        zoo_args.get("algo"),
+        config,
+        zoo_args.get("env_kwargs") or config.get("env_kwargs") or {},
+        zoo_args.get("gym_packages") or [],
+        args.vec_normalize or _statistics_beside(path, folder, config),
+    )
+
+
+def load_saved_model(args: argparse.Namespace) -> SavedModel:
+    """Load what the arguments of :func:`add_model_arguments` name."""
+    run = find_run(args)
+    if run.path.suffix.lower() == ".json":
+        mixture = load_json(run.path)
+    elif run.unfolded_vec_normalize is None or args.no_vec_normalize:
+        mixture = PlainMixture.from_model(_load_model(run.path))
+    else:
+        vec_normalize = load_vec_normalize(run.unfolded_vec_normalize)
+        mixture = PlainMixture.from_model(_load_model(run.path), vec_normalize)
+        print(f"Folded in the VecNormalize statistics of {run.unfolded_vec_normalize}", file=sys.stderr)
+        run = replace(run, unfolded_vec_normalize=None)
+    mixture = mixture.with_names(env_id=run.env_id)
+    return SavedModel(mixture, run.env_id, run.zoo_config, run.env_kwargs, run.gym_packages, run.unfolded_vec_normalize)
 
 
 def load_vec_normalize(path: Path) -> VecNormalize:
@@ -97,9 +132,7 @@ def _model_file(path: Path) -> Path:
     raise FileNotFoundError(f"There is no model file {path}.{hint}")
 
 
-def _load_model(path: Path) -> Any:
-    from sb3_sgmm.sgmmq import SGMMQ
-
+def _load_model(path: Path) -> SGMMQ:
     try:
         return SGMMQ.load(path, device="cpu")
     except (ImportError, OSError, ValueError):

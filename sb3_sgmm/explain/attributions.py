@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sb3_sgmm.explain import style
-from sb3_sgmm.explain.measurements import checked_states, measurements_of
+from sb3_sgmm.explain.measurements import Measurement, checked_states, measurements_of
 from sb3_sgmm.explain.text import aligned
+from sb3_sgmm.model.actions import BoxActuators
 from sb3_sgmm.portable.plain import PlainMixture
 
 if TYPE_CHECKING:
@@ -41,6 +42,18 @@ def integrated_gradient(mixture: PlainMixture, weights: np.ndarray, baseline: np
     return (ends[1] - ends[0]) * (gradient if mixture.projection is None else gradient @ mixture.projection)
 
 
+def _taken_from(donors: np.ndarray, own: np.ndarray, measurement: Measurement) -> np.ndarray:
+    """The measurement's axes in states that have the donors' readings of it, and their own of all others."""
+    if measurement.first is None:
+        return donors[:, measurement.axes]
+    labels, families = measurement.labels, measurement.families
+    places = {key: place for place, key in enumerate(zip(families, labels, strict=True))}
+    taken = np.zeros_like(own[:, measurement.axes])
+    for row, mine, theirs in zip(taken, *(each[:, measurement.axes].argmax(axis=1) for each in (own, donors)), strict=True):
+        row[places.get((families[mine], labels[theirs]), mine)] = 1.0
+    return taken
+
+
 class Importance:
     """
     What the policy uses: how often its action changes when one measurement is taken from another visited state.
@@ -50,42 +63,46 @@ class Importance:
     :param mixture: The mixture
     :param states: Visited states, shape (n, D), such as ``Episode.states``
     :ivar names: The measurements, in the observation's order. A categorical entry is one.
-    :ivar shares: For each, the share of decisions that change, from 0 to 1
+    :ivar shares: For each, the share of decisions that change, from 0 to 1. Of continuous actions, their mean change as a
+        share of their range.
     :ivar ranking: Their indices, the most used first
     """
+
+    _is_continuous = False
 
     def __init__(self, mixture: PlainMixture, states: ArrayLike) -> None:
         visited = checked_states(mixture, states)
         if len(visited) == 0:
             raise ValueError("There are no states to rank the measurements on. Pass the states of a recorded episode.")
-        self._measurements = measurements_of(mixture)
+        self._measurements, self._is_continuous = measurements_of(mixture), mixture.actuators.is_continuous
         self.names = [each.name for each in self._measurements]
         # A wide observation gets fewer states, to keep this to seconds.
         count = min(len(visited), max(_MOST_STATES * 64 // max(len(self.names), 64), 50))
         random = np.random.default_rng(0)
         own, donors = (np.clip(visited[random.permutation(len(visited))[:count]], *mixture.clip) for _ in range(2))
-        projection = np.eye(mixture.n_axes) if mixture.projection is None else mixture.projection
-        points, on_points = (
-            mixture.project(own),
-            PlainMixture(mixture.means, mixture.whiteners, mixture.weights, cutoff=mixture.cutoff),
-        )
+        points, actuators = mixture.project(own), mixture.actuators
+        on_points = PlainMixture(mixture.means, mixture.whiteners, mixture.weights, cutoff=mixture.cutoff)
+        outputs = on_points.state_values(points)
 
-        def choices(moves: np.ndarray | float) -> np.ndarray:
-            return mixture.actuators.best_columns(on_points.state_values(points + moves))
+        def share(each: Measurement) -> float:
+            steps, moved = _taken_from(donors, own, each) - own[:, each.axes], points.copy()
+            if mixture.projection is None:
+                moved[:, each.axes] += steps
+            else:
+                moved += steps @ mixture.projection[:, each.axes].T
+            shuffled = on_points.state_values(moved)
+            if isinstance(actuators, BoxActuators):
+                moves = np.abs(actuators.best_scaled(shuffled) - actuators.best_scaled(outputs)).mean(axis=0)
+                return moves.sum() / (2 * actuators.reaches.sum() or 1.0)
+            return np.mean(actuators.best_columns(shuffled) != actuators.best_columns(outputs))
 
-        chosen = choices(0.0)
-        self.shares = np.array(
-            [
-                np.mean(choices((donors - own)[:, each.axes] @ projection[:, each.axes].T) != chosen)
-                for each in self._measurements
-            ]
-        )
+        self.shares = np.array([share(each) for each in self._measurements])
         self.ranking = np.argsort(-self.shares, kind="stable")
 
     def ranked_axes(self) -> list[int]:
         """The axes of the flattened observation, the most used first."""
         slices = [self._measurements[index].axes for index in self.ranking]
-        return [axis for axes in slices for axis in range(axes.start, axes.stop)]
+        return list(dict.fromkeys(axis for axes in slices for axis in range(axes.start, axes.stop)))
 
     def bars(self) -> Sequence[tuple[str, float]]:
         """Names and shares of the most used, and then the largest share among the rest."""
@@ -94,7 +111,8 @@ class Importance:
         return [*bars, (f"any of {len(rest)} more", float(self.shares[rest].max()))] if len(rest) else bars
 
     def __repr__(self) -> str:
-        return aligned([["measurement", "decisions changed"], *([name, f"{share:.0%}"] for name, share in self.bars())])
+        heading = "action moved, of its range" if self._is_continuous else "decisions changed"
+        return aligned([["measurement", heading], *([name, f"{share:.0%}"] for name, share in self.bars())])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the table as bars, by default in a new figure."""
@@ -103,7 +121,8 @@ class Importance:
         drawn = ax.barh(range(len(names)), 100 * np.array(shares), color="0.35")
         ax.bar_label(drawn, [f"{share:.0%}" for share in shares], padding=3, fontsize="small")
         ax.set_yticks(range(len(names)), names, **style.LITERAL)
-        ax.margins(x=0.15)
+        ax.set_xlim(0, max(115 * max(shares), 1))
         ax.invert_yaxis()
-        ax.set(title="What the policy uses", xlabel="% of decisions that change when it is shuffled")
+        effect = "% of its range that the action moves" if self._is_continuous else "% of decisions that change"
+        ax.set(title="What the policy uses", xlabel=f"{effect} when it is shuffled")
         return ax

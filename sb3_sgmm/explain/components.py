@@ -2,14 +2,25 @@
 
 import numpy as np
 
+from sb3_sgmm.explain.gain_wording import setting
 from sb3_sgmm.explain.text import aligned, number
 from sb3_sgmm.explain.view import on_own_axes
+from sb3_sgmm.model.actions import BoxActuators
+from sb3_sgmm.portable.names import split_unit
 from sb3_sgmm.portable.plain import PlainMixture
 
 
 def effects(mixture: PlainMixture) -> tuple[np.ndarray, np.ndarray]:
-    """For each Gaussian, the action whose weight lies furthest from the mean of its actuator's, and whether above it."""
+    """
+    For each Gaussian, the action whose weight lies furthest from the mean of its actuator's, and whether above it.
+
+    Of continuous actuators, the one that it pushes hardest, and whether up.
+    """
     weights = mixture.weights
+    if isinstance(mixture.actuators, BoxActuators):
+        slopes = mixture.actuators.parabolas(weights)[0] * mixture.actuators.reaches
+        pushed = np.abs(slopes).argmax(axis=1)
+        return pushed, slopes[np.arange(len(weights)), pushed] >= 0
     deviations = np.hstack(
         [weights[:, part] - weights[:, part].mean(axis=1, keepdims=True) for part in mixture.actuators.slices]
     )
@@ -19,8 +30,19 @@ def effects(mixture: PlainMixture) -> tuple[np.ndarray, np.ndarray]:
 
 
 def effect_names(mixture: PlainMixture) -> list[str]:
+    names = [split_unit(name)[0] if mixture.actuators.is_continuous else name for name in mixture.action_names]
+    return [f"{'raises' if up else 'lowers'} {names[action]}" for action, up in zip(*effects(mixture), strict=True)]
+
+
+def column_names(mixture: PlainMixture) -> list[str]:
+    """What each column of the weights is for: an action, or a continuous actuator's low end, middle or high end."""
+    box = mixture.actuators
+    if not isinstance(box, BoxActuators):
+        return list(mixture.action_names)
     return [
-        f"{'raises' if up else 'lowers'} {mixture.action_names[action]}" for action, up in zip(*effects(mixture), strict=True)
+        f"{split_unit(name)[0]} at {setting(mixture, index, level)}"
+        for index, name in enumerate(mixture.action_names)
+        for level in (box.low[index], box.middles[index], box.high[index])
     ]
 
 
@@ -34,7 +56,8 @@ class ComponentTable:
     :ivar centres: Shape (K, D)
     :ivar spreads: Shape (K, D): how far along an axis the Gaussian can keep an activation of 1/e. Infinite if ignored.
     :ivar weights: Shape (K, A): what the Gaussian adds to each action's value at its centre
-    :ivar favoured_actions: Shape (K,): the action with the largest weight
+    :ivar favoured_actions: Shape (K,): the action with the largest weight. Of continuous actions, the one that the
+        Gaussian would take alone, shape (K, ...).
     :ivar effects: For each, the action that it raises or lowers most against the others, in words
     """
 
@@ -43,13 +66,17 @@ class ComponentTable:
         self.centres = mixture.means.copy()
         self.spreads = np.sqrt(np.diagonal(mixture.covariances, axis1=1, axis2=2))
         self.weights = mixture.weights.copy()
-        self.favoured_actions = mixture.weights.argmax(axis=1) + mixture.first_action
+        self.favoured_actions = (
+            mixture.actuators.greedy(mixture.weights)
+            if mixture.actuators.is_continuous
+            else mixture.weights.argmax(axis=1) + mixture.first_action
+        )
         self.effects = effect_names(mixture)
 
     def rows(self) -> list[list[str]]:
         """The table as text, headings first: each action's weight, then centre ± spread on each axis."""
         mixture = self._mixture
-        rows = [["Gaussian", "effect", *mixture.action_names, *mixture.axis_names]]
+        rows = [["Gaussian", "effect", *column_names(mixture), *mixture.axis_names]]
         for index, (centres, spreads, weights) in enumerate(zip(self.centres, self.spreads, self.weights, strict=True)):
             extents = [
                 f"{number(centre, spread, 2)} ± {number(spread, digits=2)}" if np.isfinite(spread) else "ignored"

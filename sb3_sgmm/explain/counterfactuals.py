@@ -1,11 +1,13 @@
-"""The smallest change of one measurement that changes the action."""
+"""The smallest change of one measurement that changes the action, or takes a saturated actuator off its limit."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sb3_sgmm.explain.measurements import Measurement, seen_ranges
+from sb3_sgmm.explain.measurements import Measurement, seen_ranges, spelt, whole_axes
+from sb3_sgmm.model.actions import BoxActuators
 from sb3_sgmm.portable.plain import PlainMixture
 
 #: Shares of the way to the end of the range that are tried first. They crowd near the observation.
@@ -13,6 +15,8 @@ _COARSE = (np.arange(1, 49) / 48) ** 2
 _FINE = np.arange(1, 17) / 16
 #: The new action must lead by this share of the Gaussians' summed sizes, which float32 cannot round away.
 _CLEAR_LEAD = 2e-5
+#: An actuator has left its limit once it has moved by this share of its range.
+_CLEAR_MOVE = 1e-3
 _AT_ONCE = 64
 
 
@@ -26,18 +30,41 @@ class Counterfactual(NamedTuple):
     action: Any
 
 
+#: From activations of shape (..., K), whether the decision has changed.
+_Test = Callable[[np.ndarray], np.ndarray]
+
+
+def _another_choice(mixture: PlainMixture, outputs: np.ndarray, mask: np.ndarray | None) -> _Test:
+    chosen = mixture.actuators.best_columns(outputs, mask)
+    # Every column is compared with the one that its actuator chose.
+    leads = mixture.weights - mixture.weights[:, np.repeat(chosen, mixture.actuators.counts)]
+    leads, sizes = leads if mask is None else leads * mask, np.abs(mixture.weights).max(axis=1)
+    return lambda activations: (activations @ leads).max(axis=-1) > _CLEAR_LEAD * (activations @ sizes + abs(mixture.offset))
+
+
+def _off_a_limit(mixture: PlainMixture, actuators: BoxActuators, outputs: np.ndarray) -> _Test:
+    present = actuators.best_scaled(outputs)
+
+    def test(activations: np.ndarray) -> np.ndarray:
+        moves = np.abs(actuators.scale(actuators.greedy(activations @ mixture.weights)) - present)
+        return ((moves > 2 * _CLEAR_MOVE) & (np.abs(present) == 1)).any(axis=-1)
+
+    return test
+
+
 class _Search:
     """Along a straight line through a state, each exponent is a quadratic, so many points cost little."""
 
     def __init__(self, mixture: PlainMixture, state: np.ndarray, mask: np.ndarray | None) -> None:
-        self.mixture, self.state, self.mask = mixture, np.clip(state, *mixture.clip), mask
+        self.mixture, self.state = mixture, np.clip(state, *mixture.clip)
         self.whitened = np.einsum("kij,kj->ki", mixture.whiteners, mixture.project(state[None]) - mixture.means)
         self.exponents = np.square(self.whitened).sum(axis=1)
-        self.chosen = mixture.actuators.best_columns(mixture.activations(self.exponents) @ mixture.weights, mask)
-        # Every column is compared with the one that its actuator chose.
-        self.leads = mixture.weights - mixture.weights[:, np.repeat(self.chosen, mixture.actuators.counts)]
-        self.leads = self.leads if mask is None else self.leads * mask
-        self.sizes = _CLEAR_LEAD * np.abs(mixture.weights).max(axis=1)
+        outputs, actuators = mixture.activations(self.exponents) @ mixture.weights, mixture.actuators
+        self.has_changed = (
+            _off_a_limit(mixture, actuators, outputs)
+            if isinstance(actuators, BoxActuators)
+            else _another_choice(mixture, outputs, mask)
+        )
 
     def whitened_axes(self, axes: np.ndarray) -> np.ndarray:
         """How a unit step along each of the n axes moves each Gaussian's whitened offset: shape (n, K, d)."""
@@ -45,8 +72,7 @@ class _Search:
         return np.moveaxis(whiteners[:, :, axes] if projection is None else whiteners @ projection[:, axes], 2, 0)
 
     def flips(self, exponents: np.ndarray) -> np.ndarray:
-        activations = self.mixture.activations(exponents)
-        return (activations @ self.leads).max(axis=-1) > activations @ self.sizes + _CLEAR_LEAD * abs(self.mixture.offset)
+        return self.has_changed(self.mixture.activations(exponents))
 
     def numbers(self, axes: np.ndarray, ends: np.ndarray, are_whole: np.ndarray, origins: np.ndarray) -> np.ndarray:
         """For each axis, the first value on the way from its origin to its end at which the action changes, or NaN."""
@@ -67,8 +93,8 @@ class _Search:
     def category(self, measurement: Measurement, is_seen: np.ndarray) -> int | None:
         """The axis of the nearest category that was seen in training and changes the action."""
         present = measurement.axes.start + int(self.state[measurement.axes].argmax())
-        others = measurement.axes.start + np.flatnonzero(is_seen[measurement.axes])
-        others = others[np.argsort(np.abs(others - present), kind="stable")]
+        others = measurement.relatives(self.state)
+        others = others[is_seen[others]]
         without = self.whitened - self.whitened_axes(np.array([present]))
         for start in range(0, len(others), _AT_ONCE):
             block = others[start : start + _AT_ONCE]
@@ -90,17 +116,15 @@ def _stored(value: float, start: float, dtype: str) -> float:
 
 
 def _changes_of_numbers(search: _Search, measurements: Sequence[Measurement], ranges: np.ndarray) -> dict[int, float]:
-    visits, state = search.mixture.visits, search.state
+    is_whole, state = whole_axes(search.mixture), search.state
     indices = [index for index, each in enumerate(measurements) if each.first is None]
     changes = {}
     for start in range(0, len(indices), _AT_ONCE):
         block = indices[start : start + _AT_ONCE]
         axes = np.array([measurements[index].axes.start for index in block])
-        are_whole = np.array([np.dtype(measurements[index].dtype).kind != "f" for index in block])
-        are_whole |= False if visits is None else visits.is_whole[axes].astype(bool)
         low, high = ranges[:, axes]
         # From outside the range, the way into it is not on offer.
-        sides = np.array([search.numbers(axes, end, are_whole, np.clip(state[axes], low, high)) for end in (low, high)])
+        sides = np.array([search.numbers(axes, end, is_whole[axes], np.clip(state[axes], low, high)) for end in (low, high)])
         nearest = sides[np.nan_to_num(np.abs(sides - state[axes]), nan=np.inf).argmin(axis=0), range(len(axes))]
         for index, axis, value in zip(block, axes, nearest.tolist(), strict=True):
             if not np.isnan(value) and value != state[axis]:
@@ -112,6 +136,13 @@ def find_counterfactuals(
     mixture: PlainMixture, measurements: Sequence[Measurement], state: np.ndarray, mask: np.ndarray | None
 ) -> list[Counterfactual]:
     """One for each measurement that has one, by the size of the change as a share of the measurement's range."""
+    return list(counterfactuals_by_measurement(mixture, measurements, state, mask).values())
+
+
+def counterfactuals_by_measurement(
+    mixture: PlainMixture, measurements: Sequence[Measurement], state: np.ndarray, mask: np.ndarray | None
+) -> dict[int, Counterfactual]:
+    """:func:`find_counterfactuals`, with each under its measurement's index."""
     search, ranges = _Search(mixture, state, mask), seen_ranges(mixture)
     changes = []
     for index, value in _changes_of_numbers(search, measurements, ranges).items():
@@ -126,7 +157,16 @@ def find_counterfactuals(
         row[measurements[index].axes] = 0.0
         row[axis] = number
     actions = mixture.actuators.greedy(mixture.state_values(changed), mask)
-    return [
-        Counterfactual(index, value, action if action.ndim else action.item())
+    return {
+        index: Counterfactual(measurements[index].entry, value, action if action.ndim else action.item())
         for (_, index, value, *_), action in zip(changes, actions, strict=True)
-    ]
+    }
+
+
+def spelt_change(measurement: Measurement, present: float, other: float, width: float) -> tuple[str, float]:
+    """A counterfactual's value as text, and the scale whose digits tell it from the present one."""
+    scale = min(abs(other - present) * 10, width or np.inf)
+    if other != int(other):
+        # Half a last digit further, so that the number as printed changes the action too.
+        other += math.copysign(10 ** (math.floor(math.log10(scale)) - 2) / 2, other - present)
+    return spelt(measurement, other, scale), scale

@@ -6,22 +6,25 @@ from typing import Any, Self
 import numpy as np
 
 from sb3_sgmm.explain.attributions import integrated_gradient
-from sb3_sgmm.explain.counterfactuals import Counterfactual, find_counterfactuals
-from sb3_sgmm.explain.measurements import Measurement, measurements_of, strangeness, typical_state
-from sb3_sgmm.model.actions import Actuators
+from sb3_sgmm.explain.counterfactuals import Counterfactual, counterfactuals_by_measurement
+from sb3_sgmm.explain.examples import Examples
+from sb3_sgmm.explain.gains import action_shares, box_of, local_gains
+from sb3_sgmm.explain.measurements import Measurement, measurements_of, strangeness
+from sb3_sgmm.model.actions import Actuators, BoxActuators, parabola_weights
 from sb3_sgmm.portable.plain import PlainMixture
 
 
 class Decision:
     """
-    Why the agent takes an action, for D axes, K Gaussians and A actions.
+    Why the agent takes an action, for D axes, K Gaussians, and A actions or H continuous actuators.
 
     For a batch of observations each attribute gains a first axis, and ``explanation[i]`` explains one of them.
 
     :ivar action: The chosen action
-    :ivar runner_up: The next best allowed action, or the same one if there is no other
+    :ivar runner_up: The next best allowed action, or the same one if there is no other. Of continuous actions, the
+        middle of their range.
     :ivar margin: The value of ``action`` minus that of ``runner_up``
-    :ivar q_values: Shape (A,). With advantage learning, only the largest estimates a return.
+    :ivar q_values: Shape (A,). With advantage learning, only the largest estimates a return. A student's are preferences.
     :ivar activations: Shape (K,): the height of each Gaussian at the observation, from 0 to 1
     :ivar margin_contributions: Shape (K,): what each Gaussian adds to ``margin``
     :ivar nearest: The index of the nearest Gaussian
@@ -35,14 +38,16 @@ class Decision:
         self.activations = mixture.activations(exponents)
         self.q_values = self.activations @ mixture.weights + mixture.offset
         actuators = mixture.actuators
-        best = actuators.best_columns(self.q_values, mask)
-        second = _runner_up(self.q_values, best, actuators, mask)
-        self.action, self.runner_up = (
-            each - actuators.shifts if actuators.is_vector else _unboxed(each[..., 0] + mixture.first_action)
-            for each in (best, second)
-        )
-        self._chosen_weights = mixture.weights.T[best].mean(axis=-2)
-        self._margin_weights = (mixture.weights.T[best] - mixture.weights.T[second]).mean(axis=-2)
+        if isinstance(actuators, BoxActuators):
+            scaled = actuators.best_scaled(self.q_values)
+            self.action, self.runner_up = actuators.unscale(scaled), actuators.unscale(np.zeros_like(scaled))
+            chosen, rival = (parabola_weights(each) / len(actuators.counts) for each in (scaled, np.zeros_like(scaled)))
+        else:
+            best = actuators.best_columns(self.q_values, mask)
+            choices = [each - actuators.shifts for each in (best, _runner_up(self.q_values, best, actuators, mask))]
+            self.action, self.runner_up = (each if actuators.is_vector else _unboxed(each[..., 0]) for each in choices)
+            chosen, rival = map(actuators.column_weights, choices)
+        self._chosen_weights, self._margin_weights = chosen @ mixture.weights.T, (chosen - rival) @ mixture.weights.T
         self.margin_contributions = self.activations * self._margin_weights
         self.margin = _unboxed(self.margin_contributions.sum(axis=-1))
         self.nearest = _unboxed(exponents.argmin(axis=-1))
@@ -64,28 +69,61 @@ class Decision:
         return measurements_of(self.mixture)
 
     @cached_property
+    def examples(self) -> Examples:
+        """The states that the baseline is chosen from. The decisions of a batch share them."""
+        return Examples(self.mixture)
+
+    @cached_property
+    def changes(self) -> dict[int, Counterfactual]:
+        """The counterfactuals of one observation, each under the index of its measurement."""
+        return counterfactuals_by_measurement(self.mixture, self.measurements, self.state, self.mask)
+
+    @property
     def counterfactuals(self) -> list[Counterfactual]:
         """
         For each measurement, the smallest change of it alone that changes the action, within the range seen in training.
+        Of continuous actions, the smallest that takes a saturated actuator off its limit.
 
         The smallest as a share of that range comes first. A measurement that cannot change the action is left out.
         """
+        return self._of_each("counterfactuals") if self._is_batch else list(self.changes.values())
+
+    @cached_property
+    def baseline(self) -> np.ndarray:
+        """Shape (D,): the most similar state of training in which the runner-up beats the action, or comes closest to it."""
         if self._is_batch:
-            return self._of_each("counterfactuals")
-        return find_counterfactuals(self.mixture, self.measurements, self.state, self.mask)
+            return np.reshape(self._of_each("baseline"), self.state.shape)
+        return self.examples.states[self.examples.contrast(self.state, self._margin_weights)].copy()
+
+    @property
+    def baseline_margin(self) -> Any:
+        """The margin between the same two actions at the baseline."""
+        activations = self.mixture.activations(self.mixture.exponents(np.atleast_2d(self.baseline)))
+        return _unboxed((self._margin_weights * activations.reshape(self.activations.shape)).sum(axis=-1))
 
     @cached_property
     def attributions(self) -> np.ndarray:
         """Shape (D,): each axis's part in the margin. They sum to ``margin - baseline_margin``."""
         if self._is_batch:
             return np.reshape(self._of_each("attributions"), self.state.shape)
-        return integrated_gradient(self.mixture, self._margin_weights, typical_state(self.mixture), self.state)
+        return integrated_gradient(self.mixture, self._margin_weights, self.baseline, self.state)
 
     @property
-    def baseline_margin(self) -> Any:
-        """The margin between the same two actions at the mean state of training."""
-        activations = self.mixture.activations(self.mixture.exponents(typical_state(self.mixture)[None])[0])
-        return _unboxed(self._margin_weights @ activations)
+    def gains(self) -> np.ndarray:
+        """Shape (H, D): the derivative of each continuous action by each axis, in their units. Zero at a limit."""
+        if self._is_batch:
+            return np.reshape(self._of_each("gains"), (*self.saturated.shape, self.mixture.n_axes))
+        return local_gains(self.mixture, self.state)
+
+    @property
+    def saturated(self) -> np.ndarray:
+        """Shape (H,): whether each continuous actuator is at one of its limits. One with equal bounds is not."""
+        return np.abs(box_of(self.mixture).best_scaled(self.q_values)) == 1
+
+    @property
+    def action_contributions(self) -> np.ndarray:
+        """Shape (K, H): what each Gaussian adds to each continuous action, beyond the middle of its range."""
+        return action_shares(self.mixture, self.activations)
 
     @property
     def familiar(self) -> Any:
@@ -104,8 +142,8 @@ class Decision:
 
     @property
     def closest_actuator(self) -> int:
-        """The actuator in which the runner-up differs."""
-        return int(np.argmax(np.atleast_1d(self.action) != self.runner_up))
+        """The first actuator in which the runner-up differs."""
+        return int(np.argmax(np.ravel(self.action) != np.ravel(self.runner_up)))
 
     @property
     def deciders(self) -> list:
@@ -127,12 +165,14 @@ class Decision:
         if not self._is_batch:
             raise TypeError("This explains a single observation. Only the explanation of a batch can be indexed.")
         state, mask = (None if each is None else each[index] for each in (self._state, self.mask))
-        return type(self)(self.mixture, self._exponents[index], state, mask)
+        part = type(self)(self.mixture, self._exponents[index], state, mask)
+        part.examples = self.examples
+        return part
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_mixture" in state:  # Pickled by a release that kept no state.
-            state = vars(Decision(state["_mixture"], state["_exponents"]))
-        vars(self).update(state)
+        # The first release kept no state, and the second kept attributions from another baseline.
+        mixture = state.get("mixture") or state["_mixture"]
+        Decision.__init__(self, mixture, state["_exponents"], state.get("_state"), state.get("mask"))
 
 
 def _runner_up(q_values: np.ndarray, best: np.ndarray, actuators: Actuators, mask: np.ndarray | None) -> np.ndarray:

@@ -6,16 +6,20 @@ from dataclasses import dataclass
 
 import gymnasium as gym
 import numpy as np
-from stable_baselines3.common.preprocessing import is_image_space, is_image_space_channels_first
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecTransposeImage, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_normalize
 
 from sb3_sgmm.common.extras import require
-from sb3_sgmm.model.actions import Actuators
+from sb3_sgmm.model.actions import Actuators, BoxActuators
 from sb3_sgmm.model.observations import Part, layout_of
+from sb3_sgmm.portable.grids import is_grid
 from sb3_sgmm.portable.plain import PlainMixture
 from sb3_sgmm.training.masks import MaskReader
 
 _LARGEST_FRAME = (600, 600)
+
+
+class RenderError(ValueError):
+    """The environment failed to draw a frame."""
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,7 @@ class Episode:
     T steps of play. Entry t is what the agent saw before acting, what it did, and what that earned.
 
     :param states: Shape (T, D), flattened observations
-    :param actions: Shape (T,), or (T, H) for H actuators
+    :param actions: T actions, as the environment took them
     :param rewards: Shape (T,)
     :param frames: T pictures as the bytes of WebP files, or none
     :param finished: False if recording stopped at ``max_steps``
@@ -37,6 +41,11 @@ class Episode:
     frames: tuple[bytes, ...] = ()
     finished: bool = True
     masks: np.ndarray | None = None
+
+    @property
+    def is_played(self) -> bool:
+        """False for separate states that stand in for an episode, and have no rewards."""
+        return len(self.rewards) > 0
 
 
 def record_episode(
@@ -53,7 +62,7 @@ def record_episode(
     """
     if max_steps < 1 or seed < 0:
         raise ValueError(f"max_steps must be at least 1 and seed at least 0, not {max_steps} and {seed}.")
-    vec_env = _with_channels_first(env if isinstance(env, VecEnv) else DummyVecEnv([lambda: env]))
+    vec_env = env if isinstance(env, VecEnv) else DummyVecEnv([lambda: env])
     _check_env(mixture, vec_env)
     vec_env.seed(seed)
     observation = vec_env.reset()
@@ -61,7 +70,7 @@ def record_episode(
     states, actions, rewards, frames, masks = [], [], [], [], []
     for _ in range(max_steps):
         if render and vec_env.render_mode == "rgb_array":
-            frames.append(_compressed(vec_env.get_images()[0]))
+            frames.append(_compressed(_frame(vec_env)))
         states.append(mixture.flatten(observation)[0][0])
         action, _ = mixture.predict(observation, action_masks=None if reader is None else reader.current)
         observation, reward, done, infos = vec_env.step(action)
@@ -83,15 +92,14 @@ def record_episode(
 
 
 def _shapes(layout: Sequence[Part]) -> dict[str | None, tuple]:
-    return {part.key: (part.shape, part.categories) for part in layout}
+    """A mixture takes a grid with its channels first or last."""
+    return {part.key: (tuple(sorted(part.shape)) if is_grid(part) else part.shape, part.categories) for part in layout}
 
 
-def _with_channels_first(env: VecEnv) -> VecEnv:
-    """SB3 puts this wrapper around an environment of images before a model sees it."""
-    space = env.observation_space
-    parts = space.spaces.values() if isinstance(space, gym.spaces.Dict) else [space]
-    is_needed = any(is_image_space(part) and not is_image_space_channels_first(part) for part in parts)  # type: ignore[arg-type]
-    return VecTransposeImage(env) if is_needed else env
+def _in_words(actuators: Actuators) -> str:
+    if isinstance(actuators, BoxActuators):
+        return f"continuous actions of shape {actuators.shape} from {actuators.low} to {actuators.high}"
+    return f"actions with {actuators.counts} choices from {actuators.firsts}"
 
 
 def _check_env(mixture: PlainMixture, env: VecEnv) -> None:
@@ -104,14 +112,26 @@ def _check_env(mixture: PlainMixture, env: VecEnv) -> None:
     if _shapes(layout_of(env.observation_space)) != _shapes(mixture.layout) or not has_same_actions:
         shapes = {part.name: part.shape for part in mixture.layout}
         raise ValueError(
-            f"The model has observations of shape {shapes} and actions with {mixture.actuators.counts} choices from "
-            f"{mixture.actuators.firsts}, but the environment has "
+            f"The model has observations of shape {shapes} and {_in_words(mixture.actuators)}, but the environment has "
             f"{env.observation_space} and {env.action_space}. "
-            "Use the environment that it was trained on, with the same arguments and wrappers."
+            "Use the environment that it was trained on, with the same arguments and wrappers "
+            "(from the shell: --env-kwargs, --env-wrapper, --frame-stack, or --env FILE.py:FUNCTION)."
         )
     normalizer = unwrap_vec_normalize(env)
     if normalizer is not None and normalizer.norm_obs and np.isfinite(mixture.clip).any():
         raise ValueError("The mixture already has VecNormalize folded in. Pass the environment without that wrapper.")
+
+
+def _frame(env: VecEnv) -> np.ndarray | None:
+    try:
+        return env.get_images()[0]
+    except gym.error.DependencyNotInstalled:
+        raise
+    except Exception as error:  # Each renderer has errors of its own.
+        raise RenderError(
+            f"The environment cannot render here ({type(error).__name__}: {error}). Record without frames (render=False). "
+            "On a machine with no screen, MuJoCo needs MUJOCO_GL=egl or osmesa."
+        ) from error
 
 
 def _compressed(frame: np.ndarray | None) -> bytes:

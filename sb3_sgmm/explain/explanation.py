@@ -6,8 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sb3_sgmm.explain.decision import Decision, strongest_first
-from sb3_sgmm.explain.text import VALUE_CAVEAT, aligned, number
-from sb3_sgmm.explain.wording import UNFAMILIAR_DISTANCE, familiarity, forbidden, headline, measurement_rows
+from sb3_sgmm.explain.gain_wording import N_ACTUATORS, GainStory
+from sb3_sgmm.explain.gains import box_of
+from sb3_sgmm.explain.text import aligned, caveat, number
+from sb3_sgmm.explain.wording import UNFAMILIAR_DISTANCE, baseline_note, familiarity, forbidden, headline, measurement_rows
+from sb3_sgmm.portable.copying import MixtureModel, copy_mixture
 from sb3_sgmm.portable.plain import PlainMixture
 
 if TYPE_CHECKING:
@@ -33,22 +36,48 @@ class Explanation(Decision):
     def __repr__(self) -> str:
         if not self._is_batch:
             sentences = filter(None, [headline(self.mixture, self), forbidden(self.mixture, self), familiarity(self)])
-            tables = [self._measurement_rows(), self._gaussian_rows()] if self.has_state else [self._gaussian_rows()]
-            return "\n\n".join(["\n".join(sentences), *map(aligned, tables), VALUE_CAVEAT])
+            return "\n\n".join(["\n".join(sentences), *self._tables(), caveat(self.mixture)])
         count = len(self._exponents)
         texts = [f"Observation {index}\n{self[index]}" for index in range(min(count, _PRINTED_OBSERVATIONS))]
         if count > len(texts):
             texts.append(f"... and {count - len(texts)} more. Print explanation[i] for any of them.")
         return "\n\n".join(texts)
 
+    def _tables(self) -> list[str]:
+        if self.mixture.actuators.is_continuous:
+            return [*([aligned(self._gain_rows())] if self.has_state else []), aligned(self._action_rows())]
+        parts = [f"{aligned(self._measurement_rows())}\n{baseline_note(self)}"] if self.has_state else []
+        return [*parts, aligned(self._gaussian_rows())]
+
     def _measurement_rows(self) -> list[list[str]]:
         rows = measurement_rows(self.mixture, self)
         scale = max(abs(row.part) for row in rows)
         return [
-            ["measurement", "value", "part in the margin", "another action"],
-            *([row.name, row.value, number(row.part, scale), row.change] for row in rows),
-            ["total", "", number(self.margin, scale), ""],
+            ["measurement", "now", "baseline", "part in the margin", "another action"],
+            *([row.name, row.value, row.baseline, number(row.part, scale), row.change] for row in rows),
+            ["total", "", "", number(self.margin, scale), ""],
         ]
+
+    def _gain_rows(self) -> list[list[str]]:
+        story = GainStory(self)
+        headings = story.headings()
+        return [headings, *([row.name, row.value, *row.gains, row.change][: len(headings)] for row in story.rows())]
+
+    def _action_rows(self) -> list[list[str]]:
+        box, shares = box_of(self.mixture), self.action_contributions
+        sizes = np.abs(shares / np.where(box.reaches, box.half_ranges, 1.0)).sum(axis=1)
+        shown, others = np.split(strongest_first(sizes, self.activations), [_PRINTED_GAUSSIANS])
+
+        def row(label: str, activation: str, actions: np.ndarray) -> list[str]:
+            return [label, activation, *map(number, actions[:N_ACTUATORS], box.half_ranges)]
+
+        rows = [["Gaussian", "activation", *self.mixture.action_names[:N_ACTUATORS]]]
+        rows += [row(str(k), f"{self.activations[k]:.3f}", shares[k]) for k in shown]
+        if others.size:
+            rows.append(row(f"{others.size} more", "", shares[others].sum(axis=0)))
+        if box.middles.any():
+            rows.append(row("mid-range", "", box.middles))
+        return [*rows, row("total", "", box.middles + shares.sum(axis=0))]
 
     def _gaussian_rows(self) -> list[list[str]]:
         mixture = self.mixture
@@ -88,7 +117,7 @@ def explain_mixture(mixture: PlainMixture, observation: Any, action_masks: Any =
 
 
 def explain_model(
-    model: Any, observation: Any, vec_normalize: "VecNormalize | None" = None, action_masks: Any = None
+    model: MixtureModel, observation: Any, vec_normalize: "VecNormalize | None" = None, action_masks: Any = None
 ) -> Explanation:
     """
     Explain an SGMMQ model's decision.
@@ -98,7 +127,7 @@ def explain_model(
     :param vec_normalize: The wrapper that the model was trained under, to explain in raw observations and rewards
     :param action_masks: Which actions are allowed
     """
-    mixture = PlainMixture.from_model(model, vec_normalize)
+    mixture = copy_mixture(PlainMixture, model, vec_normalize)
     batch, is_batch = model.policy.as_batch(observation)
     explanation = explain_mixture(mixture, batch, action_masks)
     return explanation if is_batch else explanation[0]

@@ -1,13 +1,15 @@
 """An observation as its user thinks of it: a categorical entry is one measurement, however many axes it is flattened to."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sb3_sgmm.explain.text import number
-from sb3_sgmm.portable.names import printable
+from sb3_sgmm.explain.text import number, with_unit
+from sb3_sgmm.model.observations import Part
+from sb3_sgmm.portable.names import printable, split_categories, split_unit
 from sb3_sgmm.portable.plain import PlainMixture
 
 #: A familiar value lies within this share of the usual range's width beyond it.
@@ -17,26 +19,76 @@ _EXTREME_SLACK = 0.25
 
 
 class Measurement(NamedTuple):
+    """
+    A number, a categorical entry, or one of the facts that a categorical entry stands for.
+
+    Categories named like "row=2, column=3" make two measurements, which share the entry's axes.
+    """
+
     name: str
     #: Its axes of the flattened observation
     axes: slice
     #: Its first category, or None for a number
     first: int | None
     dtype: str
+    #: Its position among the observation's entries
+    entry: int = 0
+    #: What it reads in each category
+    labels: tuple[str, ...] = ()
+    #: A number for each category, which is equal for those that differ in this measurement alone
+    families: tuple[int, ...] = ()
 
     def value(self, state: np.ndarray) -> float:
         return float(state[self.axes.start]) if self.first is None else self.first + int(state[self.axes].argmax())
 
+    def relatives(self, state: np.ndarray) -> np.ndarray:
+        """The axes of the categories that change this measurement and no other, the nearest first."""
+        present = int(state[self.axes].argmax())
+        others = np.flatnonzero(np.equal(self.families, self.families[present]))
+        return self.axes.start + others[np.argsort(np.abs(others - present), kind="stable")][1:]
+
+    def readings(self, states: np.ndarray) -> np.ndarray:
+        """Its number or label in each of the (n, D) states."""
+        if self.first is None:
+            return states[:, self.axes.start]
+        return np.array([self.labels[place] for place in states[:, self.axes].argmax(axis=1)])
+
 
 def measurements_of(mixture: PlainMixture) -> list[Measurement]:
+    return list(_measurements(mixture.layout, tuple(mixture.axis_names)))
+
+
+@lru_cache(maxsize=4)
+def _measurements(layout: tuple[Part, ...], axis_names: tuple[str, ...]) -> list[Measurement]:
+    entries: list[tuple[str, str, tuple[int | None, int]]] = [
+        (name, part.dtype, category or (None, 1))
+        for part in layout
+        for name, category in zip(part.entry_names(), part.categories or [None] * part.n_entries, strict=True)
+    ]
     found, axis = [], 0
-    for part in mixture.layout:
-        for name, category in zip(part.entry_names(), part.categories or [None] * part.n_entries, strict=True):
-            first, count = category or (None, 1)
-            label = mixture.axis_names[axis] if first is None else printable(name)
-            found.append(Measurement(label, slice(axis, axis + count), first, part.dtype))
-            axis += count
+    for entry, (name, dtype, (first, count)) in enumerate(entries):
+        axes, axis = slice(axis, axis + count), axis + count
+        if first is None:
+            found.append(Measurement(axis_names[axes.start], axes, None, dtype, entry))
+            continue
+        facts = _facts(axis_names[axes], printable(name))
+        for fact, labels in facts.items():
+            seen: dict[tuple, int] = {}
+            others = zip(*(facts[other] for other in facts if other != fact), [0] * count, strict=True)
+            families = tuple(seen.setdefault(key, len(seen)) for key in others)
+            found.append(Measurement(fact, axes, first, dtype, entry, labels, families))
     return found
+
+
+def _facts(names: Sequence[str], entry_name: str) -> dict[str, tuple[str, ...]]:
+    """What the categories of one entry say, from names such as "gear=low", "row=2, column=3" or "low"."""
+    pieces = [name.split(", ") for name in names]
+    if len({len(each) for each in pieces}) == 1:
+        facts = dict(map(split_categories, zip(*pieces, strict=True)))
+        if len(facts) == len(pieces[0]) and all(facts):
+            return facts
+    measurement, labels = split_categories(names)
+    return {measurement or entry_name: labels}
 
 
 def checked_states(mixture: PlainMixture, states: ArrayLike | None) -> np.ndarray:
@@ -53,7 +105,20 @@ def checked_states(mixture: PlainMixture, states: ArrayLike | None) -> np.ndarra
 
 def by_measurement(measurements: Sequence[Measurement], values: np.ndarray) -> np.ndarray:
     """Sum values that belong to the axes over each measurement's."""
-    return np.add.reduceat(values, [each.axes.start for each in measurements], axis=-1)
+    starts, places = np.unique([each.axes.start for each in measurements], return_inverse=True)
+    return np.add.reduceat(values, starts, axis=-1)[..., places]
+
+
+def whole_axes(mixture: PlainMixture) -> np.ndarray:
+    """Which axes hold only whole numbers, by their type or in all of training."""
+    is_whole = [bool(part.categories) or np.dtype(part.dtype).kind != "f" for part in mixture.layout]
+    by_type = np.repeat(is_whole, [part.width for part in mixture.layout])
+    return by_type if mixture.visits is None else by_type | mixture.visits.is_whole.astype(bool)
+
+
+def switch_axes(mixture: PlainMixture) -> np.ndarray:
+    """Which axes are flags or categories: they jump between two numbers, so a slope along them means nothing."""
+    return whole_axes(mixture) & (np.ptp(seen_ranges(mixture), axis=0) <= 1)
 
 
 def seen_ranges(mixture: PlainMixture) -> np.ndarray:
@@ -87,5 +152,12 @@ def strangeness(mixture: PlainMixture, states: np.ndarray) -> np.ndarray:
 
 
 def spelt(measurement: Measurement, value: float, scale: float, digits: int = 3) -> str:
-    """A value with the digits that tell it from one ``scale`` away."""
-    return str(int(value)) if measurement.first is not None or value == int(value) else number(value, scale, digits)
+    """A category's name, or a number with the digits that tell it from one ``scale`` away."""
+    if measurement.first is not None:
+        return measurement.labels[int(value) - measurement.first]
+    return str(int(value)) if value == int(value) else number(value, scale, digits)
+
+
+def supposing(measurement: Measurement, other: str, present: str) -> str:
+    """As in "speed were 2.5 m/s instead of 2.1"."""
+    return f"{split_unit(measurement.name)[0]} were {with_unit(other, measurement.name)} instead of {present}"

@@ -15,9 +15,8 @@ function filled(element, attributes, children) {
 const html = (tag, attributes, ...children) => filled(document.createElement(tag), attributes, children);
 const svg = (tag, attributes, ...children) =>
   filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
-const glyph = (action) => html("span", { style: `color: ${action.colour}` }, `${action.glyph} `);
-const row = (isStrong, ...cells) => html("tr", { class: isStrong ? "strong" : "" }, ...cells.map((cell) => html("td", {}, ...cell)));
 const effectOf = (gaussian) => data.effects[gaussian];
+const isPlayed = data.earned.length > 0;
 
 // With one axis, the vertical direction shows activation instead.
 const activationAxis = { name: "highest activation", ticks: [[0.05, "0"], [0.9, "1"]], domain: [-1, 2] };
@@ -60,6 +59,7 @@ function drawMapBackground() {
   const centred = { "text-anchor": "middle", "dominant-baseline": "central" };
   const crowding = Math.max(1, data.effects.length / 20);
   const bottom = plotArea.y + plotArea.height;
+  const trail = data.steps.map((_, step) => stateAt(step, axes));
   const area = svg("svg", { ...plotArea, ...centred },
     ...data.effects.map((_, k) => svg("text", {
       ...centreOf(k, axes), fill: effectOf(k).colour, opacity: 0.55, style: `font-size: ${10 / crowding ** 0.2}px`,
@@ -68,7 +68,9 @@ function drawMapBackground() {
       x: across(x.domain[0]), y: up(y.domain[1]), fill: "none", stroke: "black", "stroke-dasharray": "5 3",
       width: across(x.domain[1] - x.domain[0]), height: up(y.domain[0]) - up(y.domain[1]),
     }),
-    svg("polyline", { points: data.steps.map((_, step) => stateAt(step, axes)).join(" "), fill: "none", stroke: "#666" }),
+    ...(isPlayed
+      ? [svg("polyline", { points: trail.join(" "), fill: "none", stroke: "#666" })]
+      : trail.map(([cx, cy]) => svg("circle", { cx, cy, r: 1.5, fill: "#666" }))),
     svg("g", { id: "now" }));
   byId("map").replaceChildren(
     area,
@@ -81,7 +83,7 @@ function drawMapBackground() {
 
 function drawActiveGaussians(step) {
   const axes = chosenAxes();
-  const { active } = data.steps[step];
+  const active = data.steps[step].drawn;
   const [cx, cy] = stateAt(step, axes);
   const places = [];
   for (const { index } of active) places.push(labelPlace(index, axes, [[cx, cy], ...places]));
@@ -108,54 +110,44 @@ function barOf(length, colour) {
     svg("rect", { x: Math.min(length, 0), width: Math.abs(length), height: 1, fill: colour }),
     svg("line", { y2: 1, stroke: "black", "vector-effect": "non-scaling-stroke" }));
 }
-const marginRow = (label, activation, { share, length }, colour, isStrong) =>
-  row(isStrong, label, [activation], [share], [barOf(length, colour)]);
 
-function fillMeasurements({ measurements, margin, rivals: [second, chosen] }) {
-  byId("rivals").replaceChildren(html("span", {}, `\u2190 ${second}`), html("span", {}, `${chosen} \u2192`));
-  byId("measurements").tBodies[0].replaceChildren(
-    ...measurements.map(({ name, value, share, length, change }) =>
-      row(false, [name], [value], [share], [barOf(length, value ? "#595959" : "#b3b3b3")], [change])),
-    row(true, ["total"], [""], [margin.share], [barOf(margin.length, "black")], [""]));
+function contentOf(cell) {
+  if (typeof cell === "string") return [cell];
+  if ("bar" in cell) return [barOf(cell.bar, cell.colour)];
+  return [html("span", { style: `color: ${cell.colour}` }, `${cell.glyph} `), cell.text];
 }
 
-function fillTables(decision) {
-  byId("values").tBodies[0].replaceChildren(
-    ...data.actions.map((action, index) => row(
-      decision.chosen.includes(index), [glyph(action), action.name], [decision.forbidden.includes(index) ? "forbidden" : decision.values[index]])));
-  const others = data.effects.length - decision.active.length;
-  byId("active").tBodies[0].replaceChildren(
-    ...decision.active.map((gaussian) => {
-      const action = effectOf(gaussian.index);
-      return marginRow([glyph(action), `${gaussian.index}: ${action.name}`], gaussian.activation, gaussian, action.colour, false);
-    }),
-    ...(others ? [marginRow([`${others} more`], "", decision.rest, "#b3b3b3", false)] : []),
-    marginRow(["total"], "", decision.total, "#333", true));
+function fillTable(id, { rows: [headings, ...rows], strong }) {
+  const cellOf = (cell) => html("td", cell.bar === undefined ? {} : { class: "bar" }, ...contentOf(cell));
+  byId(id).replaceChildren(
+    html("thead", {}, html("tr", {}, ...headings.map((heading) => html("th", {}, heading)))),
+    html("tbody", {}, ...rows.map((cells, n) => html("tr", { class: strong.includes(n) ? "strong" : "" }, ...cells.map(cellOf)))));
 }
 
 function show() {
   const step = scrubber.valueAsNumber;
   const decision = data.steps[step];
-  byId("position").textContent = `Step ${step} of ${lastStep}, reward so far ${data.earned[step]}`;
+  byId("position").textContent = isPlayed
+    ? `Step ${step} of ${lastStep}, reward so far ${data.earned[step]}`
+    : `State ${step} of ${lastStep}`;
   byId("headline").textContent = decision.headline;
   byId("familiarity").textContent = decision.familiarity;
   byId("familiarity").classList.toggle("unfamiliar", decision.unfamiliar);
   if (data.frames.length) byId("frame").src = `data:image/webp;base64,${data.frames[step]}`;
   for (const cursor of document.querySelectorAll(".cursor")) cursor.setAttribute("transform", `translate(${step + 0.5})`);
-  fillMeasurements(decision);
-  fillTables(decision);
+  byId("note").textContent = decision.note;
+  for (const id of ["values", "measurements", "active"]) fillTable(id, decision[id]);
   drawActiveGaussians(step);
 }
 
-function addActionLanes() {
-  data.actions.forEach((action, index) => {
-    const marks = data.steps.map((decision, step) => (decision.chosen.includes(index) ? `M${step} 0h1v1h-1z` : "")).join("");
+function addLanes() {
+  for (const { label, tall, paths } of data.lanes) {
     byId("timeline").append(
-      html("span", {}, `${action.name} `, glyph(action)),
-      svg("svg", { viewBox: `0 0 ${lastStep + 1} 1`, preserveAspectRatio: "none" },
-        svg("path", { d: marks, fill: action.colour }),
+      html("span", {}, ...contentOf(label)),
+      svg("svg", { class: tall ? "tall" : "", viewBox: `0 0 ${lastStep + 1} 1`, preserveAspectRatio: "none" },
+        ...paths.map((path) => svg("path", path)),
         svg("line", { class: "cursor", y2: 1, stroke: "black", "stroke-width": 2, "vector-effect": "non-scaling-stroke" })));
-  });
+  }
 }
 
 let timer = null;
@@ -186,6 +178,6 @@ byId("play").addEventListener("click", () => (timer === null ? play() : pause())
 scrubber.addEventListener("input", () => { pause(); show(); });
 scrubber.max = lastStep;
 scrubber.value = data.firstStep;
-addActionLanes();
+addLanes();
 drawMapBackground();
 show();

@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from importlib.resources import files
-from itertools import permutations
 from string import Template
 from typing import Any
 
@@ -18,17 +17,19 @@ from sb3_sgmm.common.extras import require
 from sb3_sgmm.explain import style
 from sb3_sgmm.explain.attributions import Importance
 from sb3_sgmm.explain.components import ComponentTable, effect_names, effects
+from sb3_sgmm.explain.decision import Decision
+from sb3_sgmm.explain.description import MOST_RULES, describe
 from sb3_sgmm.explain.episode import Episode
-from sb3_sgmm.explain.explanation import UNFAMILIAR_DISTANCE, Explanation, familiarity, headline, strongest_first
+from sb3_sgmm.explain.page_steps import step_data, timeline_lanes
 from sb3_sgmm.explain.plot_episode import plot_contributions
 from sb3_sgmm.explain.plot_mixture import plot_gaussians
+from sb3_sgmm.explain.plot_rules import plot_rules
 from sb3_sgmm.explain.plot_slice import plot_policy, plot_value
-from sb3_sgmm.explain.text import VALUE_CAVEAT, number
+from sb3_sgmm.explain.text import caveat, counted, number, output_name
 from sb3_sgmm.explain.view import on_own_axes, wide_range
-from sb3_sgmm.explain.wording import action_name, forbidden, measurement_rows
 from sb3_sgmm.portable.plain import PlainMixture
 
-_N_ACTIVE = 6
+_MOST_ACTUATORS = 4
 # The page carries a correlation for every pair of selectable axes and every Gaussian.
 _N_SELECTABLE_AXES = 12
 
@@ -49,33 +50,24 @@ def page_html(
         ranked_axes = own.used_axes.tolist()
         map_axes = ranked_axes[:2]
     selectable = sorted(list(dict.fromkeys(map_axes + ranked_axes))[:_N_SELECTABLE_AXES])
-    explanations = Explanation(mixture, mixture.exponents(episode.states), episode.states, episode.masks)
+    explanations = Decision(mixture, mixture.exponents(episode.states), episode.states, episode.masks)
     path, visited = (each if own is mixture else mixture.project(each) for each in (episode.states, states))
-    affected, raises = effects(mixture)
+    marks = [
+        {"colour": style.colour(action), "glyph": style.effect_glyph(action, up), "text": f"{index}: {name}"}
+        for index, (action, up, name) in enumerate(zip(*effects(mixture), effect_names(mixture), strict=True))
+    ]
     data = {
         "firstStep": step,
-        "firstAxes": [selectable.index(axis) for axis in map_axes],
-        "actions": [
-            {"name": name, "colour": style.colour(index), "glyph": style.glyph(index)}
-            for index, name in enumerate(mixture.action_names)
-        ],
-        "effects": [
-            {"colour": style.colour(action), "glyph": style.effect_glyph(action, up), "name": name}
-            for action, up, name in zip(affected, raises, effect_names(mixture), strict=True)
-        ],
+        "firstAxes": [selectable.index(axis) for axis in map_axes or selectable[:2]],
+        "effects": marks,
         **_geometry(own, path, visited, selectable),
-        "steps": [_decision(mixture, explanations[index]) for index in range(len(episode.states))],
+        "lanes": timeline_lanes(mixture, explanations),
+        "steps": [step_data(explanations[index], marks) for index in range(len(episode.states))],
         "earned": [number(total, digits=4) for total in np.cumsum(episode.rewards) - episode.rewards],
         "frames": [base64.b64encode(frame).decode() for frame in episode.frames],
     }
-    featured = explanations[step]
-    policy = partial(plot_policy, mask=featured.mask, actuator=featured.closest_actuator)
-    slices = [
-        _image(partial(plot, mixture, axes, states=states, at=featured.state), (5.2, 5.2))
-        for plot in (plot_gaussians, policy, plot_value)
-        if axes
-    ]
-    ending = "" if episode.finished else ", stopped before its end"
+    slices = _slices(explanations[step], axes, states) if axes else []
+    is_small = mixture.n_components <= MOST_RULES
     assets = {name: files(__package__).joinpath(f"page.{name}").read_text(encoding="utf-8") for name in ("html", "css", "js")}
     return Template(assets["html"]).substitute(
         css=assets["css"],
@@ -84,17 +76,47 @@ def page_html(
         data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
         title=html.escape(title),
         summary=f"Gaussians: {mixture.n_components}. Parameters: {mixture.n_parameters}. "
-        f"The episode: {len(episode.states)} steps, return {number(episode.rewards.sum(), digits=4)}{ending}.",
-        caveat=VALUE_CAVEAT,
-        step=step,
+        + _episode_in_words(mixture, episode),
+        caveat=caveat(mixture),
+        output=output_name(mixture),
+        place=f"the state at step {step}" if episode.is_played else f"state {step}",
+        description=html.escape(describe(mixture)) if is_small else "",
+        rules=_image(partial(plot_rules, mixture), (12, 1.5 + 0.6 * mixture.n_components)) if is_small else "",
+        rules_hidden="" if is_small else "hidden",
         importance=_image((importance or Importance(mixture, states)).plot, (8, 3.6)),
         slices=" ".join(slices),
         slices_hidden="" if slices else "hidden",
         map_note="" if own is mixture else "The map's axes are those of the learned projection.",
-        value_shares=_image(partial(plot_contributions, mixture, episode.states, to="value", masks=episode.masks), (8, 3.6)),
-        margin_shares=_image(partial(plot_contributions, mixture, episode.states, to="margin", masks=episode.masks), (8, 3.6)),
+        shares=" ".join(_shares(mixture, episode)) if episode.is_played else "",
+        shares_hidden="" if episode.is_played else "hidden",
         components=_component_table(mixture),
     )
+
+
+def _episode_in_words(mixture: PlainMixture, episode: Episode) -> str:
+    if not episode.is_played:
+        masks = ", with all actions allowed" * mixture.use_masking
+        return f"No episode was played: the slider runs through {counted(len(episode.states), 'separate state')}{masks}."
+    ending = "" if episode.finished else ", stopped before its end"
+    return f"The episode: {len(episode.states)} steps, return {number(episode.rewards.sum(), digits=4)}{ending}."
+
+
+def _drawn_actuators(mixture: PlainMixture) -> range:
+    return range(min(len(mixture.actuators.counts), _MOST_ACTUATORS))
+
+
+def _slices(featured: Decision, axes: list[int], states: np.ndarray) -> list[str]:
+    mixture = featured.mixture
+    policies = [partial(plot_policy, mask=featured.mask, actuator=actuator) for actuator in _drawn_actuators(mixture)]
+    plots: list[Callable[..., Any]] = [plot_gaussians, *policies, plot_value]
+    return [_image(partial(plot, mixture, axes, states=states, at=featured.state), (5.2, 5.2)) for plot in plots]
+
+
+def _shares(mixture: PlainMixture, episode: Episode) -> list[str]:
+    plot = partial(plot_contributions, mixture, episode.states, masks=episode.masks)
+    actions = [partial(plot, to="action", actuator=actuator) for actuator in _drawn_actuators(mixture)]
+    plots = [partial(plot, to="value"), *(actions if mixture.actuators.is_continuous else [partial(plot, to="margin")])]
+    return [_image(each, (8, 3.6)) for each in plots]
 
 
 def _geometry(mixture: PlainMixture, path: np.ndarray, states: np.ndarray, selectable: list[int]) -> dict[str, Any]:
@@ -119,36 +141,6 @@ def _geometry(mixture: PlainMixture, path: np.ndarray, states: np.ndarray, selec
         )
     correlations = np.clip(covariances / spreads[:, :, None] / spreads[:, None, :], -1, 1)
     return {"axes": axes, "correlations": correlations.round(4).tolist()}
-
-
-def _decision(mixture: PlainMixture, explanation: Explanation) -> dict[str, Any]:
-    shares, rows = explanation.margin_contributions, measurement_rows(mixture, explanation)
-    order = strongest_first(shares, explanation.activations)
-    active = [int(index) for index in order[:_N_ACTIVE] if explanation.activations[index] > 0]
-    rest = np.delete(shares, active).sum()
-    scale = max(np.abs(shares).max(), abs(rest), explanation.margin) or 1.0
-
-    widest = max(explanation.margin, *(abs(row.part) for row in rows)) or 1.0
-
-    def bar(share: float, scale: float = scale) -> dict[str, Any]:
-        return {"share": number(share, scale), "length": round(share / scale, 3)}
-
-    return {
-        "chosen": (np.atleast_1d(explanation.action) + mixture.actuators.shifts).tolist(),
-        "forbidden": [] if explanation.mask is None else np.flatnonzero(~explanation.mask).tolist(),
-        "rivals": [action_name(mixture, *pair) for pair in permutations((explanation.runner_up, explanation.action))],
-        "measurements": [
-            {"name": row.name, "value": row.value, "change": row.change, **bar(row.part, widest)} for row in rows
-        ],
-        "margin": bar(explanation.margin, widest),
-        "headline": headline(mixture, explanation),
-        "familiarity": f"{forbidden(mixture, explanation)} {familiarity(explanation)}".strip(),
-        "unfamiliar": explanation.familiar is False or explanation.distance > UNFAMILIAR_DISTANCE,
-        "values": [number(value, np.abs(explanation.q_values).max(), 4) for value in explanation.q_values],
-        "active": [{"index": k, "activation": f"{explanation.activations[k]:.3f}", **bar(shares[k])} for k in active],
-        "rest": bar(rest),
-        "total": bar(explanation.margin),
-    }
 
 
 def _image(draw: Callable[..., Any], size: tuple[float, float]) -> str:

@@ -7,7 +7,9 @@ from numpy.typing import ArrayLike
 
 from sb3_sgmm.explain import style
 from sb3_sgmm.explain.components import effect_names
-from sb3_sgmm.explain.explanation import Explanation, strongest_first
+from sb3_sgmm.explain.decision import Decision, strongest_first
+from sb3_sgmm.explain.gains import checked_actuator
+from sb3_sgmm.explain.text import output_name
 from sb3_sgmm.explain.view import checked_states
 from sb3_sgmm.portable.plain import PlainMixture
 
@@ -21,9 +23,10 @@ def plot_contributions(
     mixture: PlainMixture,
     states: ArrayLike,
     *,
-    to: Literal["value", "margin"] = "value",
+    to: Literal["value", "margin", "action"] = "value",
     ax: "Axes | None" = None,
     masks: np.ndarray | None = None,
+    actuator: int = 0,
 ) -> "Axes":
     """
     Draw a row for each of the ten strongest Gaussians, and one for the rest. Each column sums to that step's total,
@@ -31,19 +34,25 @@ def plot_contributions(
 
     :param mixture: The mixture
     :param states: The states of an episode, shape (T, D)
-    :param to: Split the chosen action's ``"value"``, or its ``"margin"`` over the runner-up
+    :param to: Split the chosen action's ``"value"`` (a student's preference), its ``"margin"`` over the runner-up, or a
+        continuous ``"action"`` itself, beyond the middle of its range
     :param ax: Where to draw. By default a new figure.
     :param masks: The actions allowed at each step, shape (T, A)
+    :param actuator: Whose continuous action to split
     """
-    if to not in ("value", "margin"):
-        raise ValueError(f"to must be 'value' or 'margin', not {to!r}.")
+    if to not in ("value", "margin") and not (to == "action" and mixture.actuators.is_continuous):
+        raise ValueError(f"to must be 'value' or 'margin', or for continuous actions 'action', not {to!r}.")
     visited = checked_states(mixture, states)
     if len(visited) == 0:
         raise ValueError("There are no states to draw. Pass the states of a recorded episode.")
-    explanation = Explanation(mixture, mixture.exponents(visited), visited, masks)
-    shares = explanation.margin_contributions
-    if to == "value":
-        shares = explanation.value_contributions
+    explanation = Decision(mixture, mixture.exponents(visited), visited, masks)
+    if to == "action":
+        shares = explanation.action_contributions[..., checked_actuator(mixture, actuator)]
+        whole = label = mixture.action_names[actuator]
+    else:
+        shares = explanation.value_contributions if to == "value" else explanation.margin_contributions
+        label = f"the {output_name(mixture) if to == 'value' else to}"
+        whole = label.replace("the", "the chosen action's")
     order = strongest_first(np.abs(shares).mean(axis=0))
     # Sorted by when they peak, the rows read as a story from top left to bottom right.
     shown = sorted(order[:_N_ROWS], key=lambda index: explanation.activations[:, index].argmax())
@@ -58,11 +67,11 @@ def plot_contributions(
     ax = style.axes_or_new(ax)
     image = ax.imshow(rows, cmap="PuOr", vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest")
     # The sum of hundreds of small shares must not wash out the single ones, so it may run off the scale.
-    ax.figure.colorbar(
-        image, ax=ax, label=f"added to the {to}", extend="both" if np.abs(rows).max() > reach else "neither", pad=0.02
-    )
+    bar = ax.figure.colorbar(image, ax=ax, extend="both" if np.abs(rows).max() > reach else "neither", pad=0.02)
+    bar.set_label(f"added to {label}", **style.LITERAL)
     ax.hlines(np.arange(len(rows) - 1) + 0.5, -0.5, len(visited) - 0.5, color="white", lw=1.5)
     ax.set_yticks(range(len(rows)), labels, fontsize="small", **style.LITERAL)
     ax.locator_params(axis="x", integer=True)
-    ax.set(xlabel="step", title=f"Each Gaussian's share of the chosen action's {to}")
+    ax.set_xlabel("step")
+    ax.set_title(f"Each Gaussian's share of {whole}", **style.LITERAL)
     return ax

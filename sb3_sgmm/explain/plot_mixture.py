@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sb3_sgmm.common.extras import require
 from sb3_sgmm.explain import style
 from sb3_sgmm.explain.components import effects
-from sb3_sgmm.explain.explanation import Explanation, strongest_first
+from sb3_sgmm.explain.decision import Decision, strongest_first
 from sb3_sgmm.explain.measurements import typical_state
 from sb3_sgmm.explain.view import AxisChoice, checked_state, checked_states, cross_section, resolve_axes, wide_range
 from sb3_sgmm.portable.plain import PlainMixture
@@ -96,7 +96,7 @@ def _bumps(mixture: PlainMixture, axis: int) -> np.ndarray:
 def _most_influential(mixture: PlainMixture, states: np.ndarray) -> np.ndarray:
     if len(states) == 0:
         return strongest_first(np.ptp(mixture.weights, axis=1))
-    explanation = Explanation(mixture, mixture.exponents(states))
+    explanation = Decision(mixture, mixture.exponents(states))
     activations = explanation.activations.mean(axis=0)
     order = strongest_first(np.abs(explanation.margin_contributions).mean(axis=0), activations)
     return order[activations[order] > 0]

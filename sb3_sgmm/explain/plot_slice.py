@@ -1,15 +1,18 @@
 """The policy and the value on a slice: one or two axes vary and the others are held."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sb3_sgmm.common.extras import require
 from sb3_sgmm.explain import style
+from sb3_sgmm.explain.gains import checked_actuator
 from sb3_sgmm.explain.measurements import typical_state
+from sb3_sgmm.explain.text import output_name
 from sb3_sgmm.explain.view import AxisChoice, checked_state, checked_states, resolve_axes, visited_range
+from sb3_sgmm.model.actions import BoxActuators, parabola_weights
 from sb3_sgmm.portable.plain import PlainMixture
 
 if TYPE_CHECKING:
@@ -42,7 +45,7 @@ def plot_policy(
     actuator: int = 0,
 ) -> "Axes":
     """
-    Draw the greedy action on a plane, or every action's value along a single axis.
+    Draw the greedy action on a plane, or every action's value along a single axis. A continuous action is drawn in its units.
 
     :param mixture: The mixture
     :param axes: One or two axes, by name or index. By default the first two that the mixture uses.
@@ -52,7 +55,11 @@ def plot_policy(
     :param mask: The actions that are allowed, held the same over the whole slice
     :param actuator: Whose choice to draw, if there are several
     """
-    cut = _evaluate(mixture, axes, states, at)
+    cut, actuator = _evaluate(mixture, axes, states, at), checked_actuator(mixture, actuator)
+    if isinstance(mixture.actuators, BoxActuators):
+        if mask is not None:
+            raise ValueError("Action masks apply to discrete actions only, and these are continuous. Leave the mask out.")
+        return _draw_setting(style.axes_or_new(ax), mixture, mixture.actuators, cut, actuator)
     allowed = np.isin(np.arange(mixture.n_actions), np.arange(mixture.n_actions)[mixture.actuators.slices[actuator]])
     allowed &= True if mask is None else mask
     cut = replace(cut, q_values=np.where(allowed, cut.q_values, -np.inf))
@@ -61,7 +68,7 @@ def plot_policy(
     if len(cut.shown) == 1:
         for action, values in enumerate(cut.q_values.T):
             ax.plot(cut.ticks[0], values, color=style.colour(action), marker=style.marker(action), markevery=_MARKER_SPACING)
-        ax.set_ylabel("value (only the highest estimates a return)")
+        ax.set_ylabel("preference" if mixture.preferences else "value (only the highest estimates a return)")
     else:
         _draw_regions(ax, cut)
         if not cut.in_reach.all():
@@ -79,10 +86,14 @@ def plot_value(
     at: ArrayLike | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw the greedy action's value, the agent's estimate of its discounted return. Arguments as in :func:`plot_policy`."""
+    """
+    Draw the greedy action's value, the agent's estimate of its discounted return, or a student's preference for it.
+
+    Arguments as in :func:`plot_policy`.
+    """
     cut = _evaluate(mixture, axes, states, at)
     ax = style.axes_or_new(ax)
-    values, label = _best_values(mixture, cut.q_values), "value of the chosen action"
+    values, label = _best_values(mixture, cut.q_values), f"{output_name(mixture)} of the chosen action"
     if len(cut.shown) == 1:
         ax.plot(cut.ticks[0], values, color="black")
         ax.set_ylabel(label)
@@ -90,11 +101,14 @@ def plot_value(
         ax.set_facecolor(_OUT_OF_REACH)
         mesh = ax.pcolormesh(*cut.ticks, np.ma.array(values, mask=~cut.in_reach), cmap="cividis", rasterized=True)
         ax.figure.colorbar(mesh, ax=ax, label=label)
-    _label(ax, mixture, cut, "Value")
+    _label(ax, mixture, cut, output_name(mixture).capitalize())
     return ax
 
 
 def _best_values(mixture: PlainMixture, q_values: np.ndarray) -> np.ndarray:
+    if isinstance(mixture.actuators, BoxActuators):
+        scaled = mixture.actuators.best_scaled(q_values)
+        return (q_values * parabola_weights(scaled)).sum(axis=-1) / scaled.shape[-1]
     return np.take_along_axis(q_values, mixture.actuators.best_columns(q_values), axis=-1).mean(axis=-1)
 
 
@@ -117,6 +131,27 @@ def _evaluate(mixture: PlainMixture, axes: AxisChoice, states: ArrayLike | None,
         in_reach.append(activations.any(axis=1))
     shape = grid.shape[:-1]
     return _Slice(shown, anchor, ticks, np.vstack(q_values).reshape(*shape, -1), np.concatenate(in_reach).reshape(shape))
+
+
+def _draw_setting(ax: "Axes", mixture: PlainMixture, box: BoxActuators, cut: _Slice, actuator: int) -> "Axes":
+    """A continuous action, with its limits as dashed lines: on a plane, where it becomes saturated."""
+    scaled, (low, high) = box.best_scaled(cut.q_values), box.limits[:, actuator]
+    actions, name = box.unscale(scaled).reshape(scaled.shape)[..., actuator].astype(float), mixture.action_names[actuator]
+    limit: dict[str, Any] = {"colors": "0.25", "linestyles": "--", "linewidths": 0.8}
+    if len(cut.shown) == 1:
+        ax.hlines([low, high], *cut.ticks[0][[0, -1]], **limit)
+        ax.plot(cut.ticks[0], actions, color=style.colour(actuator))
+        ax.set_ylabel(name, **style.LITERAL)
+    else:
+        ax.set_facecolor(_OUT_OF_REACH)
+        reached, padding = np.ma.array(actions, mask=~cut.in_reach), float(low == high)
+        mesh = ax.pcolormesh(*cut.ticks, reached, cmap="RdBu_r", vmin=low - padding, vmax=high + padding, rasterized=True)
+        ax.figure.colorbar(mesh, ax=ax).set_label(name, **style.LITERAL)
+        is_saturated = np.abs(scaled[..., actuator]) == 1
+        if is_saturated.any() and not is_saturated.all():
+            ax.contour(*cut.ticks, is_saturated, levels=[0.5], **{**limit, "colors": "white"})
+    _label(ax, mixture, cut, "Policy")
+    return ax
 
 
 def _draw_regions(ax: "Axes", cut: _Slice) -> None:
@@ -143,7 +178,7 @@ def _label(ax: "Axes", mixture: PlainMixture, cut: _Slice, subject: str) -> None
     if len(cut.shown) == len(mixture.used_axes):
         ax.set_title(subject)
         return
-    ax.set_title(f"{subject}, other axes held as at {'the star' if len(cut.shown) == 2 else 'the line'}")
+    ax.set_title(f"{subject}, other axes\nheld as at {'the star' if len(cut.shown) == 2 else 'the line'}")
     if len(cut.shown) == 2:
         ax.plot(*cut.anchor[cut.shown], marker="*", ms=14, mfc="white", mec="black", zorder=5)
     else:

@@ -9,13 +9,18 @@ from numpy.typing import ArrayLike
 
 from sb3_sgmm.common.files import replace_on_success
 from sb3_sgmm.explain.attributions import Importance
+from sb3_sgmm.explain.decision import Decision
 from sb3_sgmm.explain.episode import Episode
-from sb3_sgmm.explain.explanation import Explanation
+from sb3_sgmm.explain.examples import Examples
+from sb3_sgmm.explain.measurements import switch_axes
 from sb3_sgmm.explain.overview import overview_figure
 from sb3_sgmm.explain.page import page_html
 from sb3_sgmm.explain.view import AxisChoice, axes_to_draw, checked_states, is_flag, resolve_axes
 from sb3_sgmm.portable.names import printable
 from sb3_sgmm.portable.plain import PlainMixture
+
+_ENOUGH_STATES = 200
+_N_STAND_INS = 100
 
 
 def report_format(path: str | os.PathLike[str]) -> str:
@@ -28,7 +33,7 @@ def report_format(path: str | os.PathLike[str]) -> str:
 
 def write_report(
     mixture: PlainMixture,
-    episode: Episode,
+    episode: Episode | None,
     path: str | os.PathLike[str],
     *,
     axes: AxisChoice = None,
@@ -40,7 +45,7 @@ def write_report(
     Write a self-contained page (``.html``) or one picture (``.png``, ``.svg``, ``.pdf``).
 
     :param mixture: The mixture
-    :param episode: An episode that it played, from :func:`record_episode`
+    :param episode: An episode that it played, from :func:`record_episode`. With None, states of its training are shown.
     :param path: The file to write
     :param axes: One or two axes to draw on. By default the two that sway the actions most.
     :param states: More visited states, shape (n, D), to draw beside the episode's
@@ -48,16 +53,21 @@ def write_report(
     :param title: The heading
     """
     extension = report_format(path)
-    n_steps = len(episode.states)
-    step = _clearest_step(mixture, episode) if step is None else step
-    if not 0 <= step < n_steps:
-        raise ValueError(f"The episode has steps 0 to {n_steps - 1}, so there is no step {step}.")
-    visited = np.vstack([checked_states(mixture, episode.states), checked_states(mixture, states)])
+    visited = np.vstack([checked_states(mixture, episode.states if episode else None), checked_states(mixture, states)])
+    examples = Examples(mixture)
+    # One short episode shows too little of the range, and nothing of a goal that is fixed within it.
+    if len(visited) == 0 or (len(visited) < _ENOUGH_STATES and examples.are_real):
+        visited = np.vstack([visited, examples.states])
     importance = Importance(mixture, visited)
     ranking = axes_to_draw(mixture, visited, importance.ranked_axes())
+    is_switch = switch_axes(mixture)
     shown = resolve_axes(mixture, sorted(ranking[:2]) if axes is None else axes)
+    episode = episode or _stand_in(mixture, visited, shown[0])
+    step = _clearest_step(mixture, episode) if step is None else step
+    if not 0 <= step < len(episode.states):
+        raise ValueError(f"The episode has steps 0 to {len(episode.states) - 1}, so there is no step {step}.")
     # Between two categories or flags there is nothing to draw.
-    if axes is None and mixture.projection is not None and all(is_flag(visited, axis) for axis in shown):
+    if axes is None and all(is_flag(visited, axis) and (mixture.projection is not None or is_switch[axis]) for axis in shown):
         shown = []
     if extension == "html":
         content = page_html(mixture, episode, step, visited, shown, ranking, printable(title), importance).encode()
@@ -71,8 +81,16 @@ def write_report(
         file.write(content)
 
 
+def _stand_in(mixture: PlainMixture, states: np.ndarray, axis: int) -> Episode:
+    """Some of the states, in order along one axis, in place of an episode."""
+    rows = np.linspace(0, len(states) - 1, min(len(states), _N_STAND_INS)).astype(int)
+    chosen = states[np.argsort(states[:, axis], kind="stable")[rows]]
+    return Episode(chosen, mixture.actuators.greedy(mixture.state_values(chosen)), np.empty(0))
+
+
 def _clearest_step(mixture: PlainMixture, episode: Episode) -> int:
-    """The widest margin in the first half, past the start, where all episodes look alike."""
+    """The widest margin in the first half, past the start, where all episodes look alike. Gains go before saturation."""
     first, last = len(episode.states) // 8, len(episode.states) // 2
-    explanations = Explanation(mixture, mixture.exponents(episode.states), episode.states, episode.masks)
-    return first + int(np.argmax(explanations.margin[first : last + 1]))
+    decisions = Decision(mixture, mixture.exponents(episode.states), episode.states, episode.masks)[first : last + 1]
+    n_saturated = decisions.saturated.sum(axis=1) if mixture.actuators.is_continuous else np.zeros(last + 1 - first)
+    return first + int(np.lexsort((-decisions.margin, n_saturated))[0])

@@ -15,7 +15,7 @@ AxisChoice = Sequence[int | str] | None
 def resolve_axes(mixture: PlainMixture, axes: AxisChoice) -> list[int]:
     """Indices of one or two axes given by name or index; by default the first that the mixture uses."""
     if mixture.used_axes.size == 0:
-        raise ValueError("There is nothing to draw: no observation varied in training, so Q is the same everywhere.")
+        raise ValueError("There is nothing to draw: no observation varied in training, so the policy is the same everywhere.")
     if axes is None:
         return mixture.used_axes[:2].tolist()
     indices = [_axis_index(mixture, axis) for axis in ([axes] if isinstance(axes, str | int) else axes)]
@@ -97,6 +97,7 @@ def on_own_axes(mixture: PlainMixture) -> PlainMixture:
         cutoff=mixture.cutoff,
         offset=mixture.offset,
         actuators=mixture.actuators,
+        preferences=mixture.preferences,
     )
     return own.with_names([f"z[{index}]" for index in range(own.n_axes)], mixture.action_names)
 
@@ -115,6 +116,7 @@ def cross_section(mixture: PlainMixture, axes: list[int], state: np.ndarray) -> 
         heights * mixture.weights,
         domain=mixture.domain[:, axes],
         actuators=mixture.actuators,
+        preferences=mixture.preferences,
     )
     return section.with_names([mixture.axis_names[axis] for axis in axes], mixture.action_names)
 

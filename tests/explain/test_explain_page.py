@@ -119,8 +119,8 @@ def test_names_stay_text_and_nothing_is_fetched(browser, cartpole_page):
     assert texts(browser, "#components thead tr:last-child th")[2:] == AWKWARD_ACTIONS + AWKWARD_AXES
     assert browser.find_elements(By.CSS_SELECTOR, "b, [src]:not([src^='data:']), [href]:not([href^='data:'])") == []
     plots = browser.find_elements(By.CLASS_NAME, "plot")
-    assert len(plots) == 6 and all(plot.get_property("naturalWidth") > 0 for plot in plots)
-    gaussians = ElementTree.fromstring(base64.b64decode(plots[3].get_attribute("src").partition(",")[2]))
+    assert len(plots) == 7 and all(plot.get_property("naturalWidth") > 0 for plot in plots)
+    gaussians = ElementTree.fromstring(base64.b64decode(plots[4].get_attribute("src").partition(",")[2]))
     assert set(AWKWARD_ACTIONS) <= {text.text for text in gaussians.iterfind(".//{*}text")}
 
 
@@ -158,7 +158,7 @@ def test_a_zoo_run_needs_no_flags(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ([], "--env"),
+        (["--episodes", "3"], "--episodes is for playing.*--env"),
         (["--env", "Nowhere-v0"], "Cannot make 'Nowhere-v0'"),
         (["--env", "CartPole-v1", "--env-kwargs", "colour:red"], "Cannot make.*colour"),
         (["--env", "Acrobot-v1"], "environment that it was trained on"),

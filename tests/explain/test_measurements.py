@@ -74,7 +74,7 @@ def test_a_counterfactual_is_the_smallest_change_within_the_range_of_training():
 
 
 def test_an_attribution_worked_by_hand():
-    mixture = PlainMixture([[0, 0, 0]], [np.diag([1, 2, 0])], [[0, 1]])
+    mixture = PlainMixture([[0, 0, 0]], [np.diag([1, 2, 0])], [[0, 1]], examples=[[0, 0, 0]])
     explanation = explain_mixture(mixture, [1, 1, 7])
     assert explanation.baseline_margin == 1
     np.testing.assert_allclose(explanation.attributions, np.array([0.2, 0.8, 0]) * (np.exp(-5) - 1))

@@ -1,0 +1,189 @@
+"""A whole policy as text that fits on one screen."""
+
+import textwrap
+from collections.abc import Sequence
+
+import numpy as np
+
+from sb3_sgmm.explain.attributions import Importance
+from sb3_sgmm.explain.examples import Examples
+from sb3_sgmm.explain.gain_wording import setting
+from sb3_sgmm.explain.gains import box_of, settings
+from sb3_sgmm.explain.measurements import measurements_of
+from sb3_sgmm.explain.rules import Factored, Range, Rule, Switch, departure, is_tilted
+from sb3_sgmm.explain.text import aligned, counted, listed, with_unit
+from sb3_sgmm.portable.names import split_unit
+from sb3_sgmm.portable.plain import PlainMixture
+
+#: A larger mixture gets a summary.
+MOST_RULES = 12
+_N_LINES, _N_COLUMNS = 40, 100
+#: Parts are added until the rules depart from the policy by no more than this, or the screen is full.
+_CLOSE_ENOUGH = 0.01
+_WORTH_MORE_TEXT = 0.8
+_N_ACTIONS = 10
+_TIMES = "\N{MULTIPLICATION SIGN}"
+
+
+def describe(mixture: PlainMixture) -> str:
+    """
+    The policy in its user's names and units: a rule for each Gaussian, or a summary if there are too many to read.
+
+    The text says what it leaves out, and how closely the rules as printed follow the policy.
+    """
+    examples = Examples(mixture)
+    lines = _best_rules(mixture, examples) if mixture.n_components <= MOST_RULES else None
+    return "\n".join(lines or _summary(mixture, examples))
+
+
+def _best_rules(mixture: PlainMixture, examples: Examples) -> list[str] | None:
+    """The shortest text that is close enough, or else the closest that fits. None if none fits."""
+    gaussians = [Factored(mixture, examples, index) for index in range(mixture.n_components)]
+    losses = sorted((loss for each in gaussians for row in each.losses.values() for loss in row.values()), reverse=True)
+    best, least = None, np.inf
+    for count in sorted({round(each) - 1 for each in np.geomspace(1, len(losses) + 1, 60)}):
+        rules = [each.rule(losses[count - 1] if count else np.inf) for each in gaussians]
+        error = departure(mixture, rules, examples.states)
+        opening, closing = _opening(mixture), _closing(mixture, examples, rules, error)
+        layouts = ([*opening, *_rule_lines(mixture, examples, rules, density), *closing] for density in range(3))
+        lines = next((lines for lines in layouts if len(lines) <= _N_LINES), None)
+        if lines is None or least <= _CLOSE_ENOUGH:
+            break
+        if error < _WORTH_MORE_TEXT * least:
+            best, least = lines, error
+    return best
+
+
+def _filled(text: str) -> list[str]:
+    return textwrap.wrap(text, _N_COLUMNS)
+
+
+def _opening(mixture: PlainMixture) -> list[str]:
+    size = f"{counted(mixture.n_components, 'rule')} over {counted(len(measurements_of(mixture)), 'measurement')}"
+    if mixture.actuators.is_continuous:
+        how, what = "Each action is the weighted mean of the rules' targets, within its limits", "weight"
+    else:
+        who = "Each actuator" if mixture.actuators.is_vector else "The policy"
+        how, what = f"{who} takes the {'allowed ' * mixture.use_masking}action with the most votes", "votes"
+    fading = (
+        f"A rule has its full {what} at the middle of all its ranges. Each range fades it as a bell, to 37% at either end."
+    )
+    return _filled(f"{size}. {how}. {fading}")
+
+
+def _rule_lines(mixture: PlainMixture, examples: Examples, rules: Sequence[Rule], density: int) -> list[str]:
+    """With ``density`` at 1, no line is left empty between rules. At 2, several conditions may share a line too."""
+    lines = [""] * bool(density)
+    for index, rule in enumerate(rules):
+        lines += [""] * (not density) + _joined(f"Rule {index}: ", _effects(mixture, rule) or ["no effect"], ", ")
+        conditions = [_condition(mixture, examples, each) for each in rule.conditions]
+        groups = [conditions] if density == 2 and conditions else [[each] for each in conditions]
+        for position, group in enumerate(groups):
+            lines += _joined("    and " if position else "  where ", group, "; ")
+        lines += ["  everywhere"] * (not conditions)
+    return lines
+
+
+def _unbroken(text: str) -> str:
+    return text.replace(" ", "\N{NO-BREAK SPACE}")
+
+
+def _joined(start: str, pieces: Sequence[str], separator: str) -> list[str]:
+    """Lines that break between pieces, and within one only if it is too long for a line."""
+    room, lines = _N_COLUMNS - len(start) - 1, [""]
+    for piece in pieces:
+        if lines[-1] and len(lines[-1]) + len(separator) + len(piece) <= room:
+            lines[-1] += separator + piece
+        else:
+            lines[-1:] = [
+                *[lines[-1] + separator.strip()] * bool(lines[-1]),
+                *textwrap.wrap(piece, room, break_on_hyphens=False),
+            ]
+    return [
+        (" " * len(start) if position else start) + line.replace("\N{NO-BREAK SPACE}", " ")
+        for position, line in enumerate(lines)
+    ]
+
+
+def _effects(mixture: PlainMixture, rule: Rule) -> list[str]:
+    names = mixture.action_names
+    if rule.targets is None:
+        order = np.argsort(-rule.votes, kind="stable")
+        return [f"{rule.votes[action]:+.6g} for '{names[action]}'" for action in order if rule.votes[action]]
+    return [
+        f"{split_unit(name)[0]} to {with_unit(f'{target:.12g}', name)} with weight {weight:.6g}"
+        for name, target, weight in zip(names, rule.targets, rule.votes, strict=True)
+        if weight
+    ]
+
+
+def _condition(mixture: PlainMixture, examples: Examples, condition: Range | Switch) -> str:
+    label = mixture.axis_names[condition.axes[0]]
+    if isinstance(condition, Switch):
+        is_category = any(
+            each.first is not None and each.axes.start <= condition.axes[0] < each.axes.stop
+            for each in measurements_of(mixture)
+        )
+        statement = f"{'not ' * (not condition.reading)}{label}" if is_category else f"{label} is {condition.reading:g}"
+        return f"{statement} (else {_TIMES}{condition.otherwise:g})"
+    first, *names = (split_unit(mixture.axis_names[axis])[0] for axis in condition.axes)
+    terms = zip(names, condition.factors[1:], strict=True)
+    total = " ".join([first, *(_unbroken(f"{'+' if factor > 0 else '-'} {abs(factor):.6g}·{name}") for name, factor in terms)])
+    ends = _unbroken(with_unit(f"{condition.low:.12g} to {condition.high:.12g}", label))
+    # A bell whose middle lies beyond the states that occur acts as a ramp.
+    low, high = np.quantile(condition.sums(examples.states), [0.02, 0.98])
+    middle = (condition.low + condition.high) / 2
+    return f"{total} is {ends}" if low <= middle <= high else f"{total} is {'low' if middle < low else 'high'} ({ends})"
+
+
+def _states_in_words(examples: Examples) -> str:
+    return counted(len(examples.states), "state") + (" of training" if examples.are_real else " made up to fit its ranges")
+
+
+def _closing(mixture: PlainMixture, examples: Examples, rules: Sequence[Rule], error: float) -> list[str]:
+    named = {axis for rule in rules for each in rule.conditions for axis in each.axes}
+    absent = [each.name for each in measurements_of(mixture) if named.isdisjoint(range(each.axes.start, each.axes.stop))]
+    sentences = [
+        "The Gaussians are tilted, so ranges are over sums. Weak ranges and terms are left out."
+        if is_tilted(mixture)
+        else "Weak ranges are left out."
+    ]
+    sentences += [f"No rule here needs {listed(absent)}."] * bool(absent)
+    if mixture.actuators.is_continuous:
+        if any((rule.votes < 0).any() for rule in rules):
+            sentences.append("If the weights sum to less than zero, the action is the limit furthest from that mean.")
+        closeness = f"miss the policy's action by {error:.1%} of its range, on average over"
+    else:
+        closeness = f"give the policy's action in {np.floor(100 * (1 - error) + 1e-9):.0f}% of"
+    return ["", *_filled(" ".join([*sentences, f"As printed, the rules {closeness} {_states_in_words(examples)}."]))]
+
+
+def _summary(mixture: PlainMixture, examples: Examples) -> list[str]:
+    size = f"{counted(mixture.n_components, 'Gaussian')} over {counted(len(measurements_of(mixture)), 'measurement')}"
+    advice = "sb3_sgmm.distill(policy, env, max_components=6), or 'sb3-sgmm distill', makes a policy small enough to read."
+    rows = _action_rows(mixture, examples)
+    more = [f"and {len(rows) - _N_ACTIONS - 1} more"] * (len(rows) > _N_ACTIONS + 1)
+    return [
+        *_filled(f"{size} do not fit on a screen as rules. {advice}"),
+        "",
+        f"What it does in {_states_in_words(examples)}{', were all actions allowed' * mixture.use_masking}:",
+        aligned(rows[: _N_ACTIONS + 1]),
+        *more,
+        "",
+        "What it uses, found by shuffling one measurement among those states:",
+        str(Importance(mixture, examples.states)),
+    ]
+
+
+def _action_rows(mixture: PlainMixture, examples: Examples) -> list[list[str]]:
+    outputs, names = examples.activations @ mixture.weights, mixture.action_names
+    if not mixture.actuators.is_continuous:
+        shares = np.bincount(mixture.actuators.best_columns(outputs).ravel(), minlength=len(names)) / len(outputs)
+        return [["action", "taken"], *([names[each], f"{shares[each]:.0%}"] for each in np.argsort(-shares, kind="stable"))]
+    levels = np.quantile(settings(mixture, examples.states), [0, 0.5, 1], axis=0).T
+    saturated = (np.abs(box_of(mixture).best_scaled(outputs)) == 1).mean(axis=0)
+    rows = [
+        [split_unit(name)[0], *(setting(mixture, index, level) for level in levels[index]), f"{saturated[index]:.0%}"]
+        for index, name in enumerate(names)
+    ]
+    return [["actuator", "lowest", "median", "highest", "saturated"], *rows]

@@ -1,0 +1,62 @@
+"""States that occur, to compare a decision with and to try the whole policy on."""
+
+import numpy as np
+
+from sb3_sgmm.explain.measurements import measurements_of, seen_ranges, switch_axes, whole_axes
+from sb3_sgmm.portable.plain import PlainMixture
+
+_N_DRAWN = 256
+_MOST_NUMBERS = 2**20
+#: Another category is as far away as this many standard deviations of a number. So is the other side of a fair flag.
+_CATEGORY_DISTANCE = 2.0
+
+
+class Examples:
+    """
+    The states of training that a mixture keeps. For a file that has none, states drawn to fit its summary of them.
+
+    :ivar states: Shape (n, D)
+    :ivar are_real: Whether training met them
+    :ivar deviations: Shape (D,): the standard deviation of each axis
+    """
+
+    def __init__(self, mixture: PlainMixture) -> None:
+        self._measurements, self.are_real = measurements_of(mixture), True
+        is_one_category = self._measurements[-1].entry == 0 and self._measurements[0].first is not None
+        if is_one_category and mixture.visits is not None and mixture.n_axes**2 <= _MOST_NUMBERS:
+            # The summary names every state that training met.
+            self.states = np.eye(mixture.n_axes)[mixture.visits.high > 0]
+        elif mixture.examples is not None:
+            self.states = mixture.examples
+        else:
+            self.states, self.are_real = _drawn_states(mixture), False
+        self.deviations = (self.states - self.states[0]).std(axis=0)
+        self.activations = mixture.activations(mixture.exponents(self.states))
+        self._categories = [(each, each.readings(self.states)) for each in self._measurements if each.first is not None]
+        self._numbers = [each.axes.start for each in self._measurements if each.first is None]
+
+    def contrast(self, state: np.ndarray, weights: np.ndarray) -> int:
+        """The nearest state at which ``activations @ weights`` is negative, or failing that is lowest."""
+        margins = self.activations @ weights
+        deviations = np.where(self.deviations > 0, self.deviations, np.inf)[self._numbers]
+        with np.errstate(over="ignore"):
+            distances = np.square((self.states - state)[:, self._numbers] / deviations).sum(axis=1)
+        for each, readings in self._categories:
+            distances += _CATEGORY_DISTANCE**2 * (readings != each.readings(state[None]))
+        # Among states as near as each other, as categories are, the clearest contrast is taken.
+        return int(np.lexsort((margins, distances, np.maximum(margins, 0), margins >= 0))[0])
+
+
+def _drawn_states(mixture: PlainMixture) -> np.ndarray:
+    """Each measurement on its own, within its range, with whole numbers whole and one category for each entry."""
+    random, visits, (low, high) = np.random.default_rng(0), mixture.visits, seen_ranges(mixture)
+    shape = (int(np.clip(_MOST_NUMBERS // mixture.n_axes, 1, _N_DRAWN)), mixture.n_axes)
+    mean, width = ((low + high) / 2, high - low) if visits is None else (visits.mean, visits.usual_high - visits.usual_low)
+    states = np.clip(mean + width / 5 * random.normal(size=shape), low, high)
+    flags = np.where(random.random(shape) < mean - low, high, low)
+    states = np.where(whole_axes(mixture), np.where(switch_axes(mixture), flags, states).round(), states)
+    for each in measurements_of(mixture):
+        if each.first is not None:
+            shares = mean[each.axes] / mean[each.axes].sum()
+            states[:, each.axes] = random.multinomial(1, shares, len(states))
+    return states

@@ -1,0 +1,79 @@
+"""A whole small policy as a picture: a row for each rule and a column for each measurement."""
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sb3_sgmm.explain import style
+from sb3_sgmm.explain.attributions import Importance
+from sb3_sgmm.explain.components import effect_names, effects
+from sb3_sgmm.explain.examples import Examples
+from sb3_sgmm.explain.measurements import Measurement, measurements_of, spelt, switch_axes
+from sb3_sgmm.explain.rules import is_tilted, relative_activations
+from sb3_sgmm.portable.plain import PlainMixture
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_COLUMNS = 10
+_MOST_CATEGORIES = 40
+#: A strength that stays above this share of its peak is drawn in grey: that measurement hardly matters to the rule.
+_FLAT = 0.8
+_WIDTH, _HEIGHT = 0.8, 0.8
+
+
+def plot_rules(mixture: PlainMixture, ax: "Axes | None" = None) -> "Axes":
+    """Draw each rule's strength along each measurement, through the state of training in which it has the most sway."""
+    ax, examples, measurements = style.axes_or_new(ax), Examples(mixture), measurements_of(mixture)
+    shown = [measurements[index] for index in sorted(Importance(mixture, examples.states).ranking[:_MOST_COLUMNS])]
+    anchors = examples.states[(relative_activations(mixture, examples.activations) * examples.activations).argmax(axis=0)]
+    affected, _ = effects(mixture)
+    for column, each in enumerate(shown):
+        is_switch = switch_axes(mixture)[each.axes.start]
+        for row, anchor in enumerate(anchors):
+            line = _along(each, anchor, examples.states, is_switch)
+            exponents = mixture.exponents(line)[:, row]
+            strengths = np.exp(exponents.min() - exponents)
+            colour = "0.8" if strengths.min() > _FLAT else style.colour(affected[row])
+            left, floor = column - _WIDTH / 2, -row - _HEIGHT / 2
+            if is_switch:
+                step = _WIDTH / len(line)
+                ax.bar(left + step * (np.arange(len(line)) + 0.5), _HEIGHT * strengths, 0.7 * step, floor, color=colour)
+            else:
+                ax.fill_between(
+                    left + np.linspace(0, _WIDTH, len(line)), floor, floor + _HEIGHT * strengths, color=colour, lw=0
+                )
+            ax.plot([left, left + _WIDTH], [floor, floor], color="0.3", lw=0.6)
+        ends = [each.value(state) for state in line[[0, -1]]]
+        for end, place, side in zip(ends, (left, left + _WIDTH), ("left", "right"), strict=True):
+            text = textwrap.shorten(spelt(each, end, ends[1] - ends[0], 2), 12, placeholder="...")
+            ax.annotate(
+                text, (place, floor), (0, -3), textcoords="offset points", ha=side, va="top", size="small", **style.LITERAL
+            )
+    labels = [f"Rule {row}\n{textwrap.fill(name, 28)}" for row, name in enumerate(effect_names(mixture))]
+    ax.set_yticks(-np.arange(len(labels)), labels, **style.LITERAL)
+    ax.set_xticks(range(len(shown)), [textwrap.fill(each.name, 13) for each in shown], **style.LITERAL)
+    ax.set(xlim=(-0.5, len(shown) - 0.5), ylim=(0.2 - len(labels), 0.5), frame_on=False)
+    ax.tick_params(length=0, labeltop=True, labelbottom=False)
+    notes = ["Grey: it hardly matters to that rule."]
+    notes += ["The Gaussians are tilted, so each bell moves with the other measurements."] * is_tilted(mixture)
+    notes += [f"The {len(measurements) - len(shown)} least used are left out."] * (len(shown) < len(measurements))
+    ax.set_xlabel(" ".join(notes), size="small")
+    ax.set_title("The whole policy: each rule's strength along each measurement")
+    return ax
+
+
+def _along(measurement: Measurement, anchor: np.ndarray, states: np.ndarray, is_switch: bool) -> np.ndarray:
+    """States that differ from the anchor in this measurement alone, over its usual range."""
+    if measurement.first is None:
+        low, high = np.quantile(measurement.readings(states), [0, 1] if is_switch else [0.01, 0.99])
+        line = np.tile(anchor, (2 if is_switch else 60, 1))
+        line[:, measurement.axes.start] = np.linspace(low, high, len(line))
+        return line
+    present = measurement.axes.start + anchor[measurement.axes].argmax()
+    hot = np.sort([present, *measurement.relatives(anchor)])[:_MOST_CATEGORIES]
+    line = np.tile(anchor, (len(hot), 1))
+    line[:, measurement.axes] = 0.0
+    line[np.arange(len(hot)), hot] = 1.0
+    return line
