@@ -26,6 +26,7 @@ from sb3_sgmm.model.projection import Projection, choose_axes
 from sb3_sgmm.model.scaling import Scaling, added_since_format_1
 from sb3_sgmm.model.visited import Visited
 from sb3_sgmm.q_network import MixtureQNetwork
+from sb3_sgmm.updates.kernels.acting import best_in_box
 
 DEFAULT_COMPONENTS = 64
 #: A feature extractor's learning rate, as a share of the policy's.
@@ -176,9 +177,14 @@ class SGMMQPolicy(BasePolicy):
         action_masks: np.ndarray | None = None,
     ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
         """The best action that ``action_masks`` allow, for one observation or for a batch, and ``state`` unchanged."""
-        q_values = self.q_values(observation)
-        masks = None if action_masks is None else self.actuators.checked_masks(action_masks, q_values.shape)
-        return self.actuators.greedy(q_values, masks), state
+        q_values, actuators = self.q_values(observation), self.actuators
+        masks = None if action_masks is None else actuators.checked_masks(action_masks, q_values.shape)
+        if not isinstance(actuators, BoxActuators):
+            return actuators.greedy(q_values, masks), state
+        rows = np.ascontiguousarray(q_values, np.float64).reshape(-1, actuators.n_columns)
+        actions = np.empty((len(rows), len(actuators.counts)))
+        best_in_box(actuators.limits, actuators.is_whole, actions, rows)
+        return actions.astype(actuators.dtype).reshape(q_values.shape[:-1] + actuators.shape), state
 
     def q_values(self, observation: Observation) -> np.ndarray:
         """Q-values in the user's units: (A,) for one observation, (N, A) for a batch."""

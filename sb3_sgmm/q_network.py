@@ -84,6 +84,10 @@ class MixtureQNetwork(nn.Module):
     def _is_plain_array(self) -> bool:
         return self.features_extractor is None and self.layout[0].key is None
 
+    def _takes_entries(self) -> bool:
+        """Whether an observation's entries are its features as they are."""
+        return self._is_plain_array and (not self.layout[0].categories or self._modules.get("projection") is not None)
+
     def category_table(self) -> np.ndarray:
         """For each categorical feature: its first value, its number of values, and the first one's row of the projection."""
         if self.projection is None or self.features_extractor is not None:
@@ -124,7 +128,7 @@ class MixtureQNetwork(nn.Module):
 
     def features(self, observations: Any) -> np.ndarray:
         """The float64 features of a batch of observations, one row each."""
-        if self._is_plain_array and (not self.layout[0].categories or self._modules.get("projection") is not None):
+        if self._takes_entries():
             features = np.ascontiguousarray(observations, np.float64)
             return features if features.ndim == 2 else features.reshape(len(features), self.layout[0].n_entries)
         if self.features_extractor is not None:
@@ -144,7 +148,12 @@ class MixtureQNetwork(nn.Module):
 
     def q_values(self, observations: Any) -> np.ndarray:
         """(N, A) float64 Q-values. On a CPU they come from one kernel, whichever stepper trains."""
-        if self._packed is not None or (CAN_COMPILE and self.mixture.means.is_cpu):
+        packed = self._packed
+        # Acting on one observation whose entries are the features needs nothing prepared. A fault goes the long way.
+        if packed is not None and self._takes_entries() and len(observations) == 1 and packed.is_current():
+            if (q_values := packed.one_row(observations)) is not None:
+                return q_values
+        if packed is not None or (CAN_COMPILE and self.mixture.means.is_cpu):
             try:
                 return self.packed().q_values(self.features(observations))
             except ValueError:

@@ -8,6 +8,7 @@ from stable_baselines3.common.noise import ActionNoise
 
 from sb3_sgmm._moved import retired_names
 from sb3_sgmm.model.actions import Actuators, BoxActuators
+from sb3_sgmm.updates.kernels.acting import add_noise
 
 #: The spread of the default noise on a scaled action, which runs from -1 to 1.
 NOISE = 0.2
@@ -22,11 +23,15 @@ class Explorer:
         self.actuators = actuators
         #: For each environment, its last action as the buffer will hold it if that was greedy, and else another value.
         self.greedy_actions: list[Any] | None = None
-        #: For each environment that is holding an action: the scaled action, and for how many more steps.
+        #: For each environment that is holding an action: the action, and for how many more steps.
         self._held: dict[int, tuple[np.ndarray, int]] = {}
 
     def random_action(self, space: spaces.Space, masks: np.ndarray | None, index: int) -> Any:
-        return space.sample() if masks is None else self.actuators.random(masks[index])
+        actuators = self.actuators
+        if isinstance(actuators, BoxActuators) and not actuators.is_whole:  # Several times faster than Box.sample.
+            entries = actuators.limits[0] + 2 * actuators.half_ranges * np.random.random(len(actuators.counts))
+            return entries.astype(actuators.dtype).reshape(actuators.shape)
+        return space.sample() if masks is None else actuators.random(masks[index])
 
     def explore(self, actions: np.ndarray, epsilon: float, space: spaces.Space, masks: Any) -> None:
         """Toss a coin for each action, and replace it in place with a random one that its mask allows."""
@@ -48,27 +53,22 @@ class Explorer:
         :param holds: Whether a random action is held for a while, as in Dabney et al. (2021)
         """
         actuators: BoxActuators = self.actuators  # type: ignore[assignment]
-        greedy, scaled = self.greedy_actions, actuators.scale(actions)
+        greedy, entries = self.greedy_actions, actions.reshape(len(actions), -1).astype(np.float64)
         are_greedy = [greedy is not None and action == greedy[index] for index, action in enumerate(actions.tolist())]
         for index, is_greedy in enumerate(are_greedy):
             if index in self._held:
-                scaled[index], n_left = self._held.pop(index)
+                entries[index], n_left = self._held.pop(index)
                 are_greedy[index] = False
             else:
                 n_left = min(np.random.zipf(2), LONGEST_HOLD) if holds and not is_greedy else 0
             if n_left > 1:
-                self._held[index] = scaled[index].copy(), n_left - 1
-        scaled += NOISE * np.random.standard_normal(scaled.shape) if noise is None else _drawn(noise, scaled.shape)
-        scaled = np.minimum(np.maximum(scaled, -actuators.reaches), actuators.reaches)
-        actions = actuators.unscale(scaled)
-        if actuators.is_whole:
-            scaled = actuators.scale(actions)
+                self._held[index] = entries[index].copy(), n_left - 1
+        scaled = np.random.normal(0.0, NOISE, entries.shape) if noise is None else _drawn(noise, entries.shape)
+        add_noise(actuators.limits, actuators.is_whole, entries, scaled)
         scaled = scaled.reshape(actions.shape)
         # Noise does not count as exploring: no step is without it.
-        self.greedy_actions = [
-            action if is_greedy else None for action, is_greedy in zip(scaled.tolist(), are_greedy, strict=True)
-        ]
-        return actions, scaled
+        self.greedy_actions = [action if are_greedy[index] else None for index, action in enumerate(scaled.tolist())]
+        return entries.astype(actuators.dtype).reshape(actions.shape), scaled
 
     def let_go(self, dones: np.ndarray | None = None) -> None:
         """Stop holding actions in the environments whose episodes have ended, or in all."""
@@ -77,11 +77,11 @@ class Explorer:
 
 
 def _drawn(noise: ActionNoise, shape: tuple[int, ...]) -> np.ndarray:
-    """A draw that broadcasts to (environments, actuators)."""
+    """A draw of shape (environments, actuators)."""
     draw = np.asarray(noise(), np.float64)
     draw = draw.reshape(shape[0], -1) if draw.size % shape[0] == 0 else draw.reshape(1, -1)
     if draw.shape[1] not in (1, shape[1]) or not np.isfinite(draw).all():
         raise ValueError(
             f"action_noise must give a finite number for each of the {shape[1]} actuators, but gave {draw.ravel()}."
         )
-    return draw
+    return np.broadcast_to(draw, shape).copy()

@@ -19,7 +19,7 @@ from sb3_sgmm.training import reward_statistics, schedules
 MIN_SPREAD = 0.5
 #: The least that a square one may scale any direction by. That also keeps it invertible, so that it folds away.
 MIN_STRETCH = 0.1
-UPDATES_BETWEEN_SPREADS = 25
+UPDATES_BETWEEN_SPREADS, UPDATES_BETWEEN_STRETCHES = 25, 100
 N_PROBES = 128
 
 
@@ -70,10 +70,12 @@ class SpreadGuard:
 
     def after_update(self, policy: SGMMQPolicy) -> None:
         self._n_updates += 1
-        if self._n_updates % UPDATES_BETWEEN_SPREADS or (projection := policy.q_net.projection) is None:
+        if self._n_updates % UPDATES_BETWEEN_SPREADS:
             return
-        if projection.is_square and self.rate_share > 0:
-            keep_invertible(projection)
-        elif self._probes is not None:
+        if self._probes is not None:
             with single_threaded():
                 keep_spread(policy, self._probes)
+        elif self._n_updates % UPDATES_BETWEEN_STRETCHES == 0 and self.rate_share > 0:
+            projection = policy.q_net.projection
+            if projection is not None and projection.is_square:
+                keep_invertible(projection)

@@ -108,9 +108,10 @@ class PackedMixture:
             raise ValueError(NOT_FINITE)
         return q_values
 
-    def one_row(self, features: np.ndarray) -> np.ndarray:
-        """:meth:`q_values` of features known to be one valid row, in an array that the next call overwrites."""
+    def one_row(self, features: np.ndarray) -> np.ndarray | None:
+        """:meth:`q_values` of one row of features, or None if they are not a valid one."""
         q_values, row = self._row
+        if type(features) is not np.ndarray or features.size != self.n_inputs:
+            return None
         row[0] = features.ravel()
-        self._predict_row()
-        return q_values
+        return q_values.copy() if self._predict_row() else None

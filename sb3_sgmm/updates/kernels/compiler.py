@@ -38,6 +38,11 @@ def formula(function: Callable[..., Any]) -> Any:
     return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """A formula that runs once for each state, where passing its arrays would cost more than its work does."""
+    return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+
+
 class _ForgivingCache(FunctionCache):
     """A cache that is damaged or cannot be written only costs the time to compile."""
 

@@ -3,7 +3,7 @@
 from numpy import ndarray
 
 from sb3_sgmm.updates.kernels.algebra import non_negative
-from sb3_sgmm.updates.kernels.compiler import entry_point, formula
+from sb3_sgmm.updates.kernels.compiler import entry_point, formula, inlined
 
 
 @formula
@@ -22,7 +22,7 @@ def gather_pair(outs: tuple[ndarray, ndarray], sources: tuple[ndarray, ndarray],
     copy_rows(outs[1], sources[1], rows[1], next_offset)
 
 
-@formula
+@inlined
 def follows_on(seams: tuple[tuple[ndarray, ndarray], ...], row: int, following: int) -> bool:
     """Whether one step starts where the other ended. A reset, or a change of the buffer, breaks that."""
     differs = False

@@ -7,7 +7,7 @@ from numpy import ndarray
 from sb3_sgmm.model.scaling import MAX_STATE
 from sb3_sgmm.updates.kernels.algebra import combine, non_negative
 from sb3_sgmm.updates.kernels.arrays import NEGLIGIBLE, Inputs, Workspace
-from sb3_sgmm.updates.kernels.compiler import formula
+from sb3_sgmm.updates.kernels.compiler import formula, inlined
 from sb3_sgmm.updates.kernels.simd import LANES, flush, lanes, store_transposed, total, zero
 
 
@@ -18,14 +18,14 @@ def standardize(value: float, center: float, inverse_scale: float) -> float:
     return MAX_STATE if state > MAX_STATE else -MAX_STATE if state < -MAX_STATE else state
 
 
-@formula
+@inlined
 def category_row(value: float, categories: ndarray, entry: int) -> int:
     """The projection's row for a categorical value, or -1 if there is no such value."""
     place = value - categories[entry, 0]
     return categories[entry, 2] + int(place) if 0 <= place < categories[entry, 1] and place == int(place) else -1
 
 
-@formula
+@inlined
 def load_numbers(out: ndarray, column: int, features: ndarray, state: int, inputs: Inputs) -> bool:
     """Write one state's standardised numbers down a column. Return whether all were finite."""
     center, inverse_scale, finite = inputs.center, inputs.inverse_scale, True
@@ -36,7 +36,7 @@ def load_numbers(out: ndarray, column: int, features: ndarray, state: int, input
     return finite
 
 
-@formula
+@inlined
 def add_categories(out: ndarray, column: int, features: ndarray, state: int, inputs: Inputs) -> bool:
     """Add the projection's rows for one state's categories to a column. Return whether all of them exist."""
     for entry in range(len(inputs.categories)):
@@ -64,7 +64,7 @@ def load_tile(states: ndarray, first_column: int, numbers: ndarray, features: nd
     return valid
 
 
-@formula
+@inlined
 def add_block_monomial_gradient(block: int, n_live: int, work: Workspace) -> None:
     """The exponent is linear in the monomials, so a block adds -sum_k c_k coefficients_k to their gradient."""
     tile, part = lanes(work.tile, 0), lanes(work.monomial_part, 0)

@@ -7,7 +7,7 @@ from numpy import ndarray
 from sb3_sgmm.model.actions import MAX_SCALED_ACTION
 from sb3_sgmm.updates.kernels.arrays import Inputs, Parameters, Workspace
 from sb3_sgmm.updates.kernels.backward import backpropagate
-from sb3_sgmm.updates.kernels.compiler import entry_point, formula
+from sb3_sgmm.updates.kernels.compiler import entry_point, formula, inlined
 from sb3_sgmm.updates.kernels.forward import batch_q_values, fill_monomials
 from sb3_sgmm.updates.kernels.inputs import load_tile, projection_gradient
 from sb3_sgmm.updates.kernels.simd import LANES, lanes, total, zero
@@ -32,7 +32,7 @@ def load_states(work: Workspace, first: int, features: ndarray, inputs: Inputs) 
     return valid
 
 
-@formula
+@inlined
 def best_action(q_values: ndarray, column: int, start: int, stop: int, masks: ndarray, state: int) -> int:
     """The best allowed action from ``start`` to ``stop``, or -1 if none is allowed."""
     best, best_value = -1, -math.inf
@@ -42,14 +42,14 @@ def best_action(q_values: ndarray, column: int, start: int, stop: int, masks: nd
     return best
 
 
-@formula
+@inlined
 def parabola_value(q_values: ndarray, column: int, first: int, action: float) -> float:
     """The Q of a continuous actuator, whose three rows start at ``first``, at a scaled action."""
     low, middle, high = 0.0 + q_values[first, column], 0.0 + q_values[first + 1, column], 0.0 + q_values[first + 2, column]
     return middle + action * (0.5 * (high - low) - action * (middle - 0.5 * (high + low)))
 
 
-@formula
+@inlined
 def parabola_peak(q_values: ndarray, column: int, first: int) -> float:
     """The best scaled action, as ``BoxActuators.best_scaled`` finds it."""
     low, middle, high = 0.0 + q_values[first, column], 0.0 + q_values[first + 1, column], 0.0 + q_values[first + 2, column]
@@ -59,7 +59,7 @@ def parabola_peak(q_values: ndarray, column: int, first: int) -> float:
     return 1.0 if slope > 0 else -1.0 if slope < 0 or curvature < 0 else 0.0
 
 
-@formula
+@inlined
 def head_value(q_values: ndarray, column: int, heads: Heads, head: int, masks: ndarray, state: int) -> float:
     """One actuator's best allowed Q, or minus infinity if it has no choice."""
     bounds, reaches = heads
@@ -69,7 +69,7 @@ def head_value(q_values: ndarray, column: int, heads: Heads, head: int, masks: n
     return -math.inf if best < 0 else 0.0 + q_values[best, column]
 
 
-@formula
+@inlined
 def best_value(q_values: ndarray, column: int, heads: Heads, masks: ndarray, state: int) -> tuple[float, bool]:
     """The mean over the actuators of the best allowed Q, and whether each had a choice."""
     value, n_heads = 0.0, len(heads[0]) - 1
@@ -78,7 +78,7 @@ def best_value(q_values: ndarray, column: int, heads: Heads, masks: ndarray, sta
     return (0.0, False) if value == -math.inf else (value / n_heads, True)
 
 
-@formula
+@inlined
 def taken_value_and_gap(q_values: ndarray, state: int, heads: Heads, actions: ndarray, masks: ndarray) -> tuple[float, float]:
     """Q of the action taken, and how far it lies below the best allowed one."""
     (bounds, reaches), taken, gap = heads, 0.0, 0.0
@@ -90,7 +90,7 @@ def taken_value_and_gap(q_values: ndarray, state: int, heads: Heads, actions: nd
     return taken / (len(bounds) - 1), gap / (len(bounds) - 1)
 
 
-@formula
+@inlined
 def spread_slope(q_gradient: ndarray, state: int, slope: float, heads: Heads, actions: ndarray) -> None:
     """Give each column its part of the ``slope`` of the loss in each actuator's Q."""
     bounds, reaches = heads
@@ -106,7 +106,7 @@ def spread_slope(q_gradient: ndarray, state: int, slope: float, heads: Heads, ac
             q_gradient[state, int(action)] = slope
 
 
-@formula
+@inlined
 def huber(error: float, delta: float) -> tuple[float, float]:
     """A loss that is error^2 up to ``delta`` and linear beyond, and its slope."""
     clipped = delta if error > delta else -delta if error < -delta else error
