@@ -33,3 +33,23 @@ def good_share(rewards: np.ndarray, discounts: np.ndarray) -> float:
     if usual > 0:
         return float(np.ptp(rewards) > 0 or not discounts.all())
     return float(np.mean((rewards > usual) | ((discounts == 0) & (rewards == usual) & (usual < 0))))
+
+
+def without_effort(rewards: np.ndarray, actions: np.ndarray) -> np.ndarray | None:
+    """
+    One-step rewards as if continuous actions were free, or None unless the action alone decides nearly all of them.
+
+    A task that charges for effort and pays at a distant goal is a sparse one, though no two of its rewards are equal.
+    """
+    terms = np.hstack([np.ones((len(actions), 1)), actions, actions**2, np.abs(actions)])
+    low, high = np.quantile(rewards, [RARE, 1 - RARE])
+    is_usual = (low <= rewards) & (rewards <= high)
+    if is_usual.sum() < 10 * terms.shape[1]:
+        return None
+    efforts = terms @ np.linalg.lstsq(terms[is_usual], rewards[is_usual])[0]
+    rest, tolerance = rewards - efforts, RARE * (high - low) + 1e-6 * abs(high)
+    is_explained = np.abs(rest) <= tolerance
+    if is_explained.mean() < 1 - 2 * RARE:
+        return None
+    idle = efforts.max()
+    return np.where(is_explained, 0.0, rest) + (idle if abs(idle) > tolerance else 0.0)

@@ -199,6 +199,18 @@ class Upkeep:
         check_transitions(batch, model.policy.actuators)
         return batch
 
+    def _outcomes(self, survey: AnyBatch) -> tuple[np.ndarray, np.ndarray]:
+        """The rewards and discounts by which the task and the agent's skill are judged."""
+        buffer = self.model.replay_buffer
+        assert buffer is not None
+        if self.model.policy.actuators.is_continuous and self.informed_at == math.inf:
+            rows = (buffer.pos - 1 - np.arange(min(buffer.size(), SURVEY_SIZE))) % buffer.buffer_size
+            actions = buffer.actions[rows].reshape(-1, buffer.action_dim).astype(np.float64)
+            rewards = reward_statistics.without_effort(buffer.rewards[rows].ravel().astype(np.float64), actions)
+            if rewards is not None:
+                return rewards, 1 - (buffer.dones[rows] * (1 - buffer.timeouts[rows])).ravel()
+        return survey.rewards, survey.discounts
+
     def _calibrate(self, step: int) -> bool:
         model, scaling, survey = self.model, self.model.policy.q_net.scaling, self._survey()
         assert model.replay_buffer is not None
@@ -213,9 +225,10 @@ class Upkeep:
         if model.policy.q_net.features_extractor is None:
             calibration.record_visits(model.policy, survey)
             model._examples = pick_examples(model.policy.q_net.layout, survey.observations)
+        outcomes = self._outcomes(survey)
         if model.scale_rewards and (restart or n_used == 0):
             scaling.value_offset.fill_(
-                reward_statistics.optimism(survey.rewards, survey.discounts) * calibration.TYPICAL_VALUE
+                reward_statistics.optimism(*outcomes) * calibration.TYPICAL_VALUE
             )
         n_used = n_states if restart or not model.scale_observations else n_used
         scaling.n_calibration_states.fill_(n_used)
@@ -225,7 +238,7 @@ class Upkeep:
             if model.scale_rewards:
                 calibration.follow_values(model.policy, value)
             scaling.reward_size.fill_(calibration.typical_reward(survey.rewards) or value)
-        good_share = reward_statistics.good_share(survey.rewards, survey.discounts)
+        good_share = reward_statistics.good_share(*outcomes)
         if good_share >= reward_statistics.LUCK:
             scaling.informed_at.clamp_(max=step)
         self.informed_at = scaling.informed_at.item()
