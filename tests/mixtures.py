@@ -70,7 +70,8 @@ def random_mixture(n_components=5, n_axes=4, n_actions=2, offset=0.0, scale=1.0,
 def student(n_components, axis_aligned=False):
     """Of the lander's size, with Gaussians so wide that a decision needs every exponential."""
     full = random_mixture(n_components, 8, 4)
-    return PlainMixture(full.means, full.whiteners * (np.eye(8) if axis_aligned else 1), full.weights, preferences=True)
+    weights = full.weights + 100 * np.eye(4)[np.arange(n_components) % 4]
+    return PlainMixture(full.means, full.whiteners * (np.eye(8) if axis_aligned else 1), weights, preferences=True)
 
 
 def random_states(mixture, count, offset=0.0, scale=1.0):

@@ -72,7 +72,7 @@ def action_limits(actuators: BoxActuators) -> np.ndarray:
     low, high = actuators.limits
     nearest = actuators.limits.astype(np.float32)
     is_outside = np.array([nearest[0] < low, nearest[1] > high])
-    inwards = np.where(is_outside, np.nextafter(nearest, np.float32([[np.inf], [-np.inf]])), nearest)
+    inwards = np.where(is_outside, np.nextafter(nearest, np.array([[np.inf], [-np.inf]], np.float32)), nearest)
     steps = np.spacing(np.abs(nearest).max(axis=0))
     is_coarse = (high > low) & (steps > 1e-4 * (high - low)) & ((steps > 1) | (not actuators.is_whole))
     if is_coarse.any() and not np.can_cast(actuators.dtype, np.float32):

@@ -77,7 +77,7 @@ def parse_json(content: bytes, path: str) -> PlainMixture:
         raise ValueError(f"{path} is not JSON ({error}). Write one with model.export('policy.json').") from error
     if not isinstance(fields, dict) or fields.get("format") != _FORMAT:
         raise ValueError(f'{path} is not an exported policy: it lacks "format": "{_FORMAT}".')
-    version = fields.get("version")
+    version: Any = fields.get("version")
     if type(version) not in (int, float) or not version >= 1 or version % 1:
         raise ValueError(
             f'{path} is damaged: its "version" must be a whole number from 1, without quotes, not {json.dumps(version):.40}. '

@@ -10,7 +10,7 @@ from sb3_sgmm.model.observations import Part
 if TYPE_CHECKING:
     from sb3_sgmm.portable.plain import PlainMixture
 
-#: Of the largest output. Rounding is usually a hundred times less.
+#: Of the largest output. Rounding is usually a thousand times less.
 TOLERANCE = 1e-3
 _N_PROBES = 128
 _EPS = float(np.finfo(np.float32).eps)

@@ -1,9 +1,12 @@
 """Run an export as its users would."""
 
 import ctypes
+import os
+import shutil
 import subprocess
 
 import numpy as np
+import pytest
 
 from sb3_sgmm.export import load_json
 from tests.optional import onnxruntime
@@ -58,3 +61,10 @@ def runner(path, action_shape=()):
 def exported(mixture, path):
     mixture.export(path)
     return runner(path, mixture.actuators.action_shape)
+
+
+def require_tools(*tools):
+    """Skip the test without these programs or folders, except in CI."""
+    missing = [tool for tool in map(str, tools) if not (shutil.which(tool) or os.path.isdir(tool))]
+    if missing:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {', '.join(missing)}: see docs/install.md")

@@ -1,0 +1,1 @@
+"""What an exported C header costs, on this computer and on emulated microcontrollers."""

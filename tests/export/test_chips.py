@@ -1,0 +1,160 @@
+"""The C header on emulated microcontrollers."""
+
+import re
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from gymnasium import spaces
+
+from sb3_sgmm.benchmark.chip import cortex
+from sb3_sgmm.benchmark.chip.harness import WARNINGS, count_agreeing, write_sources
+from sb3_sgmm.cli import c_policy
+from sb3_sgmm.model.actions import Actuators
+from sb3_sgmm.portable.plain import PlainMixture
+from tests.export.running import require_tools
+from tests.mixtures import BOXES, cartpole_model, cartpole_states, random_mixture, random_states, student
+
+M0, M4F = cortex.CHIPS["cortex-m0"], cortex.CHIPS["cortex-m4f"]
+ARDUINO = Path("/usr/share/arduino/hardware/arduino/avr")
+UNO = ["-mmcu=atmega328p", "-DF_CPU=16000000L", "-Os", "-ffunction-sections", "-fdata-sections", "-Wl,--gc-sections"]
+
+
+def policy(name):
+    """A mixture, and float32 states at which its actions vary."""
+    if name == "trained":
+        return PlainMixture.from_model(cartpole_model()), cartpole_states(100)
+    if "student" in name:
+        mixture = student(4, axis_aligned="aligned" in name)
+    else:
+        actuators = Actuators.from_space(BOXES.get(name, spaces.MultiDiscrete([2, 3], start=[-1, 7])))
+        projection = np.random.default_rng(0).normal(size=(4, 9)) / 3
+        mixture = random_mixture(
+            n_actions=actuators.n_columns, actuators=actuators, projection=projection, clip=[[-2] * 9, [2] * 9]
+        )
+        mixture.offset = 50.0
+    return mixture, random_states(mixture, 100)
+
+
+def assert_decides_as_python(mixture, states, actions):
+    assert count_agreeing(mixture, states, actions) == len(states)
+    assert count_agreeing(mixture, states, actions[::-1]) < len(states)
+
+
+POLICIES = ["trained", "student", "aligned student", "several actuators", "asymmetric", "whole numbers"]
+
+
+@pytest.mark.parametrize("chip", cortex.CHIPS)
+@pytest.mark.parametrize("name", POLICIES)
+def test_a_cortex_decides_as_python_does(tmp_path, chip, name):
+    require_tools(*cortex.TOOLS)
+    mixture, states = policy(name)
+    cost = cortex.measure_on_chip(mixture, states, tmp_path, cortex.CHIPS[chip], ["-O2", "-Wdouble-promotion"])
+    assert_decides_as_python(mixture, states, cost.actions)
+    assert cost.flash > 4 * mixture.n_parameters and cost.stack > 4 * mixture.n_actions and cost.static_ram == 0
+
+
+@pytest.mark.parametrize("chip", [M0, M4F], ids=cortex.CHIPS)
+def test_instructions_and_flash_count_what_a_decision_calls(tmp_path, chip):
+    require_tools(*cortex.TOOLS)
+    mixture, states = policy("whole numbers")
+    cost = cortex.measure_on_chip(mixture, states[:1], tmp_path, chip, ["-O2"])
+    # Logged one at a time, every instruction is a line that ends with its function's name. The option was renamed in 8.1.
+    has_old_name = "-singlestep" in subprocess.run([cortex.TOOLS[2], "-help"], capture_output=True, text=True).stdout
+    one_by_one = ["-singlestep"] if has_old_name else ["-accel", "tcg,one-insn-per-tb=on"]
+    subprocess.run([*cortex.emulator(chip), *one_by_one, "-d", "exec,nochain", "-D", "trace"], cwd=tmp_path, check=True)
+    functions = re.findall(r"(?m)^Trace .*\] (.*)$", (tmp_path / "trace").read_text())
+    decision = functions[functions.index("decide") :]
+    decision = decision[: decision.index("measure")]
+    assert abs(cost.instructions[0] - len(decision)) <= 2
+    assert "lrintf" in decision
+    assert b"lrintf" in (tmp_path / "alone.elf").read_bytes()
+
+
+def test_the_benchmark_finds_a_landers_student_small_on_the_m4f(tmp_path, capsys):
+    require_tools(*cortex.TOOLS)
+    student(4).export(tmp_path / "student.json")
+    c_policy.main([str(tmp_path / "student.json"), "--chip", "cortex-m4f"])
+    report = {label: int(number) for label, number in re.findall(r"(?m)^([^:]+): +(\d+)", capsys.readouterr().out)}
+    assert 4 * 192 < report["Flash"] < 2500
+    assert 192 < report["Instructions"] < 1500
+    assert report["Same action as in Python"] == 2000
+
+
+def test_the_benchmark_names_missing_tools_and_options_that_do_not_apply(tmp_path, monkeypatch):
+    with pytest.raises(ValueError, match="Leave them out with --chip"):
+        c_policy.main(["student.json", "--chip", "cortex-m0", "--cc", "clang"])
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(FileNotFoundError, match=r"needs arm-none-eabi-gcc.*apt-get install"):
+        c_policy.main(["student.json", "--chip", "cortex-m0"])
+
+
+def avr_sizes(program):
+    """Bytes of flash, and of RAM before the stack."""
+    text, data, bss = map(int, subprocess.check_output(["avr-size", program], text=True).splitlines()[1].split()[:3])
+    return text + data, data + bss
+
+
+AVR_SOURCE = """
+#include <avr/interrupt.h>
+#include <avr/pgmspace.h>
+#include <avr/sleep.h>
+#include "decide.h"
+
+static const float states[][N_OBS] PROGMEM = {%s};
+
+static void send(char letter) { loop_until_bit_is_set(UCSR0A, UDRE0); UDR0 = letter; }
+
+int main(void)
+{
+    UCSR0B = 1 << TXEN0;
+    for (unsigned row = 0; row < sizeof states / sizeof *states; ++row) {
+        float obs[N_OBS];
+        Action action[N_ACTUATORS];
+        memcpy_P(obs, states[row], sizeof obs);
+        decide(obs, action);
+        send('<');
+        for (unsigned digit = 0; digit < 2 * sizeof action; ++digit) {
+            const int value = ((unsigned char *)action)[digit / 2] >> (digit %% 2 ? 0 : 4) & 15;
+            send(value < 10 ? '0' + value : 'a' + value - 10);
+        }
+        send('>');
+        send('\\n');
+    }
+    cli(); /* simavr ends when the chip can never wake. */
+    sleep_mode();
+}
+"""
+
+
+@pytest.mark.parametrize("name", POLICIES[1:])
+def test_an_avr_decides_as_python_does_with_no_constant_in_ram(tmp_path, name):
+    require_tools("avr-gcc", "simavr")
+    mixture, states = policy(name)
+    states = states[:20]
+    write_sources(mixture, tmp_path)
+    (tmp_path / "main.c").write_text(AVR_SOURCE % ", ".join(f"{{{str(row)[1:-1]}}}" for row in states.tolist()))
+    subprocess.run(["avr-gcc", *UNO, *WARNINGS, "main.c", "decide.c", "-o", "main.elf", "-lm"], cwd=tmp_path, check=True)
+    assert avr_sizes(tmp_path / "main.elf")[1] == 0
+    command = ["simavr", "-m", "atmega328p", "-f", "16000000", tmp_path / "main.elf"]
+    output = subprocess.check_output(command, stderr=subprocess.STDOUT, text=True, timeout=120)
+    sent = bytes.fromhex("".join(re.findall("<([0-9a-f]+)>", output)))
+    actions = np.frombuffer(sent, "<f4" if mixture.actuators.is_continuous else "<i2").reshape(len(states), -1)
+    assert_decides_as_python(mixture, states, actions)
+
+
+def test_the_manuals_sketch_builds_for_an_arduino_uno(tmp_path):
+    require_tools("avr-gcc", "avr-g++", ARDUINO)
+    manual = (Path(__file__).parents[2] / "docs" / "export.md").read_text(encoding="utf-8")
+    (sketch,) = re.findall(r"```cpp\n(.*?)```", manual, flags=re.DOTALL)
+    (tmp_path / "sketch.cpp").write_text(f"#include <Arduino.h>\n{sketch}")
+    cartpole_model().export(tmp_path / "policy.h")
+    core = ARDUINO / "cores" / "arduino"
+    options = [*UNO, f"-I{core}", f"-I{ARDUINO / 'variants' / 'standard'}"]
+    subprocess.run(["avr-g++", *options, "-std=gnu++11", *WARNINGS[1:], "-c", "sketch.cpp"], cwd=tmp_path, check=True)
+    sources = [core / name for name in ("main.cpp", "hooks.c", "wiring.c", "wiring_analog.c", "wiring_digital.c")]
+    subprocess.run(["avr-gcc", *options, "sketch.o", *sources, "-o", "sketch.elf", "-lm"], cwd=tmp_path, check=True)
+    flash, ram = avr_sizes(tmp_path / "sketch.elf")
+    # The sketch's own two arrays and Arduino's clock take 35 bytes.
+    assert ram < 64 < 4 * cartpole_model().n_parameters < flash < 32_000
