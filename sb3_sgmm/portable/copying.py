@@ -7,12 +7,13 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from sb3_sgmm.model.observations import Part, bounds_of, layout_of
+from sb3_sgmm.model.observations import bounds_of, layout_of
 from sb3_sgmm.model.visited import Visits
 from sb3_sgmm.policies import SGMMQPolicy
 from sb3_sgmm.portable.agreement import probe_states, require_same_outputs, unflatten
 from sb3_sgmm.portable.grids import channel_last_keys, is_grid, with_channels_last
 from sb3_sgmm.portable.names import checked_names, env_id_of
+from sb3_sgmm.portable.normalizing import normalized, observation_statistics
 
 if TYPE_CHECKING:
     from sb3_sgmm.portable.plain import PlainMixture
@@ -44,7 +45,7 @@ def copy_mixture(kind: type["PlainMixture"], model: MixtureModel, vec_normalize:
     offset, summary = (scaling.value_offset * scaling.value_scale).item(), policy.visited.summary.cpu().numpy().copy()
     examples, clip = getattr(model, "_examples", None), None
     if vec_normalize is not None:
-        centre, scale, clip = _observation_statistics(vec_normalize, model_layout)
+        centre, scale, clip = observation_statistics(vec_normalize, model.observation_space)
         if projection is None:
             means, whiteners = centre + scale * means, whiteners / scale
         else:
@@ -83,38 +84,10 @@ def check_copy(mixture: "PlainMixture", model: MixtureModel, vec_normalize: VecN
     states = probe_states(mixture)
     parts = zip(layout_of(model.observation_space), mixture.layout, unflatten(mixture.layout, states), strict=True)
     by_key = {own.key: values if own.shape == given.shape else np.moveaxis(values, -1, 1) for own, given, values in parts}
-    observations: Any = by_key.get(None, by_key)
-    if vec_normalize is None:
-        q_values = model.q_values(observations)
-    else:
-        q_values = vec_normalize.unnormalize_reward(model.q_values(vec_normalize.normalize_obs(observations)))
+    if vec_normalize is not None:
+        by_key = normalized(vec_normalize, model.observation_space, by_key)
+    q_values = model.q_values(by_key.get(None, by_key))
+    if vec_normalize is not None:
+        q_values = vec_normalize.unnormalize_reward(q_values)
     complaint = "This model cannot be exported or explained: its mixture of Gaussians differs from the model"
     require_same_outputs(mixture, states, q_values, complaint, "Does a subclass or a hook change its Q-values?")
-
-
-def _observation_statistics(vec_normalize: VecNormalize, layout: Sequence[Part]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The centre, scale and raw clipping limits that ``vec_normalize`` applies to each axis."""
-    if not hasattr(vec_normalize, "normalize_obs"):
-        raise ValueError(
-            f"vec_normalize must be a VecNormalize, not a {type(vec_normalize).__name__}. "
-            "Pass model.get_vec_normalize_env(), or VecNormalize.load(path, env)."
-        )
-    running = vec_normalize.obs_rms if vec_normalize.norm_obs else {}
-    running = running if isinstance(running, dict) else {None: running}
-    found = {key: statistics.mean.shape for key, statistics in running.items()}
-    expected = {part.key: part.shape for part in layout if not part.categories}
-    if not found.items() <= expected.items():
-        raise ValueError(
-            f"The VecNormalize has statistics of shape {found.get(None, found)}, but the model takes "
-            f"{expected.get(None, expected)}. Give the one that this model was trained under."
-        )
-    blocks = []
-    for part in layout:
-        block = np.repeat([[0.0], [1.0], [np.inf]], part.width, axis=1)
-        if part.key in running:
-            block[0] = running[part.key].mean.ravel()
-            block[1] = np.sqrt(running[part.key].var.ravel() + vec_normalize.epsilon)
-            block[2] = vec_normalize.clip_obs
-        blocks.append(block)
-    centre, scale, reach = np.hstack(blocks)
-    return centre, scale, np.array([centre - reach * scale, centre + reach * scale])

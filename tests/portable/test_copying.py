@@ -1,16 +1,18 @@
 """A mixture that is copied out of a model is that model, whatever its columns and its projection."""
 
+from collections import namedtuple
+
 import numpy as np
 import pytest
 import torch as th
 from gymnasium import spaces
-from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize, VecTransposeImage
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize, VecTransposeImage
 
 from sb3_sgmm import SGMMQ
 from sb3_sgmm.export import load_json
 from sb3_sgmm.model import folding
 from sb3_sgmm.portable.plain import PlainMixture
-from tests.mixtures import RandomEnv, assert_same_q, batch_of, shaken_model
+from tests.mixtures import RandomEnv, assert_same_q, batch_of, shaken_model, train
 
 GRID = spaces.Box(0, 255, (3, 4, 2), np.uint8)
 
@@ -105,3 +107,47 @@ def test_a_grid_that_is_transposed_and_then_normalised():
     normalized = env.normalize_obs(channels_first(raw))
     assert_same_q(PlainMixture.from_model(model, env).q_values(raw), env.unnormalize_reward(model.q_values(normalized)))
     assert_same_q(PlainMixture.from_model(model).q_values(normalized), model.q_values(normalized))
+
+
+@pytest.mark.parametrize(
+    ("space", "order"),
+    [
+        (spaces.Box(np.float32([0, 40]), np.float32([1, 50])), None),
+        (spaces.Box(3, 5, (2, 2)), "last"),
+        (spaces.Dict(a=spaces.Box(3, 5, (2, 2)), b=spaces.Box(-9, 0, (1,))), "first"),
+    ],
+    ids=["vector", "table", "dictionary"],
+)
+def test_frames_that_are_stacked_after_vec_normalize_are_taken_raw(space, order):
+    def stacked(wrap):
+        env = VecFrameStack(wrap(DummyVecEnv([lambda: RandomEnv(space)])), 3, order)
+        env.seed(0)
+        env.reset()
+        return env, [env.step(np.array([0]))[0] for _ in range(3)][-1]
+
+    model = train(stacked(VecNormalize)[0], 130, learning_starts=100)
+    normalizer = model.get_vec_normalize_env()
+    normalizer.training = False
+    with pytest.warns(UserWarning, match="frames before an episode's start"):
+        mixture = PlainMixture.from_model(model, normalizer)
+    raw, seen = stacked(lambda env: env)[1], stacked(lambda _: normalizer)[1]
+    assert_same_q(mixture.q_values(raw), normalizer.unnormalize_reward(model.q_values(seen)))
+
+
+def test_statistics_of_half_the_size_are_not_taken_for_a_frames():
+    model = shaken_model(RandomEnv(spaces.Box(-1, 1, (4,))))[0]
+    with pytest.raises(ValueError, match=r"shape \(2,\), but the model takes \(4,\)"):
+        PlainMixture.from_model(model, VecNormalize(DummyVecEnv([lambda: RandomEnv(spaces.Box(0, 9, (2,)))])))
+
+
+def test_an_observation_may_come_in_any_form_that_the_model_takes():
+    model = shaken_model(RandomEnv(spaces.Tuple([spaces.Box(-1, 1, (2,)), spaces.Discrete(3), GRID])))[0]
+    mixture, parts = PlainMixture.from_model(model), (np.float32([0.5, -0.25]), 2, GRID.sample())
+    forms = [
+        namedtuple("Parts", "speed gear grid")(*parts),
+        [parts[0].tolist(), parts[1], parts[2].tolist()],
+        np.array(parts, dtype=object),
+        (parts[0].astype(object), *parts[1:]),
+    ]
+    for form in forms:
+        assert_same_q(mixture.q_values(form), model.q_values(parts))
