@@ -13,18 +13,21 @@ if TYPE_CHECKING:
 #: Of the largest output. Rounding is usually a thousand times less.
 TOLERANCE = 1e-3
 _N_PROBES = 128
+# Very wide observations get fewer probes, which keeps each array within this many numbers.
+_MOST_NUMBERS = 2**21
 _EPS = float(np.finfo(np.float32).eps)
 
 
 def probe_states(mixture: "PlainMixture") -> np.ndarray:
     """Flattened observations to compare at: some from training, some near each Gaussian, and some anywhere in range."""
     random, visits = np.random.default_rng(0), mixture.visits
+    count = min(_N_PROBES, 1 + _MOST_NUMBERS // mixture.n_axes)
     low, high = np.zeros((2, mixture.n_axes)) if visits is None else (visits.low, visits.high)
-    anywhere = random.uniform(low, high, (_N_PROBES, mixture.n_axes))
-    usual = anywhere if mixture.examples is None else random.choice(mixture.examples, _N_PROBES)
+    anywhere = random.uniform(low, high, (count, mixture.n_axes))
+    usual = anywhere if mixture.examples is None else random.choice(mixture.examples, count)
 
     # Half a spread from a centre, approached from the usual states in units of each axis's range.
-    rows = random.permutation(max(_N_PROBES, mixture.n_components))[:_N_PROBES] % mixture.n_components
+    rows = random.permutation(max(count, mixture.n_components))[:count] % mixture.n_components
     units = np.where(high > low, high - low, 1.0)
     matrix = np.eye(mixture.n_axes) if mixture.projection is None else mixture.projection
     sharpness = np.linalg.norm(mixture.whiteners, axis=1)[rows]
