@@ -7,15 +7,24 @@ from typing import TYPE_CHECKING, Any
 from sb3_sgmm import _moved
 
 if TYPE_CHECKING:
+    from sb3_sgmm.distillation.search import distill
+    from sb3_sgmm.offline.log import Log
     from sb3_sgmm.policies import MlpPolicy, MultiInputPolicy
     from sb3_sgmm.portable.plain import PlainMixture
     from sb3_sgmm.sgmmq import SGMMQ
 
 __version__ = "0.1.0"
-__all__ = ["SGMMQ", "MlpPolicy", "MultiInputPolicy", "PlainMixture", "__version__"]
+__all__ = ["SGMMQ", "Log", "MlpPolicy", "MultiInputPolicy", "PlainMixture", "__version__", "distill"]
 
 # Imported at first use, so that the command line starts without PyTorch.
-_HOMES = {"SGMMQ": "sgmmq", "MlpPolicy": "policies", "MultiInputPolicy": "policies", "PlainMixture": "portable.plain"}
+_HOMES = {
+    "SGMMQ": "sgmmq",
+    "MlpPolicy": "policies",
+    "MultiInputPolicy": "policies",
+    "PlainMixture": "portable.plain",
+    "Log": "offline.log",
+    "distill": "distillation.search",
+}
 
 _moved.install()
 
