@@ -135,9 +135,7 @@ def _smallest(dagger: Dagger, judge: _Judge, say: Callable[[str], Any]) -> tuple
         comparison = judge.compare(student, _CHOOSING, share=0.2)
         if comparison.loss <= comparison.tolerance + 2 * comparison.standard_error:
             comparison = judge.compare(student, _CHOOSING)
-        say(
-            f"{_counted(size)}: {0.0 - comparison.loss:+.3g} from the teacher's return, and {-comparison.tolerance:.3g} will do."
-        )
+        say(f"{_counted(size)}: {0.0 - comparison.loss:+.3g} in return, where {-comparison.tolerance:.3g} will do.")
         if comparison.loss <= comparison.tolerance:
             return student, ""
         tried.append((comparison.loss, student))
