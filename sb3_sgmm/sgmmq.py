@@ -41,6 +41,8 @@ from sb3_sgmm.updates.base import UpdateError
 
 if TYPE_CHECKING:
     from sb3_sgmm.explain import Explanation
+    from sb3_sgmm.offline.log import Log
+    from sb3_sgmm.offline.trust import LogReport
 
 SelfSGMMQ = TypeVar("SelfSGMMQ", bound="SGMMQ")
 
@@ -111,6 +113,8 @@ class SGMMQ(OffPolicyAlgorithm):
     action_names: Sequence[str] | None = None
     #: Assign a function of the progress remaining to set epsilon by it, as in DQN.
     exploration_schedule: Schedule | None = None
+    #: How far the model that ``from_log`` returned can be trusted. Print it.
+    log_report: "LogReport | None" = None
 
     # Defaults on the class also serve models that were pickled before these existed.
     use_masking = False
@@ -125,6 +129,8 @@ class SGMMQ(OffPolicyAlgorithm):
     _channel_last_keys: Sequence[str | None] = ()
     #: A few flattened observations of training, with which explanations compare a decision.
     _examples: np.ndarray | None = None
+    #: Set by ``from_log``: the conservative penalty's weight, the updates on the log, and whether it had no rewards.
+    _penalty_coef, _log_updates, _imitates = 0.0, 0, False
 
     def __init__(
         self,
@@ -221,6 +227,32 @@ class SGMMQ(OffPolicyAlgorithm):
 
         if _init_setup_model:
             self._setup_model()
+
+    @classmethod
+    def from_log(
+        cls: type[SelfSGMMQ],
+        log: "Log",
+        env: GymEnv | str | None = None,
+        *,
+        caution: float = 1.0,
+        n_updates: int | None = None,
+        progress_bar: bool | None = None,
+        **kwargs: Any,
+    ) -> SelfSGMMQ:
+        """
+        Learn from a log, without acting. A log with no rewards is imitated. ``log_report`` says how well it went.
+
+        :param log: The steps to learn from. A tenth is held back for the report
+        :param env: An environment in which ``learn`` can go on, with the log in its buffer and no random warm-up
+        :param caution: How closely the policy keeps to the logged actions. 0 is plain Q-learning, and 10 nearly imitation
+        :param n_updates: The length of training. None grows with the log
+        :param progress_bar: Show a progress bar. None shows one on a terminal
+        :param kwargs: Arguments of the constructor
+        :return: The trained model
+        """
+        from sb3_sgmm.offline.fitting import fit
+
+        return fit(cls, log, env, caution, n_updates, progress_bar, kwargs)
 
     def _setup_model(self) -> None:
         # Checked here and not in __init__, because load() writes its overrides straight into the attributes.
@@ -349,6 +381,7 @@ class SGMMQ(OffPolicyAlgorithm):
         if self.env is None:
             raise ValueError("This model has no environment to learn from. Pass env to load(), or call set_env().")
         self._follow_assignments()
+        self._imitates = False
         buffer = self._checked_buffer()
         buffers.check_can_be_filled(buffer, self.n_envs)
         if isinstance(self.action_noise, VectorizedActionNoise) and self.action_noise.n_envs != self.n_envs:

@@ -40,6 +40,9 @@ class Learner(Protocol):
     scale_observations: bool
     scale_rewards: bool
     use_masking: bool
+    _penalty_coef: float
+    _log_updates: int
+    _imitates: bool
     _examples: np.ndarray | None
     #: The wrapper that turns what the buffer holds into what the policy sees.
     _vec_normalize_env: VecNormalize | None

@@ -63,6 +63,7 @@ class Sampler:
     :param use_masking: Whether batches hold the buffer's action masks
     :param follows_trail: Whether returns from a one-step buffer of SB3's run on through steps that are marked greedy
     :param most_at_once: The most rows that a buffer of another class is asked for at once, if fewer than a batch
+    :param includes_newest: Whether every batch from one of SB3's own buffers has the newest transition
     """
 
     def __init__(
@@ -73,11 +74,12 @@ class Sampler:
         use_masking: bool = False,
         follows_trail: bool = False,
         most_at_once: int | None = None,
+        includes_newest: bool = True,
     ) -> None:
         if use_masking:
             check_has_masks(buffer)
         self.buffer, self.batch_size, self.use_masking = buffer, batch_size, use_masking
-        self._most_at_once = most_at_once or batch_size
+        self._most_at_once, self._includes_newest = most_at_once or batch_size, includes_newest
         actuators = Actuators.from_space(buffer.action_space)
         self._shifts = actuators.shifts if actuators.is_vector else np.array([-first_action], np.int64)
         if actuators.is_continuous:
@@ -102,7 +104,7 @@ class Sampler:
         size, self._n_envs = self.batch_size, buffer.n_envs
         # With one array for both, the oldest observation has been overwritten by the newest one's successor.
         self._next_offset = buffer.n_envs if buffer.optimize_memory_usage else 0
-        self._n_newest = min(buffer.n_envs, max(size // 8, 1))
+        self._n_newest = min(buffer.n_envs, max(size // 8, 1)) * self._includes_newest
         self._rows, actions = np.zeros((2, size), np.int64), np.empty((size, len(self._shifts)))
         self._copiers: list[Callable[[], None]] = []
         starts = buffer.observations

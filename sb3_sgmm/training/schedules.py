@@ -27,6 +27,8 @@ RESEEDING_END, MERGING_END = 0.8, 0.9
 #: To Huber's loss a rare large reward is an outlier, so these shares of a positive and of a negative reward widen its
 #: transition's threshold. A penalty counts less: an unskilled agent would keep away from it, and from the prizes near it.
 HUBER_WIDENING = (1.0, 0.3)
+#: After a log, its penalty fades over so many steps. Meanwhile Q learns what the actions that the log lacks are worth.
+PENALTY_FADING = 10_000
 
 
 def built_in() -> dict[str, Any]:
@@ -52,6 +54,11 @@ def built_in() -> dict[str, Any]:
 
 def _ramp(progress: float, start: float, end: float) -> float:
     return 0.0 if progress <= start else 1.0 if progress >= end else (progress - start) / (end - start)
+
+
+def penalty_share(steps_since_log: int) -> float:
+    """The share of a log's conservative penalty that is still in force."""
+    return 1 - _ramp(steps_since_log, 0, PENALTY_FADING)
 
 
 class Plan(NamedTuple):

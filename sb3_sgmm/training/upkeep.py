@@ -107,6 +107,8 @@ class Upkeep:
             model.tau < 1 or model.target_update_interval > 1,
             schedules.HUBER_WIDENING,
             model.max_grad_norm or math.inf,
+            model._penalty_coef and model._penalty_coef * schedules.penalty_share(step - model._log_updates),
+            0.0 if model._imitates else 1.0,
         )
 
     def before_updates(self, step: int, n_seen: int | None = None, moment: float | None = None) -> bool:
@@ -227,9 +229,7 @@ class Upkeep:
             model._examples = pick_examples(model.policy.q_net.layout, survey.observations)
         outcomes = self._outcomes(survey)
         if model.scale_rewards and (restart or n_used == 0):
-            scaling.value_offset.fill_(
-                reward_statistics.optimism(*outcomes) * calibration.TYPICAL_VALUE
-            )
+            scaling.value_offset.fill_(reward_statistics.optimism(*outcomes) * calibration.TYPICAL_VALUE)
         n_used = n_states if restart or not model.scale_observations else n_used
         scaling.n_calibration_states.fill_(n_used)
 

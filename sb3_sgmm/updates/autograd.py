@@ -2,6 +2,7 @@
 
 import torch as th
 
+from sb3_sgmm.model.actions import Actuators, BoxActuators
 from sb3_sgmm.updates.base import (
     AnyBatch,
     Objective,
@@ -11,6 +12,26 @@ from sb3_sgmm.updates.base import (
     clipping_factor,
     td_errors,
 )
+from sb3_sgmm.updates.kernels.penalty import CURVATURE, PULL_LIMIT
+
+
+def conservative_penalty(q_values: th.Tensor, batch: AnyBatch, actuators: Actuators) -> th.Tensor:
+    """
+    What makes Q favour the batch's own actions, as a mean over transitions and actuators.
+
+    For a discrete actuator it is conservative Q-learning's logsumexp(Q) - Q(action), over the allowed choices (Kumar et al.,
+    2020). A continuous one's parabola is pulled towards one of a fixed curvature that peaks at the action.
+    """
+    actions = th.as_tensor(batch.actions, device=q_values.device).reshape(len(q_values), -1)
+    if isinstance(actuators, BoxActuators):
+        slopes, curvatures = actuators.parabolas(q_values)  # type: ignore[arg-type]
+        errors = th.stack([slopes - 2 * CURVATURE * actions.to(q_values), curvatures - CURVATURE])  # type: ignore[list-item]
+        return 2 * th.nn.functional.huber_loss(errors, th.zeros_like(errors), delta=PULL_LIMIT)
+    if batch.masks is not None:
+        is_allowed = th.as_tensor(batch.masks, device=q_values.device).scatter(1, actions.long(), True)
+        q_values = q_values.masked_fill(~is_allowed, -th.inf)
+    soft_maxima = th.stack([q_values[:, part].logsumexp(dim=1) for part in actuators.slices], dim=1)
+    return (soft_maxima - q_values.gather(1, actions.long())).mean()
 
 
 class TorchStepper(Stepper):
@@ -39,7 +60,10 @@ class TorchStepper(Stepper):
         errors, taken, rewards = td_errors(q_values, next_q_values, batch, self.online, objective.advantage_coef)
         thresholds = objective.thresholds(rewards)
         clipped = errors.detach().clamp(-thresholds, thresholds)
-        return (clipped * (2 * errors - clipped)).mean() + objective.sparsity_coef * mixture.penalty(), errors, taken
+        loss = objective.td_coef * (clipped * (2 * errors - clipped)).mean() + objective.sparsity_coef * mixture.penalty()
+        if objective.penalty_coef:
+            loss = loss + objective.penalty_coef * conservative_penalty(q_values, batch, self.online.actuators)
+        return loss, errors, taken
 
     @th.no_grad()
     def update_target(self, tau: float) -> None:

@@ -65,6 +65,9 @@ class Objective(NamedTuple):
     #: The share of a transition's reward, if positive and if negative, that widens its Huber threshold.
     huber_widening: tuple[float, float] = (0.0, 0.0)
     max_grad_norm: float = math.inf
+    #: The weights of the conservative penalty, which only learning from a log turns on, and of the TD loss.
+    penalty_coef: float = 0.0
+    td_coef: float = 1.0
 
     def thresholds(self, rewards: th.Tensor) -> th.Tensor:
         """Each transition's Huber threshold."""

@@ -76,7 +76,7 @@ class FusedStepper(Stepper):
             loss_gradient,
             (self.gradient, (self.projection_gradient, vectors), online.parameters, target.parameters),
             (online.n_components, online.tie_factors, (actuators.bounds, reaches), online.inputs, work),
-            later=(_EXAMPLE_BATCH, tuple(Objective()[:-1])),
+            later=(_EXAMPLE_BATCH, tuple(Objective())),
         )
         self._adam = _with_arguments(
             adam_step,
@@ -116,7 +116,7 @@ class FusedStepper(Stepper):
             self._bind(online, target, size)
         if batch is not self._batch:
             self._read(batch, online)
-        return self._loss(self._arrays, objective[:-1])
+        return self._loss(self._arrays, objective[:])
 
     def step(self, batch: AnyBatch, objective: Objective) -> Statistics:
         loss, td_error, mean_q, norm = self.compute_gradient(batch, objective)

@@ -33,6 +33,8 @@ objectives = st.builds(
     huber_delta=st.sampled_from([math.inf, 0.5]),
     has_target=st.booleans(),
     max_grad_norm=st.sampled_from([math.inf, 0.1]),
+    penalty_coef=st.sampled_from([0.0, 0.7]),
+    td_coef=st.sampled_from([1.0, 0.0]),
 )
 
 

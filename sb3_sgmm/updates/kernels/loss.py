@@ -10,14 +10,15 @@ from sb3_sgmm.updates.kernels.backward import backpropagate
 from sb3_sgmm.updates.kernels.compiler import entry_point, formula, inlined
 from sb3_sgmm.updates.kernels.forward import batch_q_values, fill_monomials
 from sb3_sgmm.updates.kernels.inputs import load_tile, projection_gradient
+from sb3_sgmm.updates.kernels.penalty import add_penalty
 from sb3_sgmm.updates.kernels.simd import LANES, lanes, total, zero
 
 #: Features, next features, (N, H) actions, rewards, discounts, masks and next masks. Masks may be empty.
 Transitions = tuple[ndarray, ndarray, ndarray, ndarray, ndarray, ndarray, ndarray]
 #: Where each actuator's columns start and the last one's end, and the reaches of continuous actuators, or an empty array.
 Heads = tuple[ndarray, ndarray]
-#: The fields of ``Objective`` but the last.
-Loss = tuple[float, float, float, bool, tuple[float, float]]
+#: The fields of ``Objective``.
+Loss = tuple[float, float, float, bool, tuple[float, float], float, float, float]
 
 
 @formula
@@ -119,7 +120,7 @@ def td_loss(
 ) -> tuple[float, float, float]:
     """Fill ``work.q_gradient``. Return the means of the loss, of |TD error| and of Q."""
     _, _, actions, rewards, discounts, masks, next_masks = batch
-    _, advantage_coef, huber_delta, _, (for_gains, for_losses) = objective
+    _, advantage_coef, huber_delta, _, (for_gains, for_losses), _, _, td_coef = objective
     size, n_heads, offset = len(actions), actions.shape[1], inputs.value_offset[0]
     loss = absolute_error = mean_q = 0.0
     for state in range(size):
@@ -129,11 +130,11 @@ def td_loss(
         goal = reward + discounts[state] * (next_value + offset) - offset - advantage_coef * gap
         error = taken - goal if is_known or discounts[state] == 0 else 0.0
         state_loss, slope = huber(error, huber_delta + max(for_gains * reward, -for_losses * reward))
-        spread_slope(work.q_gradient, state, slope / (size * n_heads), heads, actions)
+        spread_slope(work.q_gradient, state, td_coef * slope / (size * n_heads), heads, actions)
         loss += state_loss
         absolute_error += abs(error)
         mean_q += taken + offset
-    return loss / size, absolute_error / size, mean_q / size
+    return td_coef * loss / size, absolute_error / size, mean_q / size
 
 
 @formula
@@ -168,8 +169,8 @@ def loss_gradient(
     Fill ``gradient``, and the projection's, which comes as a matrix and as whole vectors. Return the loss, the mean
     |TD error|, the mean Q and the gradient's norm, which is NaN if the batch holds a value that cannot be.
     """
-    features, next_features, actions, rewards, discounts, _, _ = batch
-    sparsity_coef, _, _, has_target, _ = objective
+    features, next_features, actions, rewards, discounts, masks, _ = batch
+    sparsity_coef, _, _, has_target, _, _, penalty_coef, _ = objective
     next_offset, projects = len(work.pulls), len(inputs.projection) > 0
 
     valid = are_valid(actions, rewards, discounts, heads)
@@ -183,6 +184,8 @@ def loss_gradient(
     if has_target:
         batch_q_values(work.target_q, target, n_components, (half, 2 * half, 0), work)
     loss, td_error, mean_q = td_loss(work, work.target_q if has_target else work.online_q, batch, heads, inputs, objective)
+    if penalty_coef:
+        loss += add_penalty(work.q_gradient, work.online_q, heads, actions, masks, penalty_coef)
 
     squared_norm, penalty = backpropagate(gradient, online, n_components, tie_factors, sparsity_coef, projects, work)
     if projects:
