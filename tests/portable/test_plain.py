@@ -131,9 +131,9 @@ def test_continuous_actions_have_a_name_for_each_actuator_and_a_q_of_their_own()
 
 def test_a_mixture_explains_and_exports_itself(tmp_path):
     mixture = random_mixture(preferences=True)
-    assert mixture.explain(np.zeros(4)).action == mixture.predict(np.zeros(4))[0]
     mixture.export(tmp_path / "student.json")
     np.testing.assert_equal(vars(load_json(tmp_path / "student.json")), vars(mixture))
+    assert mixture.explain(np.zeros(4)).action == mixture.predict(np.zeros(4))[0]
 
 
 def test_importing_loads_no_plotting_or_onnx():
