@@ -15,6 +15,7 @@ EXPLORATION_STEPS = 5_000
 EXPLORATION_PER_PAIR = 15
 MAX_EXPLORATION_SHARE = 0.4
 SPARSITY_RAMP = (0.55, 0.8)
+OPTIMISM_RAMP = (0.2, 0.6)
 #: A square projection stays as it is for this many updates, while the weights fit the level of Q.
 PROJECTION_DELAY = 500
 BUDGET_RAMP = (0.15, 0.5)
@@ -84,7 +85,7 @@ class Plan(NamedTuple):
             * (1 - self.progress(step))
         )
 
-    def exploration_steps(self, n_pairs: int) -> float:
+    def exploration_steps(self, n_pairs: float) -> float:
         """A short call may be one of many, so only a long one caps exploration at a share of itself."""
         wanted, length = EXPLORATION_PER_PAIR * n_pairs, self.end - self.start
         return max(EXPLORATION_STEPS, min(wanted, MAX_EXPLORATION_SHARE * length) if length >= EXPLORATION_STEPS else wanted)
@@ -101,6 +102,10 @@ class Plan(NamedTuple):
     def sparsity_share(self, step: int, informed_at: float = 0.0) -> float:
         """The share of rho in force: none until the Gaussians have had time to use what there is to learn."""
         return _ramp((step - informed_at) / max(self.end - informed_at, MIN_SPARSITY_HORIZON), *SPARSITY_RAMP)
+
+    def optimism_share(self, step: int, informed_at: float) -> float:
+        start = min(informed_at, self.end / 2)
+        return 1 - _ramp((step - start) / max(self.end - start, EXPLORATION_STEPS), *OPTIMISM_RAMP)
 
     def allowed_components(self, step: int, budget: int) -> int:
         """Falls from the initial number to ``budget``, fast while Gaussians are plenty and slowly at the end."""

@@ -20,6 +20,7 @@ from sb3_sgmm.updates.base import AnyBatch, Objective, check_transitions, first_
 
 #: Steps between two looks at the units and for dead Gaussians.
 INTERVAL = 1000
+CENTRE = False
 #: A budget is approached in this many stages.
 BUDGET_STAGES = 100
 SURVEY_SIZE = 2048
@@ -201,6 +202,15 @@ class Upkeep:
         check_transitions(batch, model.policy.actuators)
         return batch
 
+    def _fade_optimism(self, step: int, survey: AnyBatch) -> None:
+        scaling = self.model.policy.q_net.scaling
+        neutral = 0.0
+        if CENTRE and survey.discounts.all():
+            neutral = min(survey.rewards.mean() / max(1 - survey.discounts.mean(), 1e-3), 0.0) / scaling.value_scale.item()
+        before, now = (self.plan.optimism_share(each, self.informed_at) for each in (step, step + INTERVAL))
+        if now < before:
+            scaling.value_offset.copy_(neutral + (scaling.value_offset - neutral) * now / before)
+
     def _outcomes(self, survey: AnyBatch) -> tuple[np.ndarray, np.ndarray]:
         """The rewards and discounts by which the task and the agent's skill are judged."""
         buffer = self.model.replay_buffer
@@ -242,6 +252,8 @@ class Upkeep:
         if good_share >= reward_statistics.LUCK:
             scaling.informed_at.clamp_(max=step)
         self.informed_at = scaling.informed_at.item()
+        if model.scale_rewards and not self.awaits_news:
+            self._fade_optimism(step, survey)
         self._guard.take_in(model.policy, survey.observations, good_share)
         self.reward_size = (scaling.reward_size / scaling.value_scale).item()
         self.has_seen_reward, self._first_reward = self.reward_size > 0, 0.0
