@@ -2,7 +2,6 @@
 
 import importlib
 import sys
-from collections.abc import Callable
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
@@ -49,7 +48,7 @@ MOVED = {
     "saved_env": "cli.env_argument",
     "saved_model": "cli.model_argument",
     "scaling": "model.scaling training.calibration",
-    "schedules": "training.schedules _retired",
+    "schedules": "training.schedules",
     "settings": "common.arguments",
     "sparsity": "training.pruning",
     "updates.kernels.layout": "updates.kernels.arrays",
@@ -61,18 +60,64 @@ MOVED = {
     "training.trail": "training.greedy_marks",
     "upkeep": "training.upkeep",
 }
+#: For each module that still exists, its constants that are now fields of the recipe.
+_IN_THE_RECIPE = {
+    "training.schedules": {
+        "PEAK_LEARNING_RATE": "peak_learning_rate",
+        "YOUTH": "youth",
+        "EXPLORATION_STEPS": "exploration_steps",
+        "EXPLORATION_PER_PAIR": "exploration_per_pair",
+        "MAX_EXPLORATION_SHARE": "max_exploration_share",
+        "SPARSITY_RAMP": "sparsity_ramp",
+        "PROJECTION_DELAY": "settling",
+        "BUDGET_RAMP": "early_ramp",
+        "SLOWING_COMPONENTS": "slowing_components",
+        "MIN_SPARSITY_HORIZON": "youth",
+        "REVIEW_INTERVAL": "review_interval",
+        "MERGING_END": "merging_end",
+        "HUBER_WIDENING": "huber_widening",
+    },
+    "training.reward_statistics": {"RARE": "rare", "LUCK": "luck", "PLENTY": "plenty"},
+    "training.calibration": {"TYPICAL_VALUE": "typical_value", "DRIFT": "drift", "RANGE_SHARE": "range_share"},
+    "training.projection_guard": {"MIN_SPREAD": "min_spread"},
+    "training.upkeep": {"INTERVAL": "review_interval", "SURVEY_SIZE": "survey_size", "ENOUGH_STATES": "settling"},
+    "model.projection": {"AUTO_AXES": "n_axes"},
+    "model.mixture": {"INITIAL_WIDTH": "initial_width", "INITIAL_FACTOR": "initial_factor"},
+    "policies": {"DEFAULT_COMPONENTS": "n_components", "EXTRACTOR_RATE_SCALE": "extractor_rate_scale"},
+}
+#: And the names that it gets from ``_retired``.
+_RETIRED = {
+    "common.persistence": ("PersistentAlgorithm", "SelfPersistent"),
+    "training.exploration": ("ExploringAlgorithm",),
+    "training.projection_guard": ("N_PROBES",),
+    "training.replay": ("can_sample", "make_buffer", "n_transitions"),
+    "training.reward_statistics": ("OPTIMISM",),
+    "training.schedules": ("RESEEDING_END", "WIDENING_RAMP", "GAIN_WIDENING", "LATE_WIDENING", "huber_widening"),
+    "training.upkeep": ("N_CANDIDATES",),
+}
 
 
-def retired_names(module: str) -> Callable[[str], Any]:
-    """A ``__getattr__`` for a module that no longer defines every name that it once did."""
+class _ModuleWithRetiredNames(ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        if name not in _RETIRED.get(self.__name__.removeprefix(_PREFIX), ()):
+            raise AttributeError(f"module '{self.__name__}' has no attribute '{name}'")
+        return getattr(importlib.import_module(_PREFIX + "_retired"), name)
 
-    def find(name: str) -> Any:
-        retired = None if name.startswith("_") else importlib.import_module(_PREFIX + "_retired")
-        if name not in getattr(retired, "HOMES", {}).get(module.removeprefix(_PREFIX), ()):
-            raise AttributeError(f"module '{module}' has no attribute '{name}'")
-        return getattr(retired, name)
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if field := _IN_THE_RECIPE.get(self.__name__.removeprefix(_PREFIX), {}).get(name):
+            setattr(_recipe(), field, value)
 
-    return find
+
+def _recipe() -> Any:
+    return importlib.import_module(_PREFIX + "common.recipe").RECIPE
+
+
+def serve_retired_names(name: str) -> None:
+    """Let a module go on offering the names that it once defined. To assign one of its constants still takes effect."""
+    module, fields = sys.modules[name], _IN_THE_RECIPE.get(name.removeprefix(_PREFIX), {})
+    vars(module).update({constant: getattr(_recipe(), field) for constant, field in fields.items()})
+    module.__class__ = _ModuleWithRetiredNames
 
 
 def first_path(dotted: str) -> str:
@@ -91,7 +136,7 @@ class _AliasFinder(MetaPathFinder, Loader):
         paths = MOVED[module.__name__.removeprefix(_PREFIX)].split()
         home, *others = (importlib.import_module(_PREFIX + path) for path in paths)
         for other in others:
-            vars(home).update({name: value for name, value in vars(other).items() if not hasattr(home, name)})
+            vars(home).update({name: value for name, value in vars(other).items() if name not in vars(home)})
         sys.modules[module.__name__] = home
 
 

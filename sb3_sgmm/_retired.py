@@ -3,17 +3,11 @@
 from sb3_sgmm.sgmmq import DEFAULT_TAU, SGMMQ, SelfSGMMQ  # noqa: F401
 from sb3_sgmm.training.buffers import can_sample, make_buffer, n_transitions  # noqa: F401
 
-#: For each module that still exists, the names that it gets from here.
-HOMES = {
-    "common.persistence": ("PersistentAlgorithm", "SelfPersistent"),
-    "training.exploration": ("ExploringAlgorithm",),
-    "training.replay": ("can_sample", "make_buffer", "n_transitions"),
-}
-
 # SGMMQ's former base classes.
 PersistentAlgorithm = AssembledAlgorithm = ExploringAlgorithm = OnlineAlgorithm = SGMMQ
 SelfPersistent = SelfOnline = SelfSGMMQ
 
+N_PROBES, N_CANDIDATES, OPTIMISM, RESEEDING_END = 128, 512, 1.0, 0.8
 WIDENING_RAMP = (30_000, 60_000)
 GAIN_WIDENING = 0.6
 LATE_WIDENING = 0.6

@@ -13,10 +13,13 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor, FlattenExtractor
 from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 
+from sb3_sgmm._moved import serve_retired_names
 from sb3_sgmm.common.arguments import checked_policy_kwargs
 from sb3_sgmm.common.files import replace_on_success
 from sb3_sgmm.common.guards import uninterrupted
+from sb3_sgmm.common.recipe import RECIPE
 from sb3_sgmm.model.actions import Actuators, BoxActuators
+from sb3_sgmm.model.capacity import default_components, most_axes
 from sb3_sgmm.model.folding import in_user_units
 from sb3_sgmm.model.limits import check_size, check_spaces
 from sb3_sgmm.model.mixture import GaussianMixtureQ
@@ -28,10 +31,6 @@ from sb3_sgmm.model.visited import Visited
 from sb3_sgmm.q_network import MixtureQNetwork
 from sb3_sgmm.updates.kernels.acting import best_in_box
 
-DEFAULT_COMPONENTS = 64
-#: A feature extractor's learning rate, as a share of the policy's.
-EXTRACTOR_RATE_SCALE = 0.3
-
 
 class SGMMQPolicy(BasePolicy):
     """
@@ -40,7 +39,7 @@ class SGMMQPolicy(BasePolicy):
     :param observation_space: Observation space
     :param action_space: Action space
     :param lr_schedule: Learning rate schedule
-    :param n_components: The number of Gaussians at the start, the paper's K
+    :param n_components: The number of Gaussians at the start, the paper's K. None for 64, or more with many actuators
     :param n_factors: The number of Hadamard factors of each weight, the paper's J. With 1, no Gaussian dies
     :param tie_factors: Share all factors but the first between the actions, so that a Gaussian lives or dies whole
     :param rate_scales: What the learning rate is multiplied by for the factors, the means and the covariances
@@ -54,13 +53,14 @@ class SGMMQPolicy(BasePolicy):
     """
 
     optimizer: MixtureAdam
+    _chose_size = False
 
     def __init__(
         self,
         observation_space: spaces.Space,
         action_space: spaces.Space,
         lr_schedule: Schedule,
-        n_components: int = DEFAULT_COMPONENTS,
+        n_components: int | None = None,
         n_factors: int = 3,
         tie_factors: bool = True,
         rate_scales: tuple[float, float, float] = (1.0, 3.0, 3.0),
@@ -93,16 +93,18 @@ class SGMMQPolicy(BasePolicy):
         )
         self._settings = settings
         flattens = features_extractor_class is FlattenExtractor
-        check_spaces(observation_space, action_space, settings["n_components"], flattens, settings["projection_dim"])
         self.actuators = Actuators.from_space(action_space)
+        self._chose_size = settings["n_components"] is None
+        settings["n_components"] = settings["n_components"] or default_components(self.actuators)
+        check_spaces(observation_space, action_space, settings["n_components"], flattens, settings["projection_dim"])
         self.first_action = self.actuators.firsts[0]
         self._box_shape = self.observation_space.shape
 
         extractor = None if flattens else self.make_features_extractor()
         self.trains_extractor = extractor is not None and any(part.requires_grad for part in extractor.parameters())
         n_numbers, n_categories = self._count_columns(extractor)
-        parts = self._make_parts(extractor, choose_axes(settings["projection_dim"], n_numbers + n_categories, not flattens))
-        scaling, mixture, projection = parts
+        n_axes = choose_axes(settings["projection_dim"], n_numbers + n_categories, not flattens, most_axes(self.actuators))
+        scaling, mixture, projection = self._make_parts(extractor, n_axes)
         space = self.observation_space
         self.q_net = MixtureQNetwork(space, extractor, scaling, mixture, normalize_images, projection, self.actuators)
         self.q_net_target = copy.deepcopy(self.q_net)
@@ -144,7 +146,7 @@ class SGMMQPolicy(BasePolicy):
         groups[0]["shared_value"] = self._settings["shared_value"]
         if network.features_extractor is not None and self.trains_extractor:
             trainable = [part for part in network.features_extractor.parameters() if part.requires_grad]
-            groups.append({"params": trainable, "rate_scale": EXTRACTOR_RATE_SCALE})
+            groups.append({"params": trainable, "rate_scale": RECIPE.extractor_rate_scale})
         if network.projection is not None:
             groups.append({"params": [network.projection.matrix], "rate_scale": 1.0})
         return groups
@@ -154,7 +156,7 @@ class SGMMQPolicy(BasePolicy):
 
     def _predict(self, observation: PyTorchObs, deterministic: bool = True) -> th.Tensor:
         q_values, actuators = self.q_net(observation), self.actuators
-        dtype = th.from_numpy(np.zeros(0, actuators.dtype)).dtype
+        dtype = getattr(th, actuators.dtype)
         if isinstance(actuators, BoxActuators):
             return _best_in_box(q_values, actuators).to(dtype)
         choices = [
@@ -311,23 +313,35 @@ class SGMMQPolicy(BasePolicy):
 
     def _take_on_released_shapes(self, length: int) -> bool:
         """If an earlier release gave a vector of this length for the same arguments, take on the shapes that it had."""
-        network, mixture = self.q_net, self.q_net.mixture
-        n_columns = sum(self._count_columns(network.features_extractor))
-        n_extractor = 0 if network.features_extractor is None else sum(map(th.numel, network.features_extractor.parameters()))
-        # The first release had no projection, and its vector no units.
-        n_each = mixture.n_factors * mixture.n_actions + n_columns + n_columns**2
-        if network.projection is None or length != 2 * (n_extractor + self._settings["n_components"] * n_each):
-            return False
-        before = network.scaling
-        self._rebuild(None)
-        is_number = [not part.categories for part in network.layout for _ in range(part.width)]
-        numbers = slice(None) if network.features_extractor is not None else th.tensor(is_number)
-        for name, buffer in network.scaling.named_buffers():
-            if name in ("center", "inverse_scale"):
-                buffer[numbers] = getattr(before, name)
-            elif name != "value_offset":
+        network, mixture, extractor = self.q_net, self.q_net.mixture, self.q_net.features_extractor
+        n_numbers, n_categories = self._count_columns(extractor)
+        n_columns, n_extractor = (
+            n_numbers + n_categories,
+            0 if extractor is None else sum(map(th.numel, extractor.parameters())),
+        )
+        # Both had 64 Gaussians by default. The first had no projection and no units, the second at most 12 axes.
+        n_components = 64 if self._chose_size else self._settings["n_components"]
+        for n_axes in (None, choose_axes(self._settings["projection_dim"], n_columns, extractor is not None, 12)):
+            size = n_axes or n_columns
+            n_each = mixture.n_factors * mixture.n_actions + size + size**2
+            n_parameters = 2 * (n_extractor + n_components * n_each) + (n_axes or 0) * n_columns
+            if length in (n_parameters, n_parameters + 2 * (n_numbers if n_axes else n_columns) + 4):
+                before, self._settings["n_components"] = network.scaling, n_components
+                self._rebuild(n_axes)
+                self._keep_units(before)
+                return True
+        return False
+
+    def _keep_units(self, before: Scaling) -> None:
+        """Without a projection, the scaling also has a column for each category."""
+        scaling, layout = self.q_net.scaling, self.q_net.layout
+        is_number = th.tensor([not part.categories for part in layout for _ in range(part.width)])
+        for name, buffer in scaling.named_buffers():
+            if buffer.shape == getattr(before, name).shape:
                 buffer.copy_(getattr(before, name))
-        return True
+            elif len(buffer) == len(is_number):
+                buffer[is_number] = getattr(before, name)
+        scaling.value_offset.zero_()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -370,3 +384,6 @@ MlpPolicy = SGMMQPolicy
 
 class MultiInputPolicy(SGMMQPolicy):
     """The policy for Dict and Tuple observations, whose parts it joins. It takes the arguments of ``MlpPolicy``."""
+
+
+serve_retired_names(__name__)

@@ -24,7 +24,9 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_no
 from sb3_sgmm.common import arguments, persistence
 from sb3_sgmm.common.guards import uninterrupted
 from sb3_sgmm.common.persistence import Location
+from sb3_sgmm.common.recipe import RECIPE
 from sb3_sgmm.model.actions import Actuators
+from sb3_sgmm.model.capacity import default_buffer_size
 from sb3_sgmm.model.limits import WAY_OUT
 from sb3_sgmm.model.observations import Observation, keyed, observation_fault
 from sb3_sgmm.policies import MlpPolicy, MultiInputPolicy, SGMMQPolicy
@@ -34,6 +36,7 @@ from sb3_sgmm.q_network import MixtureQNetwork
 from sb3_sgmm.training import advice, buffers, environments, fast_loop, masks, schedules
 from sb3_sgmm.training.exploration import Explorer
 from sb3_sgmm.training.greedy_marks import mark_step
+from sb3_sgmm.training.progress import EpisodeRecord
 from sb3_sgmm.training.replay import Sampler, sampler_for
 from sb3_sgmm.training.upkeep import Upkeep
 from sb3_sgmm.updates import make_stepper
@@ -49,7 +52,7 @@ SelfSGMMQ = TypeVar("SelfSGMMQ", bound="SGMMQ")
 #: Told from a user's 0.15 by being this very object.
 DEFAULT_TAU = 0.15
 #: Rebuilt by ``_setup_parts``, and so not saved.
-_PARTS = ("_stepper", "_sampler", "_explorer", "_mask_follower", "_upkeep", "_built_with", "_scheduled")
+_PARTS = ("_stepper", "_sampler", "_explorer", "_episodes", "_mask_follower", "_upkeep", "_built_with", "_scheduled")
 #: Settings that were used up in building the buffer and the policy.
 _STRUCTURAL = ("buffer_size", "n_steps", "optimize_memory_usage", "use_masking", "replay_buffer_class", "policy_kwargs")
 #: Changing one of these starts exploration again.
@@ -66,7 +69,7 @@ class SGMMQ(OffPolicyAlgorithm):
     :param env: The environment to learn from, or its id
     :param learning_rate: A number, or a function of the progress remaining (from 1 to 0).
         None falls linearly to zero within each call of ``learn``
-    :param buffer_size: Size of the replay buffer
+    :param buffer_size: Size of the replay buffer. None for 50,000, or more with many actuators
     :param learning_starts: Random steps before the first update, once in a model's life.
         They also set the scaling and the places of the Gaussians
     :param batch_size: Transitions in each update, the newest among them
@@ -124,7 +127,7 @@ class SGMMQ(OffPolicyAlgorithm):
     _exploration_progress = 0.0
     _explored_with: list[float | None] | None = None
     _last_seed: int | None = None
-    _is_learning = _has_warned_of_masks = False
+    _is_learning = _has_warned_of_masks = _has_warned_of_failure = False
     #: The images that the environment gives with their channels last, and that SB3 transposes for the policy.
     _channel_last_keys: Sequence[str | None] = ()
     #: A few flattened observations of training, with which explanations compare a decision.
@@ -137,7 +140,7 @@ class SGMMQ(OffPolicyAlgorithm):
         policy: str | type[SGMMQPolicy],
         env: GymEnv | str,
         learning_rate: float | Schedule | None = None,
-        buffer_size: int = 50_000,
+        buffer_size: int | None = None,
         learning_starts: int = 1_000,
         batch_size: int = 64,
         tau: float = DEFAULT_TAU,
@@ -185,7 +188,7 @@ class SGMMQ(OffPolicyAlgorithm):
             policy,
             env,
             learning_rate,  # type: ignore[arg-type]
-            buffer_size,
+            buffer_size,  # type: ignore[arg-type]
             learning_starts,
             batch_size,
             tau,
@@ -265,6 +268,8 @@ class SGMMQ(OffPolicyAlgorithm):
             raise ValueError("SGMMQ needs an environment. Pass one, or its id; to use a saved model, call SGMMQ.load().")
         if not (isinstance(self.policy_class, type) and issubclass(self.policy_class, SGMMQPolicy)):
             raise ValueError(f"SGMMQ cannot train {self.policy_class}. Pass 'MlpPolicy' or 'MultiInputPolicy'.")
+        if self.buffer_size in (None, "None"):
+            self.buffer_size = default_buffer_size(Actuators.from_space(self.action_space))
         self._check_settings()
         own_arguments = self.policy_kwargs if self.policy_class.__init__ is not SGMMQPolicy.__init__ else ()
         self.policy_kwargs = arguments.checked_policy_kwargs(self.policy_kwargs, own_arguments)
@@ -288,6 +293,7 @@ class SGMMQ(OffPolicyAlgorithm):
         self._stepper = make_stepper(self.backend, self.policy.q_net, self.policy.q_net_target, self.policy.optimizer)
         self._sampler: Sampler | None = None
         self._explorer = Explorer(self.policy.actuators)
+        self._episodes = EpisodeRecord()
         self._mask_follower: masks.VecMaskFollower | None = None
         self._upkeep = Upkeep(self)
         self._trained_at = self._lifetime_steps
@@ -305,7 +311,7 @@ class SGMMQ(OffPolicyAlgorithm):
                 self.replay_buffer = buffers.make_buffer(self)
 
     def _setup_lr_schedule(self) -> None:
-        default = LinearSchedule(schedules.PEAK_LEARNING_RATE, 0.0, 1.0)
+        default = LinearSchedule(RECIPE.peak_learning_rate, 0.0, 1.0)
         self.lr_schedule = FloatSchedule(default if self.learning_rate is None else self.learning_rate)
         self._scheduled = (self.learning_rate, self.lr_schedule)
 
@@ -395,6 +401,7 @@ class SGMMQ(OffPolicyAlgorithm):
         if resets:
             self._mask_follower = None
             self._explorer.let_go()
+            self._episodes.drop_running_episodes()
             if not (self.use_masking or self._lifetime_steps or self.policy.actuators.is_continuous):
                 advice.warn_of_unused_masks(self.env)
         if self._n_updates and buffer.size() == 0:
@@ -415,6 +422,9 @@ class SGMMQ(OffPolicyAlgorithm):
                 advice.warn_of_a_sudden_cut(self.n_components, self.max_components)
             if upkeep.awaits_news and upkeep.informed_at == math.inf:
                 advice.warn_of_equal_rewards(upkeep.n_dull_steps, self._lifetime_steps - start)
+            # A short call of many is too early to judge, and so are episodes that are mostly exploration.
+            elif 2 * start <= self._lifetime_steps and self.exploration_rate <= 0.5 and not self._has_warned_of_failure:
+                self._has_warned_of_failure = advice.warn_of_failure(self._episodes)
         upkeep.prune(self.max_components)
         self._record_size()
 
@@ -469,6 +479,7 @@ class SGMMQ(OffPolicyAlgorithm):
         if follower.reader.was_bypassed():
             # An evaluation has used the training environment, so neither the last observation nor its masks hold.
             self._last_obs = follower.reset()
+            self._episodes.drop_running_episodes()
             if self._vec_normalize_env is not None:
                 self._last_original_obs = self._vec_normalize_env.get_original_obs()
         return follower.reader.before_acting()
@@ -487,6 +498,9 @@ class SGMMQ(OffPolicyAlgorithm):
         raw_obs, raw_reward = (new_obs, reward) if normalizer is None else (normalizer.old_obs, normalizer.old_reward)
         if fault := environments.step_fault(self.observation_space, raw_obs, raw_reward, infos):
             raise self._stopped(f"the environment's {fault}. Fix the environment")
+        self._episodes.add(
+            self._lifetime_steps, raw_reward, dones, self._lifetime_steps < self.learning_starts and not self._n_updates
+        )
         if self._upkeep.awaits_news:
             self._upkeep.notice_rewards(reward, dones, infos)  # type: ignore[arg-type]
         if self.n_steps is None and buffers.is_read_directly(replay_buffer):
@@ -622,7 +636,7 @@ class SGMMQ(OffPolicyAlgorithm):
         if not 0 <= rate <= schedules.MAX_LEARNING_RATE:
             raise UpdateError(
                 f"the update would diverge at a learning rate of {rate}. "
-                f"Keep learning_rate from 0 to {schedules.MAX_LEARNING_RATE}; the default is {schedules.PEAK_LEARNING_RATE}"
+                f"Keep learning_rate from 0 to {schedules.MAX_LEARNING_RATE}; the default is {RECIPE.peak_learning_rate}"
             )
         return rate
 
@@ -848,7 +862,14 @@ class SGMMQ(OffPolicyAlgorithm):
         return ["policy", "policy.optimizer"], []
 
     def _excluded_save_params(self) -> list[str]:
-        unsaved = ("lr_schedule", "_chooses_device", "_is_learning", "_last_seed", "_has_warned_of_masks")
+        unsaved = (
+            "lr_schedule",
+            "_chooses_device",
+            "_is_learning",
+            "_last_seed",
+            "_has_warned_of_masks",
+            "_has_warned_of_failure",
+        )
         return [*super()._excluded_save_params(), *_PARTS, *unsaved]
 
     def __getstate__(self) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import pytest
 
 import sb3_sgmm
 from sb3_sgmm._moved import MOVED
+from sb3_sgmm.common.recipe import RECIPE
 from sb3_sgmm.training import schedules
 
 CLONE = Path(__file__).parent.parent
@@ -31,7 +32,7 @@ def test_the_top_offers_the_public_names():
 def test_an_old_path_reads_and_writes_the_new_module(monkeypatch):
     old = importlib.import_module("sb3_sgmm.schedules")
     monkeypatch.setattr(old, "PEAK_LEARNING_RATE", 0.123)
-    assert schedules.PEAK_LEARNING_RATE == 0.123
+    assert schedules.PEAK_LEARNING_RATE == RECIPE.peak_learning_rate == 0.123
     names = {}
     exec("from sb3_sgmm.schedules import *", names)
     assert names["Plan"] is schedules.Plan

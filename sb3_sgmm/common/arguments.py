@@ -139,7 +139,7 @@ _NETWORK_ONLY = {
 _OPTIMIZER_CHECKS: dict[str, Check] = {"betas": _several(2, _below_one), "eps": positive, "shared_second_moment": _flag}
 
 POLICY_CHECKS: dict[str, Check] = {
-    "n_components": whole(1),
+    "n_components": _optional(whole(1)),
     "n_factors": whole(1),
     "projection_dim": _projection_dim,
     "tie_factors": _flag,

@@ -14,7 +14,7 @@ from typing import Any
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.save_util import open_path
 
-from sb3_sgmm._moved import retired_names
+from sb3_sgmm._moved import serve_retired_names
 from sb3_sgmm.common import arguments
 from sb3_sgmm.common.files import replace_on_success
 
@@ -24,7 +24,6 @@ FORMAT_KEY = "sgmmq_format_version"
 _SCHEDULES = ("lr_schedule", "exploration_schedule")
 
 Location = str | pathlib.Path | io.BufferedIOBase
-__getattr__ = retired_names(__name__)
 
 
 @contextmanager
@@ -124,3 +123,6 @@ def argument_names(algorithm: type) -> set[str]:
         for name, parameter in inspect.signature(parent).parameters.items()
         if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY) and not name.startswith("_")
     }
+
+
+serve_retired_names(__name__)

@@ -4,6 +4,7 @@ from gymnasium import spaces
 from stable_baselines3.common.preprocessing import is_image_space
 
 from sb3_sgmm.model.actions import Actuators
+from sb3_sgmm.model.capacity import most_axes
 from sb3_sgmm.model.observations import SUPPORTED_SPACES, layout_of, subspaces
 from sb3_sgmm.model.projection import choose_axes
 
@@ -26,7 +27,7 @@ def check_spaces(
     projection_dim: int | str | None = "auto",
 ) -> None:
     """Raise ``ValueError`` unless the spaces can be served. ``flattens`` is false when an extractor reads observations."""
-    n_actions = Actuators.from_space(action_space).n_columns
+    actuators = Actuators.from_space(action_space)
     for _, part in subspaces(observation_space):
         if not isinstance(part, SUPPORTED_SPACES):
             raise ValueError(
@@ -49,7 +50,9 @@ def check_spaces(
         if size > limit:
             raise ValueError(f"The observation has {size:,} {kind}, and SGMMQ has a limit of {limit:,}. {WAY_OUT}")
     n_columns = sum(part.width for part in layout)
-    check_size(choose_axes(projection_dim, n_columns, False) or n_columns, n_actions, n_components)
+    check_size(
+        choose_axes(projection_dim, n_columns, False, most_axes(actuators)) or n_columns, actuators.n_columns, n_components
+    )
 
 
 def check_size(n_features: int, n_actions: int, n_components: int) -> None:

@@ -6,16 +6,15 @@ from typing import Any
 import torch as th
 from torch import nn
 
+from sb3_sgmm._moved import serve_retired_names
+from sb3_sgmm.common.recipe import RECIPE
 from sb3_sgmm.model.manifold import WhitenedFrame, geoopt
 
 #: Beyond this squared distance a Gaussian is exactly zero (it would be 4e-18), which keeps slow denormals away.
 MAX_EXPONENT = 40.0
 #: Bounds on a whitener's singular values. Narrower Gaussians would lose the fused update its float32 accuracy.
 MIN_SHARPNESS, MAX_SHARPNESS = 1e-3, 20.0
-INITIAL_WIDTH = 0.55
 INITIAL_WEIGHT_STD = 0.01
-#: Every factor but the first starts here. Their product sets how fast a young weight can grow.
-INITIAL_FACTOR = 2.0
 
 
 class GaussianMixtureQ(nn.Module):
@@ -90,10 +89,10 @@ class GaussianMixtureQ(nn.Module):
     @th.no_grad()
     def place(self, rows: th.Tensor, centers: th.Tensor, spreads: th.Tensor, n_varying: int) -> None:
         """Start the given Gaussians anew, with no weight, wide enough to overlap on states of the given ``spreads``."""
-        self.factors[rows] = INITIAL_FACTOR
+        self.factors[rows] = RECIPE.initial_factor
         self.factors[rows, 0] = 0.0
         self.means[rows] = centers.to(self.means)
-        sharpness = 1 / (INITIAL_WIDTH * math.sqrt(max(n_varying, 1)) * spreads)
+        sharpness = 1 / (RECIPE.initial_width * math.sqrt(max(n_varying, 1)) * spreads)
         self.whiteners[rows] = th.diag(sharpness.clamp(max=MAX_SHARPNESS)).to(self.whiteners)
 
     def activations(self, states: th.Tensor) -> th.Tensor:
@@ -132,3 +131,6 @@ class GaussianMixtureQ(nn.Module):
 
 def compact_copy(tensor: th.Tensor) -> th.Tensor:
     return tensor.detach().clone(memory_format=th.contiguous_format)
+
+
+serve_retired_names(__name__)

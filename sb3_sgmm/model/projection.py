@@ -3,8 +3,9 @@
 import torch as th
 from torch import nn
 
-#: "auto" gives the Gaussians no more axes than this.
-AUTO_AXES = 12
+from sb3_sgmm._moved import serve_retired_names
+from sb3_sgmm.common.recipe import RECIPE
+
 #: A square matrix folds into the Gaussians while its inverse, which that takes, leaves float32 enough digits.
 MAX_CONDITION = 1e3
 
@@ -49,12 +50,15 @@ class Projection(nn.Module):
         return numbers @ self.matrix[: self.n_numbers] + nn.functional.embedding(rows, self.matrix).sum(dim=1)
 
 
-def choose_axes(projection_dim: int | str | None, n_columns: int, has_extractor: bool) -> int | None:
-    """The size of z, or None for no projection. A features extractor that ends narrow needs none."""
+def choose_axes(projection_dim: int | str | None, n_columns: int, has_extractor: bool, most: int | None = None) -> int | None:
+    """The size of z, or None for no projection. "auto" is at ``most`` so many, and none after a narrow features extractor."""
     if not isinstance(projection_dim, str):
         if projection_dim is not None and projection_dim > n_columns:
             raise ValueError(
                 f"projection_dim={projection_dim} is more than the observation's {n_columns} numbers. Lower it, or use 'auto'."
             )
         return projection_dim
-    return None if has_extractor and n_columns <= AUTO_AXES else min(n_columns, AUTO_AXES)
+    return None if has_extractor and n_columns <= RECIPE.n_axes else min(n_columns, most or RECIPE.n_axes)
+
+
+serve_retired_names(__name__)

@@ -8,12 +8,12 @@ from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 from tqdm import tqdm
 
 from sb3_sgmm.common import arguments
+from sb3_sgmm.common.recipe import RECIPE
 from sb3_sgmm.model.observations import layout_of
 from sb3_sgmm.offline import conforming, trust
 from sb3_sgmm.offline.log import Log
 from sb3_sgmm.offline.recipe import RECIPE
 from sb3_sgmm.training.replay import Sampler
-from sb3_sgmm.training.upkeep import ENOUGH_STATES
 
 _NOT_FOR_LOGS = {
     "use_masking": "a log has no action masks",
@@ -99,7 +99,7 @@ def _train(
     model._upkeep.before_updates(0)
     # Optimism draws an agent to what it has not tried, and a short log is no reason to start afresh later.
     scaling.value_offset.zero_()
-    scaling.n_calibration_states.clamp_(min=ENOUGH_STATES)
+    scaling.n_calibration_states.clamp_(min=RECIPE.settling)
 
     sampler = Sampler(model.replay_buffer, batch_size, policy.first_action, includes_newest=False)
     model._penalty_coef, model._log_updates = RECIPE.firm_penalty * min(caution, 1), n_updates

@@ -4,8 +4,9 @@ import warnings
 
 from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_sgmm.training import schedules
+from sb3_sgmm.common.recipe import RECIPE
 from sb3_sgmm.training.masks import offers_masks
+from sb3_sgmm.training.progress import EpisodeRecord
 
 #: From a function here, through a step of ``learn`` and ``learn`` itself, to the user's line.
 _USERS_LINE = 4
@@ -47,9 +48,16 @@ def warn_of_a_sudden_cut(n_components: int, budget: int | None) -> None:
 
 def warn_of_equal_rewards(n_steps: int, n_in_this_call: int) -> None:
     """A loop of short calls hears this each time its steps have doubled."""
-    if n_steps >= schedules.REVIEW_INTERVAL and n_steps.bit_length() > (n_steps - n_in_this_call).bit_length():
+    if n_steps >= RECIPE.review_interval and n_steps.bit_length() > (n_steps - n_in_this_call).bit_length():
         warnings.warn(
             f"In {n_steps:,} steps every reward was the same, so the model had nothing to learn from. Train for longer, "
             "explore more (exploration_fraction=0.5, or a higher learning_starts), or reward progress towards the goal.",
             stacklevel=_USERS_LINE,
         )
+
+
+def warn_of_failure(episodes: EpisodeRecord) -> bool:
+    """Return whether there was one to warn of."""
+    if failure := episodes.failure():
+        warnings.warn(f"Learning seems to have failed. {failure}", stacklevel=_USERS_LINE)
+    return bool(failure)

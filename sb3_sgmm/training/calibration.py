@@ -3,19 +3,15 @@
 import numpy as np
 import torch as th
 
+from sb3_sgmm._moved import serve_retired_names
+from sb3_sgmm.common.recipe import RECIPE
 from sb3_sgmm.model.projection import Projection
 from sb3_sgmm.model.visited import summarize_categories, summarize_numbers
 from sb3_sgmm.policies import SGMMQPolicy
 from sb3_sgmm.training.projection_guard import spread_of
 from sb3_sgmm.updates.base import AnyBatch
 
-#: The size of a typical value in the mixture's units, whatever the task.
-TYPICAL_VALUE = 100.0
 MAX_HORIZON = 1000
-#: A scale is fitted again once it is off by this factor.
-DRIFT = 1.5
-#: A column's scale is at least this share of its range, which tames rare flags such as a leg's contact.
-RANGE_SHARE = 0.3
 #: Columns whose standardised values differ by less than this are one column, up to rounding.
 REPEAT_TOLERANCE = 1e-3
 
@@ -41,7 +37,7 @@ def measure_columns(features: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
     span = th.where(varies, high - low, 1.0)
     # In units of the range, where no square can overflow.
     unit_features = (features - low) / span
-    spread = unit_features.std(dim=0, correction=0).clamp(min=RANGE_SHARE)
+    spread = unit_features.std(dim=0, correction=0).clamp(min=RECIPE.range_share)
     repeats = _repeats(((unit_features - unit_features.mean(dim=0)) / spread).T)
     return low + span * unit_features.mean(dim=0), th.where(varies & ~repeats, 1 / (span * spread), 0.0)
 
@@ -88,7 +84,7 @@ def follow_observations(policy: SGMMQPolicy, batch: AnyBatch) -> None:
     scaling, projection = policy.q_net.scaling, policy.q_net.projection
     center, inverse_scale = measure_columns(_numbers(policy, batch))
     in_use = scaling.inverse_scale > 0
-    outgrown = (inverse_scale * DRIFT < scaling.inverse_scale) & (inverse_scale > 0)
+    outgrown = (inverse_scale * RECIPE.drift < scaling.inverse_scale) & (inverse_scale > 0)
     inverse_scale = th.where(outgrown | ~in_use, inverse_scale, scaling.inverse_scale)
     if th.equal(inverse_scale, scaling.inverse_scale):
         return
@@ -143,14 +139,17 @@ def typical_value(rewards: np.ndarray, discounts: np.ndarray) -> float:
 
 @th.no_grad()
 def follow_values(policy: SGMMQPolicy, value: float) -> None:
-    """Choose the unit in which ``value`` is ``TYPICAL_VALUE``, leaving Q as it is."""
-    scaling, value_scale = policy.q_net.scaling, value / TYPICAL_VALUE
+    """Choose the unit in which ``value`` is the recipe's typical one, leaving Q as it is."""
+    scaling, value_scale = policy.q_net.scaling, value / RECIPE.typical_value
     # Until the first reward, Q is only its random start, which has no units to keep.
     if scaling.reward_size > 0:
         ratio = scaling.value_scale.item() / value_scale
-        if 1 / DRIFT < ratio < DRIFT:
+        if 1 / RECIPE.drift < ratio < RECIPE.drift:
             return
         for mixture in (policy.q_net.mixture, policy.q_net_target.mixture):
             mixture.factors.mul_(ratio ** (1 / mixture.n_factors))
         scaling.value_offset.mul_(ratio)
     scaling.value_scale.fill_(value_scale)
+
+
+serve_retired_names(__name__)

@@ -6,14 +6,10 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.noise import ActionNoise
 
-from sb3_sgmm._moved import retired_names
+from sb3_sgmm._moved import serve_retired_names
+from sb3_sgmm.common.recipe import RECIPE
 from sb3_sgmm.model.actions import Actuators, BoxActuators
 from sb3_sgmm.updates.kernels.acting import add_noise
-
-#: The spread of the default noise on a scaled action, which runs from -1 to 1.
-NOISE = 0.2
-LONGEST_HOLD = 100
-__getattr__ = retired_names(__name__)
 
 
 class Explorer:
@@ -60,10 +56,10 @@ class Explorer:
                 entries[index], n_left = self._held.pop(index)
                 are_greedy[index] = False
             else:
-                n_left = min(np.random.zipf(2), LONGEST_HOLD) if holds and not is_greedy else 0
+                n_left = min(np.random.zipf(2), RECIPE.longest_hold) if holds and not is_greedy else 0
             if n_left > 1:
                 self._held[index] = entries[index].copy(), n_left - 1
-        scaled = np.random.normal(0.0, NOISE, entries.shape) if noise is None else _drawn(noise, entries.shape)
+        scaled = np.random.normal(0.0, RECIPE.action_noise, entries.shape) if noise is None else _drawn(noise, entries.shape)
         add_noise(actuators.limits, actuators.is_whole, entries, scaled)
         scaled = scaled.reshape(actions.shape)
         # Noise does not count as exploring: no step is without it.
@@ -85,3 +81,6 @@ def _drawn(noise: ActionNoise, shape: tuple[int, ...]) -> np.ndarray:
             f"action_noise must give a finite number for each of the {shape[1]} actuators, but gave {draw.ravel()}."
         )
     return np.broadcast_to(draw, shape).copy()
+
+
+serve_retired_names(__name__)

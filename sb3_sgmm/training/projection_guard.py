@@ -10,17 +10,15 @@ from typing import Any
 import numpy as np
 import torch as th
 
+from sb3_sgmm._moved import serve_retired_names
 from sb3_sgmm.common.guards import single_threaded
+from sb3_sgmm.common.recipe import RECIPE
 from sb3_sgmm.model.projection import Projection
 from sb3_sgmm.policies import SGMMQPolicy
-from sb3_sgmm.training import reward_statistics, schedules
 
-#: The least spread that a wide projection may leave the states, which start at 1.
-MIN_SPREAD = 0.5
 #: The least that a square one may scale any direction by. That also keeps it invertible, so that it folds away.
 MIN_STRETCH = 0.1
 UPDATES_BETWEEN_SPREADS, UPDATES_BETWEEN_STRETCHES = 25, 100
-N_PROBES = 128
 
 
 def spread_of(states: th.Tensor) -> float:
@@ -31,10 +29,10 @@ def spread_of(states: th.Tensor) -> float:
 
 @th.no_grad()
 def keep_spread(policy: SGMMQPolicy, observations: Any) -> None:
-    """Enlarge the projection if it draws these observations closer together than ``MIN_SPREAD``."""
+    """Enlarge the projection if it draws these observations closer together than the recipe allows."""
     spread, projection = spread_of(policy.q_net.states(observations)), policy.q_net.projection
-    if spread < MIN_SPREAD and projection is not None:
-        projection.matrix.mul_(MIN_SPREAD / spread)
+    if spread < RECIPE.min_spread and projection is not None:
+        projection.matrix.mul_(RECIPE.min_spread / spread)
 
 
 def keep_invertible(projection: Projection) -> None:
@@ -63,10 +61,10 @@ class SpreadGuard:
         projection = policy.q_net.projection
         self.rate_share, self._probes = 1.0, None
         if projection is not None and projection.is_square:
-            is_due = policy.optimizer.state[projection.matrix]["step"] >= schedules.PROJECTION_DELAY
-            self.rate_share = min(good_share / reward_statistics.PLENTY, 1.0) * is_due
+            is_due = policy.optimizer.state[projection.matrix]["step"] >= RECIPE.settling
+            self.rate_share = min(good_share / RECIPE.plenty, 1.0) * is_due
         elif projection is not None:
-            self._probes = _last_rows(observations, N_PROBES)
+            self._probes = _last_rows(observations, RECIPE.survey_size // 16)
 
     def after_update(self, policy: SGMMQPolicy) -> None:
         self._n_updates += 1
@@ -79,3 +77,6 @@ class SpreadGuard:
             projection = policy.q_net.projection
             if projection is not None and projection.is_square:
                 keep_invertible(projection)
+
+
+serve_retired_names(__name__)

@@ -11,7 +11,7 @@ import torch as th
 from stable_baselines3.common.buffers import NStepReplayBuffer, ReplayBuffer
 from stable_baselines3.common.vec_env import VecNormalize
 
-from sb3_sgmm._moved import retired_names
+from sb3_sgmm._moved import serve_retired_names
 from sb3_sgmm.model.actions import Actuators
 from sb3_sgmm.training.buffers import is_read_directly
 from sb3_sgmm.training.greedy_marks import LONGEST_RETURN, greedy_steps
@@ -20,8 +20,6 @@ from sb3_sgmm.training.masks import check_has_masks
 from sb3_sgmm.updates.base import AnyBatch, Batch, MaskedBatch, UpdateError
 from sb3_sgmm.updates.kernels.compiler import CAN_COMPILE, specialized
 from sb3_sgmm.updates.kernels.gather import gather_batch, gather_pair
-
-__getattr__ = retired_names(__name__)
 
 
 def sampler_for(model: Learner, batch_size: int) -> "Sampler":
@@ -207,3 +205,6 @@ class Sampler:
             _join([part.rewards.double() for part in parts]).ravel(),
             _join(discounts).ravel(),
         )
+
+
+serve_retired_names(__name__)

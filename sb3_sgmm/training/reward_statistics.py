@@ -2,12 +2,8 @@
 
 import numpy as np
 
-#: Where nothing urges the agent on, unknown states are worth this share of a typical value more than the usual.
-OPTIMISM = 1.0
-#: Prizes on a larger share of the steps need no seeking.
-RARE = 1 / 50
-#: A smaller share of good outcomes among all transitions may be luck. From the larger on, Q is far from flat.
-LUCK, PLENTY = 1 / 450, 1 / 20
+from sb3_sgmm._moved import serve_retired_names
+from sb3_sgmm.common.recipe import RECIPE
 
 
 def optimism(rewards: np.ndarray, discounts: np.ndarray) -> float:
@@ -19,8 +15,8 @@ def optimism(rewards: np.ndarray, discounts: np.ndarray) -> float:
     """
     usual = float(np.median(rewards))
     if usual == 0:
-        return OPTIMISM if 0 < np.mean(rewards > 0) < RARE or not rewards.any() else 0.0
-    return 1 + OPTIMISM if usual > 0 and discounts.all() else 0.0
+        return 1.0 if 0 < np.mean(rewards > 0) < RECIPE.rare or not rewards.any() else 0.0
+    return 2.0 if usual > 0 and discounts.all() else 0.0
 
 
 def good_share(rewards: np.ndarray, discounts: np.ndarray) -> float:
@@ -42,14 +38,17 @@ def without_effort(rewards: np.ndarray, actions: np.ndarray) -> np.ndarray | Non
     A task that charges for effort and pays at a distant goal is a sparse one, though no two of its rewards are equal.
     """
     terms = np.hstack([np.ones((len(actions), 1)), actions, actions**2, np.abs(actions)])
-    low, high = np.quantile(rewards, [RARE, 1 - RARE])
+    low, high = np.quantile(rewards, [RECIPE.rare, 1 - RECIPE.rare])
     is_usual = (low <= rewards) & (rewards <= high)
     if is_usual.sum() < 10 * terms.shape[1]:
         return None
     efforts = terms @ np.linalg.lstsq(terms[is_usual], rewards[is_usual])[0]
-    rest, tolerance = rewards - efforts, RARE * (high - low) + 1e-6 * abs(high)
+    rest, tolerance = rewards - efforts, RECIPE.rare * (high - low) + 1e-6 * abs(high)
     is_explained = np.abs(rest) <= tolerance
-    if is_explained.mean() < 1 - 2 * RARE:
+    if is_explained.mean() < 1 - 2 * RECIPE.rare:
         return None
     idle = efforts.max()
     return np.where(is_explained, 0.0, rest) + (idle if abs(idle) > tolerance else 0.0)
+
+
+serve_retired_names(__name__)

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import torch as th
 
+from sb3_sgmm._moved import serve_retired_names
 from sb3_sgmm.common.guards import single_threaded, uninterrupted
+from sb3_sgmm.common.recipe import RECIPE
 from sb3_sgmm.model.visited import pick_examples
 from sb3_sgmm.training import calibration, pruning, reward_statistics, schedules
 from sb3_sgmm.training.buffers import can_sample, n_transitions
@@ -18,16 +20,9 @@ from sb3_sgmm.training.projection_guard import SpreadGuard
 from sb3_sgmm.training.replay import Sampler, sampler_for
 from sb3_sgmm.updates.base import AnyBatch, Objective, check_transitions, first_rows, td_errors
 
-#: Steps between two looks at the units and for dead Gaussians.
-INTERVAL = 1000
 CENTRE = False
 #: A budget is approached in this many stages.
 BUDGET_STAGES = 100
-SURVEY_SIZE = 2048
-#: Of the survey, so many states are candidates for the new place of a Gaussian.
-N_CANDIDATES = 512
-#: Gaussians placed on fewer states than this are placed again when there are twice as many.
-ENOUGH_STATES = 500
 #: Adam moves a log-width by about half the rate a step, so between two bounds a width changes by about e at most.
 RATE_SUM_BETWEEN_BOUNDS = 2.0
 
@@ -106,7 +101,7 @@ class Upkeep:
             model.advantage_coef,
             (model.huber_delta or math.inf) * (self.reward_size or 1.0),
             model.tau < 1 or model.target_update_interval > 1,
-            schedules.HUBER_WIDENING,
+            RECIPE.huber_widening,
             model.max_grad_norm or math.inf,
             model._penalty_coef and model._penalty_coef * schedules.penalty_share(step - model._log_updates),
             0.0 if model._imitates else 1.0,
@@ -129,7 +124,9 @@ class Upkeep:
             # Until the first update, nothing tells the useful Gaussians from the rest.
             plan = plan._replace(start=max(plan.start, self.model.learning_starts))
             self.prune(None if budget is None else plan.allowed_components(step, budget))
-            self._next_pruning = step + ((plan.end - plan.start) // BUDGET_STAGES if self.is_over_budget() else INTERVAL)
+            self._next_pruning = step + (
+                (plan.end - plan.start) // BUDGET_STAGES if self.is_over_budget() else RECIPE.review_interval
+            )
         if step >= self._next_review:
             self._review(step, step if n_seen is None else n_seen, step if moment is None else moment)
         return restarted
@@ -162,13 +159,13 @@ class Upkeep:
     def _review(self, step: int, n_seen: int, moment: float) -> None:
         """Move the least useful Gaussians, and remove any others that are not worth what rho charges for them."""
         model = self.model
-        informed = step >= schedules.REVIEW_INTERVAL and self.share_remembered(n_seen) >= 0.5
+        informed = step >= RECIPE.review_interval and self.share_remembered(n_seen) >= 0.5
         progress = self.plan.progress(moment)
-        if not (informed and self.has_seen_reward and progress < schedules.MERGING_END):
-            self._next_review = step + schedules.REVIEW_INTERVAL // 20
+        if not (informed and self.has_seen_reward and progress < RECIPE.merging_end):
+            self._next_review = step + RECIPE.review_interval // 20
             return
-        self._next_review = step + schedules.REVIEW_INTERVAL
-        share = model.reseed_fraction if progress < schedules.RESEEDING_END else 0.0
+        self._next_review = step + RECIPE.review_interval
+        share = model.reseed_fraction if progress < RECIPE.sparsity_ramp[1] else 0.0
         n_moved = min(round(share * model.n_components), model.n_components - 1)
         # A model with a budget is to use all of it.
         merges = model.merge_redundant and model.max_components is None and model.policy.q_net.mixture.n_factors > 1
@@ -183,7 +180,7 @@ class Upkeep:
                     model.policy, states, pruning.count_redundant(model.policy.q_net.mixture, states, price) - n_moved
                 )
             if n_moved:
-                pruning.reseed(model.policy, states, self._errors(first_rows(survey, N_CANDIDATES), step), n_moved)
+                pruning.reseed(model.policy, states, self._errors(first_rows(survey, RECIPE.survey_size // 4), step), n_moved)
 
     def _errors(self, batch: AnyBatch, step: int) -> np.ndarray:
         """The size of each transition's TD error in the mixture's units, capped as the loss caps its pull."""
@@ -197,7 +194,7 @@ class Upkeep:
         model = self.model
         assert model.replay_buffer is not None
         if self._sampler is None or self._sampler.buffer is not model.replay_buffer:
-            self._sampler = sampler_for(model, SURVEY_SIZE)
+            self._sampler = sampler_for(model, RECIPE.survey_size)
         batch = self._sampler.sample(model.gamma, model._vec_normalize_env)
         check_transitions(batch, model.policy.actuators)
         return batch
@@ -207,7 +204,7 @@ class Upkeep:
         neutral = 0.0
         if CENTRE and survey.discounts.all():
             neutral = min(survey.rewards.mean() / max(1 - survey.discounts.mean(), 1e-3), 0.0) / scaling.value_scale.item()
-        before, now = (self.plan.optimism_share(each, self.informed_at) for each in (step, step + INTERVAL))
+        before, now = (self.plan.optimism_share(each, self.informed_at) for each in (step, step + RECIPE.review_interval))
         if now < before:
             scaling.value_offset.copy_(neutral + (scaling.value_offset - neutral) * now / before)
 
@@ -216,7 +213,7 @@ class Upkeep:
         buffer = self.model.replay_buffer
         assert buffer is not None
         if self.model.policy.actuators.is_continuous and self.informed_at == math.inf:
-            rows = (buffer.pos - 1 - np.arange(min(buffer.size(), SURVEY_SIZE))) % buffer.buffer_size
+            rows = (buffer.pos - 1 - np.arange(min(buffer.size(), RECIPE.survey_size))) % buffer.buffer_size
             actions = buffer.actions[rows].reshape(-1, buffer.action_dim).astype(np.float64)
             rewards = reward_statistics.without_effort(buffer.rewards[rows].ravel().astype(np.float64), actions)
             if rewards is not None:
@@ -229,7 +226,7 @@ class Upkeep:
         n_used, n_states = int(scaling.n_calibration_states), n_transitions(model.replay_buffer)
         # A full buffer has seen more than it holds. One that a load has emptied has not.
         n_states = max(step, n_states) if model.replay_buffer.full else n_states
-        restart = model.scale_observations and n_used < ENOUGH_STATES and 2 * n_used <= n_states
+        restart = model.scale_observations and n_used < RECIPE.settling and 2 * n_used <= n_states
         if restart:
             calibration.start_afresh(model.policy, survey)
         elif model.scale_observations:
@@ -239,7 +236,7 @@ class Upkeep:
             model._examples = pick_examples(model.policy.q_net.layout, survey.observations)
         outcomes = self._outcomes(survey)
         if model.scale_rewards and (restart or n_used == 0):
-            scaling.value_offset.fill_(reward_statistics.optimism(*outcomes) * calibration.TYPICAL_VALUE)
+            scaling.value_offset.fill_(reward_statistics.optimism(*outcomes) * RECIPE.typical_value)
         n_used = n_states if restart or not model.scale_observations else n_used
         scaling.n_calibration_states.fill_(n_used)
 
@@ -249,7 +246,7 @@ class Upkeep:
                 calibration.follow_values(model.policy, value)
             scaling.reward_size.fill_(calibration.typical_reward(survey.rewards) or value)
         good_share = reward_statistics.good_share(*outcomes)
-        if good_share >= reward_statistics.LUCK:
+        if good_share >= RECIPE.luck:
             scaling.informed_at.clamp_(max=step)
         self.informed_at = scaling.informed_at.item()
         if model.scale_rewards and not self.awaits_news:
@@ -258,6 +255,9 @@ class Upkeep:
         self.reward_size = (scaling.reward_size / scaling.value_scale).item()
         self.has_seen_reward, self._first_reward = self.reward_size > 0, 0.0
         self._next_calibration = step + (
-            max(2 * n_used - n_states, 1) if model.scale_observations and n_used < ENOUGH_STATES else INTERVAL
+            max(2 * n_used - n_states, 1) if model.scale_observations and n_used < RECIPE.settling else RECIPE.review_interval
         )
         return restart
+
+
+serve_retired_names(__name__)

@@ -8,11 +8,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from gymnasium import spaces
 
 from sb3_sgmm import SGMMQ, MlpPolicy, cli
 from sb3_sgmm.baselines import RecipeDQN, SparseDQN
 from sb3_sgmm.export import load_json
 from tests.released.write_files import KINDS, make_env, make_model, probes
+from tests.tasks import Quiz
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("*/values.json")), ids=lambda path: path.parent.name)
@@ -127,3 +129,14 @@ def test_every_module_and_public_name_imports(release):
     assert len(names) > 50
     modules = {path: importlib.import_module(path) for path in names}
     assert [f"{path}.{name}" for path in names for name in names[path] if not hasattr(modules[path], name)] == []
+
+
+@pytest.mark.parametrize("projection_dim", [None, 12])
+def test_a_vector_of_the_sizes_that_were_once_the_defaults_loads(projection_dim):
+    def make(**sizes):
+        env = Quiz(spaces.Box(-1, 1, (20,)), action_space=spaces.MultiDiscrete([3] * 5))
+        return SGMMQ("MlpPolicy", env, policy_kwargs=sizes).policy
+
+    source, policy = make(n_components=64, projection_dim=projection_dim), make()
+    policy.load_from_vector(source.parameters_to_vector())
+    np.testing.assert_array_equal(policy.q_values(np.ones(20)), source.q_values(np.ones(20)))

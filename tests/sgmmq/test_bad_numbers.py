@@ -9,9 +9,9 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_sgmm import SGMMQ
+from sb3_sgmm.common.recipe import RECIPE
 from sb3_sgmm.model.mixture import MAX_SHARPNESS, MIN_SHARPNESS
 from sb3_sgmm.model.optim import MixtureAdam
-from sb3_sgmm.training.schedules import PEAK_LEARNING_RATE
 from tests.tasks import Quiz, both_backends, probes, small_model
 
 
@@ -78,7 +78,7 @@ def test_a_diverging_update_is_refused(backend, tmp_path):
 
 @pytest.mark.parametrize(("backend", "n_steps"), [("numba", 10_000), ("torch", 600)])
 def test_covariances_stay_bounded_at_a_hundred_times_the_rate(backend, n_steps):
-    model, extremes = small_model(backend=backend, learning_rate=100 * PEAK_LEARNING_RATE, sparsity_coef=0), []
+    model, extremes = small_model(backend=backend, learning_rate=100 * RECIPE.peak_learning_rate, sparsity_coef=0), []
 
     def watch(*_):
         extremes.extend(th.linalg.svdvals(model.q_net.mixture.whiteners.detach().double()).aminmax())

@@ -8,7 +8,8 @@ from gymnasium import spaces
 from sb3_sgmm import SGMMQ
 from sb3_sgmm.benchmark.tasks import prize_car  # noqa: F401
 from sb3_sgmm.benchmark.tasks.noise_columns import NoiseColumns
-from sb3_sgmm.training import outcomes
+from sb3_sgmm.common.recipe import RECIPE
+from sb3_sgmm.training.reward_statistics import good_share
 from tests.tasks import Quiz, Treadmill, accuracy, mean_return, small_model
 
 
@@ -21,9 +22,47 @@ def test_a_wide_task_is_learned():
     assert model.n_parameters == 64 * 12 + model.n_components * (12 + 78 + 3)
 
 
-def test_a_categorical_task_is_learned():
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_categorical_task_is_learned(seed):
     env = gym.make("CliffWalking-v1", max_episode_steps=100)
-    assert mean_return(SGMMQ("MlpPolicy", env, seed=0).learn(12_000), env, 1) >= -17
+    assert mean_return(SGMMQ("MlpPolicy", env, seed=seed).learn(20_000), env, 1) >= -17
+
+
+class Warehouse(gym.Env):
+    """To sell pays a little. To hoard pays less and less, and piles up without bound. Only a time limit ends it."""
+
+    observation_space, action_space = spaces.Box(0, np.inf, (1,)), spaces.Discrete(2)
+
+    def reset(self, seed=None, options=None):
+        self.stock = self.steps = 0
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        self.stock, self.steps = max(self.stock + (1 if action else -3), 0), self.steps + 1
+        return np.float32([self.stock]), 1.0 - 0.5 * action, False, self.steps == 200, {}
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_final_policy_owes_nothing_to_optimism(seed):
+    model, far_values = SGMMQ("MlpPolicy", Warehouse(), seed=seed), []
+    model.learn(8000, lambda *_: far_values.append(model.q_values(np.array([1e9])).max()) or True)
+    assert max(far_values) > 100 and far_values[-1] == 0
+    assert mean_return(model, Warehouse(), 1) == 200
+
+
+@pytest.mark.parametrize(
+    ("actions", "n_columns", "expected"),
+    [
+        (spaces.Discrete(6), 500, (64, 12, 50_000)),
+        (spaces.Box(-1, 1, (2,)), 8, (64, 8, 50_000)),
+        (spaces.Discrete(10), 30, (64, 18, 50_000)),
+        (spaces.Box(-1, 1, (6,)), 17, (192, 17, 150_000)),
+        (spaces.MultiBinary(40), 100, (256, 24, 200_000)),
+    ],
+)
+def test_capacity_follows_the_actions(actions, n_columns, expected):
+    model = SGMMQ("MlpPolicy", Quiz(spaces.Box(-1, 1, (n_columns,)), action_space=actions))
+    assert (*model.q_net.mixture.means.shape, model.replay_buffer.buffer_size) == expected
 
 
 def test_a_task_that_pays_only_at_its_goal_is_learned_in_its_own_units():
@@ -70,4 +109,4 @@ def test_a_run_in_which_rewards_never_differ_says_so_and_keeps_its_gaussians():
 def test_skill_is_more_than_luck(usual, other, n_others, ends, expected):
     rewards, discounts = np.full(2000, float(usual)), np.full(2000, 0.99)
     rewards[:n_others], discounts[:n_others] = other, 0.0 if ends else 0.99
-    assert (outcomes.good_share(rewards, discounts) >= outcomes.LUCK) == expected
+    assert (good_share(rewards, discounts) >= RECIPE.luck) == expected

@@ -10,7 +10,8 @@ from stable_baselines3.common.noise import OrnsteinUhlenbeckActionNoise
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from sb3_sgmm import SGMMQ
-from sb3_sgmm.training import buffers, fast_loop, schedules
+from sb3_sgmm.common.recipe import RECIPE
+from sb3_sgmm.training import buffers, fast_loop
 from tests.tasks import small_model
 
 
@@ -85,7 +86,7 @@ def test_both_ways_store_show_and_learn_the_same(monkeypatch, env_id, options, w
     ],
 )
 def test_both_loops_learn_and_log_the_same_through_upkeep_and_the_rise_of_rho(monkeypatch, env_id, options):
-    monkeypatch.setattr(schedules, "MIN_SPARSITY_HORIZON", 1)
+    monkeypatch.setattr(RECIPE, "youth", 1)
 
     def train():
         recorder, model = Recorder(), small_model(gym.make(env_id), **options)

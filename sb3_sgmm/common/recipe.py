@@ -1,0 +1,86 @@
+"""Every tuned constant that no signature shows, with its reason. All of them enter the key of a benchmark result."""
+
+from dataclasses import dataclass
+
+
+@dataclass(slots=True)
+class Recipe:
+    """Limits that only keep the arithmetic sound are not tuned, and stand beside the code that they guard."""
+
+    # Size
+    #: Gaussians at the start, for each two actuators. Fewer leave the lander short, and more only cost time.
+    n_components: int = 64
+    #: Transitions in the buffer, likewise. On small tasks old ones hold the policy back; large ones need them.
+    buffer_size: int = 50_000
+    #: The fewest axes that a wide observation is projected to. An update's cost grows with their square.
+    n_axes: int = 12
+
+    # Units
+    #: The size of a typical return in the mixture's units, so that one learning rate and one rho suit every task.
+    typical_value: float = 100.0
+    #: A column's scale is at least this share of its range, which tames rare flags such as a leg's contact.
+    range_share: float = 0.3
+    #: A scale is fitted again once it is off by this factor. Each refit disturbs Adam's moments.
+    drift: float = 1.5
+
+    # The start
+    #: A new Gaussian's spread, for each root of an axis: wide enough to overlap its neighbours.
+    initial_width: float = 0.55
+    #: Every factor of a weight but the first starts here. Their product sets how fast a young weight can grow.
+    initial_factor: float = 2.0
+    #: Fewer states than this are too few to place Gaussians on for good, and fewer updates to fit the level of Q.
+    settling: int = 500
+
+    # Learning
+    #: The default rate falls from here to zero, so that the final model is still.
+    peak_learning_rate: float = 4.5e-3
+    #: Steps in which a model learns a small task. Until then a short call neither lowers the rate nor hastens rho.
+    youth: int = 20_000
+    #: A features extractor's share of the rate. The Gaussians cannot follow features that move faster.
+    extractor_rate_scale: float = 0.3
+    #: To Huber's loss a rare large reward is an outlier, so these shares of a positive and of a negative reward widen its
+    #: threshold. A penalty counts less: an unskilled agent would keep away from it, and from the prizes near it.
+    huber_widening: tuple[float, float] = (1.0, 0.3)
+    #: The least spread that a wide projection may leave the states, which start at 1. It would draw them to one point.
+    min_spread: float = 0.5
+    #: After a log, its penalty fades over so many steps. Meanwhile Q learns what the actions that it lacks are worth.
+    penalty_fading: int = 10_000
+
+    # Exploration
+    #: Epsilon falls over at least this many steps, so that a small task is soon played well.
+    exploration_steps: int = 5_000
+    #: It takes this many for each pair of an action and a column of the observation, where there is more to try.
+    exploration_per_pair: int = 15
+    #: But no more than this share of a call of ``learn``, which leaves time to use what was found.
+    max_exploration_share: float = 0.4
+    #: The spread of the noise on a continuous action that runs from -1 to 1. A parabola needs data beside its peak.
+    action_noise: float = 0.2
+    #: The most steps for which a random continuous action is held. The distribution's tail has no end.
+    longest_hold: int = 100
+
+    # Judging rewards
+    #: Prizes on a larger share of the steps than this need no seeking.
+    rare: float = 1 / 50
+    #: A smaller share of good outcomes than this may be luck, so the agent is not yet taken to have skill.
+    luck: float = 1 / 450
+    #: From this share of good outcomes on, Q is far enough from flat for a square projection to learn at its full rate.
+    plenty: float = 1 / 20
+
+    # The course of a call of learn, as shares of it
+    #: A size limit sheds Gaussians and optimism fades here, early enough for what is left to be trained without them.
+    early_ramp: tuple[float, float] = (0.15, 0.5)
+    #: Rho comes in here, since a weight that has died never returns. Gaussians stop being moved at its end.
+    sparsity_ramp: tuple[float, float] = (0.55, 0.8)
+    #: Merging ends here, while there is time for the rest to settle.
+    merging_end: float = 0.9
+    #: Under a size limit the rate falls with the root of the number of Gaussians within this range: each carries more.
+    slowing_components: tuple[int, int] = (16, 64)
+
+    # Upkeep
+    #: Steps between two looks at the units, and for Gaussians to move or merge. A look costs about a hundred steps.
+    review_interval: int = 1_000
+    #: Transitions that a look is based on: many for each Gaussian, so that a refit of the weights holds elsewhere.
+    survey_size: int = 2_048
+
+
+RECIPE = Recipe()
