@@ -7,8 +7,7 @@ from stable_baselines3.common.base_class import maybe_make_env
 from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 from tqdm import tqdm
 
-from sb3_sgmm.common import arguments
-from sb3_sgmm.common.recipe import RECIPE
+from sb3_sgmm.common import arguments, recipe
 from sb3_sgmm.model.observations import layout_of
 from sb3_sgmm.offline import conforming, trust
 from sb3_sgmm.offline.log import Log
@@ -99,7 +98,7 @@ def _train(
     model._upkeep.before_updates(0)
     # Optimism draws an agent to what it has not tried, and a short log is no reason to start afresh later.
     scaling.value_offset.zero_()
-    scaling.n_calibration_states.clamp_(min=RECIPE.settling)
+    scaling.n_calibration_states.clamp_(min=recipe.RECIPE.settling)
 
     sampler = Sampler(model.replay_buffer, batch_size, policy.first_action, includes_newest=False)
     model._penalty_coef, model._log_updates = RECIPE.firm_penalty * min(caution, 1), n_updates
