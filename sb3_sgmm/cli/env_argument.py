@@ -12,9 +12,10 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper, VecFrameStack
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
 
 from sb3_sgmm.cli.model_argument import SavedModel, SavedRun, load_vec_normalize
+from sb3_sgmm.cli.stacking import normalized_and_stacked
 
 
 def add_env_arguments(parser: argparse.ArgumentParser) -> None:
@@ -89,20 +90,27 @@ def _named(reference: str) -> Callable[..., Any]:
     return found
 
 
+def _maker(env_id: str) -> partial:
+    """What makes an ID, Gymnasium's MODULE:ID, MODULE:FUNCTION or FILE.py:FUNCTION."""
+    module, _, name = env_id.rpartition(":")
+    if not module:
+        return partial(gym.make, name)
+    _module(module)  # It may register the id.
+    is_id = not name.isidentifier() or any(spec.name == name for spec in gym.registry.values())
+    return partial(gym.make, name) if is_id else partial(_named(env_id))
+
+
 def _made(env_id: str, kwargs: dict[str, Any], render: bool) -> gym.Env | VecEnv:
     kwargs.pop("render_mode", None)
-    module, _, name = env_id.rpartition(":")
-    make, can_render = partial(gym.make, name), True
-    # Gymnasium's own form, MODULE:ID, names a module that registers the id.
-    if module and callable(getattr(_module(module), name, None)) and name not in {spec.name for spec in gym.registry.values()}:
-        make = partial(_named(env_id))
-        can_render = "render_mode" in inspect.signature(make).parameters
+    make, can_render = _maker(env_id), render
+    if make.func is not gym.make:
+        can_render = render and "render_mode" in inspect.signature(make).parameters
     try:
         env = make(**kwargs)
         if not isinstance(env, gym.Env | VecEnv):
             raise TypeError(f"It gave a {type(env).__name__}, not a Gymnasium environment or a VecEnv.")
         # Only an instance tells reliably whether it can render.
-        if render and can_render and "rgb_array" in env.metadata.get("render_modes", ()):
+        if can_render and "rgb_array" in env.metadata.get("render_modes", ()):
             env.close()
             env = make(render_mode="rgb_array", **kwargs)
     except gym.error.DependencyNotInstalled:
@@ -138,10 +146,7 @@ def _wrapped(env: gym.Env | VecEnv, saved: SavedModel | SavedRun, args: argparse
     if n_stack is not None and n_stack < 1:
         raise ValueError(f"--frame-stack must be at least 1, not {n_stack}.")
     vec_env = apply("vec_env_wrapper", _as_vec_env(reduce(_with_wrapper, wrappers, apply("env_wrapper", env))))
-    if saved.unfolded_vec_normalize is not None:
-        normalizer = load_vec_normalize(saved.unfolded_vec_normalize)
-        normalizer.set_venv(vec_env)
-        normalizer.training = normalizer.norm_reward = False
-        vec_env = normalizer
-    n_stack = n_stack or saved.zoo_config.get("frame_stack")
-    return VecFrameStack(vec_env, n_stack) if n_stack else vec_env
+    folded = saved.folded_vec_normalize if isinstance(saved, SavedModel) else None
+    statistics = folded or saved.unfolded_vec_normalize
+    normalizer = None if statistics is None else load_vec_normalize(statistics)
+    return normalized_and_stacked(vec_env, normalizer, n_stack or saved.zoo_config.get("frame_stack"), folded is not None)

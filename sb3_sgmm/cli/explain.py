@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+import warnings
 from ctypes.util import find_library
 from pathlib import Path
 
@@ -75,7 +76,10 @@ def main(argv: list[str]) -> None:
         raise ValueError(f"--episodes must be at least 1, not {args.episodes}.")
     require("matplotlib", "plot")
     _render_off_screen()
-    saved = load_saved_model(args)
+    with warnings.catch_warnings():
+        # The environment that is played here pads its first frames as that warning asks.
+        warnings.filterwarnings("ignore", "Frames were stacked after VecNormalize")
+        saved = load_saved_model(args)
     mixture = saved.mixture.with_names(args.axis_names, args.action_names)
     resolve_axes(mixture, args.axes)
 

@@ -4,7 +4,7 @@ import argparse
 import pickle
 import re
 import sys
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ class SavedModel:
     :param env_kwargs: The arguments that the zoo made the environment with
     :param gym_packages: The modules that the zoo imported to register it
     :param unfolded_vec_normalize: Statistics that belong to the model but, as asked, were not folded in
+    :param folded_vec_normalize: Statistics that were
     """
 
     mixture: PlainMixture
@@ -33,6 +34,7 @@ class SavedModel:
     env_kwargs: dict[str, Any] = field(default_factory=dict)
     gym_packages: list[str] = field(default_factory=list)
     unfolded_vec_normalize: Path | None = None
+    folded_vec_normalize: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -95,17 +97,17 @@ def find_run(args: argparse.Namespace) -> SavedRun:
 def load_saved_model(args: argparse.Namespace) -> SavedModel:
     """Load what the arguments of :func:`add_model_arguments` name."""
     run = find_run(args)
+    statistics = run.unfolded_vec_normalize
+    unfolded, folded = (statistics, None) if args.no_vec_normalize else (None, statistics)
     if run.path.suffix.lower() == ".json":
         mixture = load_json(run.path)
-    elif run.unfolded_vec_normalize is None or args.no_vec_normalize:
-        mixture = PlainMixture.from_model(_load_model(run.path))
     else:
-        vec_normalize = load_vec_normalize(run.unfolded_vec_normalize)
+        vec_normalize = None if folded is None else load_vec_normalize(folded)
         mixture = PlainMixture.from_model(_load_model(run.path), vec_normalize)
-        print(f"Folded in the VecNormalize statistics of {run.unfolded_vec_normalize}", file=sys.stderr)
-        run = replace(run, unfolded_vec_normalize=None)
+    if folded is not None:
+        print(f"Folded in the VecNormalize statistics of {folded}", file=sys.stderr)
     mixture = mixture.with_names(env_id=run.env_id)
-    return SavedModel(mixture, run.env_id, run.zoo_config, run.env_kwargs, run.gym_packages, run.unfolded_vec_normalize)
+    return SavedModel(mixture, run.env_id, run.zoo_config, run.env_kwargs, run.gym_packages, unfolded, folded)
 
 
 def load_vec_normalize(path: Path) -> VecNormalize:

@@ -123,6 +123,6 @@ class Importance:
         ax.set_yticks(range(len(names)), names, **style.LITERAL)
         ax.set_xlim(0, max(115 * max(shares), 1))
         ax.invert_yaxis()
-        effect = "% of its range that the action moves" if self._is_continuous else "% of decisions that change"
-        ax.set(title="What the policy uses", xlabel=f"{effect} when it is shuffled")
+        effect = "% of range that the action moves" if self._is_continuous else "% of decisions that change"
+        ax.set(title="What the policy uses", xlabel=f"{effect} when shuffled")
         return ax

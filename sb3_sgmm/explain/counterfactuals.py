@@ -132,6 +132,18 @@ def _changes_of_numbers(search: _Search, measurements: Sequence[Measurement], ra
     return changes
 
 
+def _on_the_side_of(
+    other: np.ndarray, state: np.ndarray, measurements: Sequence[Measurement], ranges: np.ndarray
+) -> np.ndarray:
+    """The ranges, cut off at the state. Categories are taken in the order of their numbers."""
+    cut = np.where([other < state, other > state], ranges, np.clip(state, *ranges))
+    for each in measurements:
+        if each.first is not None:
+            steps = each.first + np.arange(len(each.labels)) - each.value(state)
+            cut[1, each.axes] = ranges[1, each.axes] * (steps * (each.value(other) - each.value(state)) > 0)
+    return cut
+
+
 def find_counterfactuals(
     mixture: PlainMixture, measurements: Sequence[Measurement], state: np.ndarray, mask: np.ndarray | None
 ) -> list[Counterfactual]:
@@ -140,10 +152,20 @@ def find_counterfactuals(
 
 
 def counterfactuals_by_measurement(
-    mixture: PlainMixture, measurements: Sequence[Measurement], state: np.ndarray, mask: np.ndarray | None
+    mixture: PlainMixture,
+    measurements: Sequence[Measurement],
+    state: np.ndarray,
+    mask: np.ndarray | None,
+    towards: np.ndarray | None = None,
 ) -> dict[int, Counterfactual]:
-    """:func:`find_counterfactuals`, with each under its measurement's index."""
+    """
+    :func:`find_counterfactuals`, with each under its measurement's index.
+
+    :param towards: Another state. Each measurement then moves only in its direction.
+    """
     search, ranges = _Search(mixture, state, mask), seen_ranges(mixture)
+    if towards is not None:
+        ranges = _on_the_side_of(towards, state, measurements, ranges)
     changes = []
     for index, value in _changes_of_numbers(search, measurements, ranges).items():
         axis = measurements[index].axes.start

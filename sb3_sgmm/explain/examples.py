@@ -7,8 +7,9 @@ from sb3_sgmm.portable.plain import PlainMixture
 
 _N_DRAWN = 256
 _MOST_NUMBERS = 2**20
-#: Another category is as far away as this many standard deviations of a number. So is the other side of a fair flag.
-_CATEGORY_DISTANCE = 2.0
+#: A change of a flag or a category counts as this many standard deviations of a number. It often marks another regime,
+#: such as flying or standing, and a state from another regime explains little.
+_SWITCH_DISTANCE = 4.0
 
 
 class Examples:
@@ -27,22 +28,23 @@ class Examples:
             # The summary names every state that training met.
             self.states = np.eye(mixture.n_axes)[mixture.visits.high > 0]
         elif mixture.examples is not None:
-            self.states = mixture.examples
+            self.states = np.where(switch_axes(mixture), mixture.examples.round(), mixture.examples)
         else:
             self.states, self.are_real = _drawn_states(mixture), False
         self.deviations = (self.states - self.states[0]).std(axis=0)
         self.activations = mixture.activations(mixture.exponents(self.states))
         self._categories = [(each, each.readings(self.states)) for each in self._measurements if each.first is not None]
         self._numbers = [each.axes.start for each in self._measurements if each.first is None]
+        units = np.where(switch_axes(mixture), 1 / _SWITCH_DISTANCE, self.deviations)
+        self._units = np.where(units > 0, units, np.inf)[self._numbers]
 
     def contrast(self, state: np.ndarray, weights: np.ndarray) -> int:
         """The nearest state at which ``activations @ weights`` is negative, or failing that is lowest."""
         margins = self.activations @ weights
-        deviations = np.where(self.deviations > 0, self.deviations, np.inf)[self._numbers]
         with np.errstate(over="ignore"):
-            distances = np.square((self.states - state)[:, self._numbers] / deviations).sum(axis=1)
+            distances = np.square((self.states - state)[:, self._numbers] / self._units).sum(axis=1)
         for each, readings in self._categories:
-            distances += _CATEGORY_DISTANCE**2 * (readings != each.readings(state[None]))
+            distances += _SWITCH_DISTANCE**2 * (readings != each.readings(state[None]))
         # Among states as near as each other, as categories are, the clearest contrast is taken.
         return int(np.lexsort((margins, distances, np.maximum(margins, 0), margins >= 0))[0])
 

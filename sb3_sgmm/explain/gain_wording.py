@@ -7,7 +7,7 @@ import numpy as np
 from sb3_sgmm.explain.counterfactuals import spelt_change
 from sb3_sgmm.explain.decision import Decision
 from sb3_sgmm.explain.gains import box_of, settings
-from sb3_sgmm.explain.measurements import Measurement, seen_ranges, spelt, supposing, switch_axes
+from sb3_sgmm.explain.measurements import Measurement, at_reading, seen_ranges, spelt, supposing, switch_axes
 from sb3_sgmm.explain.text import N_ROWS, number, signed, with_unit
 from sb3_sgmm.portable.names import split_unit
 from sb3_sgmm.portable.plain import PlainMixture
@@ -16,7 +16,7 @@ from sb3_sgmm.portable.plain import PlainMixture
 N_ACTUATORS = 6
 _MOST_CATEGORIES = 64
 #: An effect below this share of the actuator's range counts as none.
-_NEGLIGIBLE = 1e-6
+_NEGLIGIBLE = 1e-5
 
 
 class Response(NamedTuple):
@@ -141,17 +141,15 @@ class GainStory:
 
     def _row(self, index: int) -> GainRow:
         each, (gains, effects, other) = self._decision.measurements[index], self._responses[index]
-        value, change, unit = (
-            spelt(each, each.value(self._decision.state), self._widths[each.axes.start]),
-            "",
-            split_unit(each.name)[1],
-        )
+        scale = self._decision.examples.deviations[each.axes.start] or self._widths[each.axes.start]
+        value, change = spelt(each, each.value(self._decision.state), scale), ""
         if index in self._decision.changes:
             changed, value = self._change(index)
             names = [split_unit(self._mixture.action_names[actuator])[0] for actuator in self._released_by(index)]
-            change = f"at {changed}: {', '.join(names)}" if len(self._action) > 1 else f"at {changed}"
-        ending = f"per {unit or 'unit'}" if other is None else f"if it were {other}"
-        cells = [f"{signed(gains[actuator], digits=2)} {ending}" if gains[actuator] else "0" for actuator in self.free]
+            change = at_reading(each, changed) + f": {', '.join(names)}" * (len(self._action) > 1)
+        effects = np.where(np.abs(effects) < _NEGLIGIBLE, 0.0, effects)
+        ending = f"per {split_unit(each.name)[1] or 'unit'}" if other is None else f"if it were {other}"
+        cells = [f"{signed(gains[actuator], digits=2)} {ending}" if effects[actuator] else "0" for actuator in self.free]
         return GainRow(each.name, value, cells, effects[self.free].tolist(), change)
 
 

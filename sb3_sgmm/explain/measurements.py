@@ -16,6 +16,7 @@ from sb3_sgmm.portable.plain import PlainMixture
 _USUAL_SLACK = 0.5
 #: It also lies within this share of the whole range's width beyond that.
 _EXTREME_SLACK = 0.25
+_DRIFT = 0.2
 
 
 class Measurement(NamedTuple):
@@ -109,11 +110,20 @@ def by_measurement(measurements: Sequence[Measurement], values: np.ndarray) -> n
     return np.add.reduceat(values, starts, axis=-1)[..., places]
 
 
+def _normalised_flags(mixture: PlainMixture) -> np.ndarray:
+    """Which axes are flags that were kept normalised, and come back only near 0 and 1 because the statistics drifted."""
+    if mixture.examples is None or np.isinf(mixture.clip).all():
+        return np.zeros(mixture.n_axes, bool)
+    low, high = mixture.examples.min(axis=0), mixture.examples.max(axis=0)
+    has_two_readings = ((mixture.examples == low) | (mixture.examples == high)).all(axis=0)
+    return has_two_readings & (np.abs(low) < _DRIFT) & (np.abs(high - 1) < _DRIFT)
+
+
 def whole_axes(mixture: PlainMixture) -> np.ndarray:
     """Which axes hold only whole numbers, by their type or in all of training."""
     is_whole = [bool(part.categories) or np.dtype(part.dtype).kind != "f" for part in mixture.layout]
-    by_type = np.repeat(is_whole, [part.width for part in mixture.layout])
-    return by_type if mixture.visits is None else by_type | mixture.visits.is_whole.astype(bool)
+    known = np.repeat(is_whole, [part.width for part in mixture.layout]) | _normalised_flags(mixture)
+    return known if mixture.visits is None else known | mixture.visits.is_whole.astype(bool)
 
 
 def switch_axes(mixture: PlainMixture) -> np.ndarray:
@@ -124,7 +134,7 @@ def switch_axes(mixture: PlainMixture) -> np.ndarray:
 def seen_ranges(mixture: PlainMixture) -> np.ndarray:
     """The lowest and highest value of each axis in training, shape (2, D). Without a summary, a guess from the Gaussians."""
     if mixture.visits is not None:
-        return np.array([mixture.visits.low, mixture.visits.high])
+        return np.where(_normalised_flags(mixture), [[0.0], [1.0]], [mixture.visits.low, mixture.visits.high])
     if mixture.projection is not None:
         return np.where(np.isfinite(mixture.domain), mixture.domain, [[-1.0], [1.0]])
     spreads = np.median(np.sqrt(np.diagonal(mixture.covariances, axis1=1, axis2=2)), axis=0)
@@ -156,6 +166,11 @@ def spelt(measurement: Measurement, value: float, scale: float, digits: int = 3)
     if measurement.first is not None:
         return measurement.labels[int(value) - measurement.first]
     return str(int(value)) if value == int(value) else number(value, scale, digits)
+
+
+def at_reading(measurement: Measurement, text: str) -> str:
+    """As in "at 2.5", or for a category "if empty"."""
+    return f"{'at' if measurement.first is None else 'if'} {text}"
 
 
 def supposing(measurement: Measurement, other: str, present: str) -> str:

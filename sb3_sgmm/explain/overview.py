@@ -45,7 +45,11 @@ def overview_figure(
     state, mask = episode.states[step], None if episode.masks is None else episode.masks[step]
     explanation = Decision(mixture, mixture.exponents(state[None])[0], state, mask)
     sentences = [*headline(mixture, explanation).splitlines(), f"{forbidden(mixture, explanation)} {familiarity(explanation)}"]
-    heights = [3.7 + 0.2 * len(sentences), 4.5, *[1.4 + 0.55 * mixture.n_components] * (mixture.n_components <= MOST_RULES)]
+    heights = [
+        3.7 + 0.2 * len(sentences) + 1.0 * mixture.actuators.is_continuous,
+        4.5,
+        *[1.4 + 0.55 * mixture.n_components] * (mixture.n_components <= MOST_RULES),
+    ]
     figure = require("matplotlib.figure", "plot").Figure(figsize=(13, sum(heights)), layout="constrained")
     figure.suptitle(title, fontsize="x-large", fontweight="bold", **style.LITERAL)
     top, bottom, *rules = figure.subfigures(len(heights), 1, height_ratios=heights, hspace=0.04)

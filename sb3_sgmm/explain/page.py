@@ -135,7 +135,7 @@ def _geometry(mixture: PlainMixture, path: np.ndarray, states: np.ndarray, selec
                 "ticks": [[round((tick - low) / size, 4), f"{float(number(tick, size)):.12g}"] for tick in ticks],
                 "domain": np.clip((mixture.domain[:, axis] - low) / size, -1, 2).round(4).tolist(),
                 "centres": ((mixture.means[:, axis] - low) / size).round(4).tolist(),
-                "spreads": (axis_spreads / size).round(5).tolist(),
+                "spreads": np.minimum(axis_spreads / size, 100).round(5).tolist(),
                 "path": ((path[:, axis] - low) / size).round(4).tolist(),
             }
         )

@@ -81,7 +81,7 @@ def _discrete_tables(decision: Decision) -> dict[str, Any]:
         "measurements": _table([headings, *parts, total], [len(parts)]),
         "note": f"{baseline_note(decision)} The margin is the chosen action's lead, and a part is what a measurement adds to "
         "it by differing from the baseline. The last column has the nearest reading, within those of training, at which "
-        "that measurement alone changes the action.",
+        "that measurement alone changes the action. The first row looks on the baseline's side first.",
     }
 
 
@@ -150,10 +150,9 @@ def timeline_lanes(mixture: PlainMixture, decisions: Decision) -> list[dict[str,
         return "".join(f"M{step} {top:.3f}h1v{height:.3f}h-1z" for step in np.flatnonzero((chosen == column).any(axis=1)))
 
     if actuators.is_continuous:
-        bars = [
-            "".join(f"M{step} .5h1v{-level / 2:.3f}h-1z" for step, level in enumerate(levels))
-            for levels in box_of(mixture).scale(decisions.action).T
-        ]
+        scaled = box_of(mixture).scale(decisions.action)
+        heights = scaled / (2 * np.abs(scaled).max(axis=0).clip(1e-3))
+        bars = ["".join(f"M{step} .5h1v{-height:.3f}h-1z" for step, height in enumerate(each)) for each in heights.T]
         return [lane(_marked(name, index), True, {index: bars[index]}) for index, name in enumerate(names)]
     chosen = actuators.best_columns(decisions.q_values, decisions.mask)
     if len(names) <= _MOST_LANES:

@@ -1,7 +1,7 @@
 """A whole small policy as a picture: a row for each rule and a column for each measurement."""
 
 import textwrap
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from sb3_sgmm.explain.components import effect_names, effects
 from sb3_sgmm.explain.examples import Examples
 from sb3_sgmm.explain.measurements import Measurement, measurements_of, spelt, switch_axes
 from sb3_sgmm.explain.rules import is_tilted, relative_activations
+from sb3_sgmm.explain.wording import action_name
 from sb3_sgmm.portable.plain import PlainMixture
 
 if TYPE_CHECKING:
@@ -28,22 +29,21 @@ def plot_rules(mixture: PlainMixture, ax: "Axes | None" = None) -> "Axes":
     ax, examples, measurements = style.axes_or_new(ax), Examples(mixture), measurements_of(mixture)
     shown = [measurements[index] for index in sorted(Importance(mixture, examples.states).ranking[:_MOST_COLUMNS])]
     anchors = examples.states[(relative_activations(mixture, examples.activations) * examples.activations).argmax(axis=0)]
-    affected, _ = effects(mixture)
+    affected, raises = effects(mixture)
     for column, each in enumerate(shown):
         is_switch = switch_axes(mixture)[each.axes.start]
         for row, anchor in enumerate(anchors):
             line = _along(each, anchor, examples.states, is_switch)
             exponents = mixture.exponents(line)[:, row]
             strengths = np.exp(exponents.min() - exponents)
-            colour = "0.8" if strengths.min() > _FLAT else style.colour(affected[row])
+            paint: dict[str, Any] = {"color": style.colour(affected[row]), "alpha": 1.0 if raises[row] else 0.45, "lw": 0}
+            paint |= {"color": "0.88", "alpha": 1.0} if strengths.min() > _FLAT else {}
             left, floor = column - _WIDTH / 2, -row - _HEIGHT / 2
             if is_switch:
                 step = _WIDTH / len(line)
-                ax.bar(left + step * (np.arange(len(line)) + 0.5), _HEIGHT * strengths, 0.7 * step, floor, color=colour)
+                ax.bar(left + step * (np.arange(len(line)) + 0.5), _HEIGHT * strengths, 0.7 * step, floor, **paint)
             else:
-                ax.fill_between(
-                    left + np.linspace(0, _WIDTH, len(line)), floor, floor + _HEIGHT * strengths, color=colour, lw=0
-                )
+                ax.fill_between(left + np.linspace(0, _WIDTH, len(line)), floor, floor + _HEIGHT * strengths, **paint)
             ax.plot([left, left + _WIDTH], [floor, floor], color="0.3", lw=0.6)
         ends = [each.value(state) for state in line[[0, -1]]]
         for end, place, side in zip(ends, (left, left + _WIDTH), ("left", "right"), strict=True):
@@ -51,12 +51,15 @@ def plot_rules(mixture: PlainMixture, ax: "Axes | None" = None) -> "Axes":
             ax.annotate(
                 text, (place, floor), (0, -3), textcoords="offset points", ha=side, va="top", size="small", **style.LITERAL
             )
-    labels = [f"Rule {row}\n{textwrap.fill(name, 28)}" for row, name in enumerate(effect_names(mixture))]
+    names = effect_names(mixture)
+    if mixture.actuators.is_continuous and len(mixture.action_names) <= 2:
+        names = [action_name(mixture, action) for action in mixture.actuators.greedy(mixture.weights)]
+    labels = [f"Rule {row}\n{textwrap.fill(name, 28)}" for row, name in enumerate(names)]
     ax.set_yticks(-np.arange(len(labels)), labels, **style.LITERAL)
     ax.set_xticks(range(len(shown)), [textwrap.fill(each.name, 13) for each in shown], **style.LITERAL)
     ax.set(xlim=(-0.5, len(shown) - 0.5), ylim=(0.2 - len(labels), 0.5), frame_on=False)
     ax.tick_params(length=0, labeltop=True, labelbottom=False)
-    notes = ["Grey: it hardly matters to that rule."]
+    notes = ["Grey: it hardly matters to that rule. Pale: the rule lowers its action."]
     notes += ["The Gaussians are tilted, so each bell moves with the other measurements."] * is_tilted(mixture)
     notes += [f"The {len(measurements) - len(shown)} least used are left out."] * (len(shown) < len(measurements))
     ax.set_xlabel(" ".join(notes), size="small")

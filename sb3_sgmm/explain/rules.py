@@ -176,5 +176,5 @@ class Factored:
         if len(axes) == 1 and self._is_switch[axes[0]]:
             readings = seen_ranges(self._mixture)[:, axes[0]]
             exponents = np.square((readings - centre) / spread)
-            return Switch(axes, float(readings[exponents.argmin()]), round(float(np.exp(-np.ptp(exponents))), 2))
+            return Switch(axes, float(readings[exponents.argmin()]), float(f"{np.exp(-np.ptp(exponents)):.2g}"))
         return Range(axes, factors, *_rounded(np.array([centre - spread, centre + spread]), 2 * spread).tolist())

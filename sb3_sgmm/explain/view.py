@@ -56,6 +56,9 @@ def wide_range(mixture: PlainMixture, axis: int, states: np.ndarray) -> tuple[fl
         return float(points.min() - padding), float(points.max() + padding)
     centres, spreads = mixture.means[:, axis], np.sqrt(mixture.covariances[:, axis, axis])
     spreads = np.minimum(spreads, 1.5 * np.median(spreads))
+    if mixture.visits is not None and (width := np.ptp(seen_ranges(mixture)[:, axis])):
+        # Most of a student's Gaussians may ignore an axis, and are then endlessly wide along it.
+        spreads = np.minimum(spreads, width)
     edges = [np.quantile(centres - spreads, 0.1), np.quantile(centres + spreads, 0.9)]
     points = np.concatenate([centres, edges, states[:, axis]])
     bounds = mixture.domain[:, axis]

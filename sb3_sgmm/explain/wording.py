@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sb3_sgmm.explain.counterfactuals import spelt_change
+from sb3_sgmm.explain.counterfactuals import counterfactuals_by_measurement, spelt_change
 from sb3_sgmm.explain.decision import Decision
 from sb3_sgmm.explain.gain_wording import GainStory, setting
-from sb3_sgmm.explain.measurements import by_measurement, seen_ranges, spelt, strangeness, supposing
+from sb3_sgmm.explain.measurements import at_reading, by_measurement, seen_ranges, spelt, strangeness, supposing
 from sb3_sgmm.explain.text import N_ROWS, listed, number, output_name, with_unit
 from sb3_sgmm.portable.names import split_unit
 from sb3_sgmm.portable.plain import PlainMixture
@@ -36,7 +36,7 @@ def action_name(mixture: PlainMixture, action: Any, unlike: Any = None) -> str:
     return ", ".join(mixture.action_names[column] for column in (differing if differing.size else columns))
 
 
-def _row(explanation: Decision, index: int, part: float) -> tuple[Row, str]:
+def _row(explanation: Decision, index: int, part: float, leads: bool) -> tuple[Row, str]:
     """A measurement's row, and the sentence that goes with it. Its numbers all have the digits that tell them apart."""
     mixture, each = explanation.mixture, explanation.measurements[index]
     present, baseline = each.value(explanation.state), each.value(explanation.baseline)
@@ -45,9 +45,11 @@ def _row(explanation: Decision, index: int, part: float) -> tuple[Row, str]:
     change, reason = "", f"{split_unit(each.name)[0]} is {with_unit(spelt(each, present, scale), each.name)}"
     sentence = f"What counts most is that {reason}, though a change of that alone would not sway it."
     if index in explanation.changes:
-        _, value, action = explanation.changes[index]
+        # The sentence looks for its change on the baseline's side, since that is the difference that the table weighs.
+        arguments = (mixture, [each], explanation.state, explanation.mask, explanation.baseline)
+        _, value, action = (counterfactuals_by_measurement(*arguments) if leads else {}).get(0, explanation.changes[index])
         (other, scale), name = spelt_change(each, present, value, scale), action_name(mixture, action, explanation.action)
-        change = f"at {other}: {name}"
+        change = f"{at_reading(each, other)}: {name}"
         sentence = f"It would choose '{name}' if {supposing(each, other, spelt(each, present, scale))}."
     return Row(each.name, spelt(each, present, scale), part, change, spelt(each, baseline, scale)), sentence
 
@@ -83,7 +85,7 @@ def headline(mixture: PlainMixture, explanation: Decision) -> str:
         return f"{sentence} No one measurement would change that."
     parts = _parts(explanation)
     lead = _story(explanation, parts)[0]
-    return f"{sentence} {_row(explanation, lead, parts[lead])[1]}"
+    return f"{sentence} {_row(explanation, lead, parts[lead], leads=True)[1]}"
 
 
 def baseline_note(explanation: Decision) -> str:
@@ -142,7 +144,7 @@ def measurement_rows(mixture: PlainMixture, explanation: Decision) -> list[Row]:
     story, by_size = _story(explanation, parts), np.argsort(-np.abs(parts), kind="stable").tolist()
     shown = list(dict.fromkeys([story[0], *list(explanation.changes)[:2], *by_size]))
     shown = shown[: N_ROWS if len(parts) > N_ROWS + 1 else None]
-    rows = [_row(explanation, index, float(parts[index]))[0] for index in story if index in shown]
+    rows = [_row(explanation, index, float(parts[index]), index == story[0])[0] for index in story if index in shown]
     if len(parts) > len(shown):
         rows.append(Row(f"{len(parts) - len(shown)} more", "", float(np.delete(parts, shown).sum())))
     return [*rows, Row("at the baseline", "", explanation.baseline_margin)]

@@ -1,11 +1,13 @@
 import base64
 import os
+import re
 import shutil
 from xml.etree import ElementTree
 
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium import spaces
 from PIL import Image
 from selenium import webdriver
 from selenium.webdriver import ActionChains, Keys
@@ -14,10 +16,11 @@ from selenium.webdriver.support.ui import Select, WebDriverWait
 
 from sb3_sgmm import cli
 from sb3_sgmm.cli.explain import main
-from sb3_sgmm.explain import Episode, explain_mixture, record_episode, write_report
+from sb3_sgmm.explain import ComponentTable, Episode, Explanation, explain_mixture, record_episode, write_report
 from sb3_sgmm.export import export_mixture
 from sb3_sgmm.portable.plain import PlainMixture
-from tests.mixtures import AWKWARD_ACTIONS, AWKWARD_AXES, cartpole_model, random_mixture, random_states
+from tests.explain.policies import ODD_BOX, AnyActions, mixture_on
+from tests.mixtures import AWKWARD_ACTIONS, AWKWARD_AXES, SPACES, cartpole_model, random_mixture, random_states
 
 
 @pytest.fixture(scope="module")
@@ -134,6 +137,51 @@ def test_the_smallest_and_a_large_mixture_make_pages(browser, tmp_path, shape):
     browser.find_element(By.ID, "scrubber").send_keys(Keys.END)
     assert_shows(browser, mixture, episode, 4)
     assert len(texts(browser, "#components tbody tr")) == shape[0]
+
+
+#: Every kind of observation and of action occurs, as do students, projections and pages with no episode.
+KINDS = {
+    "matrix, odd box": (SPACES["matrix"], ODD_BOX, {"preferences": True}),
+    "grid, many levels": (SPACES["image"], spaces.MultiDiscrete([5, 5]), {"n_components": 13}),
+    "category, discrete": (SPACES["discrete"], spaces.Discrete(3, start=-1), {"n_projected": 2, "preferences": True}),
+    "categories, one number": (SPACES["multi_discrete"], spaces.Box(0, 5, ()), {"n_projected": 3}),
+    "flags, switches": (SPACES["multi_binary"], spaces.MultiBinary(2), {"is_aligned": True}),
+    "dict, whole numbers": (SPACES["dict"], spaces.Box(0, 9, (1,), np.int64), {"n_components": 13}),
+    "tuple, not played": (
+        spaces.Tuple([spaces.Discrete(2), spaces.Box(0, 1, (2,))]),
+        spaces.Discrete(12),
+        {"preferences": True},
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_page_works_for_every_kind_of_space(browser, tmp_path, kind):
+    observation_space, action_space, options = KINDS[kind]
+    mixture = mixture_on(observation_space, action_space, **options)
+    episode = None if "not played" in kind else record_episode(mixture, AnyActions(observation_space, action_space))
+    write_report(mixture, episode, tmp_path / "report.html")
+    browser.get((tmp_path / "report.html").as_uri())
+    browser.find_element(By.ID, "scrubber").send_keys(Keys.END)
+    assert browser.get_log("browser") == []
+    shown = browser.find_element(By.TAG_NAME, "body").text
+    assert not re.search(r"\b(NaN|nan|undefined|Infinity|object)\b", shown)
+    assert texts(browser, "#description") == [mixture.describe() if mixture.n_components <= 12 else ""]
+    assert ("Step 9 of 9" if episode else "State 99 of 99") in shown
+    widths = "return [document.documentElement.scrollWidth, document.documentElement.clientWidth]"
+    assert len(set(browser.execute_script(widths))) == 1
+    plots = browser.find_elements(By.CLASS_NAME, "plot")
+    assert all(plot.get_property("naturalWidth") > 0 for plot in plots)
+
+    state = episode.states[-1] if episode else mixture.examples[0]
+    printed = str(Explanation(mixture, mixture.exponents(state[None])[0], state))
+    if episode:
+        assert printed.startswith(f"{texts(browser, '#headline')[0]}\n{texts(browser, '#familiarity')[0]}\n")
+        assert printed.split("\n\n")[1].splitlines()[1].strip().startswith(texts(browser, "#measurements td")[0])
+    pictures = [ElementTree.fromstring(base64.b64decode(plot.get_attribute("src").partition(",")[2])) for plot in plots]
+    labels = [label for picture in pictures for text in picture.iterfind(".//{*}text") for label in text.itertext()]
+    everything = " ".join([shown, printed, mixture.describe(), str(ComponentTable(mixture)), *labels])
+    assert bool(re.search(r"\bQ\b|[Vv]alue", everything)) != mixture.preferences
 
 
 def test_a_zoo_run_needs_no_flags(tmp_path, capsys):
