@@ -53,9 +53,12 @@ def fit(
     is_held, n_held_episodes = trust.hold_back(log, usable)
     fitted, held = np.flatnonzero(usable & ~is_held), np.flatnonzero(is_held)
     conforming.fill(model.replay_buffer, log, fitted)
-    batch_size = model.batch_size if "batch_size" in settings else RECIPE.batch_size
-    _train(model, log, fitted, caution, n_updates, batch_size, progress_bar)
+    offline = {name: value for name, value in RECIPE.settings(model.policy.actuators).items() if name not in settings}
+    online = {name: getattr(model, name) for name in offline}
+    vars(model).update(offline)
+    _train(model, log, fitted, caution, n_updates, progress_bar)
     model.log_report = trust.assess(model.policy, log, fitted, held, n_held_episodes, model.gamma, model.advantage_coef)
+    vars(model).update(online)
     if model.verbose:
         print(model.log_report)
 
@@ -91,16 +94,14 @@ def _build(algorithm: type, log: Log, env: Any, settings: dict[str, Any]) -> Any
     return model
 
 
-def _train(
-    model: Any, log: Log, fitted: np.ndarray, caution: float, n_updates: int, batch_size: int, progress_bar: bool | None
-) -> None:
+def _train(model: Any, log: Log, fitted: np.ndarray, caution: float, n_updates: int, progress_bar: bool | None) -> None:
     policy, scaling = model.policy, model.policy.q_net.scaling
     model._upkeep.before_updates(0)
     # Optimism draws an agent to what it has not tried, and a short log is no reason to start afresh later.
     scaling.value_offset.zero_()
     scaling.n_calibration_states.clamp_(min=recipe.RECIPE.settling)
 
-    sampler = Sampler(model.replay_buffer, batch_size, policy.first_action, includes_newest=False)
+    sampler = Sampler(model.replay_buffer, model.batch_size, policy.first_action, includes_newest=False)
     model._penalty_coef, model._log_updates = RECIPE.firm_penalty * min(caution, 1), n_updates
     n_imitating = n_updates if model._imitates else int(RECIPE.imitating_share * n_updates)
     is_hidden = None if progress_bar is None else not progress_bar

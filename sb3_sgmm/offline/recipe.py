@@ -10,29 +10,41 @@ from sb3_sgmm.model.actions import Actuators, BoxActuators
 class Recipe(NamedTuple):
     #: No new data corrects the noise of an update, so batches are larger than online.
     batch_size: int = 256
+    #: A slower target copy than online: an error that no action will correct must not be bootstrapped from at once.
+    tau: float = 0.02
+    #: For discrete and continuous actions. The penalty already widens the gaps, and more makes a parabola's peak run away.
+    advantage_coefs: tuple[float, float] = (0.6, 0.3)
     #: Enough updates to carry values back over the horizon, and one more for so many rows.
-    base_updates: int = 12_000
+    base_updates: int = 10_000
     rows_per_update: int = 20
     #: A short log is learnt by heart after so many updates for each row.
     most_updates_per_row: int = 10
     #: The first updates are close to imitation. How well the model then predicts the log's actions sets the penalty.
     imitating_share: float = 0.15
-    #: A continuous controller without noise shows nothing of other actions, so the policy has to stay with it.
+    #: The penalty while imitating, and on a continuous controller without noise, which shows nothing of other actions.
     firm_penalty: float = 4.0
-    #: Where noise shows what nearby actions do, a weaker pull lets the policy move towards the better ones.
-    noisy_penalty: float = 0.5
-    #: The median distance of scaled actions from the model's, up to which a log has no noise, and from which it has.
-    noise_range: tuple[float, float] = (0.05, 0.09)
+    #: The median distance of a log's scaled actions from the model's, and the penalty at each. Once noise shows what nearby
+    #: actions do, a weak pull lets the policy move towards the better ones. Wider noise pushes harder, so the pull grows again.
+    noise_levels: tuple[float, ...] = (0.05, 0.09, 0.2, 0.35)
+    noise_penalties: tuple[float, ...] = (firm_penalty, 0.4, 0.5, 1.0)
     discrete_penalty: float = 1.0
     #: Random play covers every action, and to stay close to it only does harm. These are for discrete and continuous actions.
     random_penalties: tuple[float, float] = (0.05, 0.005)
     #: How much better than chance the model predicts actions, up to which a log is random, and from which it is not.
-    skill_range: tuple[float, float] = (0.05, 0.15)
+    skill_range: tuple[float, float] = (0.04, 0.1)
     #: A scaled continuous action within this of the model's counts as predicted. So does that share of random ones.
     tolerance: float = 0.25
 
     def n_updates(self, n_rows: int) -> int:
         return min(self.base_updates + n_rows // self.rows_per_update, 1000 + self.most_updates_per_row * n_rows)
+
+    def settings(self, actuators: Actuators) -> dict[str, float]:
+        """Arguments of SGMMQ that differ from their defaults while it learns from a log."""
+        return {
+            "batch_size": self.batch_size,
+            "tau": self.tau,
+            "advantage_coef": self.advantage_coefs[actuators.is_continuous],
+        }
 
     def penalty(self, actuators: Actuators, predicted: np.ndarray, logged: np.ndarray) -> float:
         """The penalty's weight for a log, from (N, H) actions that are scaled if continuous."""
@@ -41,7 +53,7 @@ class Recipe(NamedTuple):
             if not distances.size:
                 return self.firm_penalty
             hits, chance = distances < self.tolerance, np.array(self.tolerance)
-            full = np.interp(np.median(distances, axis=0).min(), self.noise_range, (self.firm_penalty, self.noisy_penalty))
+            full = np.interp(np.median(distances, axis=0).min(), self.noise_levels, self.noise_penalties)
         else:
             hits, chance, full = predicted == logged, 1 / np.maximum(actuators.counts, 2), self.discrete_penalty
         skill = ((hits.mean(axis=0) - chance) / (1 - chance)).max()
