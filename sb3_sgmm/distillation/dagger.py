@@ -20,6 +20,8 @@ FIRST_RATE, LATER_RATE = 0.15, 0.06
 EXTRA_ROUNDS = 5
 #: How much more the states of such a failed episode are drawn.
 FAILURE_WEIGHT = 3.0
+#: States far from the teacher's own are mostly beyond saving, and a few Gaussians cannot serve those too.
+REMOTE_DISCOUNT = 0.3
 #: A round keeps no more states than hold this many numbers.
 MAX_NUMBERS = 2**22
 #: Far beyond a model's cutoff, since a student's ranking is as good where its Gaussians are faint. Still safe in float32.
@@ -36,7 +38,7 @@ class Effort(NamedTuple):
     @staticmethod
     def for_size(n_components: int, n_features: int, n_columns: int) -> "Effort":
         n_axes = min(n_features, AUTO_AXES)
-        factor = float(np.clip(n_components * (n_axes * (n_axes + 3) / 2 + n_columns) / 60, 1, 3.5))
+        factor = float(np.clip(n_components * (n_axes * (n_axes + 3) / 2 + n_columns) / 72, 1, 3.5))
         return Effort(round(4 + factor), round(1000 * factor), round(200 * factor))
 
 
@@ -73,7 +75,8 @@ class Dagger:
     def train(self, n_components: int) -> Attempt:
         """The last student whose episodes were as good as the teacher's, or else the one with the best."""
         effort, rng = Effort.for_size(n_components, self.features.width, self.player.actuators.n_columns), self.rng
-        lessons, rivals = self._first_lessons, []
+        lessons = self._first_lessons
+        rivals: list[Student] = []
         attempts: list[Attempt] = []
         for index in range(effort.n_rounds + EXTRA_ROUNDS):
             if index < 2:
@@ -81,7 +84,7 @@ class Dagger:
                 rivals += [Student.start(self.gaussians, self.imitation, n_components, lessons, rng) for _ in range(2)]
                 rivals = [min(rivals, key=lambda rival: rival.fit(lessons, effort.n_updates // 2, FIRST_RATE, rng))]
             rivals[0].fit(lessons, effort.n_updates, LATER_RATE, rng)
-            student = rivals[0].pruned()
+            student = rivals[0].pruned(lessons, rng)
             episodes = self._play(student, effort.n_steps)
             attempts.append(Attempt(student, episodes))
             failed = episodes.returns < self._least_return(1)
@@ -127,9 +130,8 @@ class Dagger:
             actions, scores = episodes.advice[kept], None  # type: ignore[index]
         rows = self.features(observations)
         targets, importance = self.imitation.targets(actions, scores, masks)
-        # States far from the teacher's own are mostly beyond saving, and a few Gaussians cannot serve those too.
         remoteness = (rows * rows).sum(axis=1) / self.features.n_entries
-        return Lessons(rows, targets.astype(np.float32), weights * importance / (1 + OUT * remoteness))
+        return Lessons(rows, targets.astype(np.float32), weights * importance / (1 + REMOTE_DISCOUNT * remoteness))
 
     def mixture(self, attempt: Attempt) -> PlainMixture:
         """The student in the user's units."""
@@ -152,6 +154,3 @@ class Dagger:
             examples=self.features.flattened(select(seen, self.rng.choice(count(seen), n_examples, replace=False))),
             preferences=True,
         )
-
-
-OUT = 0.3

@@ -1,5 +1,6 @@
 """Play seeded episodes of the user's environment, in its raw units."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -7,7 +8,15 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from stable_baselines3.common.vec_env import DummyVecEnv, VecCheckNan, VecEnv, VecMonitor, VecNormalize, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import (
+    DummyVecEnv,
+    VecCheckNan,
+    VecEnv,
+    VecMonitor,
+    VecNormalize,
+    VecTransposeImage,
+    unwrap_vec_normalize,
+)
 from stable_baselines3.common.vec_env.util import dict_to_obs
 
 from sb3_sgmm.model.actions import Actuators, BoxActuators
@@ -44,13 +53,18 @@ def opened(env: gym.Env | VecEnv | str) -> Iterator[tuple[VecEnv, VecNormalize |
         if not isinstance(env, VecEnv):
             raise ValueError(f"env must be a Gymnasium environment, its id or an SB3 VecEnv, not a {type(env).__name__}.")
         inner = env
-        while isinstance(inner, VecMonitor | VecCheckNan):
+        while isinstance(inner, VecMonitor | VecCheckNan | VecTransposeImage):
             inner = inner.venv
         if isinstance(inner, VecNormalize):
             yield inner.venv, inner
             return
         if (buried := unwrap_vec_normalize(env)) is not None:
-            # A wrapper above it needs normalised observations, so the student gets those too.
+            if buried.norm_obs:
+                warnings.warn(
+                    f"VecNormalize lies under {type(inner).__name__} and cannot be taken off, so the student takes normalised "
+                    "observations, as the teacher does. For a student of raw ones, train with VecNormalize outermost.",
+                    stacklevel=4,
+                )
             stack.callback(vars(buried).update, training=buried.training, norm_reward=buried.norm_reward)
             buried.training = buried.norm_reward = False
         yield env, None

@@ -14,7 +14,7 @@ MAX_DENSE_CATEGORIES = 256
 #: A column's scale is at least this share of its range, which tames rare flags such as a leg's contact.
 RANGE_SHARE = 0.1
 #: The mean distance of a nearby state along each axis, in its scale.
-JITTER = 0.4
+JITTER = 0.5
 
 #: An array or a sparse array, with a row for each observation.
 Rows = Any

@@ -20,8 +20,6 @@ Backward = Callable[[np.ndarray], Arrays]
 
 #: Penalties: on the squares of the means and of full whiteners, and on the size of what should fall to zero.
 MEAN_DECAY, WHITENER_DECAY, ALIGNED_LASSO, PROJECTION_LASSO = 1e-4, 1e-5, 3e-4, 1e-3
-#: A standardised feature that is multiplied by less than this counts for nothing.
-NEGLIGIBLE = 0.05
 
 
 class Geometry(NamedTuple):
@@ -57,8 +55,8 @@ class FullGaussians:
 
         return np.einsum("kdn,kdn->kn", whitened, whitened), backward
 
-    def negligible(self, parameters: Arrays) -> Arrays:
-        """For some of the parameters, the entries that may as well be zero."""
+    def effects(self, parameters: Arrays) -> Arrays:
+        """For some of the parameters, the size of each entry's effect. Small ones may be set to zero."""
         return {}
 
     def geometry(self, parameters: Arrays, features: Features) -> Geometry:
@@ -87,10 +85,10 @@ class ProjectedGaussians(FullGaussians):
 
         return exponents, backward
 
-    def negligible(self, parameters: Arrays) -> Arrays:
+    def effects(self, parameters: Arrays) -> Arrays:
         projection = parameters["projection"]
         effects = np.linalg.norm(parameters["whiteners"] @ projection.T, axis=1).max(axis=0)
-        return {"projection": np.broadcast_to((effects < NEGLIGIBLE)[:, None], projection.shape)}
+        return {"projection": np.broadcast_to(effects[:, None], projection.shape)}
 
     def geometry(self, parameters: Arrays, features: Features) -> Geometry:
         projection = parameters["projection"].T * features.inverse_scale
@@ -118,8 +116,8 @@ class AlignedGaussians(FullGaussians):
 
         return precisions @ squares.T - (2 * moments) @ rows.T + (moments * means).sum(axis=1, keepdims=True), backward
 
-    def negligible(self, parameters: Arrays) -> Arrays:
-        return {"sharpness": np.abs(parameters["sharpness"]) < NEGLIGIBLE}
+    def effects(self, parameters: Arrays) -> Arrays:
+        return {"sharpness": np.abs(parameters["sharpness"])}
 
     def geometry(self, parameters: Arrays, features: Features) -> Geometry:
         means, sharpness = features.unscaled(parameters["means"]), np.abs(parameters["sharpness"]) * features.inverse_scale

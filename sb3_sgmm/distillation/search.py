@@ -11,7 +11,7 @@ import numpy as np
 import torch as th
 from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_sgmm.common.arguments import whole
+from sb3_sgmm.common.arguments import ALGORITHM_CHECKS, whole
 from sb3_sgmm.common.guards import single_threaded
 from sb3_sgmm.distillation.dagger import Dagger
 from sb3_sgmm.distillation.episodes import Episodes, Player, Policy, opened, policy_of, random_policy
@@ -85,7 +85,7 @@ def distill(
     """
     size = None if max_components is None else whole(1)("max_components", max_components)
     horizon = whole(1)("max_episode_steps", max_episode_steps)
-    verbose = int(size is None) if verbose is None else whole(0)("verbose", verbose + 0 if verbose in (0, 1) else verbose)
+    verbose = ALGORITHM_CHECKS["verbose"]("verbose", size is None if verbose is None else verbose)
     if axis_aligned not in (True, False):
         raise ValueError(f"axis_aligned must be True or False, but is {axis_aligned!r}.")
     rng = np.random.default_rng(None if seed is None else whole(0)("seed", seed))
@@ -93,7 +93,7 @@ def distill(
         expert = Teacher(teacher, vec_env, normalizer)
         with expert.borrowed():
             player = Player(vec_env, expert.actuators, expert.use_masking, int(rng.integers(2**30)), horizon)
-            dagger = Dagger(expert, player, axis_aligned, size or SIZES[3], rng)
+            dagger = Dagger(expert, player, axis_aligned, size or 4, rng)
             judge = _Judge(expert, player, rng)
             if size is None:
                 student, complaint = _smallest(dagger, judge, print if verbose > 1 else lambda line: None)

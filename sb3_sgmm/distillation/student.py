@@ -20,6 +20,8 @@ VOTE_DECAY, HEIGHT_DECAY = 1e-5, 1e-3
 #: Penalties on the exponents of the Gaussians that decide a state, and on their excess over FAR. The mean of the votes
 #: would be the same if all Gaussians drifted away together, but they could not be read, and the sum would underflow.
 COVERAGE, FAR_COVERAGE, FAR = 3e-3, 3e-2, 20.0
+#: What a standardised feature is multiplied by, below which it is dropped. The first that does no harm is taken.
+PRUNING_THRESHOLDS = (0.8, 0.5, 0.3, 0.2, 0.1, 0.05)
 #: Learning rates, as multiples of the one given.
 RATE_SCALES = {"votes": 3.0, "projection": 0.3}
 
@@ -104,12 +106,18 @@ class Student:
             recent_loss += 0.05 * (loss - recent_loss)
         return recent_loss
 
-    def pruned(self) -> "Student":
-        """A copy with exact zeros where the lasso has left next to nothing."""
-        student = self.copy()
-        for name, entries in self.gaussians.negligible(self.parameters).items():
-            student.parameters[name][entries] = 0
-        return student
+    def pruned(self, lessons: Lessons, rng: np.random.Generator) -> "Student":
+        """A copy without its smallest effects: as many as can be set to zero at next to no cost in loss."""
+        drawn = lessons.draw(4 * BATCH_SIZE, rng)
+        batch, effects = (lessons.rows[drawn], lessons.targets[drawn].T), self.gaussians.effects(self.parameters)
+        tolerated = 1.01 * self.gradients(*batch)[0] + 0.003
+        for threshold in PRUNING_THRESHOLDS:
+            student = self.copy()
+            for name, sizes in effects.items():
+                student.parameters[name][sizes < threshold] = 0
+            if student.gradients(*batch)[0] <= tolerated:
+                return student
+        return self.copy()
 
 
 def _groups(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

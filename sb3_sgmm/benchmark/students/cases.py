@@ -1,0 +1,125 @@
+"""The teachers and students of the benchmark. Each is made once, and kept in a folder."""
+
+import hashlib
+import json
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from stable_baselines3 import PPO
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.env_util import make_vec_env
+
+from sb3_sgmm.benchmark.provenance import code_fingerprint, hardware, source_fingerprint
+from sb3_sgmm.common.files import replace_on_success
+from sb3_sgmm.distillation.episodes import Player, opened, policy_of, random_policy
+from sb3_sgmm.distillation.search import MAX_EPISODE_STEPS, distill
+from sb3_sgmm.distillation.teachers import Teacher
+from sb3_sgmm.model.actions import Actuators
+from sb3_sgmm.sgmmq import SGMMQ
+
+#: The zoo's settings for the lander, with larger batches and a higher rate, which land in far less time.
+PPO_SETTINGS: dict[str, Any] = dict(
+    n_steps=512, batch_size=256, learning_rate=1.5e-3, gae_lambda=0.98, gamma=0.999, n_epochs=6, ent_coef=0.01
+)
+PPO_ENVS = 16
+#: Beyond the seeds that training and distilling use.
+FIRST_EPISODE_SEED = 2**31
+
+
+class Case(NamedTuple):
+    algo: str
+    env_id: str
+    n_steps: int
+    n_components: int
+    axis_aligned: bool = False
+
+
+CASES = {
+    "lander": Case("SGMMQ", "LunarLander-v3", 100_000, 4),
+    "lander-aligned": Case("SGMMQ", "LunarLander-v3", 100_000, 6, axis_aligned=True),
+    "acrobot": Case("SGMMQ", "Acrobot-v1", 20_000, 2),
+    "mountain-car": Case("SGMMQ", "MountainCar-v0", 50_000, 4),
+    "pendulum": Case("SGMMQ", "Pendulum-v1", 10_000, 6),
+    "continuous-lander": Case("SGMMQ", "LunarLanderContinuous-v3", 100_000, 6),
+    "ppo-lander": Case("PPO", "LunarLander-v3", 400_000, 6),
+}
+
+
+def _kept(folder: Path, name: str, key: Any, make: Callable[[Path], dict[str, Any]]) -> dict[str, Any]:
+    """The record that ``make`` gave for this key. It gets the stem for its own files, and is called once."""
+    stem = folder / f"{name}-{hashlib.sha256(repr(key).encode()).hexdigest()[:10]}"
+    path = Path(f"{stem}.record.json")
+    if not path.is_file():
+        record = {**make(stem), "stem": stem.name, "hardware": hardware()}
+        with replace_on_success(path) as file:
+            file.write(json.dumps(record).encode())
+    return json.loads(path.read_text())
+
+
+def _mean_return(env_id: str, make_policy: Callable[..., Any], seed: int, n_episodes: int) -> float:
+    """The teacher, its students and random play all get the same starts."""
+    with opened(env_id) as (env, _):
+        policy = make_policy(env)
+        player = Player(env, Actuators.from_space(env.action_space), False, FIRST_EPISODE_SEED, MAX_EPISODE_STEPS)
+        return float(player.play(policy, seed * n_episodes, n_episodes).returns.mean())
+
+
+def teacher_record(case: Case, seed: int, n_episodes: int, folder: Path) -> dict[str, Any]:
+    def train(stem: Path) -> dict[str, Any]:
+        model: BaseAlgorithm
+        if case.algo == "PPO":
+            model = PPO("MlpPolicy", make_vec_env(case.env_id, PPO_ENVS), seed=seed, device="cpu", **PPO_SETTINGS)
+        else:
+            SGMMQ("MlpPolicy", case.env_id).learn(1100)  # Compiling and loading kernels is not training.
+            model = SGMMQ("MlpPolicy", case.env_id, seed=seed)
+        start = time.process_time()
+        model.learn(case.n_steps)
+        seconds = time.process_time() - start
+        model.save(f"{stem}.zip")
+        return {
+            "seconds": seconds,
+            "return": _mean_return(case.env_id, lambda env: Teacher(model, env, None), seed, n_episodes),
+            "n_components": getattr(model, "n_components", None),
+        }
+
+    recipe = (PPO_SETTINGS, PPO_ENVS) if case.algo == "PPO" else code_fingerprint(SGMMQ)
+    return _kept(folder, f"{case.algo}-{case.env_id}-{seed}", (case.n_steps, n_episodes, recipe), train)
+
+
+def student_record(case: Case, seed: int, n_episodes: int, folder: Path) -> dict[str, Any]:
+    teacher = teacher_record(case, seed, n_episodes, folder)
+
+    def train(stem: Path) -> dict[str, Any]:
+        model = (PPO if case.algo == "PPO" else SGMMQ).load(folder / f"{teacher['stem']}.zip", device="cpu")
+        model.predict(model.observation_space.sample())
+        start = time.process_time()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The student of")  # The table shows it.
+            student = distill(model, case.env_id, case.n_components, case.axis_aligned, seed)
+        seconds = time.process_time() - start
+        student.export(f"{stem}.json")
+        return {
+            "seconds": seconds,
+            "return": _mean_return(case.env_id, lambda env: policy_of(student), seed, n_episodes),
+            "n_parameters": student.n_parameters,
+            "teacher": teacher,
+        }
+
+    code = source_fingerprint(distill.__module__, Path(__file__).resolve().parents[3])
+    return _kept(folder, f"student-{case.env_id}-{seed}", (case, teacher["stem"], code), train)
+
+
+def random_return(env_id: str, n_episodes: int, folder: Path) -> float:
+    def play(stem: Path) -> dict[str, Any]:
+        rng = np.random.default_rng(0)
+        return {
+            "return": _mean_return(
+                env_id, lambda env: random_policy(Actuators.from_space(env.action_space), rng), 0, n_episodes
+            )
+        }
+
+    return _kept(folder, f"random-{env_id}", n_episodes, play)["return"]
