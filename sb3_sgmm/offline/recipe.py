@@ -24,7 +24,7 @@ class Recipe(NamedTuple):
     #: The penalty while imitating, and on a continuous controller without noise, which shows nothing of other actions.
     firm_penalty: float = 4.0
     #: The median distance of a log's scaled actions from the model's, and the penalty at each. Once noise shows what nearby
-    #: actions do, a weak pull lets the policy move towards the better ones. Wider noise pushes harder, so the pull grows again.
+    #: actions do, a weak pull lets the policy move towards the better ones. Wider noise pushes harder and needs more.
     noise_levels: tuple[float, ...] = (0.05, 0.09, 0.2, 0.35)
     noise_penalties: tuple[float, ...] = (firm_penalty, 0.4, 0.5, 1.0)
     discrete_penalty: float = 1.0
