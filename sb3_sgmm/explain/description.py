@@ -21,6 +21,8 @@ _N_LINES, _N_COLUMNS = 40, 100
 #: Parts are added until the rules depart from the policy by no more than this, or the screen is full.
 _CLOSE_ENOUGH = 0.01
 _WORTH_MORE_TEXT = 0.8
+#: Rules that differ in more than this share of the choices, or by more than this share of the range, would mislead.
+_USELESS_SHARE, _USELESS_ERROR = 0.35, 0.15
 _N_ACTIONS = 10
 _TIMES = "\N{MULTIPLICATION SIGN}"
 
@@ -37,7 +39,7 @@ def describe(mixture: PlainMixture) -> str:
 
 
 def _best_rules(mixture: PlainMixture, examples: Examples) -> list[str] | None:
-    """The shortest text that is close enough, or else the closest that fits. None if none fits."""
+    """The shortest text that is close enough, or else the closest that fits. None if none that fits is of any use."""
     gaussians = [Factored(mixture, examples, index) for index in range(mixture.n_components)]
     losses = sorted((loss for each in gaussians for row in each.losses.values() for loss in row.values()), reverse=True)
     best, least = None, np.inf
@@ -51,7 +53,7 @@ def _best_rules(mixture: PlainMixture, examples: Examples) -> list[str] | None:
             break
         if error < _WORTH_MORE_TEXT * least:
             best, least = lines, error
-    return best
+    return best if least <= (_USELESS_ERROR if mixture.actuators.is_continuous else _USELESS_SHARE) else None
 
 
 def _filled(text: str) -> list[str]:
@@ -148,7 +150,7 @@ def _closing(mixture: PlainMixture, examples: Examples, rules: Sequence[Rule], e
         if is_tilted(mixture)
         else "Weak ranges are left out."
     ]
-    sentences += [f"No rule here needs {listed(absent)}."] * bool(absent)
+    sentences += [f"No rule names {listed(absent)}."] * bool(absent)
     if mixture.actuators.is_continuous:
         if any((rule.votes < 0).any() for rule in rules):
             sentences.append("If the weights sum to less than zero, the action is the limit furthest from that mean.")

@@ -24,14 +24,18 @@ class Examples:
     def __init__(self, mixture: PlainMixture) -> None:
         self._measurements, self.are_real = measurements_of(mixture), True
         is_one_category = self._measurements[-1].entry == 0 and self._measurements[0].first is not None
-        if is_one_category and mixture.visits is not None and mixture.n_axes**2 <= _MOST_NUMBERS:
+        if is_one_category and mixture.visits is not None:
             # The summary names every state that training met.
-            self.states = np.eye(mixture.n_axes)[mixture.visits.high > 0]
+            met = np.flatnonzero(mixture.visits.high > 0)
+            kept = met[:: 1 + len(met) * mixture.n_axes // _MOST_NUMBERS]
+            self.states = (kept[:, None] == np.arange(mixture.n_axes)).astype(float)
         elif mixture.examples is not None:
             self.states = np.where(switch_axes(mixture), mixture.examples.round(), mixture.examples)
         else:
             self.states, self.are_real = _drawn_states(mixture), False
-        self.deviations = (self.states - self.states[0]).std(axis=0)
+        deviations = (self.states - self.states[0]).std(axis=0)
+        # A very wide observation has few examples, in which an axis may happen not to vary.
+        self.deviations = np.where(deviations > 0, deviations, np.ptp(seen_ranges(mixture), axis=0) / 4)
         self.activations = mixture.activations(mixture.exponents(self.states))
         self._categories = [(each, each.readings(self.states)) for each in self._measurements if each.first is not None]
         self._numbers = [each.axes.start for each in self._measurements if each.first is None]

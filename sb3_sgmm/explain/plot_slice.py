@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 _RESOLUTION = 165
 _MARKER_SPACING = 11
 _OUT_OF_REACH = "0.88"
+#: An action that hovers at its limit would otherwise be outlined again and again.
+_NEARLY_SATURATED = 0.98
 
 
 @dataclass(frozen=True)
@@ -147,7 +149,7 @@ def _draw_setting(ax: "Axes", mixture: PlainMixture, box: BoxActuators, cut: _Sl
         reached, padding = np.ma.array(actions, mask=~cut.in_reach), float(low == high)
         mesh = ax.pcolormesh(*cut.ticks, reached, cmap="RdBu_r", vmin=low - padding, vmax=high + padding, rasterized=True)
         ax.figure.colorbar(mesh, ax=ax).set_label(name, **style.LITERAL)
-        is_saturated = np.abs(scaled[..., actuator]) == 1
+        is_saturated = np.abs(scaled[..., actuator]) > _NEARLY_SATURATED
         if is_saturated.any() and not is_saturated.all():
             ax.contour(*cut.ticks, is_saturated, levels=[0.5], **{**limit, "colors": "white"})
     _label(ax, mixture, cut, "Policy")

@@ -89,8 +89,15 @@ def _stand_in(mixture: PlainMixture, states: np.ndarray, axis: int) -> Episode:
 
 
 def _clearest_step(mixture: PlainMixture, episode: Episode) -> int:
-    """The widest margin in the first half, past the start, where all episodes look alike. Gains go before saturation."""
+    """
+    A step in the first half, past the start, where all episodes look alike: the one with the widest margin.
+
+    For continuous actions, a middling one of those with the fewest saturated actuators, which have gains to show.
+    """
     first, last = len(episode.states) // 8, len(episode.states) // 2
     decisions = Decision(mixture, mixture.exponents(episode.states), episode.states, episode.masks)[first : last + 1]
-    n_saturated = decisions.saturated.sum(axis=1) if mixture.actuators.is_continuous else np.zeros(last + 1 - first)
-    return first + int(np.lexsort((-decisions.margin, n_saturated))[0])
+    if not mixture.actuators.is_continuous:
+        return first + int(np.argmax(decisions.margin))
+    n_saturated = decisions.saturated.sum(axis=1)
+    freest = np.flatnonzero(n_saturated == n_saturated.min())
+    return first + int(freest[np.argsort(decisions.margin[freest])[len(freest) // 2]])

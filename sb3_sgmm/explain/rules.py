@@ -20,6 +20,8 @@ from sb3_sgmm.portable.plain import PlainMixture
 #: A longer sum is too hard to read.
 _MOST_TERMS = 6
 _MOST_VOTES = 8
+#: A condition that never fades its rule below this is not worth reading.
+_HARDLY_FADED = 0.9
 
 
 class Range(NamedTuple):
@@ -148,6 +150,7 @@ class Factored:
         """The Gaussian without the parts that cost less than this to drop."""
         kept = {row: [axis for axis, loss in losses.items() if loss >= least_loss] for row, losses in self.losses.items()}
         conditions = [self._condition(row, axes) for row, axes in kept.items() if axes]
+        conditions = [each for each in conditions if each.strengths(self._states).min() < _HARDLY_FADED]
         weights = self._weights * self._height(_strengths(conditions, self._states))
         actuators = self._mixture.actuators
         if isinstance(actuators, BoxActuators):

@@ -77,13 +77,21 @@ def test_rules_worked_by_hand_leave_out_what_does_not_matter():
     lines = mixture.with_names(["level (m)", "noise", "alarm"], ["rest", "pump"]).describe().splitlines()
     assert lines[3:5] == ["Rule 0: +3 for 'pump'", "  where level is 0 to 4 m"]
     assert lines[7:9] == ["  where level is 3 to 11 m", "    and alarm is 1 (else \N{MULTIPLICATION SIGN}0.11)"]
-    assert "No rule here needs noise." in lines[-2]
+    assert "No rule names noise." in lines[-2]
 
 
 @pytest.mark.parametrize("action_space", [spaces.Discrete(30), spaces.MultiBinary(2), ODD_BOX])
 def test_a_large_mixture_gets_a_summary(action_space):
     text = mixture_on(EIGHT, action_space, 40).describe()
     assert text.startswith("40 Gaussians over 8 measurements") and "distill" in text and len(text.splitlines()) <= 40
+
+
+def test_rules_that_would_mislead_give_way_to_the_summary():
+    """Each action goes with the nearest corner of a cube, which takes all 300 measurements to find."""
+    random = np.random.default_rng(0)
+    corners, examples = random.choice([-1, 1], (8, 300)), random.normal(size=(100, 300))
+    text = PlainMixture(corners, [np.eye(300) / 10] * 8, np.eye(8), examples=examples).describe()
+    assert "do not fit on a screen" in text and "Rule" not in text
 
 
 @pytest.mark.parametrize(

@@ -139,6 +139,10 @@ def test_every_box_is_recorded_and_printed(action_space):
         record_episode(mixture, AnyActions(PLANT, spaces.Box(-7, 7, action_space.shape)))
 
 
+def test_a_single_example_is_enough_to_rank_the_gains():
+    assert "more for each rad/s" in str(controller(examples=[[0.2, 0]]).explain([0.5, 3]))
+
+
 def test_discrete_actions_have_no_gains():
     with pytest.raises(AttributeError, match="Only continuous actions"):
         _ = random_mixture().explain(np.zeros(4)).gains
