@@ -38,7 +38,7 @@ def fit(
     caution = arguments.non_negative("caution", caution)
     if log.rewards is None and caution != 1:
         raise ValueError("caution has no effect on a log without rewards, which is only imitated. Leave it out.")
-    n_updates = RECIPE.n_updates(len(log)) if n_updates is None else arguments.whole(1)("n_updates", n_updates)
+    n_updates = None if n_updates is None else arguments.whole(1)("n_updates", n_updates)
     usable = conforming.usable_steps(log)
     if usable.sum() < trust.HELD_ONE_IN:
         raise ValueError(
@@ -94,7 +94,7 @@ def _build(algorithm: type, log: Log, env: Any, settings: dict[str, Any]) -> Any
     return model
 
 
-def _train(model: Any, log: Log, fitted: np.ndarray, caution: float, n_updates: int, progress_bar: bool | None) -> None:
+def _train(model: Any, log: Log, fitted: np.ndarray, caution: float, n_updates: int | None, progress_bar: bool | None) -> None:
     policy, scaling = model.policy, model.policy.q_net.scaling
     model._upkeep.before_updates(0)
     # Optimism draws an agent to what it has not tried, and a short log is no reason to start afresh later.
@@ -102,14 +102,19 @@ def _train(model: Any, log: Log, fitted: np.ndarray, caution: float, n_updates: 
     scaling.n_calibration_states.clamp_(min=recipe.RECIPE.settling)
 
     sampler = Sampler(model.replay_buffer, model.batch_size, policy.first_action, includes_newest=False)
-    model._penalty_coef, model._log_updates = RECIPE.firm_penalty * min(caution, 1), n_updates
-    n_imitating = n_updates if model._imitates else int(RECIPE.imitating_share * n_updates)
+    model._penalty_coef, model._log_updates = RECIPE.firm_penalty * min(caution, 1), n_updates or RECIPE.n_updates(len(log))
+    n_imitating = None if model._imitates else int(RECIPE.imitating_share * model._log_updates)
     is_hidden = None if progress_bar is None else not progress_bar
-    with tqdm(model._own_run(n_updates), "Fitting", n_updates, unit=" updates", disable=is_hidden) as run:
-        for update, count in enumerate(run):
+    with tqdm(desc="Fitting", total=model._log_updates, unit=" updates", disable=is_hidden) as bar:
+        for update, count in enumerate(model._own_run(model._log_updates)):
             if update == n_imitating:
-                actions = trust.chosen_and_logged(policy, log, trust.thinned(fitted))
-                model._penalty_coef = caution * RECIPE.penalty(policy.actuators, *actions)
-            model._current_progress_remaining = 1 - update / n_updates
+                penalty = RECIPE.penalty(policy.actuators, *trust.chosen_and_logged(policy, log, trust.thinned(fitted)))
+                model._penalty_coef = caution * penalty
+                model._log_updates = bar.total = n_updates or RECIPE.n_updates_at(penalty, policy.actuators, len(log))
+                model._upkeep.start_plan(model._upkeep.plan._replace(end=model._log_updates))
+            model._current_progress_remaining = 1 - update / model._log_updates
             model._update(sampler, count)
+            bar.update()
+            if update + 1 == model._log_updates:
+                break
     model._upkeep.prune(model.max_components)

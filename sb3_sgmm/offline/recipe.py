@@ -19,6 +19,9 @@ class Recipe(NamedTuple):
     rows_per_update: int = 20
     #: A short log is learnt by heart after so many updates for each row.
     most_updates_per_row: int = 10
+    #: No penalty holds the policy of random discrete play, and long training fits its noise. It gets so many updates for each
+    #: row, but no fewer than the second number.
+    random_updates: tuple[float, int] = (0.3, 4_000)
     #: The first updates are close to imitation. How well the model then predicts the log's actions sets the penalty.
     imitating_share: float = 0.15
     #: The penalty while imitating, and on a continuous controller without noise, which shows nothing of other actions.
@@ -37,6 +40,13 @@ class Recipe(NamedTuple):
 
     def n_updates(self, n_rows: int) -> int:
         return min(self.base_updates + n_rows // self.rows_per_update, 1000 + self.most_updates_per_row * n_rows)
+
+    def n_updates_at(self, penalty: float, actuators: Actuators, n_rows: int) -> int:
+        """:meth:`n_updates`, once the log's penalty is known."""
+        per_row, least = self.random_updates
+        is_random = not actuators.is_continuous and penalty < self.discrete_penalty / 2
+        shortened = max(round(per_row * n_rows), least, round(2 * self.imitating_share * self.n_updates(n_rows)))
+        return min(self.n_updates(n_rows), shortened) if is_random else self.n_updates(n_rows)
 
     def settings(self, actuators: Actuators) -> dict[str, float]:
         """Arguments of SGMMQ that differ from their defaults while it learns from a log."""

@@ -14,7 +14,9 @@ from sb3_sgmm.policies import SGMMQPolicy
 from sb3_sgmm.updates.base import Batch, td_errors
 
 #: One in so many episodes, or stretches of a log that has too few episodes, is held back.
-HELD_ONE_IN, N_STRETCHES = 10, 100
+HELD_ONE_IN = 10
+#: Many stretches give a steadier figure than few, but very short ones are too like their neighbours.
+MOST_STRETCHES, SHORTEST_STRETCH = 400, 10
 #: The most steps that a fit is measured on, that neighbours are sought for, and that they are sought among.
 N_MEASURED, N_QUERIES, N_REFERENCES = 10_000, 1_000, 20_000
 N_NEIGHBOURS = 30
@@ -55,10 +57,10 @@ class LogReport:
     mean_absolute_reward: float | None = None
 
     def __str__(self) -> str:
-        held = f"{self.n_held_episodes:,} episode(s)" if self.n_held_episodes else "stretches spread over the log"
+        held = f"{self.n_held_episodes:,} episodes" if self.n_held_episodes else "stretches spread over the log"
         match = "explains {:.0%} of the variance of" if self.is_continuous else "repeats {:.0%} of"
         lines = [
-            f"Fitted to {self.n_fitted:,} steps, and checked on {self.n_held_back:,} others ({held}).",
+            f"Fitted to {self.n_fitted:,} steps, and checked on {self.n_held_back:,} others: {held}.",
             f"- Actions: the policy {match.format(max(self.action_match, 0))} the logged actions.",
             f"- Coverage: in {self.uncovered:.1%} of the states, the log has nothing like the policy's action nearby "
             f"(for the logged actions: {self.uncovered_in_log:.1%}).",
@@ -69,9 +71,7 @@ class LogReport:
                 f"where the mean size of a reward is {self.mean_absolute_reward:.3g}."
             )
         if self.n_unused:
-            lines.append(
-                f"- {self.n_unused:,} last step(s) of episodes have no next row, so only their observations were used."
-            )
+            lines.append(f"- {self.n_unused:,} steps end an episode with no next row, so only their observations were used.")
         lines += [f"Warning: {warning}" for warning in self.warnings]
         lines.append("The policy has not been run, so its return is unknown, and it may reach states that the log never saw.")
         return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
@@ -102,7 +102,8 @@ def hold_back(log: Log, usable: np.ndarray) -> tuple[np.ndarray, int]:
     held = usable & (episodes % HELD_ONE_IN == HELD_ONE_IN // 2)
     if log.n_episodes >= HELD_ONE_IN and 0.5 < HELD_ONE_IN * held.sum() / usable.sum() < 2:
         return held, len(np.unique(episodes[held]))
-    stretches = (np.cumsum(usable) - 1) * min(N_STRETCHES, usable.sum()) // usable.sum()
+    n_stretches = np.clip(usable.sum() // SHORTEST_STRETCH, HELD_ONE_IN, MOST_STRETCHES)
+    stretches = (np.cumsum(usable) - 1) * n_stretches // usable.sum()
     return usable & (stretches % HELD_ONE_IN == HELD_ONE_IN // 2), 0
 
 
