@@ -1,6 +1,7 @@
 """The choices that the paper leaves open, and the search among them."""
 
 import csv
+import inspect
 
 import gymnasium as gym
 import numpy as np
@@ -13,6 +14,8 @@ from sb3_sgmm.benchmark.paper import search
 from sb3_sgmm.benchmark.paper.policy import PaperPolicy
 from sb3_sgmm.benchmark.running.experiment import merge_settings
 from sb3_sgmm.benchmark.tasks.wrappers import AcrobotAngles
+from sb3_sgmm.model.optim import MixtureAdam
+from sb3_sgmm.policies import SGMMQPolicy
 from sb3_sgmm.zoo.config import hyperparams_path, read_yaml
 
 START = dict(factor=5, weight=2, weight_std=0.5, mean_std=0.3, width=2, axis_scales=[1, 1, 1, 4], projection_dim=None)
@@ -91,6 +94,34 @@ def test_the_search_and_the_preset_keep_what_the_paper_states(env_id, buffer_siz
         assert (policy["n_components"], policy["n_factors"]) == (500, 3)
         assert {name for name in {*printed, *settings} if settings.get(name) != printed.get(name)} <= OPEN
         assert {name for name, value in printed["policy_kwargs"].items() if policy[name] != value} <= {"optimizer_kwargs"}
+
+
+#: Arguments that leave the learning of these tasks as it is.
+NEUTRAL = {
+    *("replay_buffer_class", "replay_buffer_kwargs", "optimize_memory_usage", "use_masking", "action_noise", "backend"),
+    *("stats_window_size", "tensorboard_log", "verbose", "seed", "device", "_init_setup_model"),
+    *("features_extractor_class", "features_extractor_kwargs", "normalize_images"),
+}
+
+
+@pytest.mark.parametrize("name", ["sgmmq_paper.yml", "sgmmq_paper_printed.yml", "sgmmq_paper_near.yml"])
+def test_no_default_reaches_a_preset(name):
+    for entry in map(merge_settings, read_yaml(hyperparams_path(name)).values()):
+        policy = entry["policy_kwargs"]
+        for cls, stated in ((SGMMQ, entry), (SGMMQPolicy, policy), (MixtureAdam, {"lr": None, **policy["optimizer_kwargs"]})):
+            arguments = inspect.signature(cls.__init__).parameters.values()
+            assert {each.name for each in arguments if each.default is not each.empty} - NEUTRAL - stated.keys() == set()
+
+
+def test_the_near_preset_departs_only_where_it_says():
+    strict, near = (
+        merge_settings(read_yaml(hyperparams_path(name))["LunarLander-v3"])
+        for name in ("sgmmq_paper.yml", "sgmmq_paper_near.yml")
+    )
+    departures = {"learning_rate", "tau", "exploration_initial_eps", "exploration_final_eps", "exploration_fraction"}
+    assert {name for name in strict | near if strict[name] != near[name]} - OPEN == departures | {"sparsity_coef"}
+    strict, near = strict["policy_kwargs"], near["policy_kwargs"]
+    assert {name for name in strict | near if strict[name] != near[name]} == {"factor", "optimizer_kwargs"}
 
 
 @pytest.mark.parametrize("databases", [("db", "db"), ("db", "new")], ids=["from the database", "from the table"])
