@@ -1,6 +1,7 @@
 """The logs of the benchmark: a task, a hand-written controller, and how much chance is mixed into it."""
 
 from collections.abc import Callable
+from contextlib import closing
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -73,7 +74,7 @@ class Case(NamedTuple):
         return act
 
     def record(self, seed: int) -> Log:
-        with self.make_env() as env:
+        with closing(self.make_env()) as env:
             return Log.record(env, self.controller(env, seed), self.n_rows, seed)
 
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -52,7 +53,7 @@ def run(case: Case, seed: int, n_episodes: int) -> Outcome:
 
 def _baseline(case: Case, random_share: float, seeds: Sequence[int], n_episodes: int) -> float:
     """The controller without noise, or random play, on the episodes that score the policies."""
-    with case.make_env() as env:
+    with closing(case.make_env()) as env:
         plain = case._replace(random_share=random_share, noise=0.0)
         return float(interquartile_mean([mean_return(env, plain.controller(env, seed), seed, n_episodes) for seed in seeds]))
 
