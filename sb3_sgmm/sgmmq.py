@@ -466,12 +466,8 @@ class SGMMQ(OffPolicyAlgorithm):
         else:
             actions, _ = self.predict(self._last_obs, action_masks=allowed)  # type: ignore[arg-type]
         if explorer.actuators.is_continuous:
-            return explorer.perturb(actions, action_noise, holds=self._seeks_a_goal())
+            return explorer.perturb(actions, action_noise, holds=self._upkeep.informed_at == math.inf)
         return actions, actions
-
-    def _seeks_a_goal(self) -> bool:
-        """Random continuous actions cancel out. So until some have led somewhere they are held, and epsilon falls slowly."""
-        return self._explorer.actuators.is_continuous and self._upkeep.informed_at == math.inf
 
     def _acting_masks(self) -> np.ndarray:
         assert self.env is not None
@@ -526,7 +522,7 @@ class SGMMQ(OffPolicyAlgorithm):
         if self._exploration_progress < 1:
             fraction = self.exploration_fraction
             if fraction is None:
-                duration = self._upkeep.plan.exploration_steps(math.inf if self._seeks_a_goal() else self.policy.n_pairs)
+                duration = self._upkeep.plan.exploration_steps(self.policy.n_pairs)
             else:
                 duration = fraction and fraction * (self._total_timesteps - self._exploration_start)
             self._exploration_progress = min(self._exploration_progress + self.n_envs / max(duration, 1), 1.0)
@@ -541,7 +537,8 @@ class SGMMQ(OffPolicyAlgorithm):
     def _update_exploration_rate(self) -> None:
         if self.exploration_schedule is None:
             span = self.exploration_initial_eps - self.exploration_final_eps
-            self.exploration_rate = self.exploration_final_eps + span * (1 - self._exploration_progress)
+            least = self._upkeep.least_exploration if self.exploration_fraction is None else 0.0
+            self.exploration_rate = self.exploration_final_eps + span * max(1 - self._exploration_progress, least)
         else:
             self.exploration_rate = self.exploration_schedule(max(1 - self.num_timesteps / max(self._total_timesteps, 1), 0.0))
         self._logger.record("rollout/exploration_rate", self.exploration_rate)

@@ -131,10 +131,18 @@ def typical_reward(rewards: np.ndarray) -> float:
     return float(np.abs(rewards).sum() / max(np.count_nonzero(rewards), 1))
 
 
+def _horizon(discounts: np.ndarray) -> float:
+    return 1 / max(1 - discounts.mean(), 1 / MAX_HORIZON)
+
+
 def typical_value(rewards: np.ndarray, discounts: np.ndarray) -> float:
     """The rough size of a return: the mean |reward| over the effective horizon, and no less than one reward."""
-    horizon = 1 / max(1 - discounts.mean(), 1 / MAX_HORIZON)
-    return max(float(np.abs(rewards).mean() * horizon), typical_reward(rewards))
+    return max(float(np.abs(rewards).mean() * _horizon(discounts)), typical_reward(rewards))
+
+
+def neutral_value(rewards: np.ndarray, discounts: np.ndarray) -> float:
+    """A worth of unknown states that is no bonus. Where steps cost and never end, zero would be one: it is the mean return."""
+    return min(float(rewards.mean() * _horizon(discounts)), 0.0) if discounts.all() else 0.0
 
 
 @th.no_grad()

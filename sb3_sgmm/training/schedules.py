@@ -50,7 +50,7 @@ class Plan(NamedTuple):
             * (1 - self.progress(step))
         )
 
-    def exploration_steps(self, n_pairs: float) -> float:
+    def exploration_steps(self, n_pairs: int) -> float:
         """A short call may be one of many, so only a long one caps exploration at a share of itself."""
         wanted, length = RECIPE.exploration_per_pair * n_pairs, self.end - self.start
         return max(

@@ -20,7 +20,6 @@ from sb3_sgmm.training.projection_guard import SpreadGuard
 from sb3_sgmm.training.replay import Sampler, sampler_for
 from sb3_sgmm.updates.base import AnyBatch, Objective, check_transitions, first_rows, td_errors
 
-CENTRE = False
 #: A budget is approached in this many stages.
 BUDGET_STAGES = 100
 #: Adam moves a log-width by about half the rate a step, so between two bounds a width changes by about e at most.
@@ -50,6 +49,8 @@ class Upkeep:
         self.informed_at = math.inf
         #: Whether every outcome so far was the same, and how many steps that has lasted.
         self.awaits_news, self.n_dull_steps = True, 0
+        #: The share of epsilon's fall that is put off.
+        self.least_exploration = 0.0
         #: A typical reward, in the mixture's units.
         self.reward_size = 0.0
 
@@ -200,13 +201,16 @@ class Upkeep:
         return batch
 
     def _fade_optimism(self, step: int, survey: AnyBatch) -> None:
-        scaling = self.model.policy.q_net.scaling
-        neutral = 0.0
-        if CENTRE and survey.discounts.all():
-            neutral = min(survey.rewards.mean() / max(1 - survey.discounts.mean(), 1e-3), 0.0) / scaling.value_scale.item()
-        before, now = (self.plan.optimism_share(each, self.informed_at) for each in (step, step + RECIPE.review_interval))
-        if now < before:
-            scaling.value_offset.copy_(neutral + (scaling.value_offset - neutral) * now / before)
+        """Move the offset of Q, which is the worth of unknown states, to where it draws the agent nowhere."""
+        scaling, left, left_next = self.model.policy.q_net.scaling, 1.0, 1.0
+        if not self.awaits_news:
+            left, left_next = (
+                self.plan.optimism_share(step + ahead, self.informed_at) for ahead in (0, RECIPE.review_interval)
+            )
+        self.least_exploration = RECIPE.optimistic_exploration * left_next * bool(scaling.value_offset > 0)
+        if left_next < left:
+            neutral = calibration.neutral_value(survey.rewards, survey.discounts) / scaling.value_scale.item()
+            scaling.value_offset.copy_(neutral + (scaling.value_offset - neutral) * left_next / left)
 
     def _outcomes(self, survey: AnyBatch) -> tuple[np.ndarray, np.ndarray]:
         """The rewards and discounts by which the task and the agent's skill are judged."""
@@ -249,7 +253,7 @@ class Upkeep:
         if good_share >= RECIPE.luck:
             scaling.informed_at.clamp_(max=step)
         self.informed_at = scaling.informed_at.item()
-        if model.scale_rewards and not self.awaits_news:
+        if model.scale_rewards:
             self._fade_optimism(step, survey)
         self._guard.take_in(model.policy, survey.observations, good_share)
         self.reward_size = (scaling.reward_size / scaling.value_scale).item()
