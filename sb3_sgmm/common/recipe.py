@@ -55,7 +55,7 @@ class Recipe:
     max_exploration_share: float = 0.4
     #: While Q is optimistic, this share of epsilon's fall is put off. Or the first action that works near a distant goal
     #: would be the only one ever tried there.
-    optimistic_exploration: float = 0.2
+    optimistic_exploration: float = 0.35
     #: The spread of the noise on a continuous action that runs from -1 to 1. A parabola needs data beside its peak.
     action_noise: float = 0.2
     #: The most steps for which a random continuous action is held. The distribution's tail has no end.
