@@ -28,8 +28,8 @@ class Recipe(NamedTuple):
     firm_penalty: float = 4.0
     #: The median distance of a log's scaled actions from the model's, and the penalty at each. Once noise shows what nearby
     #: actions do, a weak pull lets the policy move towards the better ones. Wider noise pushes harder and needs more.
-    noise_levels: tuple[float, ...] = (0.05, 0.09, 0.2, 0.35)
-    noise_penalties: tuple[float, ...] = (firm_penalty, 0.4, 0.5, 1.0)
+    noise_levels: tuple[float, ...] = (0.05, 0.09, 0.22, 0.35)
+    noise_penalties: tuple[float, ...] = (firm_penalty, 0.4, 0.5, 2.0)
     discrete_penalty: float = 1.0
     #: Random play covers every action, and to stay close to it only does harm. These are for discrete and continuous actions.
     random_penalties: tuple[float, float] = (0.05, 0.005)
@@ -63,7 +63,7 @@ class Recipe(NamedTuple):
             if not distances.size:
                 return self.firm_penalty
             hits, chance = distances < self.tolerance, np.array(self.tolerance)
-            full = np.interp(np.median(distances, axis=0).min(), self.noise_levels, self.noise_penalties)
+            full = np.interp(np.median(distances, axis=0), self.noise_levels, self.noise_penalties).max()
         else:
             hits, chance, full = predicted == logged, 1 / np.maximum(actuators.counts, 2), self.discrete_penalty
         skill = ((hits.mean(axis=0) - chance) / (1 - chance)).max()

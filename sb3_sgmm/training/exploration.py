@@ -59,7 +59,9 @@ class Explorer:
                 n_left = min(np.random.zipf(2), RECIPE.longest_hold) if holds and not is_greedy else 0
             if n_left > 1:
                 self._held[index] = entries[index].copy(), n_left - 1
-        scaled: np.ndarray = np.random.normal(0.0, RECIPE.action_noise, entries.shape) if noise is None else _drawn(noise, entries.shape)
+        scaled: np.ndarray = (
+            np.random.normal(0.0, RECIPE.action_noise, entries.shape) if noise is None else _drawn(noise, entries.shape)
+        )
         add_noise(actuators.limits, actuators.is_whole, entries, scaled)
         scaled = scaled.reshape(actions.shape)
         # Noise does not count as exploring: no step is without it.
