@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sb3_sgmm.distillation.episodes import Episodes, Player, combine, count, select
+from sb3_sgmm.distillation.episodes import Episodes, Player, combine, select
 from sb3_sgmm.distillation.features import Features, stacked
 from sb3_sgmm.distillation.gaussians import choose_gaussians
 from sb3_sgmm.distillation.imitation import choose_imitation
 from sb3_sgmm.distillation.student import Lessons, Student
 from sb3_sgmm.distillation.teachers import Teacher
-from sb3_sgmm.model.observations import bounds_of, layout_of
+from sb3_sgmm.model.observations import bounds_of, keyed, layout_of
 from sb3_sgmm.model.projection import AUTO_AXES
+from sb3_sgmm.model.visited import pick_examples
 from sb3_sgmm.portable.plain import PlainMixture
 
 FIRST_RATE, LATER_RATE = 0.15, 0.06
@@ -139,7 +140,6 @@ class Dagger:
         means, whiteners, projection = self.gaussians.geometry(parameters, self.features)
         heights = np.exp(parameters["log_heights"] - parameters["log_heights"].max())
         seen = combine(np.concatenate, [self.shown.observations, attempt.episodes.observations])
-        n_examples = min(count(seen), 256, 1 + 2**14 // self.features.width)
         return PlainMixture(
             means,
             whiteners,
@@ -151,6 +151,6 @@ class Dagger:
             actuators=self.player.actuators,
             use_masking=self.player.use_masking,
             visits=self.features.visits(seen),
-            examples=self.features.flattened(select(seen, self.rng.choice(count(seen), n_examples, replace=False))),
+            examples=pick_examples(self.features.layout, keyed(seen)),
             preferences=True,
         )

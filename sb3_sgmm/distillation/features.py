@@ -66,12 +66,10 @@ class Features:
     def unscaled(self, rows: np.ndarray) -> np.ndarray:
         return self.center + rows * self.scale
 
-    def flattened(self, observations: Any) -> np.ndarray:
-        return flatten_batch(self.layout, keyed(observations))
-
     def __call__(self, observations: Any) -> Rows:
         if not self._is_sparse:
-            return ((self.flattened(observations) - self.center) * self.inverse_scale).astype(np.float32)
+            flattened = flatten_batch(self.layout, keyed(observations))
+            return ((flattened - self.center) * self.inverse_scale).astype(np.float32)
         blocks = []
         for part, columns in self._columns.items():
             values = _values(part, observations)

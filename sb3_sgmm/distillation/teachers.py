@@ -14,6 +14,7 @@ from sb3_sgmm.distillation.episodes import Episodes, count, select
 from sb3_sgmm.model.actions import Actuators, BoxActuators
 from sb3_sgmm.model.limits import check_spaces
 from sb3_sgmm.model.observations import Part, keyed, layout_of
+from sb3_sgmm.policies import SGMMQPolicy
 from sb3_sgmm.portable.names import env_id_of
 from sb3_sgmm.portable.plain import PlainMixture
 from sb3_sgmm.training.masks import METHOD
@@ -55,7 +56,8 @@ class Teacher:
         self._takes_masks = "action_masks" in _parameters(getattr(source, "predict", source))
         if self._is_model:
             self._check_fits(env)
-            self.use_masking = getattr(source, "use_masking", self._takes_masks)
+            # MaskablePPO always needs masks. SGMMQ takes them too, and says whether it needs them.
+            self.use_masking = getattr(source, "use_masking", self._takes_masks and not isinstance(source, SGMMQPolicy))
         else:
             self.use_masking = not self.actuators.is_continuous and (self._takes_masks or env.has_attr(METHOD))
 

@@ -74,7 +74,9 @@ def teacher_record(case: Case, seed: int, n_episodes: int, folder: Path) -> dict
         if case.algo == "PPO":
             model = PPO("MlpPolicy", make_vec_env(case.env_id, PPO_ENVS), seed=seed, device="cpu", **PPO_SETTINGS)
         else:
-            SGMMQ("MlpPolicy", case.env_id).learn(1100)  # Compiling and loading kernels is not training.
+            # Compiling and loading kernels is not training.
+            with warnings.catch_warnings(action="ignore"):
+                SGMMQ("MlpPolicy", case.env_id).learn(1100)
             model = SGMMQ("MlpPolicy", case.env_id, seed=seed)
         start = time.process_time()
         model.learn(case.n_steps)
