@@ -7,12 +7,11 @@ import numpy as np
 
 from sb3_sgmm.distillation.episodes import Episodes, Player, combine, select
 from sb3_sgmm.distillation.features import Features, stacked
-from sb3_sgmm.distillation.gaussians import choose_gaussians
+from sb3_sgmm.distillation.gaussians import MAX_AXES, choose_gaussians
 from sb3_sgmm.distillation.imitation import choose_imitation
 from sb3_sgmm.distillation.student import Lessons, Student
 from sb3_sgmm.distillation.teachers import Teacher
 from sb3_sgmm.model.observations import bounds_of, keyed, layout_of
-from sb3_sgmm.model.projection import AUTO_AXES
 from sb3_sgmm.model.visited import pick_examples
 from sb3_sgmm.portable.plain import PlainMixture
 
@@ -38,7 +37,7 @@ class Effort(NamedTuple):
 
     @staticmethod
     def for_size(n_components: int, n_features: int, n_columns: int) -> "Effort":
-        n_axes = min(n_features, AUTO_AXES)
+        n_axes = min(n_features, MAX_AXES)
         factor = float(np.clip(n_components * (n_axes * (n_axes + 3) / 2 + n_columns) / 72, 1, 3.5))
         return Effort(round(4 + factor), round(1000 * factor), round(200 * factor))
 
@@ -80,8 +79,8 @@ class Dagger:
         rivals: list[Student] = []
         attempts: list[Attempt] = []
         for index in range(effort.n_rounds + EXTRA_ROUNDS):
-            if index < 2:
-                # Where a few Gaussians start matters, and the first round's lessons hold no mistakes to learn from.
+            if index < 2 or (index % 2 and not self._is_sound(attempts[-1])):
+                # A few Gaussians can be stuck where they started, so new ones get a chance while there are failures.
                 rivals += [Student.start(self.gaussians, self.imitation, n_components, lessons, rng) for _ in range(2)]
                 rivals = [min(rivals, key=lambda rival: rival.fit(lessons, effort.n_updates // 2, FIRST_RATE, rng))]
             rivals[0].fit(lessons, effort.n_updates, LATER_RATE, rng)
@@ -90,12 +89,12 @@ class Dagger:
             attempts.append(Attempt(student, episodes))
             failed = episodes.returns < self._least_return(1)
             is_hopeless = failed.mean() > 0.5
-            if index + 1 >= effort.n_rounds and (is_hopeless or not any(map(self.falls_short, attempts[-2:]))):
+            if index + 1 >= effort.n_rounds and (is_hopeless or all(map(self._is_sound, attempts[-2:]))):
                 break
             added = self._label(episodes, np.where(failed & ~is_hopeless, FAILURE_WEIGHT, 1.0))
             lessons = Lessons(*(stacked(pair) for pair in zip(lessons, added, strict=True)))
         later = attempts[len(attempts) // 2 :]
-        good = [attempt for attempt in later if not self.falls_short(attempt)]
+        good = [attempt for attempt in later if self._is_sound(attempt)]
         return good[-1] if good else max(attempts, key=lambda attempt: attempt.episodes.returns.mean())
 
     def _least_return(self, n_episodes: int) -> float:
@@ -105,6 +104,10 @@ class Dagger:
 
     def falls_short(self, attempt: Attempt) -> bool:
         return bool(attempt.episodes.returns.mean() < self._least_return(len(attempt.episodes.returns)))
+
+    def _is_sound(self, attempt: Attempt) -> bool:
+        """A mean can hide one crash among a dozen episodes."""
+        return not self.falls_short(attempt) and attempt.episodes.returns.min() >= self._least_return(1)
 
     def _play(self, student: Student, n_steps: int) -> Episodes:
         def policy(observations: Any, masks: np.ndarray | None, is_start: bool) -> np.ndarray:

@@ -48,7 +48,8 @@ def opened(env: gym.Env | VecEnv | str) -> Iterator[tuple[VecEnv, VecNormalize |
             except gym.error.UnregisteredEnv as error:
                 raise ValueError(f"Cannot make '{env}': {error}") from error
         if isinstance(env, gym.Env):
-            yield _SingleEnv([lambda: env]), None
+            single = env
+            yield _SingleEnv([lambda: single]), None
             return
         if not isinstance(env, VecEnv):
             raise ValueError(f"env must be a Gymnasium environment, its id or an SB3 VecEnv, not a {type(env).__name__}.")
@@ -169,12 +170,13 @@ class Player:
         playing = np.ones(env.num_envs, bool)
         seen, allowed, advice, earned, counted = [], [], [], [], []
         for step in range(self.horizon):
-            masks = reader and reader.current
+            masks = None if reader is None else reader.current
             actions = policy(observations, masks, step == 0)
             if record:
                 seen.append(observations)
                 allowed.append(masks)
-                advice.append(actions if adviser is policy else adviser and adviser(observations, masks, step == 0))
+                if adviser is not None:
+                    advice.append(actions if adviser is policy else adviser(observations, masks, step == 0))
             observations, rewards, dones, infos = env.step(actions)
             earned.append(rewards)
             counted.append(playing)

@@ -12,12 +12,13 @@ import numpy as np
 
 from sb3_sgmm.distillation.features import Features, Rows
 from sb3_sgmm.model.limits import MAX_FEATURES
-from sb3_sgmm.model.projection import AUTO_AXES
 
 Arrays = dict[str, np.ndarray]
 #: From the loss's gradient in the exponents to its gradient in the parameters, penalties included.
 Backward = Callable[[np.ndarray], Arrays]
 
+#: A wider observation is projected onto this many axes.
+MAX_AXES = 12
 #: Penalties: on the squares of the means and of full whiteners, and on the size of what should fall to zero.
 MEAN_DECAY, WHITENER_DECAY, ALIGNED_LASSO, PROJECTION_LASSO = 1e-4, 1e-5, 3e-4, 1e-3
 
@@ -67,7 +68,7 @@ class ProjectedGaussians(FullGaussians):
     """Full Gaussians on x @ projection, for wide observations. A group lasso drops the features that do not help."""
 
     def start(self, centres: np.ndarray, rows: Rows, rng: np.random.Generator) -> Arrays:
-        projection = rng.standard_normal((centres.shape[1], AUTO_AXES))
+        projection = rng.standard_normal((centres.shape[1], MAX_AXES))
         projection *= 0.3 / max((rows @ projection).std(), 1.0)
         return {**super().start(centres @ projection, rows, rng), "projection": projection}
 
@@ -77,7 +78,7 @@ class ProjectedGaussians(FullGaussians):
 
         def backward(gradient: np.ndarray) -> Arrays:
             gradients = inner_backward(gradient)
-            pulls = gradients["whitened"].T @ parameters["whiteners"].reshape(-1, AUTO_AXES)
+            pulls = gradients["whitened"].T @ parameters["whiteners"].reshape(-1, MAX_AXES)
             lengths = np.sqrt(np.square(projection).sum(axis=1, keepdims=True) + 1e-8)
             # By each feature's size in the batch, so that a rare category is not pressed harder than it can pull.
             sizes = ((rows * rows).sum(axis=0) / rows.shape[0])[:, None]
@@ -132,4 +133,4 @@ class AlignedGaussians(FullGaussians):
 def choose_gaussians(n_features: int, axis_aligned: bool) -> FullGaussians:
     if axis_aligned:
         return AlignedGaussians()
-    return FullGaussians() if n_features <= AUTO_AXES else ProjectedGaussians()
+    return FullGaussians() if n_features <= MAX_AXES else ProjectedGaussians()
