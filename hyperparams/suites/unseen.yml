@@ -1,0 +1,14 @@
+# Public tasks that were chosen, with their steps, before SGMMQ had run on any of them.
+# Never tune on these. A task that has led to a change of the defaults moves to another suite.
+title: Tasks that no default was tuned on
+defaults:
+  seeds: {first: 1000, count: 5}
+  final_episodes: 50
+tasks:
+  InvertedPendulum-v5: {steps: 20000, final_episodes: 20}
+  Pusher-v5: {steps: 40000}
+  # Orders at three stages of a supply chain, in whole units.
+  Inventory: {env: InvManagement-v1, gym_packages: [or_gymnasium], steps: 30000}
+  Space Invaders: {env: MinAtar/SpaceInvaders-v1, gym_packages: [sb3_sgmm.benchmark.tasks.minatar_games], steps: 30000}
+entries:
+  - {label: SGMMQ, algo: sgmmq}
