@@ -180,7 +180,7 @@ def _scores(policy: Any, observations: Any) -> np.ndarray | None:
     return th.cat([part.logits for part in (parts if isinstance(parts, list) else [parts])], dim=1).cpu().numpy()
 
 
-def _parameters(function: Callable[..., Any]) -> list[str]:
+def _parameters(function: Any) -> list[str]:
     try:
         return list(inspect.signature(function).parameters)
     except ValueError:  # Some built-in functions have no signature.

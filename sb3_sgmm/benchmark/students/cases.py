@@ -21,7 +21,7 @@ from sb3_sgmm.distillation.teachers import Teacher
 from sb3_sgmm.model.actions import Actuators
 from sb3_sgmm.sgmmq import SGMMQ
 
-#: The zoo's settings for the lander, with shorter rollouts, larger batches and a higher rate, for fewer than its million steps.
+#: The zoo's settings for the lander, with shorter rollouts, larger batches and a higher rate, for a shorter training.
 PPO_SETTINGS: dict[str, Any] = dict(
     n_steps=512, batch_size=256, learning_rate=1.5e-3, gae_lambda=0.98, gamma=0.999, n_epochs=6, ent_coef=0.01
 )
