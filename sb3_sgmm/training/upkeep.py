@@ -208,9 +208,10 @@ class Upkeep:
                 self.plan.optimism_share(step + ahead, self.informed_at) for ahead in (0, RECIPE.review_interval)
             )
         self.least_exploration = RECIPE.optimistic_exploration * left_next * bool(scaling.value_offset > 0)
-        if left_next < left:
+        # The first reward may come after the time for fading, and so may a loaded model.
+        if left_next < left or (left == 0 and scaling.value_offset > 0):
             neutral = calibration.neutral_value(survey.rewards, survey.discounts) / scaling.value_scale.item()
-            scaling.value_offset.copy_(neutral + (scaling.value_offset - neutral) * left_next / left)
+            scaling.value_offset.copy_(neutral + (scaling.value_offset - neutral) * (left and left_next / left))
 
     def _outcomes(self, survey: AnyBatch) -> tuple[np.ndarray, np.ndarray]:
         """The rewards and discounts by which the task and the agent's skill are judged."""
