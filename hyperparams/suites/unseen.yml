@@ -5,10 +5,10 @@ defaults:
   seeds: {first: 1000, count: 5}
   final_episodes: 50
 tasks:
-  InvertedPendulum-v5: {steps: 20000, final_episodes: 20}
   Pusher-v5: {steps: 40000}
   # Orders at three stages of a supply chain, in whole units.
   Inventory: {env: InvManagement-v1, gym_packages: [or_gymnasium], steps: 30000}
   Space Invaders: {env: MinAtar/SpaceInvaders-v1, gym_packages: [sb3_sgmm.benchmark.tasks.minatar_games], steps: 30000}
+  Asterix: {env: MinAtar/Asterix-v1, gym_packages: [sb3_sgmm.benchmark.tasks.minatar_games], steps: 30000}
 entries:
   - {label: SGMMQ, algo: sgmmq}
