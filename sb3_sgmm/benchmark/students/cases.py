@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 from stable_baselines3 import PPO
 from stable_baselines3.common.base_class import BaseAlgorithm
@@ -77,7 +78,8 @@ def teacher_record(case: Case, seed: int, n_episodes: int, folder: Path) -> dict
             # Compiling and loading kernels is not training.
             with warnings.catch_warnings(action="ignore"):
                 SGMMQ("MlpPolicy", case.env_id).learn(1100)
-            model = SGMMQ("MlpPolicy", case.env_id, seed=seed)
+            # Given an id, SB3 asks for pictures, and the lander's exhaust would flatter the student's share of the time.
+            model = SGMMQ("MlpPolicy", gym.make(case.env_id), seed=seed)
         start = time.process_time()
         model.learn(case.n_steps)
         seconds = time.process_time() - start
