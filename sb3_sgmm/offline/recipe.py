@@ -24,13 +24,13 @@ class Recipe(NamedTuple):
     random_updates: tuple[float, int] = (0.3, 4_000)
     #: The first updates are close to imitation. How well the model then predicts the log's actions sets the penalty.
     imitating_share: float = 0.15
-    #: The penalty while imitating, and on a continuous controller without noise, which shows nothing of other actions.
+    #: The penalty while imitating, and on any controller but a mildly noisy continuous one. Under a weaker one the policy
+    #: leaves for states that the log lacks.
     firm_penalty: float = 4.0
     #: The median distance of a log's scaled actions from the model's, and the penalty at each. Once noise shows what nearby
     #: actions do, a weak pull lets the policy move towards the better ones. Wider noise pushes harder and needs more.
     noise_levels: tuple[float, ...] = (0.05, 0.09, 0.22, 0.35)
-    noise_penalties: tuple[float, ...] = (firm_penalty, 0.4, 0.5, 2.0)
-    discrete_penalty: float = 1.0
+    noise_penalties: tuple[float, ...] = (firm_penalty, 0.4, 0.5, firm_penalty)
     #: Random play covers every action, and to stay close to it only does harm. These are for discrete and continuous actions.
     random_penalties: tuple[float, float] = (0.05, 0.005)
     #: How much better than chance the model predicts actions, up to which a log is random, and from which it is not.
@@ -44,7 +44,7 @@ class Recipe(NamedTuple):
     def n_updates_at(self, penalty: float, actuators: Actuators, n_rows: int) -> int:
         """:meth:`n_updates`, once the log's penalty is known."""
         per_row, least = self.random_updates
-        is_random = not actuators.is_continuous and penalty < self.discrete_penalty / 2
+        is_random = not actuators.is_continuous and penalty < self.firm_penalty / 2
         shortened = max(round(per_row * n_rows), least, round(2 * self.imitating_share * self.n_updates(n_rows)))
         return min(self.n_updates(n_rows), shortened) if is_random else self.n_updates(n_rows)
 
@@ -65,7 +65,7 @@ class Recipe(NamedTuple):
             hits, chance = distances < self.tolerance, np.array(self.tolerance)
             full = np.interp(np.median(distances, axis=0), self.noise_levels, self.noise_penalties).max()
         else:
-            hits, chance, full = predicted == logged, 1 / np.maximum(actuators.counts, 2), self.discrete_penalty
+            hits, chance, full = predicted == logged, 1 / np.maximum(actuators.counts, 2), self.firm_penalty
         skill = ((hits.mean(axis=0) - chance) / (1 - chance)).max()
         return float(np.interp(skill, self.skill_range, (self.random_penalties[actuators.is_continuous], full)))
 
