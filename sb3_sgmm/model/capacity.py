@@ -1,5 +1,7 @@
 """How large a model starts, where the user has not said. It follows the actions: more actuators have more to learn."""
 
+import math
+
 from sb3_sgmm.common.recipe import RECIPE
 from sb3_sgmm.model.actions import Actuators
 
@@ -7,16 +9,16 @@ from sb3_sgmm.model.actions import Actuators
 MAX_GROWTH = 4
 
 
-def _growth(actuators: Actuators) -> float:
-    return min(max(len(actuators.counts) / 2, 1), MAX_GROWTH)
+def _growth(actuators: Actuators) -> int:
+    return min(math.ceil(len(actuators.counts) / 2), MAX_GROWTH)
 
 
 def default_components(actuators: Actuators) -> int:
-    return round(RECIPE.n_components * _growth(actuators))
+    return RECIPE.n_components * _growth(actuators)
 
 
 def default_buffer_size(actuators: Actuators) -> int:
-    return round(RECIPE.buffer_size * _growth(actuators))
+    return RECIPE.buffer_size * _growth(actuators)
 
 
 def most_axes(actuators: Actuators) -> int:
