@@ -509,6 +509,8 @@ class SGMMQ(OffPolicyAlgorithm):
         self._explorer.let_go(dones)
         if self._mask_follower is not None:
             reader = self._mask_follower.reader
+            if reader.awaits_step:  # A subclass has a collect_rollouts of its own.
+                reader.advance(dones, infos)
             replay_buffer.acting_masks = reader.acted_on  # type: ignore[attr-defined]
             infos = [{**info, masks.INFO_KEY: mask} for info, mask in zip(infos, reader.reached, strict=True)]
         if isinstance(self.observation_space, spaces.Tuple):

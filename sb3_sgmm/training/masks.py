@@ -133,6 +133,8 @@ class MaskReader:
         #: The masks of the observations to act on, of those that the last step left, and of those that it reached.
         self.current = self.acted_on = self.reached = self._read(_reset_infos(self.env))
         self._last_infos = self._newest_infos()
+        #: Whether masks were asked for to act on, and the step has not yet been taken in.
+        self.awaits_step = False
 
     def _read(self, infos: list[dict[str, Any]]) -> np.ndarray:
         if not (self._has_method or all(INFO_KEY in info for info in infos)):
@@ -165,11 +167,12 @@ class MaskReader:
         """``current``, asked for again if the environments can be asked."""
         if self._has_method:
             self.current = self._read([])
+        self.awaits_step = True
         return self.current
 
     def advance(self, dones: np.ndarray, infos: list[dict[str, Any]]) -> np.ndarray:
         """Take in a step. Return the masks of the states that it reached: all false where a time limit hid one."""
-        self.acted_on, self._last_infos = self.current, self._newest_infos()
+        self.acted_on, self._last_infos, self.awaits_step = self.current, self._newest_infos(), False
         if not np.count_nonzero(dones):
             self.current = self.reached = self._read(infos)
             return self.reached

@@ -33,6 +33,7 @@ from sb3_sgmm.benchmark.running.run import execute
 from sb3_sgmm.benchmark.suite import read_suite, shipped_suites
 from sb3_sgmm.cli import benchmark as command
 from sb3_sgmm.cli import report as report_command
+from sb3_sgmm.common.recipe import RECIPE
 from sb3_sgmm.policies import SGMMQPolicy
 from sb3_sgmm.portable.plain import PlainMixture
 from sb3_sgmm.training import schedules
@@ -182,9 +183,10 @@ def test_a_changed_default_changes_the_key(bench, monkeypatch):
     keys.append(bench.key(MIXTURE))
     change_default(monkeypatch, SGMMQPolicy.__init__, constructor_defaults(SGMMQPolicy)["n_factors"], 17)
     keys.append(bench.key(MIXTURE))
-    monkeypatch.setattr(schedules, "PEAK_LEARNING_RATE", 0.123)
-    keys.append(bench.key(MIXTURE))
-    assert len(set(keys)) == 4
+    for field in dataclasses.fields(RECIPE):
+        monkeypatch.setattr(RECIPE, field.name, 2 * getattr(RECIPE, field.name))
+        keys.append(bench.key(MIXTURE))
+    assert len(set(keys)) == len(keys) > 20
 
 
 def test_an_unused_constant_or_a_moved_class_keeps_the_key(bench, monkeypatch):

@@ -9,8 +9,10 @@ import torch as th
 from gymnasium import spaces
 from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecEnvWrapper, VecNormalize
 
+from sb3_sgmm import SGMMQ
 from sb3_sgmm.model.actions import Actuators
 from tests.tasks import small_model
 
@@ -73,6 +75,14 @@ def test_the_training_environment_may_be_used_between_calls_and_in_a_callback(n_
         play(env, index % 5)
     env.close()
     assert_masks_are_the_observations(model.replay_buffer)
+
+
+@pytest.mark.parametrize("in_info", [False, True])
+def test_a_subclass_may_collect_with_sb3s_own_loop(in_info):
+    subclass = type("Own", (SGMMQ,), {"collect_rollouts": OffPolicyAlgorithm.collect_rollouts})
+    buffer = subclass("MlpPolicy", Lanes(in_info), use_masking=True).learn(40).replay_buffer
+    assert buffer.dones.sum() == 10
+    assert_masks_are_the_observations(buffer)
 
 
 def test_masks_that_change_without_a_step_are_obeyed():
