@@ -40,7 +40,7 @@ from sb3_sgmm.training.progress import EpisodeRecord
 from sb3_sgmm.training.replay import Sampler, sampler_for
 from sb3_sgmm.training.upkeep import Upkeep
 from sb3_sgmm.updates import make_stepper
-from sb3_sgmm.updates.base import UpdateError
+from sb3_sgmm.updates.base import Statistics, UpdateError
 
 if TYPE_CHECKING:
     from sb3_sgmm.explain import Explanation
@@ -52,7 +52,18 @@ SelfSGMMQ = TypeVar("SelfSGMMQ", bound="SGMMQ")
 #: Told from a user's 0.15 by being this very object.
 DEFAULT_TAU = 0.15
 #: Rebuilt by ``_setup_parts``, and so not saved.
-_PARTS = ("_stepper", "_sampler", "_explorer", "_episodes", "_mask_follower", "_upkeep", "_built_with", "_scheduled")
+_PARTS = (
+    "_stepper",
+    "_sampler",
+    "_explorer",
+    "_episodes",
+    "_unlogged_update",
+    "_logs_lazily",
+    "_mask_follower",
+    "_upkeep",
+    "_built_with",
+    "_scheduled",
+)
 #: Settings that were used up in building the buffer and the policy.
 _STRUCTURAL = ("buffer_size", "n_steps", "optimize_memory_usage", "use_masking", "replay_buffer_class", "policy_kwargs")
 #: Changing one of these starts exploration again.
@@ -127,7 +138,7 @@ class SGMMQ(OffPolicyAlgorithm):
     _exploration_progress = 0.0
     _explored_with: list[float | None] | None = None
     _last_seed: int | None = None
-    _is_learning = _has_warned_of_masks = _has_warned_of_failure = False
+    _is_learning = _logs_lazily = _has_warned_of_masks = _has_warned_of_failure = False
     #: The images that the environment gives with their channels last, and that SB3 transposes for the policy.
     _channel_last_keys: Sequence[str | None] = ()
     #: A few flattened observations of training, with which explanations compare a decision.
@@ -294,6 +305,7 @@ class SGMMQ(OffPolicyAlgorithm):
         self._sampler: Sampler | None = None
         self._explorer = Explorer(self.policy.actuators)
         self._episodes = EpisodeRecord()
+        self._unlogged_update: tuple[Statistics, float] | None = None
         self._mask_follower: masks.VecMaskFollower | None = None
         self._upkeep = Upkeep(self)
         self._trained_at = self._lifetime_steps
@@ -341,7 +353,8 @@ class SGMMQ(OffPolicyAlgorithm):
         self._upkeep.start_plan(schedules.Plan(start, min(start + n_steps, schedules.NEVER), self.n_components))
         # A loaded model's buffer is empty. Updates on its first few transitions would undo what the model knows.
         refill, ready = min(self.learning_starts, self.buffer_size // 2, n_steps / 2 - 0.5), None
-        self._is_learning = True
+        # Without a callback or a subclass, nobody reads the logger between two dumps.
+        self._is_learning, self._logs_lazily = True, type(self) is SGMMQ and not fast_loop.watches(callback)
         try:
             callback.on_training_start(dict(locals()), globals())
             if fault := observation_fault(self.observation_space, self._last_obs):
@@ -363,7 +376,7 @@ class SGMMQ(OffPolicyAlgorithm):
                 gradient_steps = self.gradient_steps if self.gradient_steps >= 0 else rollout.episode_timesteps
                 if ready is self.replay_buffer and self._lifetime_steps > self.learning_starts and gradient_steps > 0:
                     self.train(gradient_steps, self.batch_size)
-            self._is_learning = False
+            self._is_learning = self._logs_lazily = False
             self._finish_learning(start)
             callback.on_training_end()
         except BaseException:
@@ -371,7 +384,8 @@ class SGMMQ(OffPolicyAlgorithm):
             self._last_obs = None
             raise
         finally:
-            self._is_learning, self._trained_at = False, self._lifetime_steps
+            self._is_learning, self._logs_lazily, self._trained_at = False, False, self._lifetime_steps
+            self._record_update()
             # Through its own locals the callback would keep itself alive, and with it this model and its buffer.
             callback.locals.pop("callback", None)
         return self
@@ -578,7 +592,13 @@ class SGMMQ(OffPolicyAlgorithm):
         except UpdateError as error:
             raise self._stopped(error) from None
         if statistics is not None:
-            record = self._logger.record
+            self._unlogged_update = statistics, learning_rate
+            if not self._logs_lazily:
+                self._record_update()
+
+    def _record_update(self) -> None:
+        if self._unlogged_update is not None:
+            (statistics, learning_rate), self._unlogged_update, record = self._unlogged_update, None, self._logger.record
             record("train/learning_rate", learning_rate)
             record("train/n_updates", self._n_updates, "tensorboard")
             record("train/loss", statistics.loss)
@@ -648,6 +668,7 @@ class SGMMQ(OffPolicyAlgorithm):
 
     def dump_logs(self) -> None:
         """Write the logs."""
+        self._record_update()
         if self._logger.output_formats:  # Counting the parameters costs as much as several steps.
             self._record_size()
         super().dump_logs()

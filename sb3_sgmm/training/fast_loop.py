@@ -19,6 +19,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 _SB3S_STEP = (DummyVecEnv.step, DummyVecEnv.step_async, DummyVecEnv.step_wait)
 _STEP_METHODS = frozenset(method.__name__ for method in _SB3S_STEP)
 _IMMUTABLE = frozenset({bool, int, float, str, type(None), np.bool_, np.int64, np.float32, np.float64})
+_ONE_STEP = RolloutReturn(1, 0, continue_training=True)
 
 Infos = list[dict[str, Any]]
 
@@ -32,6 +33,11 @@ def serves(env: VecEnv) -> bool:
         and _SB3S_STEP == (DummyVecEnv.step, DummyVecEnv.step_async, DummyVecEnv.step_wait)
         and _STEP_METHODS.isdisjoint(env.__dict__)
     )
+
+
+def watches(callback: BaseCallback) -> bool:
+    """False for the callback that SB3 makes up when it is given none."""
+    return type(callback) is not ConvertCallback or callback.callback is not None
 
 
 def collect_rollouts(
@@ -50,7 +56,7 @@ def collect_rollouts(
 
     :param after_step: Gets the dones and infos before any callback can touch the environment
     """
-    is_watched = type(callback) is not ConvertCallback or callback.callback is not None
+    is_watched = watches(callback)
     counts_steps, num_collected_steps, num_collected_episodes = train_freq.unit is TrainFrequencyUnit.STEP, 0, 0
     done = np.False_
     new_obs: Any
@@ -59,7 +65,7 @@ def collect_rollouts(
     while (num_collected_steps if counts_steps else num_collected_episodes) < train_freq.frequency:
         actions, buffer_actions = self._sample_action(learning_starts, action_noise, 1)
         new_obs, rewards, dones, infos = (
-            env.step(actions) if is_watched and not serves(env) else _step(env, actions, is_watched)
+            env.step(actions) if num_collected_steps and not serves(env) else _step(env, actions, is_watched)
         )
         if after_step is not None:
             after_step(dones, infos)
@@ -104,7 +110,8 @@ def collect_rollouts(
                 self.dump_logs()
     if is_watched:
         callback.on_rollout_end()
-    return RolloutReturn(num_collected_steps, num_collected_episodes, True)
+    is_usual = num_collected_steps == 1 and not done
+    return _ONE_STEP if is_usual else RolloutReturn(num_collected_steps, num_collected_episodes, True)
 
 
 def _step(env: DummyVecEnv, actions: np.ndarray, is_watched: bool) -> tuple[Any, np.ndarray, np.ndarray, Infos]:
