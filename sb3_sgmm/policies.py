@@ -103,7 +103,8 @@ class SGMMQPolicy(BasePolicy):
         extractor = None if flattens else self.make_features_extractor()
         self.trains_extractor = extractor is not None and any(part.requires_grad for part in extractor.parameters())
         n_numbers, n_categories = self._count_columns(extractor)
-        n_axes = choose_axes(settings["projection_dim"], n_numbers + n_categories, not flattens, most_axes(self.actuators))
+        n_columns = n_numbers + n_categories
+        n_axes = choose_axes(settings["projection_dim"], n_columns, not flattens, most_axes(self.actuators, n_columns))
         scaling, mixture, projection = self._make_parts(extractor, n_axes)
         space = self.observation_space
         self.q_net = MixtureQNetwork(space, extractor, scaling, mixture, normalize_images, projection, self.actuators)

@@ -74,6 +74,7 @@ def main(argv: list[str]) -> None:
     print(", ".join(f"{name}: {value}" for name, value in {**hardware(), **versions([])}.items()))
     print("\n| measure | median | quartiles | target |\n|---|---|---|---|")
     warnings.filterwarnings("ignore", message=".*torch.jit.script")
+    warnings.filterwarnings("ignore", message="Learning seems to have failed")  # Most measures train on noise.
     for name in names:
         with _one_core() if name in IN_PROCESS else nullcontext():
             for row in measures[name](args.rounds):

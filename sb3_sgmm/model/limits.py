@@ -51,7 +51,9 @@ def check_spaces(
             raise ValueError(f"The observation has {size:,} {kind}, and SGMMQ has a limit of {limit:,}. {WAY_OUT}")
     n_columns = sum(part.width for part in layout)
     check_size(
-        choose_axes(projection_dim, n_columns, False, most_axes(actuators)) or n_columns, actuators.n_columns, n_components
+        choose_axes(projection_dim, n_columns, False, most_axes(actuators, n_columns)) or n_columns,
+        actuators.n_columns,
+        n_components,
     )
 
 

@@ -56,9 +56,10 @@ def test_the_final_policy_owes_nothing_to_optimism(seed):
         (spaces.Discrete(6), 500, (64, 12, 50_000)),
         (spaces.Box(-1, 1, (2,)), 8, (64, 8, 50_000)),
         (spaces.Box(-1, 1, (3,)), 11, (128, 11, 100_000)),
-        (spaces.Discrete(10), 30, (64, 18, 50_000)),
+        (spaces.Discrete(10), 30, (64, 30, 50_000)),
+        (spaces.Discrete(10), 31, (64, 20, 50_000)),
         (spaces.Box(-1, 1, (6,)), 17, (192, 17, 150_000)),
-        (spaces.MultiBinary(40), 100, (256, 24, 200_000)),
+        (spaces.MultiBinary(40), 100, (256, 36, 200_000)),
     ],
 )
 def test_capacity_follows_the_actions(actions, n_columns, expected):
