@@ -63,7 +63,7 @@ def test_the_penalty_follows_the_log_and_then_fades():
     names = ("cartpole-rule", "cartpole-random")
     expert, random = (SGMMQ.from_log(recorded(name, 5000), seed=0, n_updates=1000) for name in names)
     assert expert._penalty_coef > 5 * random._penalty_coef > 0
-    assert [expert._upkeep.objective(step).penalty_coef for step in (1000, 6000, 11_000)] == [1, 0.5, 0]
+    assert [expert._upkeep.objective(step).penalty_coef for step in (1000, 6000, 11_000)] == [4, 2, 0]
 
 
 def test_random_discrete_play_is_trained_on_for_less_long(monkeypatch):

@@ -1,6 +1,7 @@
 """What a release wrote still opens with the same values, and what it offered still imports."""
 
 import importlib
+import importlib.util
 import json
 import pickle
 import shutil
@@ -127,6 +128,9 @@ def test_benchmark_results_are_reported_and_a_baselines_are_reused(release, tmp_
 def test_every_module_and_public_name_imports(release):
     names = json.loads((release / "names.json").read_text())
     assert len(names) > 50
+    # This one only registers games, and needs an extra that the tests do without.
+    games = "sb3_sgmm.benchmark.tasks.minatar_games"
+    assert not names.pop(games, []) and importlib.util.find_spec(games)
     modules = {path: importlib.import_module(path) for path in names}
     assert [f"{path}.{name}" for path in names for name in names[path] if not hasattr(modules[path], name)] == []
 

@@ -8,7 +8,7 @@ import pytest
 import torch as th
 from gymnasium import spaces
 from gymnasium.vector.utils import concatenate, create_empty_array
-from hypothesis import example, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
 from sb3_sgmm import MlpPolicy
@@ -215,6 +215,8 @@ def test_float32_gradient_holds_for_the_narrowest_gaussian_far_from_the_origin()
 @example((1, 1, 1, 1, 1), Objective(), False, False)
 @example((8, 4, 50, 3, 64), Objective(0.01, 0.9, 5.0, True), True, False)
 def test_steppers_stay_together_over_100_updates(shape, objective, tie_factors, shared_second_moment):
+    # Imitating with no penalty, or with one action, has no gradient, and Adam would only amplify rounding.
+    assume(objective.td_coef or (objective.penalty_coef and shape[1] > 1))
     policies = [random_policy(*shape[:4], tie_factors, shared_second_moment) for _ in range(3)]
     steppers, rng = [stepper_of(policies[0], "numba"), stepper_of(policies[1], "torch")], np.random.default_rng(0)
     for _ in range(100):

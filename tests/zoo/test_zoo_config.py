@@ -165,7 +165,7 @@ def test_a_trial_keeps_configured_policy_kwargs_and_yields_to_the_command_line(c
         ("train --algo sgmmq -conf missing.yml", "missing.yml"),
         ("train --algo sgmmq -i missing.zip", "valid path to a .zip file"),
         ("train --algo sgmmq --trial-id 0", "needs --storage and --study-name"),
-        ("train --algo sgmmq --env Pendulum-v1", "Discrete"),
+        ("train --algo sgmmq --env Pendulum-v1 --hyperparams use_masking:True", "discrete actions only"),
         ("train --algo sparse_dqn -optimize", "sparse_dqn has no search space"),
         ("enjoy --algo sgmmq", "logs"),
     ],
