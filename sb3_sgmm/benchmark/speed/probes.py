@@ -8,7 +8,8 @@ from pathlib import Path
 
 
 def start_up() -> list[float]:
-    """Seconds, after SB3's import, to import the package and to reach the first updates."""
+    """Seconds to import SB3, and from there to import the package and to reach the first updates."""
+    before = time.perf_counter()
     import gymnasium as gym
     import stable_baselines3  # noqa: F401
 
@@ -17,7 +18,7 @@ def start_up() -> list[float]:
 
     imported = time.perf_counter()
     SGMMQ("MlpPolicy", gym.make("CartPole-v1"), learning_starts=8).learn(12)
-    return [imported - start, time.perf_counter() - start]
+    return [start - before, imported - start, time.perf_counter() - start]
 
 
 def dqn_start_up() -> list[float]:

@@ -32,14 +32,15 @@ def _numbers(process: "subprocess.Popen[str]") -> list[float]:
 
 
 def start_up(rounds: int) -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as cache:
-        first = _numbers(_start("start_up", NUMBA_CACHE_DIR=cache))
-        turns = [
-            _numbers(_start("start_up", NUMBA_CACHE_DIR=cache)) + _numbers(_start("dqn_start_up"))
-            for _ in range(min(rounds, 3))
-        ]
-    imported, updated, dqn = np.transpose(turns)
-    yield Row("first start ever, compiling, up to the first update", np.array(first[1:]), "s", at_most=15)
+    turns = []
+    for _ in range(min(rounds, 3)):
+        with tempfile.TemporaryDirectory() as cache:
+            cold, warm = (_numbers(_start("start_up", NUMBA_CACHE_DIR=cache)) for _ in range(2))
+        turns.append([cold[2] - cold[1], *warm, *_numbers(_start("dqn_start_up"))])
+    compiled, sb3, imported, updated, dqn = np.transpose(turns)
+    yield Row("importing SB3", sb3, "s")
+    yield Row("a first `learn`, which compiles, up to its first update", compiled, "s")
+    yield Row("a first `learn` over importing SB3", compiled / sb3, at_most=4)
     yield Row("later starts: the import, after SB3's", imported, "s", at_most=1)
     yield Row("later starts: up to the first update", updated, "s", at_most=1)
     yield Row("the same for SB3's DQN", dqn, "s")

@@ -4,11 +4,12 @@ from numpy import ndarray
 
 from sb3_sgmm.updates.kernels.compiler import entry_point, inlined
 from sb3_sgmm.updates.kernels.loss import parabola_peak
+from sb3_sgmm.updates.kernels.simd import larger, smaller
 
 
 @inlined
 def unscaled(action: float, low: float, high: float, is_whole: bool) -> float:
-    value = min(max(low * (0.5 - 0.5 * action) + high * (0.5 + 0.5 * action), low), high)
+    value = smaller(larger(low * (0.5 - 0.5 * action) + high * (0.5 + 0.5 * action), low), high)
     return float(round(value)) if is_whole else value
 
 
@@ -32,4 +33,4 @@ def add_noise(limits: ndarray, is_whole: bool, actions: ndarray, noise: ndarray)
         for head in range(actions.shape[1]):
             low, high = limits[0, head], limits[1, head]
             actions[row, head] = unscaled(scaled(actions[row, head], low, high) + noise[row, head], low, high, is_whole)
-            noise[row, head] = min(max(scaled(actions[row, head], low, high), -1.0), 1.0)
+            noise[row, head] = smaller(larger(scaled(actions[row, head], low, high), -1.0), 1.0)

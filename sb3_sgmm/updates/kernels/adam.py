@@ -6,7 +6,7 @@ from sb3_sgmm.updates.kernels.algebra import transposed_product
 from sb3_sgmm.updates.kernels.arrays import NEGLIGIBLE, Parameters
 from sb3_sgmm.updates.kernels.backward import sum_of_squares
 from sb3_sgmm.updates.kernels.compiler import entry_point, formula
-from sb3_sgmm.updates.kernels.simd import LANES, flush, lanes, sqrt
+from sb3_sgmm.updates.kernels.simd import LANES, flush, lanes, larger, sqrt
 
 #: beta1, beta2, eps, the second moment's bias correction, the gradient's clipping factor,
 #: and the squared norm that every second moment takes in, or -1 when each takes its own.
@@ -22,8 +22,8 @@ def first_moment(previous: ndarray, gradient: ndarray, adam: Adam) -> ndarray:
 @formula
 def second_moment(previous: ndarray, squared_gradient: ndarray, adam: Adam) -> ndarray:
     _, beta2, _, _, clip, shared = adam
-    square = squared_gradient * (clip * clip if shared < 0.0 else 0.0) + max(shared, 0.0)
-    return flush(beta2 * previous + (1.0 - beta2) * square, NEGLIGIBLE**2)
+    square = squared_gradient * (clip * clip if shared < 0.0 else 0.0) + larger(shared, 0.0)
+    return flush(beta2 * previous + (1.0 - beta2) * square, NEGLIGIBLE * NEGLIGIBLE)
 
 
 @formula

@@ -3,7 +3,7 @@
 from numpy import ndarray
 
 from sb3_sgmm.updates.kernels.compiler import formula
-from sb3_sgmm.updates.kernels.simd import zero
+from sb3_sgmm.updates.kernels.simd import smaller, zero
 
 
 @formula
@@ -39,7 +39,7 @@ def combine(out: ndarray, coefficients: ndarray, vectors: ndarray, n_rows: int, 
         combine_eight(out, coefficients, vectors, first, n_terms)
     for first in range(rest, n_rows, 4):
         i0 = non_negative(first)
-        i1, i2, i3 = min(i0 + 1, last), min(i0 + 2, last), min(i0 + 3, last)
+        i1, i2, i3 = smaller(i0 + 1, last), smaller(i0 + 2, last), smaller(i0 + 3, last)
         sum0 = sum1 = sum2 = sum3 = zero(out)
         for p in range(n_terms):
             vector = vectors[p]

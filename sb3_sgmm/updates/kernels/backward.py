@@ -10,7 +10,7 @@ from sb3_sgmm.updates.kernels.arrays import NEGLIGIBLE, Parameters, Workspace
 from sb3_sgmm.updates.kernels.compiler import formula
 from sb3_sgmm.updates.kernels.forward import multiply_factors
 from sb3_sgmm.updates.kernels.inputs import add_block_monomial_gradient
-from sb3_sgmm.updates.kernels.simd import LANES, flush, lanes, total, zero
+from sb3_sgmm.updates.kernels.simd import LANES, flush, lanes, smaller, total, zero
 
 
 @formula
@@ -117,7 +117,7 @@ def backpropagate(
         multiply_factors(weights, factors)
         state_pulls(pulls, activations, weights, work.q_gradient)
         if projects:
-            add_block_monomial_gradient(block // LANES, min(LANES, n_components - block), work)
+            add_block_monomial_gradient(block // LANES, smaller(LANES, n_components - block), work)
         combine(moments, work.monomials.T, pulls, len(moments), len(work.q_gradient))
         center_moments(matrices[0], moments, lanes(model.means, block))
         mean_gradient(of_means, whitener, moments, matrices[1, 0])

@@ -12,15 +12,19 @@ import numba
 from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.misc.appdirs import user_cache_dir
+from tqdm import tqdm
 
 from sb3_sgmm.model.actions import MAX_SCALED_ACTION
 from sb3_sgmm.model.mixture import MAX_EXPONENT
 from sb3_sgmm.model.scaling import MAX_STATE
+from sb3_sgmm.updates.kernels import pipeline
 
 #: Kernels that work on vector registers cannot run as plain Python.
 CAN_COMPILE = not numba.config.DISABLE_JIT
 # No fast-math, so that checks for NaN stay. No reference counts, since kernels allocate nothing.
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+if pipeline.IS_TESTED:
+    _OPTIONS["pipeline_class"] = pipeline.WholeProgramCompiler
 
 
 def _cache_directory() -> str:
@@ -95,7 +99,11 @@ class _CompileNotice(event.Listener):
     def on_start(self, started: event.Event) -> None:
         if not self.shown:
             self.shown = True
-            print("sb3-sgmm: compiling its CPU kernels, which takes some seconds the first time only.", file=sys.stderr)
+            # Unlike print, this does not run into a progress bar.
+            tqdm.write(
+                "sb3-sgmm: compiling the update for this CPU. This takes some seconds, the first time only.",
+                file=sys.stderr,
+            )
 
     def on_end(self, ended: event.Event) -> None:
         pass

@@ -11,7 +11,7 @@ from sb3_sgmm.updates.kernels.algebra import combine, transposed_product
 from sb3_sgmm.updates.kernels.arrays import NEGLIGIBLE, Parameters, Workspace
 from sb3_sgmm.updates.kernels.compiler import formula
 from sb3_sgmm.updates.kernels.inputs import standardize  # noqa: F401 (released from here)
-from sb3_sgmm.updates.kernels.simd import LANES, decay, flush, lanes, store_transposed, zero
+from sb3_sgmm.updates.kernels.simd import LANES, decay, flush, lanes, smaller, store_transposed, zero
 
 
 @formula
@@ -83,7 +83,7 @@ def batch_q_values(
             values[action] = zero(values)
     precision = lanes(work.matrices, 0)[0]
     for block in range(0, n_components, LANES):
-        n_live = min(LANES, n_components - block)
+        n_live = smaller(LANES, n_components - block)
         whitener = lanes(model.whiteners, block)
         transposed_product(precision, whitener, whitener)
         exponent_coefficients(lanes(work.coefficients, 0), lanes(model.means, block), precision)

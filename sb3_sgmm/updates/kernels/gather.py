@@ -4,6 +4,7 @@ from numpy import ndarray
 
 from sb3_sgmm.updates.kernels.algebra import non_negative
 from sb3_sgmm.updates.kernels.compiler import entry_point, formula, inlined
+from sb3_sgmm.updates.kernels.simd import smaller, whole
 
 
 @formula
@@ -27,7 +28,7 @@ def follows_on(seams: tuple[tuple[ndarray, ndarray], ...], row: int, following: 
     """Whether one step starts where the other ended. A reset, or a change of the buffer, breaks that."""
     differs = False
     for observations, next_observations in seams:
-        for i in range(min(observations.shape[1], next_observations.shape[1])):
+        for i in range(smaller(observations.shape[1], next_observations.shape[1])):
             differs |= observations[non_negative(following), i] != next_observations[non_negative(row), i]
     return not differs
 
@@ -55,13 +56,13 @@ def gather_batch(
     end, n_valid, n_newest, n_envs, n_steps = sizes
     capacity = len(all_rewards)
     for slot in range(len(rewards)):
-        age = slot if slot < n_newest else int(uniforms[slot] * n_valid)
+        age = slot if slot < n_newest else whole(uniforms[slot] * n_valid)
         row = end - 1 - age
         row = rows[0, slot] = row + capacity if row < 0 else row
         for head in range(len(shifts)):
             actions[slot, head] = all_actions[row, head] + shifts[head]
         reward, discount = 0.0 + all_rewards[row], gamma
-        for _ in range(min(n_steps - 1, age // n_envs)):
+        for _ in range(smaller(n_steps - 1, age // n_envs)):
             following = (row + n_envs) % capacity
             if dones[row] or (len(greedy) and not (greedy[following] and follows_on(seams, row, following))):
                 break

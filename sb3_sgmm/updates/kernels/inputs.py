@@ -8,7 +8,7 @@ from sb3_sgmm.model.scaling import MAX_STATE
 from sb3_sgmm.updates.kernels.algebra import combine, non_negative
 from sb3_sgmm.updates.kernels.arrays import NEGLIGIBLE, Inputs, Workspace
 from sb3_sgmm.updates.kernels.compiler import formula, inlined
-from sb3_sgmm.updates.kernels.simd import LANES, flush, lanes, store_transposed, total, zero
+from sb3_sgmm.updates.kernels.simd import LANES, flush, lanes, smaller, store_transposed, total, whole, zero
 
 
 @formula
@@ -22,7 +22,7 @@ def standardize(value: float, center: float, inverse_scale: float) -> float:
 def category_row(value: float, categories: ndarray, entry: int) -> int:
     """The projection's row for a categorical value, or -1 if there is no such value."""
     place = value - categories[entry, 0]
-    return categories[entry, 2] + int(place) if 0 <= place < categories[entry, 1] and place == int(place) else -1
+    return categories[entry, 2] + whole(place) if 0 <= place < categories[entry, 1] and place == whole(place) else -1
 
 
 @inlined
@@ -51,7 +51,7 @@ def add_categories(out: ndarray, column: int, features: ndarray, state: int, inp
 @formula
 def load_tile(states: ndarray, first_column: int, numbers: ndarray, features: ndarray, first: int, inputs: Inputs) -> bool:
     """Write the states of up to ``LANES`` rows of features, keeping their standardised ``numbers``. Return whether valid."""
-    count, valid = min(LANES, len(features) - first), True
+    count, valid = smaller(LANES, len(features) - first), True
     if len(inputs.projection) == 0:
         for lane in range(count):
             valid &= load_numbers(states, first_column + lane, features, first + lane, inputs)

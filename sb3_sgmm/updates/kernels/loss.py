@@ -11,7 +11,7 @@ from sb3_sgmm.updates.kernels.compiler import entry_point, formula, inlined
 from sb3_sgmm.updates.kernels.forward import batch_q_values, fill_monomials
 from sb3_sgmm.updates.kernels.inputs import load_tile, projection_gradient
 from sb3_sgmm.updates.kernels.penalty import add_penalty
-from sb3_sgmm.updates.kernels.simd import LANES, lanes, total, zero
+from sb3_sgmm.updates.kernels.simd import LANES, lanes, larger, smaller, total, whole, zero
 
 #: Features, next features, (N, H) actions, rewards, discounts, masks and next masks. Masks may be empty.
 Transitions = tuple[ndarray, ndarray, ndarray, ndarray, ndarray, ndarray, ndarray]
@@ -27,7 +27,7 @@ def load_states(work: Workspace, first: int, features: ndarray, inputs: Inputs) 
     valid = True
     for state in range(0, len(features), LANES):
         # Only the numbers of the first half are needed again, so the second half shares the last tile.
-        numbers = work.numbers[min((first + state) // LANES, len(work.numbers) - 1)]
+        numbers = work.numbers[smaller((first + state) // LANES, len(work.numbers) - 1)]
         valid &= load_tile(work.monomials, first + state, numbers, features, state, inputs)
         fill_monomials(lanes(work.monomials, first + state), work.matrices.shape[1])
     return valid
@@ -85,9 +85,9 @@ def taken_value_and_gap(q_values: ndarray, state: int, heads: Heads, actions: nd
     (bounds, reaches), taken, gap = heads, 0.0, 0.0
     for head in range(len(bounds) - 1):
         action = actions[state, head]
-        value = parabola_value(q_values, state, bounds[head], action) if len(reaches) else 0.0 + q_values[int(action), state]
+        value = parabola_value(q_values, state, bounds[head], action) if len(reaches) else 0.0 + q_values[whole(action), state]
         taken += value
-        gap += max(head_value(q_values, state, heads, head, masks, state) - value, 0.0)
+        gap += larger(head_value(q_values, state, heads, head, masks, state) - value, 0.0)
     return taken / (len(bounds) - 1), gap / (len(bounds) - 1)
 
 
@@ -104,7 +104,7 @@ def spread_slope(q_gradient: ndarray, state: int, slope: float, heads: Heads, ac
             q_gradient[state, first + 1] = slope * (1.0 - action * action)
             q_gradient[state, first + 2] = slope * 0.5 * action * (action + 1.0)
         else:
-            q_gradient[state, int(action)] = slope
+            q_gradient[state, whole(action)] = slope
 
 
 @inlined
@@ -129,7 +129,7 @@ def td_loss(
         taken, gap = taken_value_and_gap(work.online_q, state, heads, actions, masks)
         goal = reward + discounts[state] * (next_value + offset) - offset - advantage_coef * gap
         error = taken - goal if is_known or discounts[state] == 0 else 0.0
-        state_loss, slope = huber(error, huber_delta + max(for_gains * reward, -for_losses * reward))
+        state_loss, slope = huber(error, huber_delta + larger(for_gains * reward, -for_losses * reward))
         spread_slope(work.q_gradient, state, td_coef * slope / (size * n_heads), heads, actions)
         loss += state_loss
         absolute_error += abs(error)
@@ -147,7 +147,7 @@ def are_valid(actions: ndarray, rewards: ndarray, discounts: ndarray, heads: Hea
             if len(reaches):
                 valid &= abs(action) <= MAX_SCALED_ACTION
             else:
-                valid &= bounds[head] <= action < bounds[head + 1] and action == int(action)
+                valid &= bounds[head] <= action < bounds[head + 1] and action == whole(action)
     return valid
 
 
@@ -180,9 +180,10 @@ def loss_gradient(
         return math.nan, math.nan, math.nan, math.nan
 
     half = next_offset // LANES
-    batch_q_values(work.online_q, online, n_components, (0, half if has_target else 2 * half, half), work)
+    # A literal 0 would be a type of its own, for which the formula would be compiled again.
+    batch_q_values(work.online_q, online, n_components, (half - half, half if has_target else 2 * half, half), work)
     if has_target:
-        batch_q_values(work.target_q, target, n_components, (half, 2 * half, 0), work)
+        batch_q_values(work.target_q, target, n_components, (half, 2 * half, half), work)
     loss, td_error, mean_q = td_loss(work, work.target_q if has_target else work.online_q, batch, heads, inputs, objective)
     if penalty_coef:
         loss += add_penalty(work.q_gradient, work.online_q, heads, actions, masks, penalty_coef)

@@ -5,6 +5,7 @@ import math
 from numpy import ndarray
 
 from sb3_sgmm.updates.kernels.compiler import formula
+from sb3_sgmm.updates.kernels.simd import larger, smaller, whole
 
 #: The curvature that a parabola is pulled towards, in the mixture's units. A sharper one credits its peak with value
 #: that no logged action earned, which adds up over the horizon. A flatter one lets small errors move the peak far.
@@ -16,7 +17,7 @@ PULL_LIMIT = 3.0
 @formula
 def pull(error: float) -> tuple[float, float]:
     """Huber's loss, and its slope."""
-    slope = min(max(error, -PULL_LIMIT), PULL_LIMIT)
+    slope = smaller(larger(error, -PULL_LIMIT), PULL_LIMIT)
     return slope * (error - 0.5 * slope), slope
 
 
@@ -38,18 +39,18 @@ def add_penalty(
                 q_gradient[state, first + 2] += weight * 0.5 * (on_slope - on_curvature)
                 penalty += of_slope + of_curvature
                 continue
-            taken = int(action)
+            taken = whole(action)
             largest, total = 0.0 + q_values[taken, state], 0.0
             for column in range(first, stop):
                 if len(masks) == 0 or masks[state, column]:
-                    largest = max(largest, 0.0 + q_values[column, state])
+                    largest = larger(largest, 0.0 + q_values[column, state])
             for column in range(first, stop):
                 if len(masks) == 0 or masks[state, column] or column == taken:
                     total += math.exp(q_values[column, state] - largest)
             for column in range(first, stop):
                 if len(masks) == 0 or masks[state, column] or column == taken:
                     # The floor keeps denormal numbers, which are slow, out of the gradient.
-                    q_gradient[state, column] += weight * math.exp(max(q_values[column, state] - largest, -50.0)) / total
+                    q_gradient[state, column] += weight * math.exp(larger(q_values[column, state] - largest, -50.0)) / total
             q_gradient[state, taken] -= weight
             penalty += largest + math.log(total) - q_values[taken, state]
     return weight * penalty
