@@ -16,7 +16,7 @@ class _Command(NamedTuple):
 
 
 _COMMANDS = {
-    "train": _Command("sb3_sgmm.zoo.commands", "train", "train or tune an agent, with RL Zoo's flags"),
+    "train": _Command("sb3_sgmm.cli.train", "main", "train or tune an agent, with RL Zoo's flags"),
     "enjoy": _Command("sb3_sgmm.zoo.commands", "enjoy", "run a trained agent, with RL Zoo's flags"),
     "record_video": _Command("sb3_sgmm.zoo.commands", "record_video", "film a trained agent, with RL Zoo's flags"),
     "fit": _Command("sb3_sgmm.cli.fit", "main", "learn a policy from a log, such as a CSV file"),

@@ -1,11 +1,13 @@
-"""Context managers for the occasional work that torch does on the model between updates."""
+"""Context managers that keep a piece of work and the rest of the process from disturbing each other."""
 
+import random
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch as th
 
 
@@ -38,3 +40,18 @@ def single_threaded() -> Iterator[None]:
         yield
     finally:
         th.set_num_threads(n_threads)
+
+
+@contextmanager
+def own_randomness(seed: int) -> Iterator[None]:
+    """Seed the global generators, from which some environments and models draw, and put them back afterwards."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    try:
+        with th.random.fork_rng(devices=[]):
+            random.seed(seed)
+            np.random.seed(seed)
+            th.default_generator.manual_seed(seed)
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)

@@ -1,18 +1,15 @@
 """``distill``: a student of a given size, or the smallest that keeps its teacher's return."""
 
-import random
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-import torch as th
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_sgmm.common.arguments import ALGORITHM_CHECKS, whole
-from sb3_sgmm.common.guards import single_threaded
+from sb3_sgmm.common.guards import own_randomness, single_threaded
 from sb3_sgmm.distillation.dagger import Dagger
 from sb3_sgmm.distillation.episodes import Episodes, Player, Policy, opened, policy_of, random_policy
 from sb3_sgmm.distillation.teachers import Teacher, TeacherLike
@@ -89,7 +86,7 @@ def distill(
     if axis_aligned not in (True, False):
         raise ValueError(f"axis_aligned must be True or False, but is {axis_aligned!r}.")
     rng = np.random.default_rng(None if seed is None else whole(0)("seed", seed))
-    with opened(env) as (vec_env, normalizer), _own_randomness(rng), single_threaded():
+    with opened(env) as (vec_env, normalizer), own_randomness(int(rng.integers(2**32))), single_threaded():
         expert = Teacher(teacher, vec_env, normalizer)
         with expert.borrowed():
             player = Player(vec_env, expert.actuators, expert.use_masking, int(rng.integers(2**30)), horizon)
@@ -171,18 +168,3 @@ def _shortfall(size: int, student: Episodes, teacher: Episodes) -> str:
 
 def _counted(size: int) -> str:
     return f"{size} Gaussian{'s' * (size != 1)}"
-
-
-@contextmanager
-def _own_randomness(rng: np.random.Generator) -> Iterator[None]:
-    """Some environments and teachers draw from the global generators. Seed those, and put them back afterwards."""
-    python_state, numpy_state, seed = random.getstate(), np.random.get_state(), int(rng.integers(2**32))
-    try:
-        with th.random.fork_rng(devices=[]):
-            random.seed(seed)
-            np.random.seed(seed)
-            th.default_generator.manual_seed(seed)
-            yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)

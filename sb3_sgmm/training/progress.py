@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,10 @@ class Returns(NamedTuple):
     def from_sums(cls, sums: np.ndarray) -> "Returns":
         count, total, squares = sums.tolist()
         return cls(count, total / count, max(squares / count - (total / count) ** 2, 0.0))
+
+    @classmethod
+    def of(cls, returns: Sequence[float]) -> "Returns":
+        return cls(len(returns), float(np.mean(returns)), float(np.var(returns)))
 
     def lead_over(self, other: "Returns", n_standard_errors: float) -> float:
         """What is left of the difference of the means after so much doubt."""
@@ -53,9 +58,13 @@ class EpisodeRecord:
                 sums += (1.0, total, total * total)
                 self._in_warm_up.discard(index)
 
+    def random_play(self) -> Returns | None:
+        return Returns.from_sums(self._warm_up) if self._warm_up[0] else None
+
     def failure(self) -> str:
         """How the last episodes show that learning failed. Empty if they do not, or if there are too few to tell."""
-        if not (self._warm_up[0] and self._blocks):
+        random = self.random_play()
+        if random is None or not self._blocks:
             return ""
         blocks, sums = np.array(list(self._blocks)), np.cumsum([np.zeros(3), *self._blocks.values()], axis=0)
         # For each block, the start of the shortest stretch that ends with it and is long enough.
@@ -64,7 +73,7 @@ class EpisodeRecord:
         stretches = [Returns.from_sums(sums[end + 1] - sums[start]) for end, start in enumerate(starts) if start >= 0]
         if not stretches:
             return ""
-        random, last, best = Returns.from_sums(self._warm_up), stretches[-1], max(stretches, key=lambda each: each.mean)
+        last, best = stretches[-1], max(stretches, key=lambda each: each.mean)
         start = f"The last {last.n:.0f} training episodes returned {last.mean:.4g} on average"
         # The best of many stretches is partly luck, so it has to lead by more.
         if best.lead_over(last, 4) > 0 and last.mean < (best.mean + random.mean) / 2 < best.mean:

@@ -5,7 +5,7 @@ import contextlib
 import runpy
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -27,13 +27,13 @@ from sb3_sgmm.zoo.registration import algorithms, register
 _EXTRA_OF_MODULE = {"Box2D": "box2d", "pygame": "video"}
 
 
-def train(argv: list[str]) -> None:
+def train(argv: list[str], make_manager: Callable[..., ExperimentManager] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="sb3-sgmm train", add_help=False)
     parser.add_argument("--algo")
     parser.add_argument("-h", "--help", action="store_true")
     if vars(parser.parse_known_args(argv)[0]) == {"algo": None, "help": False}:
         print("Training PPO, which is the zoo's default. For SGMMQ, add --algo sgmmq.", file=sys.stderr)
-    with _zoo_command("train", argv), replaced(rl_zoo3.train, "ExperimentManager", _ExtrasFirstManager):
+    with _zoo_command("train", argv), replaced(rl_zoo3.train, "ExperimentManager", make_manager or CheckingManager):
         rl_zoo3.train.train()
 
 
@@ -49,7 +49,9 @@ def record_video(argv: list[str]) -> None:
         runpy.run_module("rl_zoo3.record_video", run_name="__main__")
 
 
-class _ExtrasFirstManager(ExperimentManager):
+class CheckingManager(ExperimentManager):
+    """Asks for a missing extra before training, and leaves no folder if the run is refused."""
+
     def setup_experiment(self) -> Any:
         # The zoo would miss pandas only when it writes its report, after the last trial.
         if self.optimize_hyperparameters:

@@ -1,10 +1,11 @@
 import errno
+import gc
 
 import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from sb3_sgmm.updates.kernels import compiler
+from sb3_sgmm.updates.kernels import compiler, simd
 
 
 def double(number):
@@ -44,3 +45,23 @@ def test_other_peoples_functions_compile_as_ever():
     exec("def foreign(x): return x + 1", names)
     assert names["foreign"].__module__ is None
     assert numba.njit(names["foreign"])(1) == 2
+
+
+@pytest.mark.parametrize("whole_program", [True, False])
+def test_formulas_that_share_a_formula_give_the_same_with_any_numba(monkeypatch, whole_program):
+    if not whole_program:
+        monkeypatch.delitem(compiler._OPTIONS, "pipeline_class", raising=False)
+    clipped = compiler.formula(lambda number: simd.smaller(simd.larger(number, 0), 2.5))
+    left, right = compiler.formula(lambda number: clipped(number) * 10), compiler.inlined(lambda number: clipped(-number))
+    kernel = compiler.entry_point(lambda number: left(number) + right(number) + simd.whole(number))
+    assert [kernel(number) for number in (1.5, -1.5, 7.0)] == [16, 0.5, 32]
+    assert gc.isenabled()
+
+
+def test_the_first_compile_says_so_once_and_a_cached_kernel_is_silent(monkeypatch, capsys):
+    monkeypatch.setattr(compiler, "_NOTICE", compiler._CompileNotice())
+    call()
+    assert capsys.readouterr().err.count("compiling") == 1
+    monkeypatch.setattr(compiler, "_NOTICE", compiler._CompileNotice())
+    call()
+    assert capsys.readouterr().err == ""

@@ -53,7 +53,7 @@ def test_train_enjoy_film_and_continue(tmp_path):
     (tmp_path / "mine.yml").write_text(CONFIG, encoding="utf-8-sig", newline="\r\n")
     training = sb3_sgmm(tmp_path, "train --algo sgmmq --env CartPole-v1 -conf mine.yml --seed 0 --save-replay-buffer")
     # No warnings: the only line allowed is the notice of a first run.
-    assert [line for line in training.stderr.splitlines() if "compiling its CPU kernels" not in line] == []
+    assert [line for line in training.stderr.splitlines() if "compiling the update" not in line] == []
     model = SGMMQ.load(tmp_path / MODEL)
     assert (model.num_timesteps, model.lr_schedule(0.5), model.n_components) == (400, 1e-3, 12)
 

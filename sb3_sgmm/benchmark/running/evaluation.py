@@ -1,16 +1,15 @@
 """Score the greedy policy on environments and seeds that training never sees."""
 
-import random
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
-import torch as th
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, sync_envs_normalization
 
 from sb3_sgmm.benchmark.running.stopwatch import Stopwatch
+from sb3_sgmm.common.guards import own_randomness
+from sb3_sgmm.distillation.episodes import combine
 from sb3_sgmm.model.actions import Actuators
 from sb3_sgmm.training.masks import MaskReader
 from sb3_sgmm.zoo.masking import needs_masks
@@ -22,28 +21,6 @@ EPISODES_AT_ONCE = 20
 def episode_seeds(run_seed: int, stream: int, count: int) -> list[int]:
     """Seeds for evaluation episodes: the same for every algorithm, and unrelated to the small ones of training."""
     return np.random.SeedSequence([run_seed, stream]).generate_state(count).tolist()
-
-
-@contextmanager
-def _borrowed_randomness(seed: int) -> Iterator[None]:
-    """Some environments draw from the global generators, and evaluating them must not change the training."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    try:
-        with th.random.fork_rng(devices=[]):
-            random.seed(seed)
-            np.random.seed(seed)
-            yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
-
-
-def _concatenate(observations: list[Any]) -> Any:
-    if isinstance(observations[0], dict):
-        return {key: np.concatenate([observation[key] for observation in observations]) for key in observations[0]}
-    if isinstance(observations[0], tuple):
-        return tuple(map(np.concatenate, zip(*observations, strict=True)))
-    return np.concatenate(observations)
 
 
 class Player(Protocol):
@@ -78,7 +55,7 @@ class Evaluator:
 
     def returns(self, model: Player, seeds: list[int]) -> list[float]:
         """The return of one greedy episode for each seed."""
-        with _borrowed_randomness(seeds[0]):
+        with own_randomness(seeds[0]):
             starts = range(0, len(seeds), EPISODES_AT_ONCE)
             return [score for start in starts for score in self._play(model, seeds[start : start + EPISODES_AT_ONCE])]
 
@@ -105,7 +82,7 @@ class Evaluator:
         for step in range(self.max_steps):
             starts = np.full(len(seeds), step == 0)
             masks = {"action_masks": np.vstack([reader.current for reader in readers])} if readers else {}
-            actions, state = model.predict(_concatenate(observations), state, starts, deterministic=True, **masks)
+            actions, state = model.predict(combine(np.concatenate, observations), state, starts, deterministic=True, **masks)
             for index in list(playing):
                 observations[index], rewards, dones, (info,) = self.envs[index].step(actions[index : index + 1])
                 if readers:

@@ -31,7 +31,7 @@ MAX_COMBINATIONS = 32
 
 
 @dataclass(frozen=True)
-class _BlindPlayer:
+class BlindPlayer:
     """
     Never looks at the observation. It plays at random without ``levels``, and wherever a mask forbids its level.
 
@@ -114,7 +114,7 @@ class Floors:
         with contextlib.closing(Evaluator(self._make_env, self.max_steps, self.task.score)) as evaluator:
 
             def score(levels: tuple[int, ...] | None, stream: int, episodes: int) -> float:
-                player = _BlindPlayer(actuators, has_masks, levels)
+                player = BlindPlayer(actuators, has_masks, levels)
                 mean = float(np.mean(evaluator.returns(player, episode_seeds(0, stream, episodes))))
                 if not math.isfinite(mean):
                     raise ValueError("An episode had a return that is not finite. Check the environment's rewards.")
@@ -125,7 +125,7 @@ class Floors:
             return {
                 "random": score(None, FINAL_STREAM, self.episodes),
                 "constant": score(best, FINAL_STREAM, self.episodes),
-                "action": _BlindPlayer(actuators, False, best).actions(1)[0].tolist(),
+                "action": BlindPlayer(actuators, False, best).actions(1)[0].tolist(),
                 "masked": has_masks,
                 "versions": provenance.versions(self.task.gym_packages),
             }
