@@ -94,6 +94,7 @@ _RETIRED = {
     "training.reward_statistics": ("OPTIMISM",),
     "training.schedules": ("RESEEDING_END", "WIDENING_RAMP", "GAIN_WIDENING", "LATE_WIDENING", "huber_widening"),
     "training.upkeep": ("N_CANDIDATES",),
+    "updates.base": ("check_batch",),
 }
 
 

@@ -80,7 +80,7 @@ class SGMMQ(OffPolicyAlgorithm):
     :param env: The environment to learn from, or its id
     :param learning_rate: A number, or a function of the progress remaining (from 1 to 0).
         None falls linearly to zero within each call of ``learn``
-    :param buffer_size: Size of the replay buffer. None for 50,000, or more with many actuators
+    :param buffer_size: Size of the replay buffer. None for 20,000 to 200,000, by the size of the task
     :param learning_starts: Random steps before the first update, once in a model's life.
         They also set the scaling and the places of the Gaussians
     :param batch_size: Transitions in each update, the newest among them
@@ -279,8 +279,6 @@ class SGMMQ(OffPolicyAlgorithm):
             raise ValueError("SGMMQ needs an environment. Pass one, or its id; to use a saved model, call SGMMQ.load().")
         if not (isinstance(self.policy_class, type) and issubclass(self.policy_class, SGMMQPolicy)):
             raise ValueError(f"SGMMQ cannot train {self.policy_class}. Pass 'MlpPolicy' or 'MultiInputPolicy'.")
-        if self.buffer_size in (None, "None"):
-            self.buffer_size = default_buffer_size(Actuators.from_space(self.action_space))
         self._check_settings()
         own_arguments = self.policy_kwargs if self.policy_class.__init__ is not SGMMQPolicy.__init__ else ()
         self.policy_kwargs = arguments.checked_policy_kwargs(self.policy_kwargs, own_arguments)
@@ -293,6 +291,7 @@ class SGMMQ(OffPolicyAlgorithm):
         self.set_random_seed(self.seed)
         self.policy = self.policy_class(self.observation_space, self.action_space, self.lr_schedule, **self.policy_kwargs)
         self.policy = self.policy.to(self.device)
+        self.buffer_size = self.buffer_size or default_buffer_size(self.policy.actuators, self.q_net.mixture.n_features)
         self._setup_parts()
         self._adopt_env()
         n_action_names = len(numbered_actions(self.policy.actuators))

@@ -153,7 +153,7 @@ POLICY_CHECKS: dict[str, Check] = {
 
 ALGORITHM_CHECKS: dict[str, Check] = {
     "learning_rate": _optional(lambda name, value: value if callable(value) else non_negative(name, value)),
-    "buffer_size": whole(1),
+    "buffer_size": _optional(whole(1)),
     "learning_starts": whole(0),
     "batch_size": whole(1),
     "tau": _share,

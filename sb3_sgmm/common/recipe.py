@@ -5,15 +5,19 @@ from dataclasses import dataclass
 
 @dataclass(slots=True)
 class Recipe:
-    """Limits that only keep the arithmetic sound are not tuned, and stand beside the code that they guard."""
+    """Mere bounds on the arithmetic, the time or the memory are not tuned, and stand beside the code that they guard."""
 
     # Size
     #: Gaussians at the start, for each two actuators. Fewer leave the lander short, and more only cost time.
     n_components: int = 64
-    #: Transitions in the buffer, likewise. On small tasks old ones hold the policy back; large ones need them.
-    buffer_size: int = 50_000
+    #: The buffer's size, for each parameter of the Gaussians. A larger model needs more data, but old data does harm: while
+    #: the buffer holds the crashes of the first episodes, a lander that has learned to hover never tries the ground again.
+    transitions_per_parameter: int = 7
     #: The fewest axes that a wide observation is projected to. An update's cost grows with their square.
     n_axes: int = 12
+    #: Two axes for each choice, which may turn on a measurement and its goal. Three if that keeps every column: to drop
+    #: only a few saves little time, and can lose one that a choice needs.
+    axes_per_choice: tuple[int, int] = (2, 3)
 
     # Units
     #: The size of a typical return in the mixture's units, so that one learning rate and one rho suit every task.
@@ -34,7 +38,8 @@ class Recipe:
     # Learning
     #: The default rate falls from here to zero, so that the final model is still.
     peak_learning_rate: float = 4.5e-3
-    #: Steps in which a model learns a small task. Until then a short call neither lowers the rate nor hastens rho.
+    #: Steps in which a model learns a small task. The buffer holds at least as many, and until then a short call neither
+    #: lowers the rate nor hastens rho.
     youth: int = 20_000
     #: A features extractor's share of the rate. The Gaussians cannot follow features that move faster.
     extractor_rate_scale: float = 0.3
@@ -58,8 +63,6 @@ class Recipe:
     optimistic_exploration: float = 0.35
     #: The spread of the noise on a continuous action that runs from -1 to 1. A parabola needs data beside its peak.
     action_noise: float = 0.2
-    #: The most steps for which a random continuous action is held. The distribution's tail has no end.
-    longest_hold: int = 100
 
     # Judging rewards
     #: Prizes on a larger share of the steps than this need no seeking.

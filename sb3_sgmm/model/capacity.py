@@ -5,28 +5,24 @@ import math
 from sb3_sgmm.common.recipe import RECIPE
 from sb3_sgmm.model.actions import Actuators
 
-#: The Gaussians and the buffer grow to at most this many times those of the smallest task.
-MAX_GROWTH = 4
-#: Beyond this an update costs as much as a network's.
-MAX_AXES = 36
-
-
-def _growth(actuators: Actuators) -> int:
-    return min(math.ceil(len(actuators.counts) / 2), MAX_GROWTH)
+#: Limits of time and memory. Beyond the first two, an update costs as much as a network's.
+MAX_COMPONENTS, MAX_AXES, MAX_BUFFER_SIZE = 256, 36, 200_000
 
 
 def default_components(actuators: Actuators) -> int:
-    return RECIPE.n_components * _growth(actuators)
+    return min(RECIPE.n_components * math.ceil(len(actuators.counts) / 2), MAX_COMPONENTS)
 
 
-def default_buffer_size(actuators: Actuators) -> int:
-    return RECIPE.buffer_size * _growth(actuators)
+def default_buffer_size(actuators: Actuators, n_axes: int) -> int:
+    n_parameters = default_components(actuators) * (n_axes * (n_axes + 3) // 2 + actuators.n_columns)
+    return min(max(RECIPE.transitions_per_parameter * n_parameters, RECIPE.youth), MAX_BUFFER_SIZE)
 
 
 def most_axes(actuators: Actuators, n_columns: int) -> int:
-    """Two for each choice, which may turn on a measurement and its goal. A parabola's shape counts as two choices."""
+    """A continuous actuator counts as two choices."""
+    usual, if_all_are_kept = RECIPE.axes_per_choice
     if actuators.is_continuous:
-        return min(max(4 * len(actuators.counts), RECIPE.n_axes), MAX_AXES)
-    # A projection that drops only a few columns saves little time, and can lose one that a choice needs.
-    per_choice = 3 if n_columns <= 3 * actuators.n_columns else 2
-    return min(max(per_choice * actuators.n_columns, RECIPE.n_axes), MAX_AXES)
+        n_axes = usual * 2 * len(actuators.counts)
+    else:
+        n_axes = (if_all_are_kept if n_columns <= if_all_are_kept * actuators.n_columns else usual) * actuators.n_columns
+    return min(max(n_axes, RECIPE.n_axes), MAX_AXES)

@@ -142,7 +142,8 @@ def typical_value(rewards: np.ndarray, discounts: np.ndarray) -> float:
 
 def neutral_value(rewards: np.ndarray, discounts: np.ndarray) -> float:
     """A worth of unknown states that is no bonus. Where steps cost and never end, zero would be one: it is the mean return."""
-    return min(float(rewards.mean() * _horizon(discounts)), 0.0) if discounts.all() else 0.0
+    always_costs = discounts.all() and np.median(rewards) < 0
+    return min(float(rewards.mean() * _horizon(discounts)), 0.0) if always_costs else 0.0
 
 
 @th.no_grad()

@@ -11,6 +11,9 @@ from sb3_sgmm.common.recipe import RECIPE
 from sb3_sgmm.model.actions import Actuators, BoxActuators
 from sb3_sgmm.updates.kernels.acting import add_noise
 
+#: The most steps for which a random action is held, since the distribution's tail has no end.
+MAX_HOLD = 100
+
 
 class Explorer:
     """Turns greedy actions into exploring ones, and remembers which it changed."""
@@ -56,7 +59,7 @@ class Explorer:
                 entries[index], n_left = self._held.pop(index)
                 are_greedy[index] = False
             else:
-                n_left = min(np.random.zipf(2), RECIPE.longest_hold) if holds and not is_greedy else 0
+                n_left = min(np.random.zipf(2), MAX_HOLD) if holds and not is_greedy else 0
             if n_left > 1:
                 self._held[index] = entries[index].copy(), n_left - 1
         scaled: np.ndarray = (

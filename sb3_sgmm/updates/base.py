@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import torch as th
 
+from sb3_sgmm._moved import serve_retired_names
 from sb3_sgmm.model.actions import MAX_SCALED_ACTION, Actuators, BoxActuators, parabola_weights
 from sb3_sgmm.model.mixture import GaussianMixtureQ
 from sb3_sgmm.model.observations import all_finite
@@ -118,12 +119,6 @@ class Stepper(ABC):
         """Move the target copy a share ``tau`` of the way to the online Q-function."""
 
 
-def check_batch(batch: AnyBatch, n_actions: int, bounds: np.ndarray | None = None) -> None:
-    """:func:`check_transitions` for discrete actions, whose actuators have these ``bounds``."""
-    counts = (n_actions,) if bounds is None else tuple(np.diff(bounds).tolist())
-    check_transitions(batch, Actuators((0,) * len(counts), counts))
-
-
 def check_transitions(batch: AnyBatch, actuators: Actuators) -> None:
     """Raise ``UpdateError`` for what only a buffer filled from outside can hold."""
     actions, bounds = batch.actions.reshape(len(batch.actions), -1), actuators.bounds
@@ -179,3 +174,6 @@ def td_errors(
         goals -= advantage_coef * (best(q_values, batch.masks) - chosen).clamp(min=0).mean(dim=1)
     taken = chosen.mean(dim=1)
     return (taken - goals).masked_fill(unknown & (discounts != 0), 0.0), taken + offset, rewards
+
+
+serve_retired_names(__name__)

@@ -9,6 +9,7 @@ from sb3_sgmm import SGMMQ
 from sb3_sgmm.benchmark.tasks import prize_car  # noqa: F401
 from sb3_sgmm.benchmark.tasks.noise_columns import NoiseColumns
 from sb3_sgmm.common.recipe import RECIPE
+from sb3_sgmm.training.calibration import neutral_value
 from sb3_sgmm.training.reward_statistics import good_share
 from tests.tasks import Quiz, Treadmill, accuracy, mean_return, small_model
 
@@ -53,12 +54,13 @@ def test_the_final_policy_owes_nothing_to_optimism(seed):
 @pytest.mark.parametrize(
     ("actions", "n_columns", "expected"),
     [
-        (spaces.Discrete(6), 500, (64, 12, 50_000)),
-        (spaces.Box(-1, 1, (2,)), 8, (64, 8, 50_000)),
-        (spaces.Box(-1, 1, (3,)), 11, (128, 11, 100_000)),
-        (spaces.Discrete(10), 30, (64, 30, 50_000)),
-        (spaces.Discrete(10), 31, (64, 20, 50_000)),
-        (spaces.Box(-1, 1, (6,)), 17, (192, 17, 150_000)),
+        (spaces.Discrete(2), 4, (64, 4, 20_000)),
+        (spaces.Discrete(6), 500, (64, 12, 43_008)),
+        (spaces.Box(-1, 1, (2,)), 8, (64, 8, 22_400)),
+        (spaces.Box(-1, 1, (3,)), 11, (128, 11, 77_056)),
+        (spaces.Discrete(10), 30, (64, 30, 200_000)),
+        (spaces.Discrete(10), 31, (64, 20, 107_520)),
+        (spaces.Box(-1, 1, (6,)), 17, (192, 17, 200_000)),
         (spaces.MultiBinary(40), 100, (256, 36, 200_000)),
     ],
 )
@@ -112,3 +114,15 @@ def test_skill_is_more_than_luck(usual, other, n_others, ends, expected):
     rewards, discounts = np.full(2000, float(usual)), np.full(2000, 0.99)
     rewards[:n_others], discounts[:n_others] = other, 0.0 if ends else 0.99
     assert (good_share(rewards, discounts) >= RECIPE.luck) == expected
+
+
+@pytest.mark.parametrize(
+    ("rewards", "ends", "expected"),
+    [
+        ([-1, -1, -4], False, -200),
+        ([-1, -1, -4], True, 0),
+        ([1, 1, -8], False, 0),  # A few large penalties of early play.
+    ],
+)
+def test_unknown_states_end_at_the_mean_return_only_where_the_usual_step_costs(rewards, ends, expected):
+    assert neutral_value(np.array(rewards, float), np.array([0.99, 0.99, 0.0 if ends else 0.99])) == pytest.approx(expected)

@@ -5,7 +5,7 @@ import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from sb3_sgmm.updates.kernels import compiler, simd
+from sb3_sgmm.updates.kernels import compiler, scalars
 
 
 def double(number):
@@ -51,9 +51,9 @@ def test_other_peoples_functions_compile_as_ever():
 def test_formulas_that_share_a_formula_give_the_same_with_any_numba(monkeypatch, whole_program):
     if not whole_program:
         monkeypatch.delitem(compiler._OPTIONS, "pipeline_class", raising=False)
-    clipped = compiler.formula(lambda number: simd.smaller(simd.larger(number, 0), 2.5))
+    clipped = compiler.formula(lambda number: scalars.smaller(scalars.larger(number, 0), 2.5))
     left, right = compiler.formula(lambda number: clipped(number) * 10), compiler.inlined(lambda number: clipped(-number))
-    kernel = compiler.entry_point(lambda number: left(number) + right(number) + simd.whole(number))
+    kernel = compiler.entry_point(lambda number: left(number) + right(number) + scalars.whole(number))
     assert [kernel(number) for number in (1.5, -1.5, 7.0)] == [16, 0.5, 32]
     assert gc.isenabled()
 

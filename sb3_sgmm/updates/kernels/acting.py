@@ -4,7 +4,7 @@ from numpy import ndarray
 
 from sb3_sgmm.updates.kernels.compiler import entry_point, inlined
 from sb3_sgmm.updates.kernels.loss import parabola_peak
-from sb3_sgmm.updates.kernels.simd import larger, smaller
+from sb3_sgmm.updates.kernels.scalars import larger, smaller
 
 
 @inlined

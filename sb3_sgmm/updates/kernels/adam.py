@@ -6,7 +6,8 @@ from sb3_sgmm.updates.kernels.algebra import transposed_product
 from sb3_sgmm.updates.kernels.arrays import NEGLIGIBLE, Parameters
 from sb3_sgmm.updates.kernels.backward import sum_of_squares
 from sb3_sgmm.updates.kernels.compiler import entry_point, formula
-from sb3_sgmm.updates.kernels.simd import LANES, flush, lanes, larger, sqrt
+from sb3_sgmm.updates.kernels.scalars import larger
+from sb3_sgmm.updates.kernels.simd import LANES, flush, lanes, sqrt
 
 #: beta1, beta2, eps, the second moment's bias correction, the gradient's clipping factor,
 #: and the squared norm that every second moment takes in, or -1 when each takes its own.

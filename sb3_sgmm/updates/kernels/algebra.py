@@ -3,7 +3,8 @@
 from numpy import ndarray
 
 from sb3_sgmm.updates.kernels.compiler import formula
-from sb3_sgmm.updates.kernels.simd import smaller, zero
+from sb3_sgmm.updates.kernels.scalars import smaller
+from sb3_sgmm.updates.kernels.simd import zero
 
 
 @formula

@@ -10,7 +10,8 @@ from sb3_sgmm.updates.kernels.arrays import NEGLIGIBLE, Parameters, Workspace
 from sb3_sgmm.updates.kernels.compiler import formula
 from sb3_sgmm.updates.kernels.forward import multiply_factors
 from sb3_sgmm.updates.kernels.inputs import add_block_monomial_gradient
-from sb3_sgmm.updates.kernels.simd import LANES, flush, lanes, smaller, total, zero
+from sb3_sgmm.updates.kernels.scalars import smaller
+from sb3_sgmm.updates.kernels.simd import LANES, flush, lanes, total, zero
 
 
 @formula

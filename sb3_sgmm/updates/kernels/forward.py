@@ -11,7 +11,8 @@ from sb3_sgmm.updates.kernels.algebra import combine, transposed_product
 from sb3_sgmm.updates.kernels.arrays import NEGLIGIBLE, Parameters, Workspace
 from sb3_sgmm.updates.kernels.compiler import formula
 from sb3_sgmm.updates.kernels.inputs import standardize  # noqa: F401 (released from here)
-from sb3_sgmm.updates.kernels.simd import LANES, decay, flush, lanes, smaller, store_transposed, zero
+from sb3_sgmm.updates.kernels.scalars import smaller
+from sb3_sgmm.updates.kernels.simd import LANES, decay, flush, lanes, store_transposed, zero
 
 
 @formula

@@ -4,7 +4,7 @@ from numpy import ndarray
 
 from sb3_sgmm.updates.kernels.algebra import non_negative
 from sb3_sgmm.updates.kernels.compiler import entry_point, formula, inlined
-from sb3_sgmm.updates.kernels.simd import smaller, whole
+from sb3_sgmm.updates.kernels.scalars import smaller, whole
 
 
 @formula

@@ -8,7 +8,8 @@ from sb3_sgmm.model.scaling import MAX_STATE
 from sb3_sgmm.updates.kernels.algebra import combine, non_negative
 from sb3_sgmm.updates.kernels.arrays import NEGLIGIBLE, Inputs, Workspace
 from sb3_sgmm.updates.kernels.compiler import formula, inlined
-from sb3_sgmm.updates.kernels.simd import LANES, flush, lanes, smaller, store_transposed, total, whole, zero
+from sb3_sgmm.updates.kernels.scalars import smaller, whole
+from sb3_sgmm.updates.kernels.simd import LANES, flush, lanes, store_transposed, total, zero
 
 
 @formula

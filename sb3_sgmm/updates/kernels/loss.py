@@ -11,7 +11,8 @@ from sb3_sgmm.updates.kernels.compiler import entry_point, formula, inlined
 from sb3_sgmm.updates.kernels.forward import batch_q_values, fill_monomials
 from sb3_sgmm.updates.kernels.inputs import load_tile, projection_gradient
 from sb3_sgmm.updates.kernels.penalty import add_penalty
-from sb3_sgmm.updates.kernels.simd import LANES, lanes, larger, smaller, total, whole, zero
+from sb3_sgmm.updates.kernels.scalars import larger, smaller, whole
+from sb3_sgmm.updates.kernels.simd import LANES, lanes, total, zero
 
 #: Features, next features, (N, H) actions, rewards, discounts, masks and next masks. Masks may be empty.
 Transitions = tuple[ndarray, ndarray, ndarray, ndarray, ndarray, ndarray, ndarray]

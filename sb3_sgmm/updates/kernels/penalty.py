@@ -5,7 +5,7 @@ import math
 from numpy import ndarray
 
 from sb3_sgmm.updates.kernels.compiler import formula
-from sb3_sgmm.updates.kernels.simd import larger, smaller, whole
+from sb3_sgmm.updates.kernels.scalars import larger, smaller, whole
 
 #: The curvature that a parabola is pulled towards, in the mixture's units. A sharper one credits its peak with value
 #: that no logged action earned, which adds up over the horizon. A flatter one lets small errors move the peak far.

@@ -185,26 +185,3 @@ def decay(typing: Any, vector: Any, cutoff: Any) -> Any:
         return builder.select(near, value, zeros)
 
     return vector(vector, cutoff), generate
-
-
-def _choice(comparison: str) -> Any:
-    def choose(typing: Any, first: Any, second: Any) -> Any:
-        kind = typing.unify_types(first, second)
-
-        def generate(context: Any, builder: Any, call: Any, args: Any) -> Any:
-            compare = builder.fcmp_ordered if isinstance(kind, types.Float) else builder.icmp_signed
-            return builder.select(compare(comparison, args[1], args[0]), args[1], args[0])
-
-        return kind(kind, kind), generate
-
-    return intrinsic(choose)
-
-
-#: ``min`` and ``max`` of two scalars. For those and ``int`` numba would compile a function apart, for each pair of types.
-smaller, larger = _choice("<"), _choice(">")
-
-
-@intrinsic
-def whole(typing: Any, number: Any) -> Any:
-    """``int`` of a scalar."""
-    return types.intp(types.intp), lambda context, builder, call, args: args[0]
