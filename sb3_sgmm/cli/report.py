@@ -10,6 +10,7 @@ from sb3_sgmm.benchmark.report.tables import (
     compact_table,
     full_report,
     missing_runs,
+    overview_table,
     returns_table,
     summary_table,
 )
@@ -18,7 +19,7 @@ from sb3_sgmm.benchmark.suite import check_names
 from sb3_sgmm.common.extras import require
 from sb3_sgmm.common.files import replace_on_success
 
-TABLES = {"returns": returns_table, "summary": summary_table, "compact": compact_table}
+TABLES = {"overview": overview_table, "returns": returns_table, "summary": summary_table, "compact": compact_table}
 SIGNATURE = "<!-- Written by `sb3-sgmm report`, which replaces any edits. -->\n"
 
 

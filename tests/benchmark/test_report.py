@@ -247,3 +247,10 @@ def test_a_newer_format_is_refused(suite, tmp_path, name):
 def test_a_folder_without_results(tmp_path):
     with pytest.raises(ValueError, match="holds no results"):
         report_command.main([str(tmp_path / "absent")])
+
+
+def test_overview_table(suite):
+    assert rows(tables.overview_table(suite))["Task-v0"] == {
+        **{"Steps": "3,000", "Seconds": "2", "Parameters": "100", "Solved": "3/4", "Worst seed": "-900.0"},
+        **{"ours": "110.0", "theirs": "110.0", "unrun": "not run"},
+    }

@@ -114,6 +114,25 @@ def returns_table(suite: SuiteOutcome) -> str:
     return _markdown(header, rows) + f"\n\n{RETURN_KEY}{partial}{_notes(suite)}"
 
 
+def _overview_row(suite: SuiteOutcome, task: str) -> list[str]:
+    first, costs = suite.cells.get((suite.reference, task)), ["", "", "", "", ""]
+    if first and first.runs:
+        steps, seconds = np.median([run["steps"] for run in first.runs]), first.median("cpu", "train")
+        sizes = [_count(number) for number in (steps, seconds, first.median("size", "parameters"))]
+        costs = [*sizes, _solved(first), _score(min(first.returns))]
+    returns = [_return(suite.cells.get((label, task))) for label in suite.entries]
+    floors = [_score(suite.floors[task][kind]) if task in suite.floors else "" for kind in FLOOR_LABELS]
+    return [escape(task), *costs, *returns, *floors]
+
+
+def overview_table(suite: SuiteOutcome) -> str:
+    """One row a task: what the first entry cost and how its seeds did, then every entry's return."""
+    header = ["Task", "Steps", "Seconds", "Parameters", "Solved", "Worst seed", *map(escape, suite.entries)]
+    table = _markdown([*header, *FLOOR_LABELS.values()], [_overview_row(suite, task) for task in suite.tasks])
+    key = f"Up to the worst seed, the columns are those of {escape(suite.reference)}. Seconds are CPU seconds of training."
+    return f"{table}\n\n{RETURN_KEY} {key}{_notes(suite)}"
+
+
 def _compact_cell(cell: CellOutcome | None) -> str:
     if cell is None or not cell.runs:
         return _return(cell)
