@@ -61,8 +61,10 @@ class Recipe:
     #: While Q is optimistic, this share of epsilon's fall is put off. Or the first action that works near a distant goal
     #: would be the only one ever tried there.
     optimistic_exploration: float = 0.35
-    #: The spread of the noise on a continuous action that runs from -1 to 1. A parabola needs data beside its peak.
-    action_noise: float = 0.2
+    #: The spread of the noise on a continuous action that runs from -1 to 1, with one actuator and with four. A parabola
+    #: needs data beside its peak, and the others' noise hides what one actuator does, so the spread grows with the root of
+    #: their number. Beyond four it falls likewise, since more noise in all keeps a robot from finding a gait.
+    action_noise: tuple[float, float] = (0.2, 0.35)
 
     # Judging rewards
     #: Prizes on a larger share of the steps than this need no seeking.

@@ -1,5 +1,6 @@
 """Exploring actions: epsilon-greedy, and for continuous actions also noise and random actions that are held."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ class Explorer:
 
     def __init__(self, actuators: Actuators) -> None:
         self.actuators = actuators
+        (with_one, with_four), count = RECIPE.action_noise, len(actuators.counts)
+        self._noise = min(with_one * math.sqrt(count), with_four * math.sqrt(4 / count))
         #: For each environment, its last action as the buffer will hold it if that was greedy, and else another value.
         self.greedy_actions: list[Any] | None = None
         #: For each environment that is holding an action: the action, and for how many more steps.
@@ -63,7 +66,7 @@ class Explorer:
             if n_left > 1:
                 self._held[index] = entries[index].copy(), n_left - 1
         scaled: np.ndarray = (
-            np.random.normal(0.0, RECIPE.action_noise, entries.shape) if noise is None else _drawn(noise, entries.shape)
+            np.random.normal(0.0, self._noise, entries.shape) if noise is None else _drawn(noise, entries.shape)
         )
         add_noise(actuators.limits, actuators.is_whole, entries, scaled)
         scaled = scaled.reshape(actions.shape)

@@ -19,7 +19,8 @@ from stable_baselines3.common.noise import NormalActionNoise, OrnsteinUhlenbeckA
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_sgmm import SGMMQ, MlpPolicy
-from sb3_sgmm.model.actions import BoxActuators
+from sb3_sgmm.model.actions import Actuators, BoxActuators
+from sb3_sgmm.training.exploration import Explorer
 from sb3_sgmm.training.reward_statistics import without_effort
 from tests.tasks import Quiz, both_backends, small_model
 
@@ -144,7 +145,7 @@ def test_sb3s_noise_takes_the_place_of_the_default(kind, n_envs):
         model.q_net.mixture.set_weights(th.zeros(12, 6))
         return model.learn(200).replay_buffer.actions[: 200 // n_envs].reshape(-1, 2)
 
-    assert offsets(None).std(axis=0) == pytest.approx([0.2, 0.2], rel=0.2)
+    assert offsets(None).std(axis=0) == pytest.approx([0.283, 0.283], rel=0.15)
     own = offsets(kind(np.zeros(2), np.array([0, 0.5])))
     assert not own[:, 0].any() and own[:, 1].std() > 0.02
 
@@ -220,3 +221,10 @@ def test_effort_is_told_from_what_the_state_earns():
     np.testing.assert_allclose(without_effort(prizes - effort, actions), prizes, atol=1e-6)
     np.testing.assert_allclose(without_effort(prizes - effort - 2, actions), prizes - 2, atol=0.05)
     assert without_effort(rng.normal(size=1000) - effort, actions) is None
+
+
+@pytest.mark.parametrize(("n_actuators", "spread"), [(1, 0.2), (2, 0.283), (4, 0.35), (16, 0.175)])
+def test_the_default_noise_follows_the_actuators(n_actuators, spread):
+    np.random.seed(0)
+    explorer = Explorer(Actuators.from_space(spaces.Box(-1, 1, (n_actuators,))))
+    assert explorer.perturb(np.zeros((4000, n_actuators)), None, holds=False)[1].std() == pytest.approx(spread, rel=0.03)
