@@ -1,20 +1,38 @@
 """The manual's links lead somewhere, and its Python and its commands run."""
 
-import os
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import gymnasium as gym
+import matplotlib
+import matplotlib.pyplot as plt
 import pytest
 
-from sb3_sgmm import SGMMQ
+from sb3_sgmm import SGMMQ, cli
+from sb3_sgmm.benchmark.chip import cortex
 from tests import optional
+from tests.export.running import require_tools
 
 CLONE = Path(__file__).parent.parent
-PAGES = [CLONE / "README.md", *sorted((CLONE / "docs").glob("*.md"))]
+DOCS = CLONE / "docs"
+PAGES = [CLONE / "README.md", *sorted(DOCS.glob("*.md"))]
+GUIDES = [page for page in PAGES if not page.name.startswith("tutorial")]
+code_blocks, run_examples = map(runpy.run_path(str(DOCS / "run_examples.py")).get, ("code_blocks", "run_examples"))
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder_with_no_screen(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
+    monkeypatch.setenv("SDL_AUDIODRIVER", "dummy")
+    matplotlib.use("Agg")
+    yield
+    plt.close("all")
 
 
 def anchors(page):
@@ -29,35 +47,59 @@ def test_links_lead_somewhere(page):
         assert path.exists() and (not anchor or anchor in anchors(path)), f"{target}#{anchor}"
 
 
-def examples(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+@pytest.mark.parametrize("suite", ["defaults", "continuous", "tasks", "actions", "unseen", "other_tasks"])
+def test_a_table_of_results_is_that_of_the_stored_runs(suite, capsys):
+    cli.main(["report", str(DOCS / "results"), "--suite", suite, "--print", "overview"])
+    assert capsys.readouterr().out.split("\n\n")[1] in (DOCS / "results.md").read_text(encoding="utf-8")
+
+
+def test_the_first_tutorial_leads_from_an_environment_to_a_chip(capsys):
+    page = DOCS / "tutorial-chip.md"
+    names = run_examples(page)
+    assert names["after"] > 88 and names["small"].n_components <= 6 and Path("ball.png").exists()
+    assert all(abs(states[-1, 0]) < 6 for states in names["episodes"])
+    tilt = float(capsys.readouterr().out.splitlines()[-1].strip("[]"))
+
+    Path("main.c").write_text(*code_blocks(page, "c"))
+    build, on_a_chip = code_blocks(page, "sh")
+    assert float(subprocess.run(build, shell=True, check=True, capture_output=True).stdout) == pytest.approx(tilt, abs=1e-2)
+    require_tools(*cortex.TOOLS)
+    cli.main(on_a_chip.split()[1:])
+    assert "2000 of 2000" in capsys.readouterr().out
+
+
+def test_the_second_tutorial_leads_from_a_spreadsheet_to_better_rules(capsys):
+    shutil.copy(DOCS / "tank.csv", ".")
+    names = run_examples(DOCS / "tutorial-log.md")
+    assert "3 rules over 2 measurements" in capsys.readouterr().out
+    assert names["new_error"] < 0.9 * names["old_error"]
+    assert all(map(Path.exists, map(Path, ["tank-log.png", "tank-policy.png", "tank.zip", "tank.h", "tank.html"])))
 
 
 @pytest.mark.parametrize("index", [0, 1])
 def test_the_examples_of_actions_train_a_model(index):
     names = {}
-    exec(examples(CLONE / "docs" / "actions.md")[index], names)
+    exec(code_blocks(DOCS / "actions.md", "python")[index], names)
     assert names["model"].num_timesteps == 2000
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_a_pages_examples_run_in_order_and_train_a_model(page, tmp_path):
-    if "import onnxruntime" in "".join(examples(page)):
+@pytest.mark.filterwarnings("ignore:Learning seems|The student of|In .* steps every reward")
+@pytest.mark.parametrize("page", [page for page in GUIDES if code_blocks(page, "python")], ids=lambda page: page.name)
+def test_a_pages_examples_run_in_order_and_train_a_model(page, monkeypatch):
+    if "import onnxruntime" in page.read_text(encoding="utf-8"):
         optional.onnxruntime()
-    check = (
-        "assert model.num_timesteps or model._n_updates"
-        if page.name != "zoo.md"
-        else "open('logs/sgmmq/CartPole-v1_1/CartPole-v1.zip')"
-    )
-    (tmp_path / "page.py").write_text("\n".join([*examples(page), check]), encoding="utf-8")
-    zoo_flags = ["--algo", "sgmmq", "--env", "CartPole-v1", "-n", "1100"]
-    subprocess.run([sys.executable, "page.py", *zoo_flags], cwd=tmp_path, env={**os.environ, "MPLBACKEND": "Agg"}, check=True)
+    # How well these tasks are learned has tests of its own.
+    learn = SGMMQ.learn
+    monkeypatch.setattr(SGMMQ, "learn", lambda model, n_steps, **options: learn(model, min(n_steps, 3000), **options))
+    monkeypatch.setattr(sys, "argv", "train.py --algo sgmmq --env CartPole-v1 -n 1100".split())
+    names = run_examples(page)
+    model = SGMMQ.load("logs/sgmmq/CartPole-v1_1/CartPole-v1.zip") if page.name == "zoo.md" else names["model"]
+    assert model.num_timesteps or model._n_updates
 
 
 def commands(page):
     """The page's ``sb3-sgmm`` commands, but for those that time the machine or need a cluster: they have their own tests."""
-    blocks = "".join(re.findall(r"```bash\n(.*?)```", page.read_text(encoding="utf-8"), flags=re.DOTALL))
-    lines = re.findall(r"(?:^|/)sb3-sgmm (.*)", blocks, flags=re.MULTILINE)
+    lines = re.findall(r"(?:^|/)sb3-sgmm (.*)", "".join(code_blocks(page, "bash")), flags=re.MULTILINE)
     return [shlex.split(line, comments=True) for line in lines if not re.search("benchmark speed|--scheduler", line)]
 
 
@@ -67,7 +109,8 @@ def shortened(words):
         "train": "-n 1100 --eval-episodes 1" + (" --n-trials 2" if "-optimize" in words else ""),
         "enjoy": "-n 20 --no-render",
         "record_video": "-n 20",
-        "explain": "--step 5" if "--step" in words else "",
+        "explain": "--step 5 --max-steps 20" if "--step" in words else "--max-steps 20" if "--env" in words else "",
+        "fit": "--n-updates 500",
         "benchmark": "--steps 1100 --seed 0 --label SGMMQ -j 1"
         if "quick" in words
         else ""
@@ -77,11 +120,15 @@ def shortened(words):
     return [*words, *cuts.get(words[0], "").split()]
 
 
+@pytest.fixture(scope="module")
+def lander():
+    return SGMMQ("MlpPolicy", gym.make("LunarLander-v3"), seed=0).learn(1100)
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
-def test_a_pages_commands_run_in_order(page, tmp_path):
-    shutil.copytree(CLONE / "docs", tmp_path / "docs")
-    SGMMQ("MlpPolicy", "LunarLander-v3", seed=0).learn(1100).save(tmp_path / "model.zip")
-    script = f"from sb3_sgmm.cli import main\nfor words in {list(map(shortened, commands(page)))}: main(words)"
-    variables = {**os.environ, "SDL_VIDEODRIVER": "dummy", "SDL_AUDIODRIVER": "dummy"}
-    result = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=variables, capture_output=True, text=True)
-    assert result.returncode == 0, result.stdout + result.stderr
+def test_a_pages_commands_run_in_order(page, lander, capsys):
+    shutil.copytree(DOCS, "docs")
+    lander.save("model.zip")
+    for words in commands(page):
+        cli.main(shortened(words))
+        assert capsys.readouterr().out or words[0] == "enjoy", words

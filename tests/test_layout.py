@@ -43,12 +43,6 @@ def test_no_file_hides_an_old_path():
         assert importlib.import_module(f"sb3_sgmm.{old}").__name__ == f"sb3_sgmm.{homes.split()[0]}"
 
 
-def test_the_algorithm_loads_no_optional_code():
-    heavy = {"rl_zoo3", "optuna", "onnx", "dask", "sb3_sgmm.zoo", "sb3_sgmm.explain", "sb3_sgmm.export"}
-    code = f"import sys; from sb3_sgmm import SGMMQ; print(sorted({heavy} & set(sys.modules)))"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "[]\n"
-
-
 def test_a_pytorch_without_torchscript_serves_and_is_left_as_it_was():
     code = (
         "import torch; vars(torch.jit).pop('script', None); from sb3_sgmm import SGMMQ;"

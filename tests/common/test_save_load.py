@@ -1,5 +1,6 @@
 import errno
 import io
+import itertools
 import json
 import zipfile
 from pathlib import Path
@@ -19,27 +20,28 @@ DATA = Path(__file__).parents[1] / "data"
 
 
 @both_backends
-@pytest.mark.parametrize(("moment", "sizes"), [(0, [12]), (20, [12]), (120, range(4, 12)), (300, [3])])
-def test_a_model_saved_at_any_moment_loads_anywhere_and_learns_on(backend, moment, sizes, tmp_path):
-    model, saved = small_model(backend=backend, max_components=3), []
+def test_a_model_saved_at_any_moment_loads_anywhere_and_learns_on(backend, tmp_path):
+    model, saved = small_model(backend=backend, max_components=3), {}
+    sizes = {0: [12], 20: [12], 120: range(4, 12), 300: [3]}
 
     def save(*_):
-        if model.num_timesteps == moment:
-            model.save(tmp_path / "model")
-            saved.append(model.q_values(probes()))
+        if model.num_timesteps in sizes:
+            model.save(tmp_path / str(model.num_timesteps))
+            saved[model.num_timesteps] = model.q_values(probes())
         return True
 
     save()
     model.learn(300, callback=save)
-    for env, stepper in [(None, "numba"), (None, "torch"), (make_vec_env("CartPole-v1", 2), "numba"), (model.env, "torch")]:
-        loaded = SGMMQ.load(tmp_path / "model", env, backend=stepper)
-        assert loaded.n_components in sizes
-        np.testing.assert_array_equal(loaded.q_values(probes()), saved[0])
+    places = [(None, "numba"), (None, "torch"), (make_vec_env("CartPole-v1", 2), "numba"), (model.env, "torch")]
+    for moment, (env, stepper) in itertools.product(sizes, places):
+        loaded = SGMMQ.load(tmp_path / str(moment), env, backend=stepper)
+        assert loaded.n_components in sizes[moment]
+        np.testing.assert_array_equal(loaded.q_values(probes()), saved[moment])
         if env is None:
             assert loaded.replay_buffer is None
             loaded.set_env(gym.make("CartPole-v1"))
         assert loaded.learn(80).n_components == 3
-        assert not np.array_equal(loaded.q_values(probes()), saved[0])
+        assert not np.array_equal(loaded.q_values(probes()), saved[moment])
 
 
 def test_a_solved_task_stays_solved_after_loading_and_learning_on(tmp_path):

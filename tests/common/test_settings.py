@@ -73,7 +73,8 @@ def test_import_is_quiet_and_loads_no_optional_code():
     script = (
         "import sys, stable_baselines3, warnings; warnings.simplefilter('error'); before = set(sys.modules); "
         "from sb3_sgmm import SGMMQ;"
-        "print(sorted({'rl_zoo3', 'matplotlib', 'onnx', 'dask', 'optuna'} & (set(sys.modules) - before)))"
+        "heavy = 'rl_zoo3 optuna onnx dask sb3_sgmm.zoo sb3_sgmm.explain sb3_sgmm.export'.split();"
+        "print(sorted(set(sys.modules) & ({'matplotlib'} - before | set(heavy))))"
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert result.stdout.strip() == "[]"

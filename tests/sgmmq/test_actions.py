@@ -29,8 +29,8 @@ def vec_env(kind, **options):
 )
 def test_masked_actions_are_never_taken_and_count_in_no_target(kind, options, in_info):
     env = vec_env(kind, in_info=in_info)
-    rate = dict(learning_rate=lambda left: 0.02 * left, gradient_steps=-1)
-    model = small_model(env, use_masking=True, gamma=0.5, **rate, **options).learn(1200 * options.get("n_steps", 1))
+    rate = dict(learning_starts=500, learning_rate=lambda left: 0.06 * left, gradient_steps=-1)
+    model = small_model(env, use_masking=True, gamma=0.5, **rate, **options).learn(1000 * options.get("n_steps", 1))
     env.close()
     # The rooms alternate, paying at best -1 and -2. A forbidden door's untrained value would be far higher.
     values = [model.q_values(np.array([room]))[Doors.MASKS[room]].max() for room in (0, 1)]
@@ -110,7 +110,7 @@ class Dials(Quiz):
 )
 def test_several_actuators_learn(backend, space, answer):
     dials = Dials(answer=answer, action_space=space)
-    model = small_model(dials, backend=backend, learning_starts=500, learning_rate=lambda left: 0.03 * left).learn(1400)
+    model = small_model(dials, backend=backend, learning_starts=500, learning_rate=lambda left: 0.08 * left).learn(950)
     assert accuracy(model, dials) >= 0.9
     assert model.predict(np.zeros((7, 2)))[0].shape == (7, 2) and model.q_values(np.zeros(2)).shape[0] in (4, 5)
 

@@ -76,9 +76,10 @@ def test_a_diverging_update_is_refused(backend, tmp_path):
         assert_usable(model, tmp_path)
 
 
-@pytest.mark.parametrize(("backend", "n_steps"), [("numba", 10_000), ("torch", 600)])
+@pytest.mark.parametrize(("backend", "n_steps"), [("numba", 10_000), ("torch", 1100)])
 def test_covariances_stay_bounded_at_a_hundred_times_the_rate(backend, n_steps):
-    model, extremes = small_model(backend=backend, learning_rate=100 * RECIPE.peak_learning_rate, sparsity_coef=0), []
+    rate, extremes = 100 * RECIPE.peak_learning_rate, []
+    model = small_model(backend=backend, learning_starts=500, learning_rate=rate, sparsity_coef=0)
 
     def watch(*_):
         extremes.extend(th.linalg.svdvals(model.q_net.mixture.whiteners.detach().double()).aminmax())

@@ -35,10 +35,9 @@ def test_a_loop_of_short_runs_learns(reset_num_timesteps):
 @pytest.mark.parametrize("buffer_class", [None, OwnBuffer])
 @pytest.mark.parametrize(("terminates", "value"), [(True, 1.0), (False, 2.0)])
 def test_only_a_time_limit_is_bootstrapped(backend, buffer_class, terminates, value):
-    model = small_model(
-        Treadmill(terminates), gamma=0.5, learning_rate=0.02, backend=backend, replay_buffer_class=buffer_class
-    )
-    assert model.learn(500).q_values(np.zeros(1)).max() == pytest.approx(value, abs=0.15)
+    rate = dict(learning_starts=500, learning_rate=lambda left: 0.1 * left)
+    model = small_model(Treadmill(terminates), gamma=0.5, backend=backend, replay_buffer_class=buffer_class, **rate)
+    assert model.learn(800).q_values(np.zeros(1)).max() == pytest.approx(value, abs=0.15)
 
 
 @both_backends

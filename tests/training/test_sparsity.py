@@ -48,7 +48,8 @@ def test_a_gaussian_that_starts_small_stays(n_factors):
 
 @both_backends
 def test_an_overwhelming_rho_leaves_one_gaussian(backend):
-    model = small_model(Quiz(), backend=backend, sparsity_coef=1e4, sparsity_warmup=False, learning_rate=0.03).learn(1000)
+    rho = dict(sparsity_coef=1e4, sparsity_warmup=False)
+    model = small_model(Quiz(), backend=backend, learning_starts=500, learning_rate=0.03, **rho).learn(950)
     assert model.n_components == 1
     assert model.predict(np.zeros(2))[0] in (0, 1)
 

@@ -42,13 +42,22 @@ def sb3_sgmm(folder, words):
     return python(folder, "-m", "sb3_sgmm", *words.split())
 
 
-def in_one_process(folder, *commands):
-    """Several commands for the price of one start, which is most of their cost."""
-    script = "import sys\nfrom sb3_sgmm.cli import main\nfor words in sys.argv[1:]: main(words.split())"
-    return python(folder, "-c", script, *commands).stdout
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Commands in this process, which spares the start of a new one: that is most of their cost."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
+    monkeypatch.setenv("SDL_AUDIODRIVER", "dummy")
+
+    def run(*commands):
+        for words in commands:
+            cli.main(words.split())
+        return capsys.readouterr().out
+
+    return run
 
 
-def test_train_enjoy_film_and_continue(tmp_path):
+def test_train_enjoy_film_and_continue(tmp_path, run):
     # As Notepad saves it.
     (tmp_path / "mine.yml").write_text(CONFIG, encoding="utf-8-sig", newline="\r\n")
     training = sb3_sgmm(tmp_path, "train --algo sgmmq --env CartPole-v1 -conf mine.yml --seed 0 --save-replay-buffer")
@@ -57,8 +66,7 @@ def test_train_enjoy_film_and_continue(tmp_path):
     model = SGMMQ.load(tmp_path / MODEL)
     assert (model.num_timesteps, model.lr_schedule(0.5), model.n_components) == (400, 1e-3, 12)
 
-    printed = in_one_process(
-        tmp_path,
+    printed = run(
         "enjoy --algo sgmmq --env CartPole-v1 -n 501 --no-render",
         "record_video --algo sgmmq --env CartPole-v1 -n 10 -o videos",
         # With the shipped config this time, which must leave the saved settings alone.
@@ -79,11 +87,11 @@ def test_train_enjoy_film_and_continue(tmp_path):
     assert np.any(continued.q_values(np.zeros(4)) != model.q_values(np.zeros(4)))
 
 
-def test_tune_then_train_with_a_trial(tmp_path):
+def test_tune_then_train_with_a_trial(tmp_path, run):
     (tmp_path / "mine.yml").write_text(CONFIG)
     train = "train --algo sgmmq --env CartPole-v1 -conf mine.yml --storage study.log --study-name mine --seed 0"
     tune = f"{train} -optimize --n-trials 2 --no-optim-plots --optimization-log-path trials --eval-episodes 1"
-    in_one_process(tmp_path, tune, f"{train} --trial-id 0 -f final")
+    run(tune, f"{train} --trial-id 0 -f final")
     storage = optuna.storages.JournalStorage(optuna.storages.journal.JournalFileBackend(str(tmp_path / "study.log")))
     trials = optuna.load_study(study_name="mine", storage=storage).trials
     assert [trial.state.name for trial in trials] == ["COMPLETE", "COMPLETE"]
@@ -103,9 +111,9 @@ def test_tune_then_train_with_a_trial(tmp_path):
             assert getattr(model, name) == point[name]
 
 
-def test_the_zoos_own_algorithms_are_still_served(tmp_path):
+def test_the_zoos_own_algorithms_are_still_served(run):
     commands = ["train --algo {} --env CartPole-v1 -n 64", "enjoy --algo {} --env CartPole-v1 -n 501 --no-render -f logs"]
-    printed = in_one_process(tmp_path, *[command.format(algo) for algo in ("dqn", "ppo", "qrdqn") for command in commands])
+    printed = run(*[command.format(algo) for algo in ("dqn", "ppo", "qrdqn") for command in commands])
     assert printed.count("Mean reward") == 3
     for algo in "dqn", "ppo", "qrdqn":
         assert os.path.join("rl_zoo3", "hyperparams", f"{algo}.yml") in printed
@@ -132,7 +140,7 @@ def test_masks_reach_every_evaluation(tmp_path, monkeypatch, capsys):
     (tmp_path / "suite.yml").write_text(
         "tasks: [Doors-v0]\nentries: [{algo: sgmmq, steps: 200, hyperparams: {use_masking: true}}]"
     )
-    cli.main(f"{training} --eval-freq 100".split())
+    cli.main(f"{training} --eval-freq 100 --verbose 1".split())
     assert SGMMQ.load("logs/sgmmq/Doors-v0_1/best_model.zip").use_masking
     cli.main(f"{training} -optimize --n-trials 1 --n-evaluations 1 --no-optim-plots".split())
     cli.main("enjoy --algo sgmmq --env Doors-v0 -n 11 --no-render --exp-id 1".split())
@@ -183,7 +191,7 @@ def test_an_entry_trains_evaluates_plays_continues_and_tunes(env_id, settings, n
     monkeypatch.chdir(tmp_path)
     write_config(tmp_path, **settings)
     training = f"train --algo sgmmq --env {env_id} -conf mine.yml --seed 0 --eval-episodes 1"
-    cli.main(f"{training} --eval-freq 120".split())
+    cli.main(f"{training} --eval-freq 120 --verbose 1".split())
     cli.main(f"enjoy --algo sgmmq --env {env_id} -n 201 --no-render".split())
     cli.main(f"{training} -i logs/sgmmq/{env_id}_1/{env_id}.zip".split())
     cli.main(f"{training} -optimize --n-trials 1 --n-evaluations 1 --no-optim-plots --optimization-log-path trials".split())

@@ -99,10 +99,11 @@ class _CompileNotice(event.Listener):
     def on_start(self, started: event.Event) -> None:
         if not self.shown:
             self.shown = True
-            # Unlike print, this does not run into a progress bar.
+            # Unlike print, this does not run into a progress bar. Its lock would outlive a worker that is killed.
             tqdm.write(
                 "sb3-sgmm: compiling the update for this CPU. This takes some seconds, the first time only.",
                 file=sys.stderr,
+                nolock=True,
             )
 
     def on_end(self, ended: event.Event) -> None:
