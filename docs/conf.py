@@ -18,4 +18,4 @@ html_theme = "furo"
 html_title = project
 html_show_copyright = False
 html_static_path = ["static"]
-html_css_files = ["tables.css"]
+html_css_files = ["site.css"]

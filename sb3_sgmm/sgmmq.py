@@ -79,24 +79,24 @@ class SGMMQ(OffPolicyAlgorithm):
     :param policy: "MlpPolicy", or "MultiInputPolicy" for Dict observations
     :param env: The environment to learn from, or its id
     :param learning_rate: A number, or a function of the progress remaining (from 1 to 0).
-        None falls linearly to zero within each call of ``learn``
+        None falls from 0.0045 to zero within each call of ``learn``
     :param buffer_size: Size of the replay buffer. None for 20,000 to 200,000, by the size of the task
     :param learning_starts: Random steps before the first update, once in a model's life.
         They also set the scaling and the places of the Gaussians
     :param batch_size: Transitions in each update, the newest among them
-    :param tau: How far the target copy moves towards the model. With 1 and ``target_update_interval=1`` there is no copy
+    :param tau: How far the target network moves towards the model. With 1 and ``target_update_interval=1`` there is none
     :param gamma: The discount factor
     :param train_freq: Update every so many steps, or a tuple such as ``(2, "episode")``
     :param gradient_steps: Updates after each rollout; -1 for as many as it had steps
     :param replay_buffer_class: Replay buffer class, such as ``HerReplayBuffer``; None chooses one
     :param replay_buffer_kwargs: Keyword arguments of the replay buffer
     :param optimize_memory_usage: Store each observation once, not twice
-    :param n_steps: Length of the n-step returns. None for two steps, or one where the second action explored
-    :param target_update_interval: Environment steps between two moves of the target copy
-    :param exploration_fraction: Share of training over which epsilon falls; None for 5,000 steps. It never rises again
+    :param n_steps: Length of the n-step returns. None for two steps, or one where the second action was random
+    :param target_update_interval: Environment steps between two updates of the target network
+    :param exploration_fraction: Share of training over which epsilon falls; None for 5,000 steps, or more on a wide task
     :param exploration_initial_eps: Initial probability of a random action
     :param exploration_final_eps: Final probability of a random action
-    :param max_grad_norm: Clip the Riemannian norm of the gradient, in the mixture's units; None not to clip
+    :param max_grad_norm: Clip the Riemannian norm of the gradient, after scaling; None not to clip
     :param stats_window_size: Episodes over which logged returns are averaged
     :param tensorboard_log: Folder for TensorBoard logs
     :param policy_kwargs: Arguments of the policy, such as ``n_components`` and ``n_factors``
@@ -104,9 +104,9 @@ class SGMMQ(OffPolicyAlgorithm):
     :param seed: Seed of the random number generators
     :param device: Where the model runs. "auto" is the CPU, unless a features extractor can use a GPU
     :param _init_setup_model: Whether to build the model now
-    :param sparsity_coef: The paper's rho: the higher, the more Gaussians die
-    :param sparsity_warmup: Bring rho in gradually, instead of from the first update
-    :param merge_redundant: Also remove a Gaussian once the others can stand in for it at less cost than rho charges.
+    :param sparsity_coef: The weight of the sparsity penalty, the paper's rho. The higher, the fewer Gaussians; 0 keeps all
+    :param sparsity_warmup: Bring that penalty in late in training, instead of from the first update
+    :param merge_redundant: Also remove a Gaussian once the others can stand in for it at less cost than its penalty.
         Not under ``max_components``, which is used in full
     :param max_components: End every call of ``learn`` with at most this many Gaussians
     :param reseed_fraction: Share of the Gaussians, the least useful, that move now and then to where TD errors are large
@@ -114,10 +114,11 @@ class SGMMQ(OffPolicyAlgorithm):
         Above 0, only the greedy action's Q estimates a return
     :param huber_delta: TD error beyond which the loss is linear, in typical rewards; None for the squared loss
     :param scale_observations: Standardise observations, and start the Gaussians on visited states
-    :param scale_rewards: Learn in units in which a typical return is 100
-    :param backend: "numba" for the fused CPU update, "torch" for autograd, "auto" for the first where it can serve
+    :param scale_rewards: Scale rewards so that a typical return is 100, and start optimistic where rewards are rare
+    :param backend: "numba" for the compiled CPU update, "torch" for autograd, "auto" for the first where possible
     :param use_masking: Obey the environment's ``action_masks()``, or else its ``info["action_mask"]``
-    :param action_noise: For a Box of actions, one of SB3's noise classes, on actions scaled to [-1, 1]. None chooses
+    :param action_noise: For a Box of actions, one of SB3's noise classes, on actions scaled to [-1, 1].
+        None for Gaussian noise of 0.2 to 0.35, or less with very many actuators
     """
 
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"MlpPolicy": MlpPolicy, "MultiInputPolicy": MultiInputPolicy}

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch as th
+from stable_baselines3 import HerReplayBuffer
 
 from sb3_sgmm._moved import serve_retired_names
 from sb3_sgmm.common.guards import single_threaded, uninterrupted
@@ -53,6 +54,7 @@ class Upkeep:
         self.least_exploration = 0.0
         #: A typical reward, in the mixture's units.
         self.reward_size = 0.0
+        self._max_value = math.inf
 
     def state(self) -> dict[str, Any]:
         """What a copy of the model needs to go on as the original does."""
@@ -106,6 +108,7 @@ class Upkeep:
             model.max_grad_norm or math.inf,
             model._penalty_coef and model._penalty_coef * schedules.penalty_share(step - model._log_updates),
             0.0 if model._imitates else 1.0,
+            self._max_value,
         )
 
     def before_updates(self, step: int, n_seen: int | None = None, moment: float | None = None) -> bool:
@@ -188,7 +191,9 @@ class Upkeep:
         network, objective = self.model.policy.q_net, self.objective(step)
         unit, offset = network.scaling.value_scale.item(), network.scaling.value_offset.item()
         values = (th.as_tensor(network.q_values(each) / unit - offset, device=network.device) for each in batch[:2])
-        errors, _, rewards = td_errors(next(values), next(values), batch, network, objective.advantage_coef)
+        errors, _, rewards = td_errors(
+            next(values), next(values), batch, network, objective.advantage_coef, objective.max_value
+        )
         return th.minimum(errors.abs(), objective.thresholds(rewards)).cpu().numpy()
 
     def _survey(self) -> AnyBatch:
@@ -258,6 +263,10 @@ class Upkeep:
             self._fade_optimism(step, survey)
         self._guard.take_in(model.policy, survey.observations, good_share)
         self.reward_size = (scaling.reward_size / scaling.value_scale).item()
+        # A relabelled goal is reached only by the actions that were taken, so nothing corrects the values of the others, and
+        # they feed on each other. Where no reward is positive, no value can be (Andrychowicz et al., 2017).
+        is_capped = isinstance(model.replay_buffer, HerReplayBuffer) and survey.rewards.max() <= 0
+        self._max_value = max(scaling.value_offset.item(), 0.0) if is_capped else math.inf
         self.has_seen_reward, self._first_reward = self.reward_size > 0, 0.0
         self._next_calibration = step + (
             max(2 * n_used - n_states, 1) if model.scale_observations and n_used < RECIPE.settling else RECIPE.review_interval

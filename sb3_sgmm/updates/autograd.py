@@ -57,7 +57,9 @@ class TorchStepper(Stepper):
         with th.no_grad():
             judge = self.target if objective.has_target else self.online
             next_q_values = judge.mixture(judge.states(batch.next_observations))
-        errors, taken, rewards = td_errors(q_values, next_q_values, batch, self.online, objective.advantage_coef)
+        errors, taken, rewards = td_errors(
+            q_values, next_q_values, batch, self.online, objective.advantage_coef, objective.max_value
+        )
         thresholds = objective.thresholds(rewards)
         clipped = errors.detach().clamp(-thresholds, thresholds)
         loss = objective.td_coef * (clipped * (2 * errors - clipped)).mean() + objective.sparsity_coef * mixture.penalty()

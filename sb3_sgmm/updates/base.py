@@ -69,6 +69,8 @@ class Objective(NamedTuple):
     #: The weights of the conservative penalty, which only learning from a log turns on, and of the TD loss.
     penalty_coef: float = 0.0
     td_coef: float = 1.0
+    #: No next state is taken to be worth more than this.
+    max_value: float = math.inf
 
     def thresholds(self, rewards: th.Tensor) -> th.Tensor:
         """Each transition's Huber threshold."""
@@ -152,7 +154,12 @@ def _on_parabolas(q_values: th.Tensor, scaled_actions: th.Tensor) -> th.Tensor:
 
 
 def td_errors(
-    q_values: th.Tensor, next_q_values: th.Tensor, batch: AnyBatch, network: QFunction, advantage_coef: float
+    q_values: th.Tensor,
+    next_q_values: th.Tensor,
+    batch: AnyBatch,
+    network: QFunction,
+    advantage_coef: float,
+    max_value: float = math.inf,
 ) -> tuple[th.Tensor, th.Tensor, th.Tensor]:
     """The TD errors, Q of the actions taken, and the rewards, all in the mixture's units as the two given are."""
     device, scaling, actuators = q_values.device, network.scaling, network.actuators
@@ -170,7 +177,7 @@ def td_errors(
         discounts, offset = th.as_tensor(batch.discounts).to(q_values), scaling.value_offset.to(q_values)
         next_values = best(next_q_values, batch.next_masks).mean(dim=1)
         unknown = next_values == -th.inf
-        goals = rewards + discounts * (next_values.masked_fill(unknown, 0.0) + offset) - offset
+        goals = rewards + discounts * (next_values.masked_fill(unknown, 0.0) + offset).clamp(max=max_value) - offset
         goals -= advantage_coef * (best(q_values, batch.masks) - chosen).clamp(min=0).mean(dim=1)
     taken = chosen.mean(dim=1)
     return (taken - goals).masked_fill(unknown & (discounts != 0), 0.0), taken + offset, rewards

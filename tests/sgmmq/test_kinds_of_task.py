@@ -4,6 +4,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces
+from stable_baselines3 import HerReplayBuffer
+from stable_baselines3.common.envs import BitFlippingEnv
 
 from sb3_sgmm import SGMMQ
 from sb3_sgmm.benchmark.tasks import prize_car  # noqa: F401
@@ -27,6 +29,13 @@ def test_a_wide_task_is_learned():
 def test_a_categorical_task_is_learned(seed):
     env = gym.make("CliffWalking-v1", max_episode_steps=100)
     assert mean_return(SGMMQ("MlpPolicy", env, seed=seed).learn(20_000), env, 1) >= -17
+
+
+def test_hindsight_replay_flips_ten_bits_and_no_value_exceeds_what_the_rewards_allow():
+    settings = dict(replay_buffer_class=HerReplayBuffer, learning_starts=100, batch_size=32, seed=0)
+    model = SGMMQ("MultiInputPolicy", BitFlippingEnv(10), **settings).learn(5000)
+    assert np.mean(model.ep_success_buffer) > 0.8
+    assert model.q_values(model.env.reset()).max() < 1
 
 
 class Warehouse(gym.Env):

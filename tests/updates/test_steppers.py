@@ -35,6 +35,7 @@ objectives = st.builds(
     max_grad_norm=st.sampled_from([math.inf, 0.1]),
     penalty_coef=st.sampled_from([0.0, 0.7]),
     td_coef=st.sampled_from([1.0, 0.0]),
+    max_value=st.sampled_from([math.inf, 0.0]),
 )
 
 

@@ -19,7 +19,7 @@ Transitions = tuple[ndarray, ndarray, ndarray, ndarray, ndarray, ndarray, ndarra
 #: Where each actuator's columns start and the last one's end, and the reaches of continuous actuators, or an empty array.
 Heads = tuple[ndarray, ndarray]
 #: The fields of ``Objective``.
-Loss = tuple[float, float, float, bool, tuple[float, float], float, float, float]
+Loss = tuple[float, float, float, bool, tuple[float, float], float, float, float, float]
 
 
 @formula
@@ -121,14 +121,14 @@ def td_loss(
 ) -> tuple[float, float, float]:
     """Fill ``work.q_gradient``. Return the means of the loss, of |TD error| and of Q."""
     _, _, actions, rewards, discounts, masks, next_masks = batch
-    _, advantage_coef, huber_delta, _, (for_gains, for_losses), _, _, td_coef = objective
+    _, advantage_coef, huber_delta, _, (for_gains, for_losses), _, _, td_coef, max_value = objective
     size, n_heads, offset = len(actions), actions.shape[1], inputs.value_offset[0]
     loss = absolute_error = mean_q = 0.0
     for state in range(size):
         reward = rewards[state] / inputs.value_scale[0]
         next_value, is_known = best_value(target_q, len(work.pulls) + state, heads, next_masks, state)
         taken, gap = taken_value_and_gap(work.online_q, state, heads, actions, masks)
-        goal = reward + discounts[state] * (next_value + offset) - offset - advantage_coef * gap
+        goal = reward + discounts[state] * smaller(next_value + offset, max_value) - offset - advantage_coef * gap
         error = taken - goal if is_known or discounts[state] == 0 else 0.0
         state_loss, slope = huber(error, huber_delta + larger(for_gains * reward, -for_losses * reward))
         spread_slope(work.q_gradient, state, td_coef * slope / (size * n_heads), heads, actions)
@@ -171,7 +171,7 @@ def loss_gradient(
     |TD error|, the mean Q and the gradient's norm, which is NaN if the batch holds a value that cannot be.
     """
     features, next_features, actions, rewards, discounts, masks, _ = batch
-    sparsity_coef, _, _, has_target, _, _, penalty_coef, _ = objective
+    sparsity_coef, _, _, has_target, _, _, penalty_coef, _, _ = objective
     next_offset, projects = len(work.pulls), len(inputs.projection) > 0
 
     valid = are_valid(actions, rewards, discounts, heads)
