@@ -14,6 +14,7 @@ def pytest_addoption(parser):
 def pytest_collection_finish():
     # Each full collection would otherwise walk the million objects of torch and the other imports.
     gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

@@ -14,7 +14,10 @@ tasks:
   Hopper-v5: {steps: 100000, final_episodes: 20}
   HalfCheetah-v5: {steps: 100000, final_episodes: 10}
 entries:
-  - {label: SGMMQ, algo: sgmmq}
+  - label: SGMMQ
+    algo: sgmmq
+    per_task:
+      LunarLanderContinuous-v3: {seeds: {first: 1000, count: 10}}
   - {label: SAC, algo: sac, seeds: [1000], tasks: [Pendulum-v1]}
   # The zoo's TD3 acts at random for 10,000 steps, so it gets the zoo's 20,000: as many updates as SAC has.
   - {label: "TD3, twice the steps", algo: td3, seeds: [1000], tasks: [Pendulum-v1], steps: config}

@@ -12,6 +12,8 @@ tasks:
 entries:
   - label: SGMMQ
     algo: sgmmq
+    per_task:
+      LunarLander-v3: {seeds: {first: 1000, count: 20}}
   - label: SGMMQ as in the paper
     algo: sgmmq
     config: sgmmq_paper.yml

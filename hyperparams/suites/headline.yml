@@ -20,6 +20,8 @@ tasks:
 entries:
   - label: SGMMQ
     algo: sgmmq
+    per_task:
+      LunarLander-v3: {seeds: {first: 1000, count: 20}}
   - {label: DQN, algo: dqn}
   - {label: PPO, algo: ppo, steps: config}
   - {label: DQN with our recipe, algo: recipe_dqn, seeds: {first: 1000, count: 3}}

@@ -38,7 +38,7 @@ def assert_saved_values(release, name, actual):
 
 def assert_learns_on(model, kind):
     before, n_updates = model.q_values(probes(kind)), model._n_updates
-    after = model.learn(100, reset_num_timesteps=False).q_values(probes(kind))
+    after = model.learn(100 if n_updates else 300, reset_num_timesteps=False).q_values(probes(kind))
     assert model._n_updates > n_updates
     assert np.isfinite(after).all() and not np.array_equal(before, after)
 

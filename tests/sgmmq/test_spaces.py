@@ -37,7 +37,7 @@ class Linear(BaseFeaturesExtractor):
 def test_every_observation_space_learns(backend, name):
     quiz = Quiz(*QUIZZES[name])
     policy = "MultiInputPolicy" if name == "Dict" else "MlpPolicy"
-    model = small_model(quiz, policy, 16, backend=backend, learning_starts=500, learning_rate=0.015).learn(1000)
+    model = small_model(quiz, policy, 16, backend=backend, learning_starts=500, learning_rate=0.01).learn(1200)
     assert accuracy(model, quiz) >= 0.9
     observation = quiz.reset()[0]
     assert model.predict(observation)[0].shape == () and model.q_values(observation).shape == (2,)
