@@ -4,10 +4,11 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from sb3_sgmm.benchmark.speed import continuous, pendulum
+from sb3_sgmm.benchmark.speed import continuous, pendulum, subjects
 from sb3_sgmm.benchmark.speed.timing import Row
 from sb3_sgmm.benchmark.tasks.noise_columns import NoiseColumns
 from sb3_sgmm.cli.speed import main
+from tests.tasks import probes, small_model
 
 
 def test_the_command_prints_a_row_for_each_contender_and_each_target(capsys):
@@ -86,3 +87,10 @@ def test_noise_columns_pad_the_observation_and_follow_the_seed():
     assert env.observation_space.contains(stepped) and (stepped[4:] != first[4:]).all()
     with pytest.raises(ValueError, match="at most 3 numbers"):
         NoiseColumns(gym.make("CartPole-v1"), 3)
+
+
+def test_the_kernels_alone_are_timed_on_a_copy_of_the_model():
+    model = small_model().learn(60)
+    before = model.q_values(probes())
+    subjects.kernel_steps(model, 3)()
+    np.testing.assert_array_equal(model.q_values(probes()), before)

@@ -89,7 +89,7 @@ def kernel_steps(model: SGMMQ, n_steps: int) -> Callable[[], None]:
     twin = copy.deepcopy(model)
     twin.train(1, twin.batch_size)
     stepper: Any = twin._stepper
-    sampler, packed, objective = twin._batches(twin.batch_size), twin.q_net.packed(), twin._upkeep.objective(0)[:-1]
+    sampler, packed, objective = twin._batches(twin.batch_size), twin.q_net.packed(), twin._upkeep.objective(0)[:]
     stepper.compute_gradient(sampler.sample(twin.gamma, None), twin._upkeep.objective(0))
     q_values, features, n_rows = np.empty((1, packed.n_actions)), stepper._arrays[0][:1], sampler.buffer.size()
     draws, sizes = list(np.random.random((n_steps, twin.batch_size))), (sampler.buffer.pos, n_rows, 1, 1, LONGEST_RETURN)
