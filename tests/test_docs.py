@@ -111,7 +111,7 @@ def shortened(words):
         "record_video": "-n 20",
         "explain": "--step 5 --max-steps 20" if "--step" in words else "--max-steps 20" if "--env" in words else "",
         "fit": "--n-updates 500",
-        "benchmark": "--steps 1100 --seed 0 --label SGMMQ -j 1"
+        "benchmark": "--steps 1100 --seed 0 --label SGMMQ --task CartPole-v1 -j 1"
         if "quick" in words
         else ""
         if "c-policy" in words
