@@ -37,8 +37,7 @@ class Linear(BaseFeaturesExtractor):
 def test_every_observation_space_learns(backend, name):
     quiz = Quiz(*QUIZZES[name])
     policy = "MultiInputPolicy" if name == "Dict" else "MlpPolicy"
-    rate, n_steps = (0.03, 800) if isinstance(quiz.observation_space, spaces.Box) else (0.01, 1200)
-    model = small_model(quiz, policy, 16, backend=backend, learning_starts=500, learning_rate=rate).learn(n_steps)
+    model = small_model(quiz, policy, 16, backend=backend, learning_starts=500, learning_rate=0.01).learn(1200)
     assert accuracy(model, quiz) >= 0.9
     observation = quiz.reset()[0]
     assert model.predict(observation)[0].shape == () and model.q_values(observation).shape == (2,)
