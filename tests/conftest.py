@@ -1,8 +1,9 @@
 import gc
+import shlex
 
 import pytest
 
-from sb3_sgmm import SGMMQ
+from sb3_sgmm import SGMMQ, cli
 
 
 def pytest_addoption(parser):
@@ -24,3 +25,23 @@ def shifted_seeds(request, monkeypatch):
         monkeypatch.setattr(
             SGMMQ, "set_random_seed", lambda model, seed=None: set_seed(model, None if seed is None else seed + shift)
         )
+
+
+@pytest.fixture
+def empty_folder(tmp_path, monkeypatch):
+    """Work in a folder of the test's own, with no screen."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
+    monkeypatch.setenv("SDL_AUDIODRIVER", "dummy")
+
+
+@pytest.fixture
+def run(empty_folder, capsys):
+    """Run commands, and return what they print. In this process, since starting a new one would be most of their cost."""
+
+    def run(*commands):
+        for words in commands:
+            cli.main(shlex.split(words))
+        return capsys.readouterr().out
+
+    return run

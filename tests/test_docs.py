@@ -26,10 +26,7 @@ code_blocks, run_examples = map(runpy.run_path(str(DOCS / "run_examples.py")).ge
 
 
 @pytest.fixture(autouse=True)
-def in_an_empty_folder_with_no_screen(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
-    monkeypatch.setenv("SDL_AUDIODRIVER", "dummy")
+def no_windows(empty_folder):
     matplotlib.use("Agg")
     yield
     plt.close("all")

@@ -3,17 +3,16 @@
 import argparse
 import contextlib
 import sys
-import time
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from numba.core import event
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
 from tqdm import tqdm
 
-from sb3_sgmm.cli.verdict import Scores, Verdict, play, scores_of_training
+from sb3_sgmm.benchmark.running.stopwatch import Stopwatch
+from sb3_sgmm.cli.verdict import Scores, Verdict, play, recent_returns, scores_of_training
 from sb3_sgmm.sgmmq import SGMMQ
 from sb3_sgmm.zoo import commands
 
@@ -56,8 +55,8 @@ class _ProgressBar(BaseCallback):
         return True
 
     def _advance(self) -> None:
-        if episodes := list(self.model.ep_info_buffer or ())[-10:]:
-            self.bar.set_postfix_str(f"recent return {np.mean([each['r'] for each in episodes]):.4g}", refresh=False)
+        if returns := recent_returns(self.model):
+            self.bar.set_postfix_str(f"recent return {np.mean(returns):.4g}", refresh=False)
         self.bar.update(min(self.model.num_timesteps - self.start, self.n_steps) - self.bar.n)
 
     def _on_training_end(self) -> None:
@@ -71,20 +70,20 @@ class _Manager(commands.CheckingManager):
     n_final_episodes = N_EPISODES
 
     def create_callbacks(self) -> None:
+        n_configured = len(self.callbacks)
         super().create_callbacks()
-        self._evaluations = [callback for callback in self.callbacks[-1:] if self.eval_freq > 0]
+        self._evaluation = next((each for each in self.callbacks[n_configured:] if isinstance(each, EvalCallback)), None)
         if self.is_brief:
-            for callback in self._evaluations:
-                callback.verbose = 0
+            if self._evaluation is not None:
+                self._evaluation.verbose = 0
             if not self.show_progress:
                 # The zoo ends the first callback even when training fails or is interrupted.
                 self.callbacks.insert(0, _ProgressBar(self.n_timesteps))
 
     def learn(self, model: BaseAlgorithm) -> None:
-        start, self._compiling = time.perf_counter(), 0.0
-        with event.install_timer("numba:compile", lambda seconds: setattr(self, "_compiling", seconds)):
+        self._stopwatch = Stopwatch()
+        with self._stopwatch.timing("train"), self._stopwatch.timing_compilation(with_loading=False):
             super().learn(model)
-        self._seconds = time.perf_counter() - start
 
     def save_trained_model(self, model: BaseAlgorithm) -> None:
         super().save_trained_model(model)
@@ -93,8 +92,8 @@ class _Manager(commands.CheckingManager):
             scores=self._scores(model),
             threshold=gym.spec(self.env_name.gym_id).reward_threshold,
             n_steps=model.num_timesteps,
-            seconds=self._seconds,
-            compiling=self._compiling,
+            seconds=self._stopwatch.read("train")[0],
+            compiling=self._stopwatch.read("compile")[0],
             size=(model.n_components, model.n_parameters) if isinstance(model, SGMMQ) else None,
             path=f"{self.save_path}/{self.env_name}.zip",
         )
@@ -102,11 +101,9 @@ class _Manager(commands.CheckingManager):
 
     def _scores(self, model: BaseAlgorithm) -> Scores | None:
         """Who turns evaluation off may have only one environment, or a costly one, so then no other is made."""
-        if not self._evaluations or self.n_final_episodes < 1:
+        if self._evaluation is None or self.n_final_episodes < 1:
             return scores_of_training(model)
-        (evaluation,) = self._evaluations
-        assert isinstance(evaluation, EvalCallback)
-        evaluation.eval_env.close()
+        self._evaluation.eval_env.close()
         with contextlib.closing(self.create_envs(1, eval_env=True)) as env:
             limit = gym.spec(self.env_name.gym_id).max_episode_steps
             return play(model, env, self.n_final_episodes, self.seed, limit)

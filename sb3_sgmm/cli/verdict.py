@@ -14,6 +14,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from sb3_sgmm.benchmark.running.evaluation import FINAL_STREAM, Evaluator, episode_seeds
 from sb3_sgmm.benchmark.running.floors import BlindPlayer
 from sb3_sgmm.model.actions import Actuators
+from sb3_sgmm.sgmmq import SGMMQ
 from sb3_sgmm.training.progress import Returns
 from sb3_sgmm.zoo.masking import needs_masks
 
@@ -40,14 +41,18 @@ def play(model: BaseAlgorithm, env: VecEnv, n_episodes: int, seed: int, time_lim
     return Scores(learned, random, f"{n_episodes} new episode{'s' * (n_episodes != 1)}{cut}")
 
 
+def recent_returns(model: BaseAlgorithm) -> list[float]:
+    return [episode["r"] for episode in model.ep_info_buffer or ()][-10:]
+
+
 def scores_of_training(model: BaseAlgorithm) -> Scores | None:
     """The last episodes of training, and those of SGMMQ's random warm-up. None if no episode ended."""
-    returns = [episode["r"] for episode in model.ep_info_buffer or ()][-10:]
+    returns = recent_returns(model)
     if not returns:
         return None
-    record = getattr(model, "_episodes", None)
+    random = model._episodes.random_play() if isinstance(model, SGMMQ) else None
     source = f"the last {len(returns)} of the training episodes, which explore"
-    return Scores(Returns.of(returns), record and record.random_play(), source)
+    return Scores(Returns.of(returns), random, source)
 
 
 def _program() -> list[str]:
@@ -61,7 +66,7 @@ def _program() -> list[str]:
 @dataclass(frozen=True)
 class Verdict:
     """
-    :param compiling: The part of ``seconds`` that went into compiling
+    :param seconds: Those of training, without those of ``compiling``
     :param size: The numbers of Gaussians and of parameters, or None for another algorithm than SGMMQ
     """
 
@@ -94,7 +99,7 @@ class Verdict:
             if random is not None:
                 facts["Random play"] = f"{random.mean:.5g}"
         facts["Threshold"] = "none is registered for this task" if self.threshold is None else f"{self.threshold:g}"
-        facts["Training"] = f"{self.n_steps:,} steps in {self.seconds - self.compiling:.1f} seconds"
+        facts["Training"] = f"{self.n_steps:,} steps in {self.seconds:.1f} seconds"
         if self.compiling:
             facts["Training"] += f", and {self.compiling:.1f} to compile, the first time only"
         if self.size is not None:

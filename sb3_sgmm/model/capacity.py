@@ -4,6 +4,7 @@ import math
 
 from sb3_sgmm.common.recipe import RECIPE
 from sb3_sgmm.model.actions import Actuators
+from sb3_sgmm.model.mixture import parameters_per_gaussian
 
 #: Limits of time and memory. Beyond the first two, an update costs as much as a network's.
 MAX_COMPONENTS, MAX_AXES, MAX_BUFFER_SIZE = 256, 36, 200_000
@@ -14,7 +15,7 @@ def default_components(actuators: Actuators) -> int:
 
 
 def default_buffer_size(actuators: Actuators, n_axes: int) -> int:
-    n_parameters = default_components(actuators) * (n_axes * (n_axes + 3) // 2 + actuators.n_columns)
+    n_parameters = default_components(actuators) * parameters_per_gaussian(n_axes, actuators.n_columns)
     return min(max(RECIPE.transitions_per_parameter * n_parameters, RECIPE.youth), MAX_BUFFER_SIZE)
 
 

@@ -17,6 +17,11 @@ MIN_SHARPNESS, MAX_SHARPNESS = 1e-3, 20.0
 INITIAL_WEIGHT_STD = 0.01
 
 
+def parameters_per_gaussian(n_axes: int, n_actions: int) -> int:
+    """A mean, a symmetric matrix and a weight for each action."""
+    return n_axes + n_axes * (n_axes + 1) // 2 + n_actions
+
+
 class GaussianMixtureQ(nn.Module):
     """
     Q(s, a) = sum_k weights[k, a] exp(-|whiteners[k] (s - means[k])|^2), with weights the product of the factors.
@@ -44,8 +49,7 @@ class GaussianMixtureQ(nn.Module):
 
     @property
     def n_parameters(self) -> int:
-        """Numbers that define Q: a mean, a symmetric matrix and a weight per action for each Gaussian."""
-        return self.n_components * (self.n_features + self.n_features * (self.n_features + 1) // 2 + self.n_actions)
+        return self.n_components * parameters_per_gaussian(self.n_features, self.n_actions)
 
     @property
     def weights(self) -> th.Tensor:

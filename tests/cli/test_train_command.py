@@ -1,5 +1,4 @@
 import re
-import shlex
 import sys
 from pathlib import Path
 
@@ -7,7 +6,7 @@ import gymnasium as gym
 import pytest
 from gymnasium.envs.registration import EnvSpec
 
-from sb3_sgmm import SGMMQ, cli
+from sb3_sgmm import SGMMQ
 from sb3_sgmm.cli import verdict
 from sb3_sgmm.training.progress import Returns
 from tests.tasks import Quiz
@@ -16,16 +15,9 @@ TRAIN = "train --algo sgmmq --env Quiz-v0 -n 600 --seed 0 -params learning_start
 MODEL = "logs/sgmmq/Quiz-v0_1/Quiz-v0.zip"
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+@pytest.fixture(autouse=True)
+def registered_quiz(monkeypatch):
     monkeypatch.setitem(gym.registry, "Quiz-v0", EnvSpec("Quiz-v0", Quiz, reward_threshold=0.8, max_episode_steps=1))
-
-    def run(words):
-        cli.main(shlex.split(words))
-        return capsys.readouterr().out
-
-    return run
 
 
 def fact(name, printed):

@@ -42,21 +42,6 @@ def sb3_sgmm(folder, words):
     return python(folder, "-m", "sb3_sgmm", *words.split())
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Commands in this process, which spares the start of a new one: that is most of their cost."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
-    monkeypatch.setenv("SDL_AUDIODRIVER", "dummy")
-
-    def run(*commands):
-        for words in commands:
-            cli.main(words.split())
-        return capsys.readouterr().out
-
-    return run
-
-
 def test_train_enjoy_film_and_continue(tmp_path, run):
     # As Notepad saves it.
     (tmp_path / "mine.yml").write_text(CONFIG, encoding="utf-8-sig", newline="\r\n")

@@ -16,9 +16,7 @@ from sb3_sgmm.zoo.registration import algorithms
 BASE = "CartPole-v1:\n  policy: MlpPolicy\n  n_timesteps: 100\n"
 
 
-@pytest.fixture(autouse=True)
-def in_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("empty_folder")
 
 
 def write(text, name="mine.yml", **options):

@@ -37,6 +37,10 @@ class CellOutcome:
     def has_curves(self) -> bool:
         return bool(self.runs) and all(run.get("curve", {}).get("steps") for run in self.runs)
 
+    @property
+    def median_steps(self) -> float:
+        return float(np.median([run["steps"] for run in self.runs]))
+
     def median(self, group: str, name: str) -> float | None:
         """The median of a recorded number, such as ``("size", "parameters")``, if these runs have it."""
         values = [run[group][name] for run in self.runs if name in run[group]]

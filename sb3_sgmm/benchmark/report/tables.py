@@ -4,8 +4,6 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
 from sb3_sgmm.benchmark.report.outcomes import CellOutcome, SuiteOutcome
 from sb3_sgmm.benchmark.report.statistics import Estimate, Median, interquartile_mean, iqm, probability_of_improvement
 
@@ -117,8 +115,7 @@ def returns_table(suite: SuiteOutcome) -> str:
 def _overview_row(suite: SuiteOutcome, task: str) -> list[str]:
     first, costs = suite.cells.get((suite.reference, task)), ["", "", "", "", ""]
     if first and first.runs:
-        steps, seconds = np.median([run["steps"] for run in first.runs]), first.median("cpu", "train")
-        sizes = [_count(number) for number in (steps, seconds, first.median("size", "parameters"))]
+        sizes = map(_count, (first.median_steps, first.median("cpu", "train"), first.median("size", "parameters")))
         costs = [*sizes, _solved(first), _score(min(first.returns))]
     returns = [_return(suite.cells.get((label, task))) for label in suite.entries]
     floors = [_score(suite.floors[task][kind]) if task in suite.floors else "" for kind in FLOOR_LABELS]
@@ -160,7 +157,7 @@ def _full_row(cell: CellOutcome, reference: CellOutcome | None) -> list[str]:
     return [
         escape(cell.label),
         _seeds(cell),
-        _count(float(np.median([run["steps"] for run in cell.runs]))),
+        _count(cell.median_steps),
         _estimate(iqm(cell.returns)),
         _solved(cell),
         _estimate(probability_of_improvement(reference.returns, cell.returns)) if reference and is_compared else "",

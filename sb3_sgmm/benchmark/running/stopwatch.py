@@ -51,9 +51,9 @@ class Stopwatch:
         finally:
             self.stop()
 
-    def timing_compilation(self) -> Any:
-        """A context in which numba's compiling, and its loading of cached code, count as "compile"."""
-        return event.install_listener("numba:compiler_lock", _CompilerListener(self))
+    def timing_compilation(self, with_loading: bool = True) -> Any:
+        """A context in which numba's compiling, and if asked its loading of cached code, count as "compile"."""
+        return event.install_listener("numba:compiler_lock" if with_loading else "numba:compile", _CompilerListener(self))
 
 
 class _CompilerListener(event.Listener):

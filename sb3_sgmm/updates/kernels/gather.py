@@ -4,7 +4,7 @@ from numpy import ndarray
 
 from sb3_sgmm.updates.kernels.algebra import non_negative
 from sb3_sgmm.updates.kernels.compiler import entry_point, formula, inlined
-from sb3_sgmm.updates.kernels.scalars import smaller, whole
+from sb3_sgmm.updates.kernels.scalars import same_bytes, smaller, whole
 
 
 @formula
@@ -26,11 +26,10 @@ def gather_pair(outs: tuple[ndarray, ndarray], sources: tuple[ndarray, ndarray],
 @inlined
 def follows_on(seams: tuple[tuple[ndarray, ndarray], ...], row: int, following: int) -> bool:
     """Whether one step starts where the other ended. A reset, or a change of the buffer, breaks that."""
-    differs = False
+    follows = True
     for observations, next_observations in seams:
-        for i in range(smaller(observations.shape[1], next_observations.shape[1])):
-            differs |= observations[non_negative(following), i] != next_observations[non_negative(row), i]
-    return not differs
+        follows &= same_bytes(observations[non_negative(following)], next_observations[non_negative(row)])
+    return follows
 
 
 @entry_point
