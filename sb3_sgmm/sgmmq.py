@@ -566,6 +566,8 @@ class SGMMQ(OffPolicyAlgorithm):
         Outside ``learn`` the call is a run of its own: each update counts as a step, and it ends within ``max_components``.
         """
         sampler = self._batches(batch_size)
+        if self._upkeep.awaits_news and not self._is_learning:
+            self._upkeep.notice_stored_rewards(sampler.buffer)
         for n_updates in (gradient_steps,) if self._is_learning else self._own_run(gradient_steps):
             self._update(sampler, n_updates)
 

@@ -1,17 +1,14 @@
 # The defaults with one addition to the paper turned off at a time.
 title: What each addition earns
 defaults:
-  seeds: {first: 1000, count: 5}
+  seeds: {first: 1000, count: 3}
   final_episodes: 100
 tasks:
   Acrobot-v1: {steps: 20000}
   MountainCar-v0: {steps: 50000}
   LunarLander-v3: {steps: 100000}
 entries:
-  - label: Defaults
-    algo: sgmmq
-    per_task:
-      LunarLander-v3: {seeds: {first: 1000, count: 20}}
+  - {label: Defaults, algo: sgmmq}
   - {label: One second moment, algo: sgmmq, hyperparams: {policy_kwargs: {optimizer_kwargs: {shared_second_moment: true}}}}
   - {label: Constant rate, algo: sgmmq, hyperparams: {learning_rate: 0.00225}}
   - {label: No observation scaling, algo: sgmmq, hyperparams: {scale_observations: false}}

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch as th
 from stable_baselines3 import HerReplayBuffer
+from stable_baselines3.common.buffers import ReplayBuffer
 
 from sb3_sgmm._moved import serve_retired_names
 from sb3_sgmm.common.guards import single_threaded, uninterrupted
@@ -82,6 +83,11 @@ class Upkeep:
         if any(reward != self._usual_reward for reward in rewards.tolist()) or (ends and self._usual_reward != 0):
             self.awaits_news = False
         self.n_dull_steps += len(rewards)
+
+    def notice_stored_rewards(self, buffer: ReplayBuffer) -> None:
+        """Look for news in what the user has put in the buffer, which ``notice_rewards`` never saw."""
+        rewards, dones, timeouts = (each[: buffer.size()] for each in (buffer.rewards, buffer.dones, buffer.timeouts))
+        self.awaits_news = not (np.ptp(rewards) > 0 or (rewards.any() and np.any(dones > timeouts)))
 
     def share_remembered(self, n_seen: int) -> float:
         """How much the buffer holds of what it would, had no load emptied it. A small share is a poor guide."""

@@ -33,7 +33,7 @@ def test_a_loop_of_single_steps_learns():
     assert mean_return(model, "CartPole-v1") >= 475
 
 
-def test_a_loop_of_ones_own_learns_and_so_does_training_on_its_buffer():
+def test_a_loop_of_ones_own_learns():
     env, model = gym.make("CartPole-v1"), SGMMQ("MlpPolicy", "CartPole-v1", seed=0)
     observation = env.reset(seed=0)[0]
     for step in range(8000):
@@ -46,10 +46,17 @@ def test_a_loop_of_ones_own_learns_and_so_does_training_on_its_buffer():
         if step >= 1000:
             model.train(1, 64)
     assert mean_return(model, "CartPole-v1") >= 475
-    offline = SGMMQ("MlpPolicy", "CartPole-v1", max_components=16, seed=0)
-    offline.replay_buffer = model.replay_buffer
+
+
+def test_training_on_another_models_buffer_finds_the_shortest_way_and_ends_with_no_optimism():
+    # Random play tries every action in every square. Without such coverage, plain Q-learning on a buffer is a matter of luck.
+    env = gym.make("FrozenLake-v1", is_slippery=False)
+    offline = SGMMQ("MlpPolicy", env, gamma=0.9, max_components=16, seed=0)
+    offline.replay_buffer = SGMMQ("MlpPolicy", env, learning_starts=8000, seed=0).learn(8000).replay_buffer
+    assert 0 < offline.replay_buffer.rewards.sum() < 8000 / 50  # So rare that Q starts optimistic.
     offline.train(8000, 64)
-    assert offline.n_components <= 16 and mean_return(offline, "CartPole-v1") >= 475
+    assert offline.n_components <= 16 and offline.policy.q_net.scaling.value_offset == 0
+    assert mean_return(offline, gym.make("FrozenLake-v1", is_slippery=False, max_episode_steps=6), 1) == 1
 
 
 def test_every_call_of_train_ends_within_the_budget():
