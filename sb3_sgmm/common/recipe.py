@@ -43,9 +43,9 @@ class Recipe:
     youth: int = 20_000
     #: A features extractor's share of the rate. The Gaussians cannot follow features that move faster.
     extractor_rate_scale: float = 0.3
-    #: To Huber's loss a rare large reward is an outlier, so these multiples of a positive and of a negative reward widen
-    #: its threshold. A crash where a landing was expected errs by more than the reward, and has to count in full.
-    huber_widening: tuple[float, float] = (1.5, 1.5)
+    #: To Huber's loss a rare large reward is an outlier, so these shares of a positive and of a negative reward widen its
+    #: threshold. A penalty counts less: an unskilled agent would keep away from it, and from the prizes near it.
+    huber_widening: tuple[float, float] = (1.0, 0.3)
     #: The least spread that a wide projection may leave the states, which start at 1. It would draw them to one point.
     min_spread: float = 0.5
     #: After a log, its penalty fades over so many steps. Meanwhile Q learns what the actions that it lacks are worth.

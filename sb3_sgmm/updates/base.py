@@ -63,7 +63,7 @@ class Objective(NamedTuple):
     advantage_coef: float = 0.0
     huber_delta: float = math.inf
     has_target: bool = False
-    #: The multiple of a transition's reward, if positive and if negative, that widens its Huber threshold.
+    #: The share of a transition's reward, if positive and if negative, that widens its Huber threshold.
     huber_widening: tuple[float, float] = (0.0, 0.0)
     max_grad_norm: float = math.inf
     #: The weights of the conservative penalty, which only learning from a log turns on, and of the TD loss.
