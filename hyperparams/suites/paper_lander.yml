@@ -11,7 +11,12 @@ entries:
     config: sgmmq_paper_near.yml
     seeds: {first: 1005, count: 2}
     hyperparams: {sparsity_coef: 0.02}
-  # With the paper's rate and no target copy. It was stopped after two seeds, neither of which landed.
+  - label: Six departures, rho=0.005
+    algo: sgmmq
+    config: sgmmq_paper_near.yml
+    steps: 150000
+    hyperparams: {buffer_size: 20000, advantage_coef: 0.85, tau: 0.15, sparsity_coef: 0.005}
+  # With the paper's rate and no target copy.
   - label: Two departures, rho=0
     algo: sgmmq
     config: sgmmq_paper.yml
