@@ -70,13 +70,12 @@ class SpreadGuard:
         self._n_updates += 1
         if self._n_updates % UPDATES_BETWEEN_SPREADS:
             return
+        projection, is_due = policy.q_net.projection, self._n_updates % UPDATES_BETWEEN_STRETCHES == 0
         if self._probes is not None:
             with single_threaded():
                 keep_spread(policy, self._probes)
-        elif self._n_updates % UPDATES_BETWEEN_STRETCHES == 0 and self.rate_share > 0:
-            projection = policy.q_net.projection
-            if projection is not None and projection.is_square:
-                keep_invertible(projection)
+        elif is_due and self.rate_share > 0 and projection is not None and projection.is_square:
+            keep_invertible(projection)
 
 
 serve_retired_names(__name__)

@@ -175,6 +175,10 @@ class Sampler:
             copy()
         return self.batch if env is None else self._normalized(env, gamma, n_steps)
 
+    def last_rewards(self, batch: AnyBatch) -> np.ndarray:
+        """The last step's reward of each return just drawn. Returns of one and of two steps cannot be compared."""
+        return self.buffer.rewards.ravel()[self._rows[1]].astype(np.float64) if self._is_direct else batch.rewards
+
     def _normalized(self, env: VecNormalize, gamma: float, n_steps: int) -> AnyBatch:
         # Each reward of a return is clipped by itself.
         (first, last), all_rewards, ahead = self._rows, self.buffer.rewards.ravel(), np.arange(n_steps)[:, None]

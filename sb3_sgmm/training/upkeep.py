@@ -225,16 +225,16 @@ class Upkeep:
             scaling.value_offset.copy_(neutral + (scaling.value_offset - neutral) * (left and left_next / left))
 
     def _outcomes(self, survey: AnyBatch) -> tuple[np.ndarray, np.ndarray]:
-        """The rewards and discounts by which the task and the agent's skill are judged."""
+        """The rewards of single steps, and the discounts, by which the task and the agent's skill are judged."""
         buffer = self.model.replay_buffer
-        assert buffer is not None
+        assert buffer is not None and self._sampler is not None
         if self.model.policy.actuators.is_continuous and self.informed_at == math.inf:
             rows = (buffer.pos - 1 - np.arange(min(buffer.size(), RECIPE.survey_size))) % buffer.buffer_size
             actions = buffer.actions[rows].reshape(-1, buffer.action_dim).astype(np.float64)
             rewards = reward_statistics.without_effort(buffer.rewards[rows].ravel().astype(np.float64), actions)
             if rewards is not None:
                 return rewards, 1 - (buffer.dones[rows] * (1 - buffer.timeouts[rows])).ravel()
-        return survey.rewards, survey.discounts
+        return self._sampler.last_rewards(survey), survey.discounts
 
     def _calibrate(self, step: int) -> bool:
         model, scaling, survey = self.model, self.model.policy.q_net.scaling, self._survey()

@@ -31,6 +31,14 @@ def test_a_categorical_task_is_learned(seed):
     assert mean_return(SGMMQ("MlpPolicy", env, seed=seed).learn(20_000), env, 1) >= -17
 
 
+@pytest.mark.parametrize("n_steps", [None, 3])
+def test_a_short_return_among_longer_ones_is_no_success(n_steps):
+    # The goal is 13 steps away. One step costs less than two, and must not pass for a prize that ends the search.
+    env = gym.make("CliffWalking-v1", max_episode_steps=10)
+    model = SGMMQ("MlpPolicy", env, n_steps=n_steps, learning_starts=100, exploration_initial_eps=0.2, seed=0)
+    assert model.learn(2500).policy.q_net.scaling.informed_at == np.inf
+
+
 def test_hindsight_replay_flips_ten_bits_and_no_value_exceeds_what_the_rewards_allow():
     settings = dict(replay_buffer_class=HerReplayBuffer, learning_starts=100, batch_size=32, seed=0)
     model = SGMMQ("MultiInputPolicy", BitFlippingEnv(10), **settings).learn(5000)
