@@ -58,14 +58,15 @@ entries:
   - label: SGMMQ
     algo: sgmmq
     seeds: {first: 1000, count: 5}
-    per_task: &hindsight
-      Ten bits: {hyperparams: {policy: MultiInputPolicy, replay_buffer_class: HerReplayBuffer}}
+    per_task:
+      Slippery 8x8 lake: {seeds: {first: 1000, count: 10}}
+      Ten bits: &hindsight {hyperparams: {policy: MultiInputPolicy, replay_buffer_class: HerReplayBuffer}}
   - label: DQN
     algo: dqn
     config: untuned.yml
     # SB3's own rate and target interval are Atari's, and learn nothing in so few steps.
     hyperparams: {learning_rate: 0.001, batch_size: 64, target_update_interval: 250, exploration_fraction: 0.2}
-    per_task: *hindsight
+    per_task: {Ten bits: *hindsight}
   - label: PPO
     algo: ppo
     config: untuned.yml
