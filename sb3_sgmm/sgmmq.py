@@ -434,7 +434,8 @@ class SGMMQ(OffPolicyAlgorithm):
         if self._n_updates:
             if upkeep.is_over_budget() and self._lifetime_steps < upkeep.plan.end:
                 advice.warn_of_a_sudden_cut(self.n_components, self.max_components)
-            if upkeep.awaits_news and upkeep.informed_at == math.inf:
+            # After an expert's log, equal rewards may only mean that nothing went wrong.
+            if upkeep.awaits_news and upkeep.informed_at == math.inf and not self._log_updates:
                 advice.warn_of_equal_rewards(upkeep.n_dull_steps, self._lifetime_steps - start)
             # A short call of many is too early to judge, and so are episodes that are mostly exploration.
             elif 2 * start <= self._lifetime_steps and self.exploration_rate <= 0.5 and not self._has_warned_of_failure:

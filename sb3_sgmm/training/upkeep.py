@@ -243,9 +243,11 @@ class Upkeep:
         # A full buffer has seen more than it holds. One that a load has emptied has not.
         n_states = max(step, n_states) if model.replay_buffer.full else n_states
         restart = model.scale_observations and n_used < RECIPE.settling and 2 * n_used <= n_states
+        # The few steps since a load are a worse guide to the units than the many that set them.
+        is_guide = n_states >= min(n_used, RECIPE.settling)
         if restart:
             calibration.start_afresh(model.policy, survey)
-        elif model.scale_observations:
+        elif model.scale_observations and is_guide:
             calibration.follow_observations(model.policy, survey)
         if model.policy.q_net.features_extractor is None:
             calibration.record_visits(model.policy, survey)
@@ -257,7 +259,7 @@ class Upkeep:
         scaling.n_calibration_states.fill_(n_used)
 
         value = calibration.typical_value(survey.rewards, survey.discounts) or self._first_reward
-        if value > 0:
+        if value > 0 and (is_guide or scaling.reward_size == 0):
             if model.scale_rewards:
                 calibration.follow_values(model.policy, value)
             scaling.reward_size.fill_(calibration.typical_reward(survey.rewards) or value)

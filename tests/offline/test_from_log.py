@@ -50,6 +50,7 @@ def test_a_timid_controller_is_beaten_unless_caution_is_high(seed):
     assert careful.log_report.action_match > bold.log_report.action_match
 
 
+@pytest.mark.filterwarnings("error:.*every reward was the same")
 @pytest.mark.parametrize("seed", [0, 1])
 def test_an_experts_log_keeps_its_skill_also_while_learning_on(seed):
     log, env = recorded("cartpole-rule", seed=seed), Monitor(gym.make("CartPole-v1"))

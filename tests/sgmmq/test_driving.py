@@ -76,6 +76,14 @@ def test_rounds_of_saving_and_loading_learn_and_say_once_what_does_better():
     assert mean_return(model, "CartPole-v1") >= 100
 
 
+def test_the_first_steps_after_a_load_leave_the_units_alone():
+    model = reloaded(SGMMQ("MlpPolicy", "CartPole-v1", seed=0).learn(1200), gym.make("CartPole-v1"))
+    model.learning_starts, scaling = 2, model.policy.q_net.scaling
+    before = scaling.value_scale.clone(), scaling.inverse_scale.clone()
+    model.learn(5, reset_num_timesteps=False)
+    assert th.equal(scaling.value_scale, before[0]) and th.equal(scaling.inverse_scale, before[1])
+
+
 @pytest.mark.parametrize(
     ("name", "value"), [("lr_schedule", lambda _: 0.002), ("learning_rate", 0.002), ("learning_rate", "2e-3")]
 )
