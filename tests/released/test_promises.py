@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from gymnasium import spaces
 
-from sb3_sgmm import SGMMQ, MlpPolicy, cli
+from sb3_sgmm import SGMMQ, Log, MlpPolicy, PlainMixture, cli
 from sb3_sgmm.baselines import RecipeDQN, SparseDQN
 from sb3_sgmm.export import load_json
 from tests.released.write_files import KINDS, make_env, make_model, probes
@@ -30,6 +30,11 @@ def release(request):
 def saved(request):
     """A release, and a kind of model that it saved."""
     return request.param.parent, request.param.stem
+
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("*/log.pkl")), ids=lambda path: path.parent.name)
+def release_with_logs(request):
+    return request.param.parent
 
 
 def assert_saved_values(release, name, actual):
@@ -103,6 +108,39 @@ def test_a_replay_buffer_is_whole_and_is_learned_from(release):
     assert model.replay_buffer.size() == 250
     assert_saved_values(release, "buffer", model.replay_buffer.observations.sum(axis=(0, 1), dtype=float))
     assert_learns_on(model, "box")
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet"])
+def test_a_written_log_reads_as_the_pickled_one(release_with_logs, suffix):
+    log, arguments = pickle.loads((release_with_logs / "log.pkl").read_bytes())
+    assert_saved_values(release_with_logs, "log", [log.observations.sum(), log.actions.sum(), log.rewards.sum()])
+    assert Log.read(release_with_logs / f"log.{suffix}", **arguments) == log
+
+
+def test_a_pickled_log_is_learned_from(release_with_logs):
+    log, _ = pickle.loads((release_with_logs / "log.pkl").read_bytes())
+    assert SGMMQ.from_log(log, n_updates=50).log_report.n_fitted > len(log) / 2
+
+
+@pytest.mark.parametrize("name", ["fitted", "imitator"])
+def test_a_fitted_model_keeps_its_values_and_report_and_learns_on(release_with_logs, name):
+    release = release_with_logs
+    exported = load_json(release / f"{name}.json")
+    assert_saved_values(release, name, exported.q_values(probes("box")))
+    assert exported.preferences == (name == "imitator")
+    for model in (SGMMQ.load(release / f"{name}.zip"), pickle.loads((release / f"{name}.pkl").read_bytes())):
+        assert_saved_values(release, name, model.q_values(probes("box")))
+        assert_saved_values(release, f"{name} report", [model.log_report.n_fitted, model.log_report.action_match])
+        assert f"{model.log_report.n_fitted} steps" in str(model.log_report)
+        assert PlainMixture.from_model(model).preferences == (name == "imitator")
+        model.set_env(make_env("continuous"))
+        assert_learns_on(model, "box")
+
+
+def test_a_student_gives_the_same_values(release_with_logs):
+    release = release_with_logs
+    for student in (pickle.loads((release / "student.pkl").read_bytes()), load_json(release / "student.json")):
+        assert_saved_values(release, "student", student.q_values(probes("box")))
 
 
 @pytest.mark.parametrize(("name", "algorithm"), [("sparse_dqn", SparseDQN), ("recipe_dqn", RecipeDQN)])

@@ -5,6 +5,7 @@ Run it once with a release installed: ``python tests/released/write_files.py tes
 """
 
 import ast
+import dataclasses
 import json
 import pickle
 import sys
@@ -15,7 +16,7 @@ import numpy as np
 from gymnasium import spaces
 
 import sb3_sgmm
-from sb3_sgmm import SGMMQ, PlainMixture, cli
+from sb3_sgmm import SGMMQ, Log, PlainMixture, cli, distill
 from sb3_sgmm.baselines import RecipeDQN, SparseDQN
 
 SUITE = """
@@ -28,7 +29,7 @@ entries:
 """
 
 
-#: The arguments that each kind of model adds to ``SMALL``. The first release had only the first three kinds.
+#: The arguments that each kind of model adds to ``SMALL``. Earlier releases had fewer kinds.
 KINDS = {
     "box": {},
     "discrete": {},
@@ -39,6 +40,7 @@ KINDS = {
     "multi_binary": {},
     "masked": {"use_masking": True},
     "three_steps": {"n_steps": 3},
+    "continuous": {},
 }
 SMALL = {"buffer_size": 300, "learning_starts": 100, "seed": 0, "policy_kwargs": {"n_components": 4}}
 #: The insides of the training loop, which no document, ``__all__`` or saved file names.
@@ -57,6 +59,8 @@ def make_env(kind):
         return gym.make("FrozenLake-v1" if kind == "discrete" else "Taxi-v4")
     env = gym.make("CartPole-v1")
     actions = {"multi_discrete": spaces.MultiDiscrete([2, 3], start=[0, -1]), "multi_binary": spaces.MultiBinary(2)}
+    if kind == "continuous":
+        return gym.wrappers.TransformAction(env, lambda action: int(action[0] > 1), spaces.Box(-1, 3, (2,)))
     observations = {
         "dict": spaces.Dict({"state": env.observation_space, "side": spaces.Discrete(2)}),
         "tuple": spaces.Tuple([env.observation_space, spaces.Discrete(2)]),
@@ -99,8 +103,34 @@ def public_names():
     return {module: names for module, names in found.items() if module not in INTERNAL}
 
 
+def lean(observation):
+    """A controller for the continuous kind."""
+    return np.clip([1 + 20 * observation[2] + 5 * observation[3], observation[0]], -1, 3)
+
+
+def write_logs_and_what_learns_without_acting(folder):
+    """A log in each form, models that are fitted to it with and without rewards, and a student."""
+    log = Log.record(make_env("continuous"), lean, 120, seed=0)
+    for suffix in ("csv", "xlsx", "parquet"):
+        arguments = log.write(folder / f"log.{suffix}")
+    (folder / "log.pkl").write_bytes(pickle.dumps((log, arguments)))
+    values = {"log": [log.observations.sum(), log.actions.sum(), log.rewards.sum()]}
+    sizes = {"n_updates": 200, "seed": 0, "buffer_size": 300, "policy_kwargs": {"n_components": 4}}
+    for name, each in {"fitted": log, "imitator": dataclasses.replace(log, rewards=None)}.items():
+        model = SGMMQ.from_log(each, **sizes)
+        model.save(folder / f"{name}.zip")
+        (folder / f"{name}.pkl").write_bytes(pickle.dumps(model))
+        model.export(folder / f"{name}.json")
+        values[name] = model.q_values(probes("box")).tolist()
+        values[f"{name} report"] = [model.log_report.n_fitted, model.log_report.action_match]
+    student = distill(lean, make_env("continuous"), 2, seed=0, max_episode_steps=50)
+    student.export(folder / "student.json")
+    (folder / "student.pkl").write_bytes(pickle.dumps(student))
+    return values | {"student": student.q_values(probes("box")).tolist()}
+
+
 def main(folder):
-    values = {}
+    values = write_logs_and_what_learns_without_acting(folder)
     for kind in reversed(KINDS):
         model = make_model(kind).learn(250)
         model.save(folder / f"{kind}.zip")
