@@ -1,8 +1,9 @@
 """``Log``: recorded steps of a controller, with their spaces and names."""
 
 import os
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from importlib import import_module
 from typing import Any
 
 import gymnasium as gym
@@ -11,6 +12,7 @@ from gymnasium import spaces
 
 from sb3_sgmm.common import arguments
 from sb3_sgmm.model.limits import check_spaces
+from sb3_sgmm.offline._reward_function import RewardFunction
 from sb3_sgmm.offline.entries import Choices, entry_names
 from sb3_sgmm.offline.limits import check_size
 from sb3_sgmm.offline.recording import Steps, minari_steps, record_steps
@@ -47,6 +49,15 @@ class Log:
     action_columns: tuple[str, ...]
     choices: tuple[Choices, ...]
     _env_id: str | None = None
+    #: The columns that actions cannot move, if the user named them.
+    _external: tuple[str, ...] | None = None
+    _reward_function: RewardFunction | None = None
+    #: One number for each step, of the columns that the reward function reads and that are neither observed nor acted.
+    _other_columns: Mapping[str, np.ndarray] = field(default_factory=dict)
+    _step_seconds: float | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_other_columns": {}, **state})
 
     @classmethod
     def read(
@@ -63,6 +74,9 @@ class Log:
         observation_space: spaces.Space | None = None,
         sheet: str | None = None,
         decimal: str | None = None,
+        time: str | None = None,
+        missing: str = "error",
+        external: str | Sequence[str] | None = None,
     ) -> "Log":
         """
         Read a table with one row for each step: what was observed, what was then done, and what that earned.
@@ -84,7 +98,7 @@ class Log:
         from sb3_sgmm.offline.reading import read_fields
 
         columns = observation, action, reward, episode, terminated, truncated
-        return cls(**read_fields(source, *columns, observation_space, action_space, sheet, decimal))
+        return cls(**read_fields(source, *columns, observation_space, action_space, sheet, decimal, time, missing, external))
 
     @classmethod
     def record(cls, env: gym.Env | str, controller: Any, n_steps: int, seed: int | None = None) -> "Log":
@@ -148,6 +162,14 @@ class Log:
 
         return write_log(self, path)
 
+    def simulator(self) -> gym.Env:
+        """
+        Fit a plain Gymnasium environment to the log. Print its ``report`` to see how well it predicts.
+
+        It raises ``ValueError`` if the log cannot support one, and warns if it is too poor to use.
+        """
+        return import_module("sb3_sgmm.offline._simulator").make_simulator(self)
+
     def __len__(self) -> int:
         return len(self.actions)
 
@@ -165,7 +187,7 @@ class Log:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Log):
             return NotImplemented
-        pairs = [(getattr(self, each.name), getattr(other, each.name)) for each in fields(self) if each.name != "_env_id"]
+        pairs = [(getattr(self, each.name), getattr(other, each.name)) for each in fields(self) if each.name[0] != "_"]
         return all(
             type(ours) is type(theirs)
             and (np.array_equal(ours, theirs, equal_nan=True) if isinstance(ours, np.ndarray) else ours == theirs)

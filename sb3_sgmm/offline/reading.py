@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from sb3_sgmm.offline._reward_function import RewardFunction
 from sb3_sgmm.offline.action_columns import read_actions
 from sb3_sgmm.offline.entries import entry_names, outside
 from sb3_sgmm.offline.files import open_table
@@ -25,6 +26,9 @@ def read_fields(
     action_space: Any,
     sheet: str | None,
     decimal: str | None,
+    time: str | None = None,
+    missing: str = "error",
+    external: Any = None,
 ) -> dict[str, Any]:
     """The fields of a ``Log``, from the arguments of ``Log.read``."""
     observed, acted = _names("observation", observation), _names("action", action)
@@ -49,25 +53,61 @@ def read_fields(
     if truncated is None and "truncated" in found:
         truncated = "truncated"
 
+    breaks = np.zeros(len(table), bool)
+    step_seconds = None
+    if time is not None:
+        stamps = pd.to_datetime(table.column(time)).to_numpy("datetime64[ns]").astype(np.int64) / 1e9
+        stamps, order = np.unique(stamps, return_index=True)
+        table.cells = table.cells.iloc[order]
+        step_seconds = float(np.median(np.diff(stamps)))
+        breaks = np.append(np.diff(stamps) > 1.5 * step_seconds, True)
+    if missing == "split":
+        is_good = np.all(
+            [np.isfinite(table.numbers(n, False)) for n in (*observed, *acted, *rewarded) if not table.is_text(n)], 0
+        )
+        breaks = (breaks | np.append(~is_good[1:], True))[is_good]
+        table.cells = table.cells.iloc[np.flatnonzero(is_good)]
     has_no_step = np.all([table.is_empty(name) for name in (*acted, *rewarded)], axis=0)
     flags = {name: _flags(table, name, ~has_no_step) for name in (terminated, truncated) if isinstance(name, str)}
     is_last = _last_rows(table, episode, list(flags.values()), has_no_step)
+    is_cut = breaks & ~is_last
+    is_last |= breaks
     # An episode may close with a row that holds only its last observation.
     is_step = ~(has_no_step & is_last & ~np.append(True, is_last[:-1]))
     ends = (is_last | np.append(~is_step[1:], False))[is_step]
     if isinstance(terminated, str):
         is_terminal = (flags[terminated] | np.append(flags[terminated][1:] & ~is_step[1:], False))[is_step]
     else:
-        is_terminal = _guess_terminals(ends, is_known=reward is None) if terminated is None else ends & terminated
+        own_ends = ends & ~is_cut[is_step]
+        is_terminal = _guess_terminals(own_ends, is_known=reward is None) if terminated is None else own_ends & terminated
 
     observations, observation_space = _observations(table, observed, observation_space)
     following = np.where(is_last[:, None], np.nan, np.roll(observations, -1, axis=0))
     actions, action_space, choices = read_actions(table, acted, is_step, action_space)
     rewards = table.numbers(rewarded[0], is_step) if rewarded else None
+    function = None
+    read: dict[str, np.ndarray] = {}
     if callable(reward):
         is_used = is_step.copy()
         is_used[is_step] = is_terminal | ~is_last[is_step]
-        rewards = _computed_rewards(table, reward, [*observed, *acted], is_used)
+        rewards, frame = _computed_rewards(table, reward, [*observed, *acted], is_used)
+        own = {loosely(name): name for name in (*observed, *acted)}
+        sources = {name: own.get(loosely(name), name) for name in frame}
+        meanings = {name: np.array(listed) for name, listed in zip(acted, choices, strict=True) if listed}
+        for name in [name for name in frame if loosely(name) not in own]:
+            try:
+                reward(frame.drop(columns=name))
+                del sources[name]
+            except Exception:
+                values = frame[name].to_numpy()
+                if values.dtype != np.float64:
+                    meanings[name], values = np.unique(values, return_inverse=True)
+                read[name] = values[is_step].astype(np.float64)
+        function = RewardFunction(reward, sources, meanings)
+    if external is not None:
+        external = tuple([external] if isinstance(external, str) else external)
+        if unknown := set(external) - {*observed, *read}:
+            raise ValueError(f"external names {sorted(unknown)}, which are neither observed nor read by the reward function.")
     return {
         "observations": observations[is_step],
         "actions": actions,
@@ -80,6 +120,10 @@ def read_fields(
         "observation_columns": tuple(observed),
         "action_columns": tuple(acted),
         "choices": choices,
+        "_external": external,
+        "_reward_function": function,
+        "_other_columns": read,
+        "_step_seconds": step_seconds,
     }
 
 
@@ -144,7 +188,7 @@ def _guess_terminals(ends: np.ndarray, is_known: bool) -> np.ndarray:
     return is_terminal
 
 
-def _computed_rewards(table: Table, function: Callable[[Any], Any], named: Sequence[str], is_used: np.ndarray) -> np.ndarray:
+def _computed_rewards(table: Table, function: Callable[[Any], Any], named: Sequence[str], is_used: np.ndarray) -> Any:
     """Call the user's function on the table, whose numbers are parsed and whose columns are spelt as the user spells them."""
     spellings = {loosely(name): name for name in named}
     headers = [unescaped(name) for name in table.header]
@@ -175,4 +219,4 @@ def _computed_rewards(table: Table, function: Callable[[Any], Any], named: Seque
         gaps = [name for name, values in columns.items() if pd.isna(values[row])]
         cause = f" It has no number in the columns {gaps}." if gaps else ""
         raise ValueError(f"{table.row_name(row)} gets a reward of {rewards[row]} from the function.{cause}")
-    return np.where(np.isfinite(rewards), rewards, 0.0)
+    return np.where(np.isfinite(rewards), rewards, 0.0), frame
