@@ -1,17 +1,23 @@
 """How far a model that was fitted to a log can be trusted, judged on steps that it was not fitted to."""
 
+import os
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch as th
 from scipy.spatial.distance import cdist
 
+from sb3_sgmm.offline._free_run import FreeRun
 from sb3_sgmm.offline.conforming import next_observations, stored_actions
 from sb3_sgmm.offline.entries import from_entries
 from sb3_sgmm.offline.log import Log
 from sb3_sgmm.policies import SGMMQPolicy
 from sb3_sgmm.updates.base import Batch, td_errors
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 #: One in so many episodes, or stretches of a log that has too few episodes, is held back.
 HELD_ONE_IN = 10
@@ -24,12 +30,20 @@ N_NEIGHBOURS = 30
 MARGIN = 0.1
 #: From here on the report warns: of a larger share of uncovered actions than the log's own, and of a larger TD error.
 UNCOVERED_EXCESS, OVERFIT_RATIO = 0.1, 2.0
+_WORSE = (
+    "in the simulator the policy does worse than the logged controller, so do not put it on the plant. "
+    "Try another seed or more n_updates, or observe more of what the controller saw."
+)
+_WILD_REWARDS = (
+    "outlying rewards, far beyond all others, were taken for faults and replaced by the median: {} in all. "
+    "If they are real, log more such events, or make them terminal."
+)
 
 
 @dataclass(frozen=True)
 class LogReport:
     """
-    What the held-back steps say. Print it. Nothing here is the policy's return, which only running it can measure.
+    How a model was fitted to a log, and how far to trust it. Print it. Only running the policy can measure its return.
 
     :param n_fitted: Steps that the model was fitted to
     :param n_held_back: Steps that it was not, on which the rest is measured
@@ -42,6 +56,13 @@ class LogReport:
     :param td_error: The mean absolute temporal-difference error, in the units of the rewards. None without rewards
     :param td_error_fitted: The same on the fitted steps
     :param mean_absolute_reward: The size of a reward, to compare those with
+    :param repeat_match: The ``action_match`` of a policy that only repeats the last action
+    :param n_wild_rewards: Lone outlying rewards that were left out
+    :param route: "simulator" if the policy was trained in a simulator of the log, and "direct" if on the log itself
+    :param verdict: "better" or "worse" than the logged controller, as estimated in the simulator, or "unknown"
+    :param reason: What the verdict rests on
+    :param simulator: The lines that describe the simulator, or say why there is none
+    :param free_run: What :meth:`plot` draws. None if no simulator was fitted
     """
 
     n_fitted: int
@@ -55,16 +76,21 @@ class LogReport:
     td_error: float | None = None
     td_error_fitted: float | None = None
     mean_absolute_reward: float | None = None
+    # Defaults on the class also serve reports that were pickled before these existed.
+    repeat_match: float | None = None
+    n_wild_rewards: int = 0
+    route: str = "direct"
+    verdict: str = "unknown"
+    reason: str = ""
+    simulator: str = ""
+    free_run: FreeRun | None = field(default=None, compare=False, repr=False)
 
     def __str__(self) -> str:
-        held = f"{self.n_held_episodes:,} episodes" if self.n_held_episodes else "stretches spread over the log"
-        match = "explains {:.0%} of the variance of" if self.is_continuous else "repeats {:.0%} of"
-        lines = [
-            f"Fitted to {self.n_fitted:,} steps, and checked on {self.n_held_back:,} others: {held}.",
-            f"- Actions: the policy {match.format(max(self.action_match, 0))} the logged actions.",
+        lines = [self._route_line(), *self.simulator.splitlines(), self._actions_line()]
+        lines.append(
             f"- Coverage: in {self.uncovered:.1%} of the states, the log has nothing like the policy's action nearby "
-            f"(for the logged actions: {self.uncovered_in_log:.1%}).",
-        ]
+            f"(for the logged actions: {self.uncovered_in_log:.1%})."
+        )
         if self.td_error is not None:
             lines.append(
                 f"- Values: the mean TD error is {self.td_error:.3g} (on the fitted steps: {self.td_error_fitted:.3g}), "
@@ -73,15 +99,44 @@ class LogReport:
         if self.n_unused:
             lines.append(f"- {self.n_unused:,} steps end an episode with no next row, so only their observations were used.")
         lines += [f"Warning: {warning}" for warning in self.warnings]
-        lines.append("The policy has not been run, so its return is unknown, and it may reach states that the log never saw.")
+        lines.append(self._verdict_line())
         return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
+
+    def _route_line(self) -> str:
+        if self.route == "simulator":
+            return f"Trained in a simulator that was fitted to the log's {self.n_fitted + self.n_held_back:,} steps."
+        held = f"{self.n_held_episodes:,} episodes" if self.n_held_episodes else "stretches spread over the log"
+        return f"Fitted directly to {self.n_fitted:,} steps, and checked on {self.n_held_back:,} others: {held}."
+
+    def _actions_line(self) -> str:
+        match = "explains {:.0%} of the variance of" if self.is_continuous else "repeats {:.0%} of"
+        line = f"- Actions: the policy {match.format(max(self.action_match, 0))} the logged actions"
+        if self.repeat_match is None:
+            return f"{line}."
+        return f"{line} (repeating the last action: {max(self.repeat_match, 0):.0%})."
+
+    def _verdict_line(self) -> str:
+        if self.verdict != "unknown":
+            return f"Verdict, an estimate: {self.verdict} than the logged controller. {self.reason}"
+        caveat = "The policy has not been run on the plant, so its return is unknown: it may be far worse than the log's."
+        return " ".join(filter(None, ["Verdict: unknown.", self.reason, caveat]))
 
     @property
     def warnings(self) -> list[str]:
         """Reasons for doubt, each with what to try."""
         found = []
+        if self.verdict == "worse":
+            found.append(_WORSE)
+        if self.n_wild_rewards:
+            found.append(_WILD_REWARDS.format(self.n_wild_rewards))
         if self.n_held_back < N_NEIGHBOURS:
             found.append("so few steps say little, of the plant or of this fit. Record more.")
+        if self.route == "direct":
+            found += self._warnings_of_a_direct_fit()
+        return found
+
+    def _warnings_of_a_direct_fit(self) -> list[str]:
+        found = []
         if self.uncovered > self.uncovered_in_log + UNCOVERED_EXCESS:
             found.append(
                 "the policy often acts where the log cannot tell what follows. Raise caution, or log more varied actions."
@@ -94,6 +149,20 @@ class LogReport:
         elif self.td_error > max(OVERFIT_RATIO * (self.td_error_fitted or 0), (self.mean_absolute_reward or 0) / 10):
             found.append("the values fit new steps much worse than the fitted ones. Record more, or lower max_components.")
         return found
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """
+        Draw the simulator's free runs beside the log. It needs the ``plot`` extra.
+
+        :param path: A picture file to write, if any
+        :return: The Matplotlib figure
+        """
+        if self.free_run is None:
+            raise ValueError("There is no free run to draw, since no simulator was fitted to this log. Print the report.")
+        figure = self.free_run.figure()
+        if path is not None:
+            figure.savefig(path)
+        return figure
 
 
 def hold_back(log: Log, usable: np.ndarray) -> tuple[np.ndarray, int]:
@@ -122,19 +191,32 @@ def assess(
     policy: SGMMQPolicy, log: Log, fitted: np.ndarray, held: np.ndarray, n_episodes: int, gamma: float, advantage_coef: float
 ) -> LogReport:
     """The report, from the indices of the ``fitted`` and of the ``held`` steps."""
-    chosen, logged = chosen_and_logged(policy, log, thinned(held))
-    if policy.actuators.is_continuous:
-        error, variance = np.square(chosen - logged).mean(axis=0).sum(), logged.var(axis=0).sum()
-        match = 1 - error / variance if variance > 1e-12 else float(error < MARGIN**2)
-    else:
-        match = (chosen == logged).all(axis=1).mean()
+    match = _match(policy, *chosen_and_logged(policy, log, thinned(held)))
     values = []
     if log.rewards is not None:
         values = [_td_error(policy, log, log.rewards, thinned(steps), gamma, advantage_coef) for steps in (held, fitted)]
         values.append(float(np.abs(log.rewards).mean()))
     counts = len(fitted), len(held), n_episodes, len(log) - len(fitted) - len(held)
     uncovered = _uncovered(policy, log, thinned(fitted, N_REFERENCES), thinned(held, N_QUERIES))
-    return LogReport(*counts, policy.actuators.is_continuous, float(match), *uncovered, *values)
+    report = LogReport(*counts, policy.actuators.is_continuous, match, *uncovered, *values)  # type: ignore[arg-type]
+    return replace(report, repeat_match=_repeat_match(policy, log, held))
+
+
+def _match(policy: SGMMQPolicy, chosen: np.ndarray, logged: np.ndarray) -> float:
+    if not policy.actuators.is_continuous:
+        return float((chosen == logged).all(axis=1).mean())
+    error = np.square(chosen - logged).mean(axis=0).sum()
+    variance = logged.var(axis=0).sum()
+    return float(1 - error / variance if variance > 1e-12 else error < MARGIN**2)
+
+
+def _repeat_match(policy: SGMMQPolicy, log: Log, held: np.ndarray) -> float | None:
+    """A smooth controller's last action nearly is its next, so a high match may mean that nothing was learnt."""
+    steps = thinned(held[~log.episode_ends[held - 1]])
+    if not len(steps):
+        return None
+    last = stored_actions(policy.actuators, log.actions[steps - 1])
+    return _match(policy, last, stored_actions(policy.actuators, log.actions[steps]))
 
 
 def _td_error(
