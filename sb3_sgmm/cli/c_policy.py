@@ -26,6 +26,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add_model_arguments(parser, env_help="decide at states visited here, instead of states drawn around the Gaussians")
     parser.add_argument("--chip", choices=CHIPS, help="cross-compile for this chip, and run under QEMU")
+    parser.add_argument("--try-act", action="store_true", help="measure policy_try_act, and count its refusals")
     parser.add_argument("--cc", help="without --chip: a C compiler with GCC's options (default: $CC, or cc)")
     parser.add_argument("--cflags", default="-O2", help="its options, written as --cflags='-O3 -g' (default: %(default)s)")
     parser.add_argument("--decisions", type=int, help=f"without --chip: decisions in each timed run (default: {_N_DECISIONS})")
@@ -49,9 +50,11 @@ def main(argv: list[str]) -> None:
 
     with tempfile.TemporaryDirectory() as folder:
         cost = (
-            measure_on_chip(mixture, states, Path(folder), CHIPS[args.chip], flags)
+            measure_on_chip(mixture, states, Path(folder), CHIPS[args.chip], flags, guarded=args.try_act)
             if args.chip
-            else measure_on_host(mixture, states, Path(folder), compiler, flags, args.decisions or _N_DECISIONS)
+            else measure_on_host(
+                mixture, states, Path(folder), compiler, flags, args.decisions or _N_DECISIONS, guarded=args.try_act
+            )
         )
     lines = {
         "Gaussians": f"{mixture.n_components} ({mixture.n_parameters} parameters)",
@@ -61,6 +64,8 @@ def main(argv: list[str]) -> None:
         "Compiler": cost.compiler,
         "Processor": cost.processor if isinstance(cost, HostCost) else f"{args.chip}, on QEMU's {CHIPS[args.chip].board}",
     }
+    if args.try_act:
+        lines["Refused"] = f"{np.count_nonzero(cost.actions[:, -1])} of {len(states)}"
     print("\n".join(f"{label + ':':<26}{value}" for label, value in lines.items()))
 
 

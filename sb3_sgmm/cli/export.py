@@ -25,4 +25,5 @@ def main(argv: list[str]) -> None:
     if args.path.suffix.lower() == ".h":
         prefix = c_prefix(args.path.stem)
         arguments = "obs, action" if mixture.actuators.is_vector else "obs"
-        print(f"Call {prefix}_act({arguments}). The header's first comment lists its functions, inputs and outputs.")
+        print(f"Call {prefix}_act({arguments}), or {prefix}_try_act(obs, action) to refuse broken and unfamiliar inputs.")
+        print("The header's first comment lists its functions, inputs and outputs.")

@@ -178,7 +178,7 @@ def counterfactuals_by_measurement(
     for row, (_, index, _, axis, number) in zip(changed, changes, strict=True):
         row[measurements[index].axes] = 0.0
         row[axis] = number
-    actions = mixture.actuators.greedy(mixture.state_values(changed), mask)
+    actions = mixture.actuators.greedy(mixture.state_sums(changed), mask)
     return {
         index: Counterfactual(measurements[index].entry, value, action if action.ndim else action.item())
         for (_, index, value, *_), action in zip(changes, actions, strict=True)

@@ -9,8 +9,9 @@ from sb3_sgmm.explain.attributions import integrated_gradient
 from sb3_sgmm.explain.counterfactuals import Counterfactual, counterfactuals_by_measurement
 from sb3_sgmm.explain.examples import Examples
 from sb3_sgmm.explain.gains import action_shares, box_of, local_gains
-from sb3_sgmm.explain.measurements import Measurement, measurements_of, strangeness
+from sb3_sgmm.explain.measurements import Measurement, measurements_of
 from sb3_sgmm.model.actions import Actuators, BoxActuators, parabola_weights
+from sb3_sgmm.portable._familiar import is_familiar
 from sb3_sgmm.portable.plain import PlainMixture
 
 
@@ -25,6 +26,7 @@ class Decision:
         middle of their range.
     :ivar margin: The value of ``action`` minus that of ``runner_up``
     :ivar q_values: Shape (A,). With advantage learning, only the largest estimates a return. A student's are preferences.
+    :ivar sums: Shape (A,): the weighted sums of the Gaussians, from which the action is chosen
     :ivar activations: Shape (K,): the height of each Gaussian at the observation, from 0 to 1
     :ivar margin_contributions: Shape (K,): what each Gaussian adds to ``margin``
     :ivar nearest: The index of the nearest Gaussian
@@ -36,15 +38,16 @@ class Decision:
     ) -> None:
         self.mixture, self._exponents, self._state, self.mask = mixture, exponents, state, mask
         self.activations = mixture.activations(exponents)
-        self.q_values = self.activations @ mixture.weights + mixture.offset
+        self.sums = self.activations @ mixture.weights
+        self.q_values = self.sums + mixture.offset
         actuators = mixture.actuators
         if isinstance(actuators, BoxActuators):
-            scaled = actuators.best_scaled(self.q_values)
+            scaled = actuators.best_scaled(self.sums)
             self.action, self.runner_up = actuators.unscale(scaled), actuators.unscale(np.zeros_like(scaled))
             chosen, rival = (parabola_weights(each) / len(actuators.counts) for each in (scaled, np.zeros_like(scaled)))
         else:
-            best = actuators.best_columns(self.q_values, mask)
-            choices = [each - actuators.shifts for each in (best, _runner_up(self.q_values, best, actuators, mask))]
+            best = actuators.best_columns(self.sums, mask)
+            choices = [each - actuators.shifts for each in (best, _runner_up(self.sums, best, actuators, mask))]
             self.action, self.runner_up = (each if actuators.is_vector else _unboxed(each[..., 0]) for each in choices)
             chosen, rival = map(actuators.column_weights, choices)
         self._chosen_weights, self._margin_weights = chosen @ mixture.weights.T, (chosen - rival) @ mixture.weights.T
@@ -118,7 +121,7 @@ class Decision:
     @property
     def saturated(self) -> np.ndarray:
         """Shape (H,): whether each continuous actuator is at one of its limits. One with equal bounds is not."""
-        return np.abs(box_of(self.mixture).best_scaled(self.q_values)) == 1
+        return np.abs(box_of(self.mixture).best_scaled(self.sums)) == 1
 
     @property
     def action_contributions(self) -> np.ndarray:
@@ -127,8 +130,10 @@ class Decision:
 
     @property
     def familiar(self) -> Any:
-        """False for an observation unlike those of training, and None if the model has no summary of those."""
-        return None if self.mixture.visits is None else _unboxed(~strangeness(self.mixture, self.state).any(axis=-1))
+        """False for an observation unlike those of training or beyond every Gaussian. None without a summary of training."""
+        if self.mixture.visits is None:
+            return None
+        return _unboxed(is_familiar(self.mixture.visits, self.state, self.activations))
 
     @property
     def contributions(self) -> np.ndarray:

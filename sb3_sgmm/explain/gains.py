@@ -24,7 +24,7 @@ def checked_actuator(mixture: PlainMixture, actuator: int) -> int:
 def settings(mixture: PlainMixture, states: np.ndarray) -> np.ndarray:
     """Each actuator's action at (n, D) states, shape (n, H), in the task's units and before any rounding."""
     box = box_of(mixture)
-    return box.middles + box.half_ranges * box.best_scaled(mixture.state_values(states))
+    return box.middles + box.half_ranges * box.best_scaled(mixture.state_sums(states))
 
 
 def local_gains(mixture: PlainMixture, state: np.ndarray) -> np.ndarray:

@@ -9,13 +9,10 @@ from numpy.typing import ArrayLike
 
 from sb3_sgmm.explain.text import number, with_unit
 from sb3_sgmm.model.observations import Part
+from sb3_sgmm.portable._familiar import familiar_limits
 from sb3_sgmm.portable.names import printable, split_categories, split_unit
 from sb3_sgmm.portable.plain import PlainMixture
 
-#: A familiar value lies within this share of the usual range's width beyond it.
-_USUAL_SLACK = 0.5
-#: It also lies within this share of the whole range's width beyond that.
-_EXTREME_SLACK = 0.25
 _DRIFT = 0.2
 
 
@@ -152,11 +149,8 @@ def typical_state(mixture: PlainMixture) -> np.ndarray:
 def strangeness(mixture: PlainMixture, states: np.ndarray) -> np.ndarray:
     """How far each axis of the states lies beyond what is familiar, in widths of that. Zero within it."""
     assert mixture.visits is not None
-    low, usual_low, _, usual_high, high, is_whole = mixture.visits
-    # A rare flag has no usual width, so for whole numbers only the extremes count.
-    usual_slack = np.where(is_whole.astype(bool) | (usual_high == usual_low), np.inf, _USUAL_SLACK * (usual_high - usual_low))
-    slack = _EXTREME_SLACK * (high - low) + 1e-6 * np.abs(high)
-    lowest, highest = np.maximum(usual_low - usual_slack, low - slack), np.minimum(usual_high + usual_slack, high + slack)
+    high = mixture.visits.high
+    lowest, highest = familiar_limits(mixture.visits)
     beyond = np.maximum(np.maximum(lowest - states, states - highest), 0)
     return beyond / np.where(highest - lowest > 4e-6 * np.abs(high), highest - lowest, np.maximum(np.abs(high), 1.0))
 

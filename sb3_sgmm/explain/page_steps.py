@@ -154,7 +154,7 @@ def timeline_lanes(mixture: PlainMixture, decisions: Decision) -> list[dict[str,
         heights = scaled / (2 * np.abs(scaled).max(axis=0).clip(1e-3))
         bars = ["".join(f"M{step} .5h1v{-height:.3f}h-1z" for step, height in enumerate(each)) for each in heights.T]
         return [lane(_marked(name, index), True, {index: bars[index]}) for index, name in enumerate(names)]
-    chosen = actuators.best_columns(decisions.q_values, decisions.mask)
+    chosen = actuators.best_columns(decisions.sums, decisions.mask)
     if len(names) <= _MOST_LANES:
         return [lane(_marked(name, column), False, {column: marks(column)}) for column, name in enumerate(names)]
     lanes = []

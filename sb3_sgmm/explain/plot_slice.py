@@ -32,7 +32,7 @@ class _Slice:
     shown: list[int]
     anchor: np.ndarray
     ticks: list[np.ndarray]
-    q_values: np.ndarray
+    sums: np.ndarray
     in_reach: np.ndarray
 
 
@@ -64,11 +64,11 @@ def plot_policy(
         return _draw_setting(style.axes_or_new(ax), mixture, mixture.actuators, cut, actuator)
     allowed = np.isin(np.arange(mixture.n_actions), np.arange(mixture.n_actions)[mixture.actuators.slices[actuator]])
     allowed &= True if mask is None else mask
-    cut = replace(cut, q_values=np.where(allowed, cut.q_values, -np.inf))
+    cut = replace(cut, sums=np.where(allowed, cut.sums, -np.inf))
     ax = style.axes_or_new(ax)
     legend = [(style.action_key(index), name) for index, name in enumerate(mixture.action_names) if allowed[index]]
     if len(cut.shown) == 1:
-        for action, values in enumerate(cut.q_values.T):
+        for action, values in enumerate(cut.sums.T + mixture.offset):
             ax.plot(cut.ticks[0], values, color=style.colour(action), marker=style.marker(action), markevery=_MARKER_SPACING)
         ax.set_ylabel("preference" if mixture.preferences else "value (only the highest estimates a return)")
     else:
@@ -95,7 +95,7 @@ def plot_value(
     """
     cut = _evaluate(mixture, axes, states, at)
     ax = style.axes_or_new(ax)
-    values, label = _best_values(mixture, cut.q_values), f"{output_name(mixture)} of the chosen action"
+    values, label = _best_sums(mixture, cut.sums) + mixture.offset, f"{output_name(mixture)} of the chosen action"
     if len(cut.shown) == 1:
         ax.plot(cut.ticks[0], values, color="black")
         ax.set_ylabel(label)
@@ -107,11 +107,11 @@ def plot_value(
     return ax
 
 
-def _best_values(mixture: PlainMixture, q_values: np.ndarray) -> np.ndarray:
+def _best_sums(mixture: PlainMixture, sums: np.ndarray) -> np.ndarray:
     if isinstance(mixture.actuators, BoxActuators):
-        scaled = mixture.actuators.best_scaled(q_values)
-        return (q_values * parabola_weights(scaled)).sum(axis=-1) / scaled.shape[-1]
-    return np.take_along_axis(q_values, mixture.actuators.best_columns(q_values), axis=-1).mean(axis=-1)
+        scaled = mixture.actuators.best_scaled(sums)
+        return (sums * parabola_weights(scaled)).sum(axis=-1) / scaled.shape[-1]
+    return np.take_along_axis(sums, mixture.actuators.best_columns(sums), axis=-1).mean(axis=-1)
 
 
 def _evaluate(mixture: PlainMixture, axes: AxisChoice, states: ArrayLike | None, at: ArrayLike | None) -> _Slice:
@@ -124,20 +124,20 @@ def _evaluate(mixture: PlainMixture, axes: AxisChoice, states: ArrayLike | None,
         anchor = typical_state(mixture)
     ticks = [np.linspace(*visited_range(mixture, axis, np.vstack([visited, anchor])), _RESOLUTION) for axis in shown]
     grid = np.stack(np.meshgrid(*ticks), axis=-1)
-    q_values, in_reach = [], []
+    sums, in_reach = [], []
     for places in np.array_split(grid.reshape(-1, len(shown)), 8 + mixture.n_axes // 100):
         block = np.tile(anchor, (len(places), 1))
         block[:, shown] = places
         activations = mixture.activations(mixture.exponents(block))
-        q_values.append(activations @ mixture.weights + mixture.offset)
+        sums.append(activations @ mixture.weights)
         in_reach.append(activations.any(axis=1))
     shape = grid.shape[:-1]
-    return _Slice(shown, anchor, ticks, np.vstack(q_values).reshape(*shape, -1), np.concatenate(in_reach).reshape(shape))
+    return _Slice(shown, anchor, ticks, np.vstack(sums).reshape(*shape, -1), np.concatenate(in_reach).reshape(shape))
 
 
 def _draw_setting(ax: "Axes", mixture: PlainMixture, box: BoxActuators, cut: _Slice, actuator: int) -> "Axes":
     """A continuous action, with its limits as dashed lines: on a plane, where it becomes saturated."""
-    scaled, (low, high) = box.best_scaled(cut.q_values), box.limits[:, actuator]
+    scaled, (low, high) = box.best_scaled(cut.sums), box.limits[:, actuator]
     actions, name = box.unscale(scaled).reshape(scaled.shape)[..., actuator].astype(float), mixture.action_names[actuator]
     limit: dict[str, Any] = {"colors": "0.25", "linestyles": "--", "linewidths": 0.8}
     if len(cut.shown) == 1:
@@ -158,8 +158,8 @@ def _draw_setting(ax: "Axes", mixture: PlainMixture, box: BoxActuators, cut: _Sl
 
 def _draw_regions(ax: "Axes", cut: _Slice) -> None:
     to_rgb = require("matplotlib.colors", "plot").to_rgb
-    n_actions = cut.q_values.shape[-1]
-    greedy = np.where(cut.in_reach, cut.q_values.argmax(axis=-1), n_actions)
+    n_actions = cut.sums.shape[-1]
+    greedy = np.where(cut.in_reach, cut.sums.argmax(axis=-1), n_actions)
     tints = [0.6 + 0.4 * np.array(to_rgb(style.colour(action))) for action in range(n_actions)]
     ax.pcolormesh(*cut.ticks, np.array([*tints, to_rgb(_OUT_OF_REACH)])[greedy], rasterized=True)
     sparse = (slice(_MARKER_SPACING // 2, None, _MARKER_SPACING),) * 2
@@ -168,7 +168,7 @@ def _draw_regions(ax: "Axes", cut: _Slice) -> None:
         here = greedy[sparse] == action
         ax.scatter(x[here], y[here], s=16, marker=style.marker(action), color=style.colour(action), linewidths=0)
         if n_actions > 1:
-            lead = cut.q_values[..., action] - np.delete(cut.q_values, action, axis=-1).max(axis=-1)
+            lead = cut.sums[..., action] - np.delete(cut.sums, action, axis=-1).max(axis=-1)
             if lead.min() < 0 < lead.max():
                 ax.contour(*cut.ticks, np.ma.array(lead, mask=~cut.in_reach), levels=[0], colors="0.25", linewidths=0.7)
 

@@ -85,7 +85,7 @@ def _stand_in(mixture: PlainMixture, states: np.ndarray, axis: int) -> Episode:
     """Some of the states, in order along one axis, in place of an episode."""
     rows = np.linspace(0, len(states) - 1, min(len(states), _N_STAND_INS)).astype(int)
     chosen = states[np.argsort(states[:, axis], kind="stable")[rows]]
-    return Episode(chosen, mixture.actuators.greedy(mixture.state_values(chosen)), np.empty(0))
+    return Episode(chosen, mixture.actuators.greedy(mixture.state_sums(chosen)), np.empty(0))
 
 
 def _clearest_step(mixture: PlainMixture, episode: Episode) -> int:

@@ -86,7 +86,7 @@ def relative_activations(mixture: PlainMixture, activations: np.ndarray) -> np.n
 
 def departure(mixture: PlainMixture, rules: Sequence[Rule], states: np.ndarray) -> float:
     """The share of choices in which the rules differ from the policy, or their mean error as a share of the range."""
-    actuators, outputs = mixture.actuators, mixture.state_values(states)
+    actuators, outputs = mixture.actuators, mixture.state_sums(states)
     strengths = np.transpose([_strengths(rule.conditions, np.clip(states, *mixture.clip)) for rule in rules])
     votes = np.array([rule.votes for rule in rules])
     if not isinstance(actuators, BoxActuators):

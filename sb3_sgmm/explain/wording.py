@@ -119,7 +119,10 @@ def familiarity(explanation: Decision) -> str:
     if mixture.visits is not None and explanation.has_state:
         sentence = "Training saw observations like this one."
         if not explanation.familiar:
-            worst = by_measurement(explanation.measurements, strangeness(mixture, explanation.state)).argmax()
+            sentence = "Unfamiliar, though each reading by itself is ordinary."
+        beyond = strangeness(mixture, explanation.state)
+        if beyond.any():
+            worst = by_measurement(explanation.measurements, beyond).argmax()
             each = explanation.measurements[worst]
             value, (_, low, _, high, *_) = each.value(explanation.state), np.array(mixture.visits)[:, each.axes.start]
             if each.first is None:

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from string import Template
 from typing import NamedTuple
 
+from sb3_sgmm.export._c_guard import guard_code, status_legend
 from sb3_sgmm.export.c_text import literal, prefixed, quoted
 from sb3_sgmm.export.float32 import action_limits
-from sb3_sgmm.model.actions import BoxActuators
+from sb3_sgmm.model.actions import Actuators, BoxActuators
 from sb3_sgmm.portable.names import numbered_actions
 from sb3_sgmm.portable.plain import PlainMixture
 
@@ -26,7 +27,7 @@ static inline int ${name}_act(const float *obs)
 
 _BEST = """\
 /* The best of sums[start] to sums[stop - 1] that mask allows, or start - 1 if it allows none. A null mask allows all. */
-static inline int ${name}_best(const float *sums, const unsigned char *mask, int start, int stop)
+static inline int ${name}_sgmm_best(const float *sums, const unsigned char *mask, int start, int stop)
 {
     int i, best = start - 1;
     for (i = start; i < stop; ++i) {
@@ -42,7 +43,7 @@ static inline int ${name}_act_masked(const float *obs, const unsigned char *mask
     float sums[${NAME}_N_ACTIONS];
 
     $sums(obs, sums);
-    return ${name}_best(sums, mask, 0, ${NAME}_N_ACTIONS) + ${NAME}_FIRST_ACTION;
+    return ${name}_sgmm_best(sums, mask, 0, ${NAME}_N_ACTIONS) + ${NAME}_FIRST_ACTION;
 }
 """
 
@@ -88,6 +89,44 @@ $choices
 }
 """
 
+_TRY_ACT = """\
+static inline int ${name}_try_act(const float *obs, $kind *action)
+{
+    float sums[${NAME}_N_ACTIONS];
+    const int status = ${name}_sgmm_try_sums(obs, sums);
+
+    if (status) return status;
+$choices
+    return 0;
+}
+"""
+
+_TRY_ACT_MASKED = """\
+static inline int ${name}_try_act_masked(const float *obs, const unsigned char *mask, int *action)
+{
+    float sums[${NAME}_N_ACTIONS];
+    const int status = ${name}_sgmm_try_sums(obs, sums);
+
+    if (status) return status;
+$mask_checks
+$choices
+    return 0;
+}
+
+static inline int ${name}_try_act(const float *obs, int *action)
+{
+    return ${name}_try_act_masked(obs, 0, action);
+}
+"""
+
+_WIDE_INT = """\
+#if defined(__INT_MAX__) && __INT_MAX__ < $largest
+#  error "The actions of ${name}_act do not fit this chip's int. Let the action space start nearer to zero."
+#endif
+"""
+
+#: The least that C promises of an int, and all that an AVR has
+_SMALL_INT_MAX = 2**15 - 1
 _MASKED_SUMMARY = "    the same among those whose mask is not 0; one below the first action if there is none"
 
 
@@ -105,29 +144,59 @@ def acting(mixture: PlainMixture, names: Mapping[str, str]) -> Acting:
     """``names`` holds the prefix as ``name`` and ``NAME``, the function of the ``sums``, and the array ``out``."""
     if isinstance(mixture.actuators, BoxActuators):
         return _continuous(mixture, mixture.actuators, names)
-    actuators, name, out = mixture.actuators, names["name"], names["out"]
-    for first, count in zip(actuators.firsts, actuators.counts, strict=True):
-        if not -(2**31) < first <= 2**31 - count:
-            raise ValueError(f"Actions that start at {first} do not fit a C int. Export to .onnx or .json.")
-    labels = enumerate(zip(numbered_actions(actuators), mixture.action_names, strict=True))
-    legend = [f"{out} receives {names['NAME']}_N_ACTIONS numbers:"]
-    legend += [f"  {out}[{index}]  {numbered}, {quoted(label)}" for index, (numbered, label) in labels]
-    summaries, parts, choices = [f"int {name}_act(const float *obs);  the best action"], [_ACT], []
+    return _discrete(mixture, mixture.actuators, names)
+
+
+def _discrete(mixture: PlainMixture, actuators: Actuators, names: Mapping[str, str]) -> Acting:
+    name = names["name"]
+    takes_masks = actuators.is_vector or mixture.use_masking
     if actuators.is_vector:
+        parts = [_BEST, _ACT_SEVERAL]
         summaries = [
             f"void {name}_act(const float *obs, int *action);  the best choice of each actuator",
             f"void {name}_act_masked(const float *obs, const unsigned char *mask, int *action);",
-            _MASKED_SUMMARY,
         ]
-        parts = [_BEST, _ACT_SEVERAL]
-        choices = [
-            f"action[{index}] = {name}_best(sums, mask, {part.start}, {part.stop}) - {part.start} + ({first});"
-            for index, (part, first) in enumerate(zip(actuators.slices, actuators.firsts, strict=True))
-        ]
-    elif mixture.use_masking:
-        summaries += [f"int {name}_act_masked(const float *obs, const unsigned char *mask);", _MASKED_SUMMARY]
-        parts += [_BEST, _ACT_MASKED]
-    return Acting(summaries, legend, "the first action", _code("\n".join(parts), names, choices))
+    else:
+        parts = [_ACT, _BEST]
+        summaries = [f"int {name}_act(const float *obs);  the best action"]
+        if takes_masks:
+            parts.append(_ACT_MASKED)
+            summaries.append(f"int {name}_act_masked(const float *obs, const unsigned char *mask);")
+    if takes_masks:
+        summaries.append(_MASKED_SUMMARY)
+    summaries.append(_try_summary(name, "int"))
+    if takes_masks:
+        summaries.append(f"int {name}_try_act_masked(const float *obs, const unsigned char *mask, int *action);")
+    parts.append(_TRY_ACT_MASKED if takes_masks else _TRY_ACT)
+    largest = _largest_action(actuators)
+    if largest > _SMALL_INT_MAX:
+        parts.insert(0, _WIDE_INT)
+
+    mask = "mask" if takes_masks else "0"
+    choices = []
+    mask_checks = []
+    for index, (part, first) in enumerate(zip(actuators.slices, actuators.firsts, strict=True)):
+        best = f"{name}_sgmm_best(sums, {mask}, {part.start}, {part.stop})"
+        choices.append(f"action[{index}] = {best} - {part.start} + ({first});")
+        mask_checks.append(f"if ({best} < {part.start}) return {names['NAME']}_MASK_ALLOWS_NONE;")
+    fields = {**names, "kind": "int", "largest": str(largest), "mask_checks": prefixed("    ", mask_checks)}
+
+    out = names["out"]
+    labels = enumerate(zip(numbered_actions(actuators), mixture.action_names, strict=True))
+    legend = [f"{out} receives {names['NAME']}_N_ACTIONS numbers:"]
+    legend += [f"  {out}[{index}]  {numbered}, {quoted(label)}" for index, (numbered, label) in labels]
+    legend += ["", *status_legend(mixture, names, takes_masks)]
+    return Acting(summaries, legend, "the first action", _code(mixture, parts, fields, choices))
+
+
+def _largest_action(actuators: Actuators) -> int:
+    """The largest size of a number that acting can give, which may be one below an actuator's first choice."""
+    largest = 0
+    for first, count in zip(actuators.firsts, actuators.counts, strict=True):
+        if not -(2**31) < first <= 2**31 - count:
+            raise ValueError(f"Actions that start at {first} do not fit a C int. Export to .onnx or .json.")
+        largest = max(largest, -first, first + count - 1)
+    return largest
 
 
 def _continuous(mixture: PlainMixture, actuators: BoxActuators, names: Mapping[str, str]) -> Acting:
@@ -143,10 +212,21 @@ def _continuous(mixture: PlainMixture, actuators: BoxActuators, names: Mapping[s
         "",
         f"{names['out']} receives {names['NAME']}_N_ACTIONS numbers, three for each actuator: "
         "at its low end, its middle and its high end.",
+        "",
+        *status_legend(mixture, names, takes_masks=False),
     ]
-    summary = f"void {name}_act(const float *obs, float *action);  the best setting of each actuator"
-    return Acting([summary], legend, "the middle of each range", _code(_ACT_CONTINUOUS, names, choices))
+    summaries = [
+        f"void {name}_act(const float *obs, float *action);  the best setting of each actuator",
+        _try_summary(name, "float"),
+    ]
+    code = _code(mixture, [_ACT_CONTINUOUS, _TRY_ACT], {**names, "kind": "float"}, choices)
+    return Acting(summaries, legend, "the middle of each range", code)
 
 
-def _code(template: str, names: Mapping[str, str], choices: list[str]) -> str:
-    return Template(template).substitute(names, n_actuators=len(choices), choices=prefixed("    ", choices))
+def _try_summary(name: str, kind: str) -> str:
+    return f"int {name}_try_act(const float *obs, {kind} *action);  acts only if obs is like those of training"
+
+
+def _code(mixture: PlainMixture, templates: list[str], names: Mapping[str, str], choices: list[str]) -> str:
+    functions = Template("\n".join(templates)).substitute(names, n_actuators=len(choices), choices=prefixed("    ", choices))
+    return f"{guard_code(mixture, names)}\n{functions}"

@@ -3,11 +3,13 @@
 import itertools
 import re
 import unicodedata
+import zlib
 from collections.abc import Iterable
 from string import Template
 
 import numpy as np
 
+from sb3_sgmm.export._c_guard import float32_limits
 from sb3_sgmm.export.c_acting import acting
 from sb3_sgmm.export.c_text import literal, prefixed, quoted, table_row
 from sb3_sgmm.export.float32 import Float32Mixture, output_name, to_float32
@@ -33,7 +35,12 @@ $legend
  * Far from every Gaussian they are all $far. If obs is not finite they are all NaN.
  * In both cases ${name}_act gives $fallback.
  */
-#ifndef ${NAME}_SGMM_H
+#ifndef ${NAME}_SGMM_H_$fingerprint
+#define ${NAME}_SGMM_H_$fingerprint
+
+#ifdef ${NAME}_SGMM_H
+#  error "Another policy here has the prefix ${name}. Export one of them under another name, in Latin letters."
+#endif
 #define ${NAME}_SGMM_H
 
 #include <math.h>
@@ -42,11 +49,17 @@ $legend
 #ifdef __AVR__
 #  include <avr/pgmspace.h>
 #  define SGMM_IN_FLASH PROGMEM
-#  define SGMM_P(i) pgm_read_float(p + (i))
+#  ifdef __AVR_HAVE_ELPM__
+/* A table may lie beyond the 64 KB that a pointer spans, so the pointer only tells how far into it to read. */
+#    define SGMM_READ(table, at) pgm_read_float_far(pgm_get_far_address(table) + ((unsigned)(at) - (unsigned)(table)))
+#  else
+#    define SGMM_READ(table, at) pgm_read_float(at)
+#  endif
 #else
 #  define SGMM_IN_FLASH
-#  define SGMM_P(i) p[i]
+#  define SGMM_READ(table, at) (*(at))
 #endif
+#define SGMM_P(i) SGMM_READ(${name}_parameters, p + (i))
 
 #define ${NAME}_N_OBS $n_axes
 #define ${NAME}_N_ACTIONS $n_actions
@@ -71,42 +84,43 @@ static inline float ${name}_sgmm_exp(float x)
     return y * y;
 }
 
-static inline void $sums(const float *obs, float *$out)
+/* Add up the Gaussians, and return whether any reaches obs. */
+static inline int $sums(const float *obs, float *sums)
 {
     const float *p = ${name}_parameters$skip_offset;
     float ${arrays}zero_or_nan = 0.0f;
-    int i, k;
+    int i, k, is_reached = 0;
 
 $preparation
-    for (i = 0; i < ${NAME}_N_ACTIONS; ++i) $out[i] = zero_or_nan;
+    for (i = 0; i < ${NAME}_N_ACTIONS; ++i) sums[i] = zero_or_nan;
 
     for (k = 0; k < ${NAME}_N_COMPONENTS; ++k, p += ${NAME}_N_ACTIONS) {
         float exponent = 0.0f, whitened;
 $exponent
         if (exponent < $cutoff) {
             const float activation = ${name}_sgmm_exp(exponent);
-            for (i = 0; i < ${NAME}_N_ACTIONS; ++i) $out[i] += activation * SGMM_P(i);
+            for (i = 0; i < ${NAME}_N_ACTIONS; ++i) sums[i] += activation * SGMM_P(i);
+            is_reached = 1;
         }
     }
+    return is_reached;
 }
 
-$adding_offset$acting
+static inline void ${name}_$outputs(const float *obs, float *$out)
+{
+    $sums(obs, $out);
+$finishing}
+
+$acting
 #undef SGMM_IN_FLASH
+#undef SGMM_READ
 #undef SGMM_P
 #endif
 """)
 
 _ADDING_OFFSET = Template("""\
-/* Acting leaves the offset out, since it would round away small differences. */
-static inline void ${name}_$outputs(const float *obs, float *$out)
-{
-    const float *p = ${name}_parameters;
-    int i;
-
-    $sums(obs, $out);
-    for (i = 0; i < ${NAME}_N_ACTIONS; ++i) $out[i] += SGMM_P(0);
-}
-
+    /* Acting leaves the offset out, since it would round away small differences. */
+    for (int i = 0; i < ${NAME}_N_ACTIONS; ++i) $out[i] += SGMM_READ(${name}_parameters, ${name}_parameters);
 """)
 
 _VALUE_WORDS = {
@@ -133,15 +147,15 @@ def c_header(mixture: PlainMixture, prefix: str) -> str:
     rounded, size, projects = to_float32(mixture), mixture.means.shape[1], mixture.projection is not None
     names = {"name": prefix, "NAME": prefix.upper(), "outputs": output_name(mixture)}
     names |= _PREFERENCE_WORDS if mixture.preferences else _VALUE_WORDS
-    names["sums"] = f"{prefix}_sgmm_sums" if mixture.offset else f"{prefix}_{names['outputs']}"
+    names["sums"] = f"{prefix}_sgmm_sums"
     act, adjustments = acting(mixture, names), list(_adjustment_lines(rounded))
     # A wide observation is read where it lies, since a copy could fill a microcontroller's stack.
     copies = bool(adjustments) or not projects
     arrays = {"x": mixture.n_axes * copies, "z": size * projects, "d": size * (not mixture.is_axis_aligned)}
-    return _HEADER.substitute(
+    fields = dict(
         names,
         summaries=prefixed(" *   ", act.summaries),
-        axes=prefixed(" *   ", (f"obs[{index}]  {quoted(name)}" for index, name in enumerate(mixture.axis_names))),
+        axes=prefixed(" *   ", _axis_lines(mixture)),
         legend="\n".join(f" * {line}".rstrip() for line in act.legend),
         far=f"{mixture.offset:.6g}" if mixture.offset else "zero",
         fallback=act.fallback,
@@ -160,9 +174,19 @@ def c_header(mixture: PlainMixture, prefix: str) -> str:
         preparation=prefixed("    ", _preparation_lines(mixture, adjustments, copies)),
         exponent=prefixed("        ", _exponent_lines("z" if projects else "x", size, mixture.is_axis_aligned)),
         cutoff=literal(min(mixture.cutoff, _LARGEST_CUTOFF)),
-        adding_offset=_ADDING_OFFSET.substitute(names) * bool(mixture.offset),
+        finishing=_ADDING_OFFSET.substitute(names) * bool(mixture.offset),
         acting=act.code,
     )
+    # With the content in its include guard, a second policy of the same prefix is an error, and is not skipped.
+    fingerprint = zlib.crc32(repr(fields).encode())
+    return _HEADER.substitute(fields, fingerprint=f"{fingerprint:08X}")
+
+
+def _axis_lines(mixture: PlainMixture) -> Iterable[str]:
+    limits = float32_limits(mixture)
+    for index, name in enumerate(mixture.axis_names):
+        familiar = "" if limits is None else f"familiar from {limits[0, index]!s} to {limits[1, index]!s}, "
+        yield f"obs[{index}]  {familiar}{quoted(name)}"
 
 
 def _halving_polynomial() -> np.ndarray:

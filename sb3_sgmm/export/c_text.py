@@ -17,9 +17,10 @@ def literal(value: float) -> str:
     return f"{np.format_float_scientific(np.float32(value), trim='0')}f"
 
 
-def table_row(numbers: Iterable[float]) -> str:
+def table_row(numbers: Iterable[float], depth: int = 1) -> str:
     line = " ".join(f"{literal(number)}," for number in numbers)
-    return textwrap.fill(line, 140, initial_indent="    ", subsequent_indent="        ", break_on_hyphens=False)
+    indent = "    " * depth
+    return textwrap.fill(line, 140, initial_indent=indent, subsequent_indent=indent + "    ", break_on_hyphens=False)
 
 
 def prefixed(prefix: str, lines: Iterable[str]) -> str:

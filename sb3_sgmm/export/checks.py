@@ -19,7 +19,7 @@ def check_json(mixture: PlainMixture, content: bytes) -> None:
     loaded, states = parse_json(content, "The export"), probe_states(mixture)
     outputs, complaint = loaded.state_values(states), _NOT_THE_POLICY.format("JSON file")
     require_same_outputs(mixture, states, outputs, complaint)
-    _require_best_actions(mixture, states, loaded.actuators.greedy(outputs), complaint)
+    _require_best_actions(mixture, states, loaded.actuators.greedy(loaded.state_sums(states)), complaint)
 
 
 def check_onnx(mixture: PlainMixture, content: bytes) -> None:
@@ -34,7 +34,11 @@ def check_onnx(mixture: PlainMixture, content: bytes) -> None:
 
 
 def check_c(mixture: PlainMixture, content: bytes) -> None:
-    """Take the constants from the header's text, and follow its arithmetic in float32. No compiler is needed."""
+    """
+    Check the numbers that define the header's Gaussians: read them from its text, and evaluate them in float32.
+
+    Its code is neither compiled nor run. ``sb3-sgmm benchmark c-policy`` does that.
+    """
     states, code = _float32_states(mixture), content.decode("ascii").partition("\n#ifndef ")[2]
     with np.errstate(all="ignore"):
         outputs = _header_outputs(mixture, code, states.copy())

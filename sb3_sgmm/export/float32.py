@@ -67,12 +67,18 @@ def to_float32(mixture: PlainMixture) -> Float32Mixture:
     )
 
 
+def rounded_inwards(limits: np.ndarray) -> np.ndarray:
+    """The lowest and the highest float32 within each of the (2, n) ranges. They cross where a range holds none."""
+    nearest = limits.astype(np.float32)
+    is_outside = np.array([nearest[0] < limits[0], nearest[1] > limits[1]])
+    return np.where(is_outside, np.nextafter(nearest, np.array([[np.inf], [-np.inf]], np.float32)), nearest)
+
+
 def action_limits(actuators: BoxActuators) -> np.ndarray:
     """The (2, H) bounds in float32, rounded inwards so that every action lies within them, unless no float32 does."""
     low, high = actuators.limits
     nearest = actuators.limits.astype(np.float32)
-    is_outside = np.array([nearest[0] < low, nearest[1] > high])
-    inwards = np.where(is_outside, np.nextafter(nearest, np.array([[np.inf], [-np.inf]], np.float32)), nearest)
+    inwards = rounded_inwards(actuators.limits)
     steps = np.spacing(np.abs(nearest).max(axis=0))
     is_coarse = (high > low) & (steps > 1e-4 * (high - low)) & ((steps > 1) | (not actuators.is_whole))
     if is_coarse.any() and not np.can_cast(actuators.dtype, np.float32):

@@ -7,6 +7,7 @@ from pathlib import Path
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_sgmm.common.files import replace_on_success
+from sb3_sgmm.export._c_prefix import warn_of_shared_prefix
 from sb3_sgmm.export.c_header import c_header, c_prefix
 from sb3_sgmm.export.checks import check_c, check_json, check_onnx
 from sb3_sgmm.export.json_file import json_text
@@ -47,6 +48,7 @@ def export_mixture(mixture: PlainMixture, path: str | os.PathLike[str]) -> None:
         case ".h":
             content = c_header(mixture, c_prefix(path.stem)).encode("ascii")
             check_c(mixture, content)
+            warn_of_shared_prefix(path)
         case ".onnx":
             content = onnx_bytes(mixture)
             check_onnx(mixture, content)

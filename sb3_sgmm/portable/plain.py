@@ -236,9 +236,13 @@ class PlainMixture:
         """Turn :meth:`exponents` into the height of each Gaussian, from 0 to 1."""
         return np.exp(-exponents, out=np.zeros_like(exponents), where=exponents < self.cutoff)
 
+    def state_sums(self, states: np.ndarray) -> np.ndarray:
+        """The (n, A) weighted sums of the Gaussians. Actions come from these, as an offset would round small ones away."""
+        return self.activations(self.exponents(states)) @ self.weights
+
     def state_values(self, states: np.ndarray) -> np.ndarray:
         """The (n, A) values at (n, D) states."""
-        return self.activations(self.exponents(states)) @ self.weights + self.offset
+        return self.state_sums(states) + self.offset
 
     def q_values(self, observation: Any, actions: ArrayLike | None = None) -> np.ndarray:
         """
@@ -262,11 +266,13 @@ class PlainMixture:
         action_masks: ArrayLike | None = None,
     ) -> tuple[np.ndarray, Any]:
         """Return the best allowed action and ``state``. It has a model's signature so that ``evaluate_policy`` can call it."""
-        values = self.q_values(observation)
+        states, is_batch = self.flatten(observation)
+        sums = self.state_sums(states)
+        sums = sums if is_batch else sums[0]
         if action_masks is None and self.use_masking:
             warnings.warn("This policy was trained with action masks, and got none. Pass action_masks.", stacklevel=2)
-        masks = None if action_masks is None else self.actuators.checked_masks(action_masks, values.shape)
-        return self.actuators.greedy(values, masks), state
+        masks = None if action_masks is None else self.actuators.checked_masks(action_masks, sums.shape)
+        return self.actuators.greedy(sums, masks), state
 
     def explain(self, observation: Any, action_masks: ArrayLike | None = None) -> "Explanation":
         """Say what the decision at one observation rests on, and what would change it."""

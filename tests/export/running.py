@@ -28,11 +28,11 @@ void run(const float *obs, int n, float *outputs, {kind} *action) {{
 """
 
 
-def compiled(header, text=None):
+def compiled(header, text=None, options=()):
     source, library, code = header.with_name("batch.c"), header.with_name("batch.so"), header.read_text()
     kind, outputs = "float" if "float *action" in code else "int", "q_values" if "_q_values(" in code else "preferences"
     source.write_text(text or BATCH_SOURCE.format(kind=kind, outputs=outputs))
-    subprocess.run(["gcc", "-std=c99", *STRICT, "-shared", "-fPIC", source, "-o", library, "-lm"], check=True)
+    subprocess.run(["gcc", "-std=c99", *STRICT, *options, "-shared", "-fPIC", source, "-o", library, "-lm"], check=True)
     return ctypes.CDLL(str(library))
 
 

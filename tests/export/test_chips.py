@@ -13,6 +13,7 @@ from sb3_sgmm.benchmark.chip.harness import WARNINGS, count_agreeing, write_sour
 from sb3_sgmm.cli import c_policy
 from sb3_sgmm.model.actions import Actuators
 from sb3_sgmm.portable.plain import PlainMixture
+from tests.explain.policies import mixture_on
 from tests.export.running import require_tools
 from tests.mixtures import BOXES, cartpole_model, cartpole_states, random_mixture, random_states, student
 
@@ -42,6 +43,23 @@ def assert_decides_as_python(mixture, states, actions):
     assert count_agreeing(mixture, states, actions[::-1]) < len(states)
 
 
+def guarded_policy(name):
+    """A mixture that knows its ranges, and states of which the second and third of every four are broken and far out."""
+    mixture = mixture_on(spaces.Box(10, 20, (3,)), GUARDED[name], offset=7.0)
+    states = np.float32(mixture.examples[:12])
+    states[1::4, 2] = np.nan, np.inf, -np.inf
+    states[2::4, 1] = 7, 23, 3e38
+    return mixture, states
+
+
+def assert_guards_as_python(mixture, states, results):
+    assert results[:, -1].tolist() == [0, 1, 2, 0] * 3
+    assert count_agreeing(mixture, states, results) == len(states)
+    # The program keeps one array of actions, so a refusal leaves the one before.
+    assert (results[1::4, :-1] == results[0::4, :-1]).all() and (results[2::4, :-1] == results[0::4, :-1]).all()
+
+
+GUARDED = {"discrete": spaces.Discrete(3, start=5), "several": spaces.MultiDiscrete([2, 3]), "box": BOXES["asymmetric"]}
 POLICIES = ["trained", "student", "aligned student", "several actuators", "asymmetric", "whole numbers"]
 
 
@@ -53,6 +71,31 @@ def test_a_cortex_decides_as_python_does(tmp_path, chip, name):
     cost = cortex.measure_on_chip(mixture, states, tmp_path, cortex.CHIPS[chip], ["-O2", "-Wdouble-promotion"])
     assert_decides_as_python(mixture, states, cost.actions)
     assert cost.flash > 4 * mixture.n_parameters and cost.stack > 4 * mixture.n_actions and cost.static_ram == 0
+
+
+@pytest.mark.parametrize("chip", cortex.CHIPS)
+@pytest.mark.parametrize("name", GUARDED)
+def test_a_cortex_refuses_what_python_finds_unfamiliar(tmp_path, chip, name):
+    require_tools(*cortex.TOOLS)
+    mixture, states = guarded_policy(name)
+    cost = cortex.measure_on_chip(mixture, states, tmp_path, cortex.CHIPS[chip], ["-O2", "-ffast-math"], guarded=True)
+    assert_guards_as_python(mixture, states, cost.actions)
+    assert cost.static_ram == 0
+
+
+@pytest.mark.parametrize("level", ["-O0", "-Os"])
+def test_the_guard_adds_nothing_to_a_program_that_does_not_call_it(tmp_path, level):
+    require_tools(*cortex.TOOLS)
+    mixture, _ = guarded_policy("box")
+    write_sources(mixture, tmp_path)
+    header = (tmp_path / "policy.h").read_text()
+    bare, n_cut = re.subn(r"(?s)static inline int policy_(sgmm_is_finite|sgmm_try_sums|try_act)\(.*?\n}\n", "", header)
+    sizes = []
+    for text in (header, bare):
+        (tmp_path / "policy.h").write_text(text)
+        subprocess.run([cortex.TOOLS[0], *M0.flags, level, "-c", "decide.c"], cwd=tmp_path, check=True)
+        sizes.append(subprocess.check_output([cortex.TOOLS[1], "decide.o"], cwd=tmp_path))
+    assert n_cut == 3 and sizes[0] == sizes[1]
 
 
 @pytest.mark.parametrize("chip", [M0, M4F], ids=cortex.CHIPS)
@@ -75,11 +118,11 @@ def test_instructions_and_flash_count_what_a_decision_calls(tmp_path, chip):
 def test_the_benchmark_finds_a_landers_student_small_on_the_m4f(tmp_path, capsys):
     require_tools(*cortex.TOOLS)
     student(4).export(tmp_path / "student.json")
-    c_policy.main([str(tmp_path / "student.json"), "--chip", "cortex-m4f"])
+    c_policy.main([str(tmp_path / "student.json"), "--chip", "cortex-m4f", "--try-act"])
     report = {label: int(number) for label, number in re.findall(r"(?m)^([^:]+): +(\d+)", capsys.readouterr().out)}
     assert 4 * 192 < report["Flash"] < 2500
     assert 192 < report["Instructions"] < 1500
-    assert report["Same action as in Python"] == 2000
+    assert report["Same action as in Python"] == 2000 and report["Refused"] == 0
 
 
 def test_the_benchmark_names_missing_tools_and_options_that_do_not_apply(tmp_path, monkeypatch):
@@ -100,18 +143,21 @@ AVR_SOURCE = """
 #include <avr/interrupt.h>
 #include <avr/pgmspace.h>
 #include <avr/sleep.h>
+#include <math.h>
 #include "decide.h"
 
-static const float states[][N_OBS] PROGMEM = {%s};
+/* In the start-up code's section, which stays within the first 64 KB. */
+static const float states[][N_OBS] __attribute__((section(".progmem.gcc"))) = {%s};
 
 static void send(char letter) { loop_until_bit_is_set(UCSR0A, UDRE0); UDR0 = letter; }
 
 int main(void)
 {
+    Action action[N_ACTUATORS];
+
     UCSR0B = 1 << TXEN0;
     for (unsigned row = 0; row < sizeof states / sizeof *states; ++row) {
         float obs[N_OBS];
-        Action action[N_ACTUATORS];
         memcpy_P(obs, states[row], sizeof obs);
         decide(obs, action);
         send('<');
@@ -128,20 +174,49 @@ int main(void)
 """
 
 
-@pytest.mark.parametrize("name", POLICIES[1:])
-def test_an_avr_decides_as_python_does_with_no_constant_in_ram(tmp_path, name):
+def run_on_avr(mixture, states, folder, chip="atmega328p", guarded=False, first_sources=()):
     require_tools("avr-gcc", "simavr")
-    mixture, states = policy(name)
-    states = states[:20]
-    write_sources(mixture, tmp_path)
-    (tmp_path / "main.c").write_text(AVR_SOURCE % ", ".join(f"{{{str(row)[1:-1]}}}" for row in states.tolist()))
-    subprocess.run(["avr-gcc", *UNO, *WARNINGS, "main.c", "decide.c", "-o", "main.elf", "-lm"], cwd=tmp_path, check=True)
-    assert avr_sizes(tmp_path / "main.elf")[1] == 0
-    command = ["simavr", "-m", "atmega328p", "-f", "16000000", tmp_path / "main.elf"]
+    write_sources(mixture, folder, guarded=guarded)
+    rows = ", ".join(f"{{{str(row)[1:-1]}}}" for row in states.tolist())
+    (folder / "main.c").write_text(AVR_SOURCE % rows.replace("nan", "NAN").replace("inf", "INFINITY"))
+    sources = [*first_sources, "main.c", "decide.c"]
+    subprocess.run(["avr-gcc", f"-mmcu={chip}", "-Os", *WARNINGS, *sources, "-o", "main.elf", "-lm"], cwd=folder, check=True)
+    assert avr_sizes(folder / "main.elf")[1] == 0
+    command = ["simavr", "-m", chip, "-f", "16000000", folder / "main.elf"]
     output = subprocess.check_output(command, stderr=subprocess.STDOUT, text=True, timeout=120)
     sent = bytes.fromhex("".join(re.findall("<([0-9a-f]+)>", output)))
-    actions = np.frombuffer(sent, "<f4" if mixture.actuators.is_continuous else "<i2").reshape(len(states), -1)
-    assert_decides_as_python(mixture, states, actions)
+    return np.frombuffer(sent, "<f4" if mixture.actuators.is_continuous else "<i2").reshape(len(states), -1)
+
+
+@pytest.mark.parametrize("name", POLICIES[1:])
+def test_an_avr_decides_as_python_does_with_no_constant_in_ram(tmp_path, name):
+    mixture, states = policy(name)
+    assert_decides_as_python(mixture, states[:20], run_on_avr(mixture, states[:20], tmp_path))
+
+
+@pytest.mark.parametrize("name", GUARDED)
+def test_an_avr_refuses_what_python_finds_unfamiliar(tmp_path, name):
+    mixture, states = guarded_policy(name)
+    assert_guards_as_python(mixture, states, run_on_avr(mixture, states, tmp_path, guarded=True))
+
+
+@pytest.mark.parametrize("n_bytes", [0, 65_000, 80_000], ids=["below", "across", "beyond"])
+def test_a_large_avr_finds_the_tables_on_either_side_of_64_kb(tmp_path, n_bytes):
+    mixture, states = guarded_policy("box")
+    (tmp_path / "pictures.s").write_text(f'.section .progmem.data,"a"\n.fill {n_bytes}, 1, 1\n')
+    results = run_on_avr(mixture, states, tmp_path, "atmega2560", guarded=True, first_sources=["pictures.s"])
+    assert_guards_as_python(mixture, states, results)
+    symbols = subprocess.check_output(["avr-nm", "-S", tmp_path / "main.elf"], text=True)
+    start, size = (int(each, 16) for each in re.search(r"(\w+) (\w+) . policy_parameters", symbols).groups())
+    assert (start > 2**16, start + size > 2**16) == (n_bytes > 2**16, n_bytes > 0)
+
+
+@pytest.mark.parametrize(("first", "fits"), [(32_766, True), (32_767, False), (-32_767, True), (-32_768, False)])
+def test_actions_beyond_an_avrs_int_do_not_build(tmp_path, first, fits):
+    require_tools("avr-gcc")
+    write_sources(random_mixture(first_action=first), tmp_path)
+    result = subprocess.run(["avr-gcc", *UNO, "-std=c99", "-E", "decide.c"], cwd=tmp_path, capture_output=True, text=True)
+    assert ("do not fit this chip's int" not in result.stderr) == fits
 
 
 def test_the_manuals_sketch_builds_for_an_arduino_uno(tmp_path):

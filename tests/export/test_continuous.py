@@ -49,6 +49,19 @@ def test_far_and_broken_states_give_the_middle_of_each_range(tmp_path, suffix):
     assert run(np.zeros((0, 4), np.float32))[1].shape == (0, 2)
 
 
+@pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.parametrize("space", [spaces.Discrete(3), spaces.MultiDiscrete([2, 3]), BOXES["torque"]], ids=str)
+def test_an_offset_changes_no_action_however_faint_the_gaussians(tmp_path, suffix, space):
+    mixture = mixture_for(space)
+    states = random_states(mixture, 500, scale=8)
+    expected = mixture.predict(states)[0]
+    mixture.offset = -1e6
+    assert np.mean((np.ptp(mixture.q_values(states), axis=1) == 0) & mixture.state_sums(states).any(axis=1)) > 0.1
+    np.testing.assert_array_equal(mixture.predict(states)[0], expected)
+    np.testing.assert_array_equal(mixture.explain(states).action, expected)
+    np.testing.assert_allclose(exported(mixture, tmp_path / f"policy{suffix}")(states)[1], expected, atol=4e-3)
+
+
 def test_c_warns_of_bounds_that_float32_cannot_tell_apart(tmp_path):
     mixture = mixture_for(spaces.Box(np.array([1e9, 0.1]), np.array([1e9 + 1, 0.1]), dtype=np.float64))
     with pytest.warns(UserWarning, match=r"too coarse for the range from \[1.e\+09\]"):

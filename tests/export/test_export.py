@@ -121,6 +121,7 @@ def test_header_stores_exactly_the_parameters(tmp_path):
 
 
 @pytest.mark.parametrize("compiler", [["gcc", "-std=c99"], ["g++", "-std=c++11", "-x", "c++"]])
+@pytest.mark.filterwarnings("ignore:C names take only Latin")
 def test_headers_with_odd_names_share_a_program(tmp_path, compiler):
     prefixes = {
         "Lander v2.final": "Lander_v2_final",

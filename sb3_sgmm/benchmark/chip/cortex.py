@@ -55,10 +55,12 @@ def emulator(chip: Chip) -> list[str]:
     return [TOOLS[2], "-machine", chip.board, *options.split()]
 
 
-def measure_on_chip(mixture: PlainMixture, states: np.ndarray, folder: Path, chip: Chip, flags: Sequence[str]) -> ChipCost:
+def measure_on_chip(
+    mixture: PlainMixture, states: np.ndarray, folder: Path, chip: Chip, flags: Sequence[str], *, guarded: bool = False
+) -> ChipCost:
     """Cross-compile in ``folder``, and decide at each of the float32 states under QEMU."""
     require_tools()
-    write_sources(mixture, folder)
+    write_sources(mixture, folder, guarded=guarded)
     (folder / "firmware.c").write_text(firmware.SOURCE)
     (folder / "firmware.ld").write_text(firmware.LINKER_SCRIPT.format(flash=chip.flash, ram=chip.ram))
     states.tofile(folder / "states.bin")
@@ -82,6 +84,6 @@ def measure_on_chip(mixture: PlainMixture, states: np.ndarray, folder: Path, chi
         static_ram=data + bss,
         stack=int(stacks[2:].max()),
         instructions=instructions.round().astype(int),
-        actions=read_actions(mixture, folder / "actions.bin"),
+        actions=read_actions(mixture, folder / "actions.bin", guarded=guarded),
         compiler=f"{version}, {' '.join([*chip.flags, *flags])}",
     )

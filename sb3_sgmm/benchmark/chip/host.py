@@ -72,10 +72,17 @@ def found_compiler(words: Sequence[str]) -> list[str]:
 
 
 def measure_on_host(
-    mixture: PlainMixture, states: np.ndarray, folder: Path, compiler: Sequence[str], flags: Sequence[str], n_decisions: int
+    mixture: PlainMixture,
+    states: np.ndarray,
+    folder: Path,
+    compiler: Sequence[str],
+    flags: Sequence[str],
+    n_decisions: int,
+    *,
+    guarded: bool = False,
 ) -> HostCost:
     """Build in ``folder``, and time runs of at least ``n_decisions`` at the float32 states."""
-    write_sources(mixture, folder)
+    write_sources(mixture, folder, guarded=guarded)
     (folder / "timer.c").write_text(_TIMER_SOURCE)
     states.tofile(folder / "states.bin")
     n_passes, options = -(-n_decisions // len(states)), [*WARNINGS, *flags]
@@ -89,7 +96,7 @@ def measure_on_host(
         sections=_section_sizes(folder),
         seconds=np.array(seconds.split(), dtype=float),
         n_decisions=n_passes * len(states),
-        actions=read_actions(mixture, folder / "actions.bin"),
+        actions=read_actions(mixture, folder / "actions.bin", guarded=guarded),
         compiler=f"{version}, {' '.join(options)}",
         processor=_processor(),
     )
