@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sb3_sgmm.distillation.episodes import Episodes, Player, combine, select
+from sb3_sgmm._rollout import Episodes, Player
+from sb3_sgmm._rollout.batches import combine, select
 from sb3_sgmm.distillation.features import Features, stacked
 from sb3_sgmm.distillation.gaussians import MAX_AXES, choose_gaussians
 from sb3_sgmm.distillation.imitation import choose_imitation

@@ -8,10 +8,12 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
+from sb3_sgmm._rollout import Episodes, Player, Policy, opened, random_policy
+from sb3_sgmm._rollout.environments import inner_normalizer
 from sb3_sgmm.common.arguments import ALGORITHM_CHECKS, whole
 from sb3_sgmm.common.guards import own_randomness, single_threaded
 from sb3_sgmm.distillation.dagger import Dagger
-from sb3_sgmm.distillation.episodes import Episodes, Player, Policy, opened, policy_of, random_policy
+from sb3_sgmm.distillation.episodes import policy_of
 from sb3_sgmm.distillation.teachers import Teacher, TeacherLike
 from sb3_sgmm.portable.plain import PlainMixture
 
@@ -88,6 +90,7 @@ def distill(
     rng = np.random.default_rng(None if seed is None else whole(0)("seed", seed))
     with opened(env) as (vec_env, normalizer), own_randomness(int(rng.integers(2**32))), single_threaded():
         expert = Teacher(teacher, vec_env, normalizer)
+        _warn_of_inner_normalizer(vec_env)
         with expert.borrowed():
             player = Player(vec_env, expert.actuators, expert.use_masking, int(rng.integers(2**30)), horizon)
             dagger = Dagger(expert, player, axis_aligned, size or 4, rng)
@@ -101,6 +104,15 @@ def distill(
     if complaint:
         warnings.warn(complaint, stacklevel=2)
     return expert.named(student)
+
+
+def _warn_of_inner_normalizer(env: VecEnv) -> None:
+    if name := inner_normalizer(env):
+        warnings.warn(
+            f"{name} cannot be taken off this environment, so the student takes normalised observations, as the teacher "
+            "does. For a student of raw ones, train with VecNormalize as the outermost wrapper.",
+            stacklevel=3,
+        )
 
 
 class _Judge:

@@ -5,9 +5,9 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium import spaces
 
-from sb3_sgmm.model.actions import Actuators
+from sb3_sgmm._rollout import Controller, opened, steps
+from sb3_sgmm._rollout.controllers import ActionError, is_model
 from sb3_sgmm.model.observations import layout_of
 from sb3_sgmm.offline.entries import to_entries
 
@@ -15,43 +15,56 @@ from sb3_sgmm.offline.entries import to_entries
 Steps = tuple[np.ndarray, ...]
 
 
+class _AskedSingly:
+    """A user's own class with ``predict``, as a function: it may not know batches."""
+
+    def __init__(self, predictor: Any) -> None:
+        self._predictor = predictor
+
+    def reset(self) -> None:
+        if hasattr(self._predictor, "reset"):
+            self._predictor.reset()
+
+    def __call__(self, observation: Any) -> Any:
+        return self._predictor.predict(observation, deterministic=True)[0]
+
+
 def record_steps(env: gym.Env, controller: Any, n_steps: int, seed: int | None) -> Steps:
-    if not (hasattr(controller, "predict") or callable(controller)):
-        raise ValueError(f"controller must be a function of the observation or have predict(), and is {controller!r:.80}.")
-    layout, actuators = layout_of(env.observation_space), Actuators.from_space(env.action_space)
+    if hasattr(controller, "predict") and not (is_model(controller) or isinstance(controller, type)):
+        controller = _AskedSingly(controller)
+    layout = layout_of(env.observation_space)
     observations, following = np.empty((2, n_steps, sum(part.n_entries for part in layout)))
-    actions, rewards = np.empty((n_steps, len(actuators.counts))), np.empty(n_steps)
+    rewards = np.empty(n_steps)
     terminals, ends = np.zeros((2, n_steps), bool)
-    observation, _ = env.reset(seed=seed)
     if seed is not None:
         env.action_space.seed(seed)
-    for step in range(n_steps):
-        observations[step] = to_entries(layout, observation)
-        if hasattr(controller, "predict"):
-            chosen = controller.predict(observation, deterministic=True)[0]
-        else:
-            chosen = controller(observation)
-        action = _applicable(chosen, env.action_space, actuators, step)
-        actions[step] = np.ravel(action)
-        observation, rewards[step], terminals[step], truncated, _ = env.step(action)
-        following[step], ends[step] = to_entries(layout, observation), terminals[step] or truncated
-        if ends[step]:
-            observation, _ = env.reset()
-    ends[-1] = True
+    with opened(env) as (raw_env, normalizer):
+        policy = Controller(controller, raw_env, normalizer)
+        actions = np.empty((n_steps, len(policy.actuators.counts)))
+        row = 0
+
+        def act(seen: Any, masks: np.ndarray | None, is_start: bool) -> np.ndarray:
+            try:
+                chosen = policy(seen, masks, is_start)
+            except ActionError as error:
+                raise ValueError(
+                    f"At step {row} the controller chose {error.answer!r:.80}, "
+                    f"which is not in the action space {env.action_space}."
+                ) from error
+            # Kept before the step, since an environment may write to its action.
+            actions[row] = np.ravel(chosen)
+            return chosen
+
+        with policy.borrowed():
+            while row < n_steps:
+                for step in steps(act, raw_env, seed if row == 0 else None, n_steps - row, policy.use_masking):
+                    observations[row] = to_entries(layout, step.observations)
+                    following[row] = to_entries(layout, step.next_observations)
+                    rewards[row] = step.rewards[0]
+                    terminals[row] = step.is_terminal(0)
+                    row += 1
+                ends[row - 1] = True
     return observations, actions, rewards, following, terminals, ends
-
-
-def _applicable(chosen: Any, space: spaces.Space, actuators: Actuators, step: int) -> Any:
-    """The controller's action as the environment takes it. A Box's is clipped, as SB3 clips it."""
-    action = np.asarray(chosen)
-    if action.dtype.kind in "biuf" and action.size == len(actuators.counts) and not np.isnan(action).any():
-        action = action.reshape(space.shape or ())
-        if isinstance(space, spaces.Box):
-            return np.clip(action, space.low, space.high).astype(space.dtype)
-        choices = zip(action.ravel().tolist(), actuators.firsts, actuators.counts, strict=True)
-        if all(choice in range(first, first + count) for choice, first, count in choices):
-            return action.astype(space.dtype) if space.shape else int(action)
-    raise ValueError(f"At step {step} the controller chose {chosen!r:.80}, which is not in the action space {space}.")
 
 
 def minari_steps(dataset: Any) -> Steps:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 from rl_zoo3.callbacks import TrialEvalCallback
-from sb3_contrib import MaskablePPO
 from stable_baselines3.common.vec_env import VecEnv
 
+from sb3_sgmm._rollout.controllers import needs_masks
 from sb3_sgmm.model.actions import Actuators
 from sb3_sgmm.training.masks import MaskReader
 
@@ -40,10 +40,6 @@ class MaskedPlayer:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._model, name)
-
-
-def needs_masks(model: Any) -> bool:
-    return isinstance(model, MaskablePPO) or getattr(model, "use_masking", False)
 
 
 def obeying_masks(model: Any, env: VecEnv) -> Any:

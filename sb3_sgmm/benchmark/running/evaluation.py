@@ -5,14 +5,13 @@ from typing import Any, Protocol
 
 import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.vec_env import VecEnv, VecNormalize, sync_envs_normalization
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
+from sb3_sgmm._rollout.controllers import ModelPolicy, needs_masks
+from sb3_sgmm._rollout.loop import separate_steps
+from sb3_sgmm._rollout.normalizers import share_statistics
 from sb3_sgmm.benchmark.running.stopwatch import Stopwatch
 from sb3_sgmm.common.guards import own_randomness
-from sb3_sgmm.distillation.episodes import combine
-from sb3_sgmm.model.actions import Actuators
-from sb3_sgmm.training.masks import MaskReader
-from sb3_sgmm.zoo.masking import needs_masks
 
 CURVE_STREAM, FINAL_STREAM = 1, 2
 EPISODES_AT_ONCE = 20
@@ -36,6 +35,11 @@ def _succeeded(info: dict[str, Any]) -> float:
     if "is_success" not in info:
         raise ValueError("'score: success' needs info['is_success'] at the end of an episode. Add it, or score the return.")
     return float(info["is_success"])
+
+
+def _only_lost_a_life(info: dict[str, Any]) -> bool:
+    """Atari's wrappers also report that as an end."""
+    return bool(info.get("lives")) and "episode" not in info
 
 
 class Evaluator:
@@ -63,40 +67,24 @@ class Evaluator:
         for env in self.envs:
             env.close()
 
-    def _reset(self, model: Player, index: int, seed: int) -> Any:
-        if index == len(self.envs):
-            self.envs.append(self.make_env())
-        if model.get_vec_normalize_env() is not None:
-            sync_envs_normalization(model.env, self.envs[index])  # type: ignore[attr-defined]
-        self.envs[index].seed(seed)
-        return self.envs[index].reset()
-
     def _play(self, model: Player, seeds: list[int]) -> list[float]:
-        observations = [self._reset(model, index, seed) for index, seed in enumerate(seeds)]
-        returns = [0.0] * len(seeds)
-        playing = list(range(len(seeds)))
-        state = None
-        readers = [
-            MaskReader(env, Actuators.from_space(env.action_space)) for env in self.envs[: len(seeds)] if needs_masks(model)
-        ]
-        for step in range(self.max_steps):
-            starts = np.full(len(seeds), step == 0)
-            masks = {"action_masks": np.vstack([reader.current for reader in readers])} if readers else {}
-            actions, state = model.predict(combine(np.concatenate, observations), state, starts, deterministic=True, **masks)
-            for index in list(playing):
-                observations[index], rewards, dones, (info,) = self.envs[index].step(actions[index : index + 1])
-                if readers:
-                    readers[index].advance(dones, [info])
-                returns[index] += float(rewards[0]) if self.score == "return" else 0.0
-                # Atari's wrappers also report a lost life as an end.
-                if dones[0] and ("episode" in info or not info.get("lives")):
+        while len(self.envs) < len(seeds):
+            self.envs.append(self.make_env())
+        envs = self.envs[: len(seeds)]
+        for env in envs:
+            share_statistics(model, env)
+        scores = np.zeros(len(seeds))
+        for step in separate_steps(ModelPolicy(model), envs, seeds, self.max_steps, needs_masks(model), _only_lost_a_life):
+            if self.score == "return":
+                scores += step.rewards
+            for index in np.flatnonzero(step.dones).tolist():
+                info = step.infos[index]
+                if self.score != "return":
+                    scores[index] = _succeeded(info)
+                elif "episode" in info:
                     # The monitor saw the rewards before any wrapper shaped them.
-                    total = float(info.get("episode", {}).get("r", returns[index]))
-                    returns[index] = total if self.score == "return" else _succeeded(info)
-                    playing.remove(index)
-            if not playing:
-                break
-        return returns
+                    scores[index] = info["episode"].get("r", scores[index])
+        return scores.tolist()
 
 
 def next_evaluation(step: int, schedule: list[list[int]]) -> int:

@@ -14,11 +14,10 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.env_util import make_vec_env
 
+from sb3_sgmm._rollout import play, random_policy
 from sb3_sgmm.benchmark.provenance import code_fingerprint, hardware, source_fingerprint
 from sb3_sgmm.common.files import replace_on_success
-from sb3_sgmm.distillation.episodes import Player, opened, policy_of, random_policy
 from sb3_sgmm.distillation.search import MAX_EPISODE_STEPS, distill
-from sb3_sgmm.distillation.teachers import Teacher
 from sb3_sgmm.model.actions import Actuators
 from sb3_sgmm.sgmmq import SGMMQ
 
@@ -61,12 +60,11 @@ def _kept(folder: Path, name: str, key: Any, make: Callable[[Path], dict[str, An
     return json.loads(path.read_text())
 
 
-def _mean_return(env_id: str, make_policy: Callable[..., Any], seed: int, n_episodes: int) -> float:
+def _mean_return(controller: Any, env_id: str, seed: int, n_episodes: int) -> float:
     """The teacher, its students and random play all get the same starts."""
-    with opened(env_id) as (env, _):
-        policy = make_policy(env)
-        player = Player(env, Actuators.from_space(env.action_space), False, FIRST_EPISODE_SEED, MAX_EPISODE_STEPS)
-        return float(player.play(policy, seed * n_episodes, n_episodes).returns.mean())
+    return float(
+        play(controller, env_id, n_episodes, FIRST_EPISODE_SEED + seed * n_episodes, MAX_EPISODE_STEPS).returns.mean()
+    )
 
 
 def teacher_record(case: Case, seed: int, n_episodes: int, folder: Path) -> dict[str, Any]:
@@ -86,7 +84,7 @@ def teacher_record(case: Case, seed: int, n_episodes: int, folder: Path) -> dict
         model.save(f"{stem}.zip")
         return {
             "seconds": seconds,
-            "return": _mean_return(case.env_id, lambda env: Teacher(model, env, None), seed, n_episodes),
+            "return": _mean_return(model, case.env_id, seed, n_episodes),
             "n_components": getattr(model, "n_components", None),
         }
 
@@ -108,7 +106,7 @@ def student_record(case: Case, seed: int, n_episodes: int, folder: Path) -> dict
         student.export(f"{stem}.json")
         return {
             "seconds": seconds,
-            "return": _mean_return(case.env_id, lambda env: policy_of(student), seed, n_episodes),
+            "return": _mean_return(student, case.env_id, seed, n_episodes),
             "n_parameters": student.n_parameters,
             "teacher": teacher,
         }
@@ -118,12 +116,9 @@ def student_record(case: Case, seed: int, n_episodes: int, folder: Path) -> dict
 
 
 def random_return(env_id: str, n_episodes: int, folder: Path) -> float:
-    def play(stem: Path) -> dict[str, Any]:
-        rng = np.random.default_rng(0)
-        return {
-            "return": _mean_return(
-                env_id, lambda env: random_policy(Actuators.from_space(env.action_space), rng), 0, n_episodes
-            )
-        }
+    def score(stem: Path) -> dict[str, Any]:
+        with gym.make(env_id) as env:
+            act = random_policy(Actuators.from_space(env.action_space), np.random.default_rng(0))
+        return {"return": _mean_return(lambda observation: act([observation], None, False)[0], env_id, 0, n_episodes)}
 
-    return _kept(folder, f"random-{env_id}", n_episodes, play)["return"]
+    return _kept(folder, f"random-{env_id}", n_episodes, score)["return"]
