@@ -12,7 +12,7 @@ import numpy as np
 from sb3_sgmm.cli.env_argument import add_env_arguments, opened_env
 from sb3_sgmm.cli.model_argument import SavedModel, add_model_arguments, add_name_arguments, load_saved_model
 from sb3_sgmm.common.extras import require
-from sb3_sgmm.explain.description import MOST_RULES, describe
+from sb3_sgmm.explain.description import describe, readable_description
 from sb3_sgmm.explain.episode import Episode, RenderError, record_episode
 from sb3_sgmm.explain.report import report_format, write_report
 from sb3_sgmm.explain.view import resolve_axes
@@ -97,6 +97,6 @@ def main(argv: list[str]) -> None:
     title = f"{saved.env_id}: why the agent acts"
     write_report(mixture, episode, args.output, axes=args.axes, states=states, step=args.step, title=title)
     ending = "" if episode.finished else " (stopped by --max-steps)"
-    if mixture.n_components <= MOST_RULES:
-        print(describe(mixture), end="\n\n")
+    if description := readable_description(mixture):
+        print(description, end="\n\n")
     print(f"Wrote {args.output}: an episode of {len(episode.states)} steps{ending} with return {episode.rewards.sum():.4g}")

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sb3_sgmm.explain._linear_law import LinearLaw, linear_laws
 from sb3_sgmm.explain.attributions import Importance
 from sb3_sgmm.explain.examples import Examples
 from sb3_sgmm.explain.gain_wording import setting
 from sb3_sgmm.explain.gains import box_of, settings
 from sb3_sgmm.explain.measurements import measurements_of
-from sb3_sgmm.explain.rules import Factored, Range, Rule, Switch, departure, is_tilted
-from sb3_sgmm.explain.text import aligned, counted, listed, with_unit
+from sb3_sgmm.explain.rules import Factored, Range, Rule, Switch, aim, departure, is_tilted
+from sb3_sgmm.explain.text import aligned, counted, listed, number, with_unit
 from sb3_sgmm.portable.names import split_unit
 from sb3_sgmm.portable.plain import PlainMixture
 
@@ -24,6 +25,9 @@ _WORTH_MORE_TEXT = 0.8
 #: Rules that differ in more than this share of the choices, or by more than this share of the range, would mislead.
 _USELESS_SHARE, _USELESS_ERROR = 0.35, 0.15
 _N_ACTIONS = 10
+#: The lines of a summary besides its rows of actions, at most
+_SUMMARY_LINES = 23
+_MOST_LAW_LINES = 10
 _TIMES = "\N{MULTIPLICATION SIGN}"
 
 
@@ -31,14 +35,61 @@ def describe(mixture: PlainMixture) -> str:
     """
     The policy in its user's names and units: a rule for each Gaussian, or a summary if there are too many to read.
 
-    The text says what it leaves out, and how closely the rules as printed follow the policy.
+    A nearly linear policy leads with that law. The text says what it leaves out, and how closely it follows the policy.
     """
     examples = Examples(mixture)
-    lines = _best_rules(mixture, examples) if mixture.n_components <= MOST_RULES else None
-    return "\n".join(lines or _summary(mixture, examples))
+    laws = _linear_part(mixture, examples)
+    room = _N_LINES - len(laws)
+    lines = _best_rules(mixture, examples, room) if mixture.n_components <= MOST_RULES else None
+    return "\n".join([*laws, *(lines or _summary(mixture, examples, room))])
 
 
-def _best_rules(mixture: PlainMixture, examples: Examples) -> list[str] | None:
+def readable_description(mixture: PlainMixture) -> str:
+    """:func:`describe` for a small policy. For a large one, its linear law or nothing."""
+    if mixture.n_components <= MOST_RULES:
+        return describe(mixture)
+    return "\n".join(_linear_part(mixture, Examples(mixture))).strip()
+
+
+def _linear_part(mixture: PlainMixture, examples: Examples) -> list[str]:
+    """The laws that fit, and an empty line. Nothing if no actuator is nearly linear."""
+    laws = linear_laws(mixture, examples)
+    lines: list[str] = []
+    n_shown = 0
+    for law in laws:
+        more = _law_lines(mixture, law)
+        if len(lines) + len(more) > _MOST_LAW_LINES:
+            break
+        lines += more
+        n_shown += 1
+    if not lines:
+        return []
+    n_movable = int(box_of(mixture).reaches.sum())
+    subject = "the policy is" if len(laws) == n_movable else f"{len(laws)} of {n_movable} actions are"
+    opening = f"In {_states_in_words(examples)}, {subject} nearly linear between the limits:"
+    if n_shown < len(laws):
+        lines.append(f"  and {len(laws) - n_shown} more")
+    return [*_filled(opening), *lines, ""]
+
+
+def _law_lines(mixture: PlainMixture, law: LinearLaw) -> list[str]:
+    label = mixture.action_names[law.actuator]
+    factors = [*law.gains]
+    terms = [
+        f"{abs(gain):.6g} {_TIMES} {split_unit(mixture.axis_names[axis])[0]}"
+        for gain, axis in zip(law.gains, law.axes, strict=True)
+    ]
+    if law.constant:
+        factors.append(law.constant)
+        terms.append(f"{abs(law.constant):.12g}")
+    pieces = [f"{split_unit(label)[0]} = {'-' * bool(factors[0] < 0)}{terms[0]}"]
+    pieces += [f"{'-' if factor < 0 else '+'} {term}" for factor, term in zip(factors[1:], terms[1:], strict=True)]
+    first, *others = _joined("    ", pieces, " ")
+    mean, most = (with_unit(number(error, digits=2), label) for error in (law.errors.mean(), law.errors.max()))
+    return [f"  {first.lstrip()}", *others, f"    off by {mean} on average, and by {most} at most"]
+
+
+def _best_rules(mixture: PlainMixture, examples: Examples, room: int) -> list[str] | None:
     """The shortest text that is close enough, or else the closest that fits. None if none that fits is of any use."""
     gaussians = [Factored(mixture, examples, index) for index in range(mixture.n_components)]
     losses = sorted((loss for each in gaussians for row in each.losses.values() for loss in row.values()), reverse=True)
@@ -48,7 +99,7 @@ def _best_rules(mixture: PlainMixture, examples: Examples) -> list[str] | None:
         error = departure(mixture, rules, examples.states)
         opening, closing = _opening(mixture), _closing(mixture, examples, rules, error)
         layouts = ([*opening, *_rule_lines(mixture, examples, rules, density), *closing] for density in range(3))
-        lines = next((lines for lines in layouts if len(lines) <= _N_LINES), None)
+        lines = next((lines for lines in layouts if len(lines) <= room), None)
         if lines is None or least <= _CLOSE_ENOUGH:
             break
         if error < _WORTH_MORE_TEXT * least:
@@ -112,11 +163,12 @@ def _effects(mixture: PlainMixture, rule: Rule) -> list[str]:
     if rule.targets is None:
         order = np.argsort(-rule.votes, kind="stable")
         return [f"{rule.votes[action]:+.6g} for '{names[action]}'" for action in order if rule.votes[action]]
-    return [
-        f"{split_unit(name)[0]} to {with_unit(f'{target:.12g}', name)} with weight {weight:.6g}"
-        for name, target, weight in zip(names, rule.targets, rule.votes, strict=True)
-        if weight
-    ]
+    effects = []
+    for actuator in np.flatnonzero(rule.votes).tolist():
+        words, excess = aim(mixture, rule, actuator)
+        past = f" ({with_unit(f'{excess:.6g}', names[actuator])} past the limit)" if excess else ""
+        effects.append(f"{words} with weight {abs(rule.votes[actuator]):.6g}{past}")
+    return effects
 
 
 def _condition(mixture: PlainMixture, examples: Examples, condition: Range | Switch) -> str:
@@ -152,7 +204,10 @@ def _closing(mixture: PlainMixture, examples: Examples, rules: Sequence[Rule], e
     ]
     sentences += [f"No rule names {listed(absent)}."] * bool(absent)
     if mixture.actuators.is_continuous:
+        if any(aim(mixture, rule, int(actuator))[1] for rule in rules for actuator in np.flatnonzero(rule.votes)):
+            sentences.append("In the mean, a target lies as far past its limit as the brackets say.")
         if any((rule.votes < 0).any() for rule in rules):
+            sentences.append("'Away from' makes a weight negative.")
             sentences.append("If the weights sum to less than zero, the action is the limit furthest from that mean.")
         closeness = f"miss the policy's action by {error:.1%} of its range, on average over"
     else:
@@ -160,16 +215,17 @@ def _closing(mixture: PlainMixture, examples: Examples, rules: Sequence[Rule], e
     return ["", *_filled(" ".join([*sentences, f"As printed, the rules {closeness} {_states_in_words(examples)}."]))]
 
 
-def _summary(mixture: PlainMixture, examples: Examples) -> list[str]:
+def _summary(mixture: PlainMixture, examples: Examples, room: int) -> list[str]:
     size = f"{counted(mixture.n_components, 'Gaussian')} over {counted(len(measurements_of(mixture)), 'measurement')}"
     advice = "sb3_sgmm.distill(policy, env, max_components=6), or 'sb3-sgmm distill', makes a policy small enough to read."
     rows = _action_rows(mixture, examples)
-    more = [f"and {len(rows) - _N_ACTIONS - 1} more"] * (len(rows) > _N_ACTIONS + 1)
+    n_shown = min(_N_ACTIONS, room - _SUMMARY_LINES)
+    more = [f"and {len(rows) - n_shown - 1} more"] * (len(rows) > n_shown + 1)
     return [
         *_filled(f"{size} do not fit on a screen as rules. {advice}"),
         "",
         f"What it does in {_states_in_words(examples)}{', were all actions allowed' * mixture.use_masking}:",
-        aligned(rows[: _N_ACTIONS + 1]),
+        aligned(rows[: n_shown + 1]),
         *more,
         "",
         "What it uses, found by shuffling one measurement among those states:",

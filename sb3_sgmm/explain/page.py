@@ -18,7 +18,7 @@ from sb3_sgmm.explain import style
 from sb3_sgmm.explain.attributions import Importance
 from sb3_sgmm.explain.components import ComponentTable, effect_names, effects
 from sb3_sgmm.explain.decision import Decision
-from sb3_sgmm.explain.description import MOST_RULES, describe
+from sb3_sgmm.explain.description import MOST_RULES, readable_description
 from sb3_sgmm.explain.episode import Episode
 from sb3_sgmm.explain.page_steps import step_data, timeline_lanes
 from sb3_sgmm.explain.plot_episode import plot_contributions
@@ -68,6 +68,7 @@ def page_html(
     }
     slices = _slices(explanations[step], axes, states) if axes else []
     is_small = mixture.n_components <= MOST_RULES
+    description = readable_description(mixture)
     assets = {name: files(__package__).joinpath(f"page.{name}").read_text(encoding="utf-8") for name in ("html", "css", "js")}
     return Template(assets["html"]).substitute(
         css=assets["css"],
@@ -80,9 +81,9 @@ def page_html(
         caveat=caveat(mixture),
         output=output_name(mixture),
         place=f"the state at step {step}" if episode.is_played else f"state {step}",
-        description=html.escape(describe(mixture)) if is_small else "",
+        description=html.escape(description),
         rules=_image(partial(plot_rules, mixture), (12, 1.5 + 0.6 * mixture.n_components)) if is_small else "",
-        rules_hidden="" if is_small else "hidden",
+        rules_hidden="" if description else "hidden",
         importance=_image((importance or Importance(mixture, states)).plot, (8, 3.6)),
         slices=" ".join(slices),
         slices_hidden="" if slices else "hidden",

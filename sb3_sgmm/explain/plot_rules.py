@@ -10,8 +10,7 @@ from sb3_sgmm.explain.attributions import Importance
 from sb3_sgmm.explain.components import effect_names, effects
 from sb3_sgmm.explain.examples import Examples
 from sb3_sgmm.explain.measurements import Measurement, measurements_of, spelt, switch_axes
-from sb3_sgmm.explain.rules import is_tilted, relative_activations
-from sb3_sgmm.explain.wording import action_name
+from sb3_sgmm.explain.rules import aim, bare_rule, is_tilted, relative_activations
 from sb3_sgmm.portable.plain import PlainMixture
 
 if TYPE_CHECKING:
@@ -53,7 +52,7 @@ def plot_rules(mixture: PlainMixture, ax: "Axes | None" = None) -> "Axes":
             )
     names = effect_names(mixture)
     if mixture.actuators.is_continuous and len(mixture.action_names) <= 2:
-        names = [action_name(mixture, action) for action in mixture.actuators.greedy(mixture.weights)]
+        names = [_aims(mixture, index) for index in range(mixture.n_components)]
     labels = [f"Rule {row}\n{textwrap.fill(name, 28)}" for row, name in enumerate(names)]
     ax.set_yticks(-np.arange(len(labels)), labels, **style.LITERAL)
     ax.set_xticks(range(len(shown)), [textwrap.fill(each.name, 13) for each in shown], **style.LITERAL)
@@ -65,6 +64,12 @@ def plot_rules(mixture: PlainMixture, ax: "Axes | None" = None) -> "Axes":
     ax.set_xlabel(" ".join(notes), size="small")
     ax.set_title("The whole policy: each rule's strength along each measurement")
     return ax
+
+
+def _aims(mixture: PlainMixture, index: int) -> str:
+    """A continuous rule's targets, in the words of the text."""
+    rule = bare_rule(mixture, index)
+    return ", ".join(aim(mixture, rule, int(actuator))[0] for actuator in np.flatnonzero(rule.votes)) or "no effect"
 
 
 def _along(measurement: Measurement, anchor: np.ndarray, states: np.ndarray, is_switch: bool) -> np.ndarray:

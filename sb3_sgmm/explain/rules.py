@@ -12,9 +12,11 @@ import numpy as np
 from scipy.linalg import qr
 
 from sb3_sgmm.explain.examples import Examples
+from sb3_sgmm.explain.gains import box_of
 from sb3_sgmm.explain.measurements import seen_ranges, switch_axes
-from sb3_sgmm.explain.text import number
+from sb3_sgmm.explain.text import number, with_unit
 from sb3_sgmm.model.actions import BoxActuators
+from sb3_sgmm.portable.names import split_unit
 from sb3_sgmm.portable.plain import PlainMixture
 
 #: A longer sum is too hard to read.
@@ -66,6 +68,35 @@ def _strengths(conditions: Sequence[Range | Switch], states: np.ndarray) -> np.n
 
 def _rounded(values: np.ndarray, scale: float | None = None, digits: int = 3) -> np.ndarray:
     return np.array([float(number(value, scale, digits)) for value in values])
+
+
+def _pulls(box: BoxActuators, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How hard one Gaussian pulls each actuator, and to which action, which is rounded and may lie past a limit."""
+    slopes, curvatures = box.parabolas(weights)
+    # A pure slope is a target far away with a small weight.
+    votes = np.copysign(np.maximum(np.abs(curvatures), 1e-3 * np.abs(slopes)), curvatures) * box.reaches
+    moves = box.half_ranges * slopes / np.where(votes, 2 * votes, np.inf)
+    targets = map(number, box.middles + moves, np.maximum(box.half_ranges, np.abs(moves)))
+    return votes, np.array(list(targets), float)
+
+
+def bare_rule(mixture: PlainMixture, index: int) -> Rule:
+    """What one Gaussian of a continuous policy does at its centre, without its conditions."""
+    return Rule([], *_pulls(box_of(mixture), mixture.weights[index]))
+
+
+def aim(mixture: PlainMixture, rule: Rule, actuator: int) -> tuple[str, float]:
+    """A rule's target in words and within the limits, as in "power to 100 %", and how far past them it lies."""
+    assert rule.targets is not None
+    label = mixture.action_names[actuator]
+    target = rule.targets[actuator]
+    low, high = box_of(mixture).limits[:, actuator]
+    within = np.clip(target, low, high)
+    # Seven digits hide the float32 in a limit such as 0.3.
+    text = f"{target:.12g}" if low < target < high else f"{within + 0.0:.7g}"
+    direction = "away from" if rule.votes[actuator] < 0 else "to"
+    excess = 0.0 if low <= target <= high else abs(target - float(text))
+    return f"{split_unit(label)[0]} {direction} {with_unit(text, label)}", excess
 
 
 def is_tilted(mixture: PlainMixture) -> bool:
@@ -154,12 +185,8 @@ class Factored:
         weights = self._weights * self._height(_strengths(conditions, self._states))
         actuators = self._mixture.actuators
         if isinstance(actuators, BoxActuators):
-            slopes, curvatures = actuators.parabolas(weights)
-            # A pure slope is a target far away with a small weight.
-            votes = np.copysign(np.maximum(np.abs(curvatures), 1e-3 * np.abs(slopes)), curvatures) * actuators.reaches
-            moves = actuators.half_ranges * slopes / np.where(votes, 2 * votes, np.inf)
-            targets = map(number, actuators.middles + moves, np.maximum(actuators.half_ranges, np.abs(moves)))
-            return Rule(conditions, _rounded(votes), np.array(list(targets), float))
+            votes, targets = _pulls(actuators, weights)
+            return Rule(conditions, _rounded(votes), targets)
         # What is added to all of an actuator's choices changes nothing, so its middle vote is taken as zero.
         votes = np.hstack([weights[part] - np.quantile(weights[part], 0.5, method="lower") for part in actuators.slices])
         votes[np.argsort(-np.abs(votes), kind="stable")[_MOST_VOTES:]] = 0.0

@@ -5,8 +5,10 @@ import re
 import numpy as np
 import pytest
 from gymnasium import spaces
+from matplotlib.figure import Figure
 
 from sb3_sgmm import PlainMixture
+from sb3_sgmm.explain.plot_rules import plot_rules
 from sb3_sgmm.model.actions import BoxActuators
 from tests.explain.policies import ODD_BOX, mixture_on
 from tests.mixtures import random_mixture
@@ -64,6 +66,69 @@ def test_a_continuous_action_is_the_weighted_mean_of_the_printed_targets():
     error = np.abs(np.clip(pulls / weights, [10, -1], [50, 3]) - mixture.predict(mixture.examples)[0]) / [40, 4]
     assert float(re.search(r"by\s([\d.]+)%", text)[1]) == pytest.approx(100 * error.mean(), abs=0.051)
     assert error.mean() < 0.02
+
+
+def regulator(gains, limit=100.0, n_copies=1, n_states=200, origin=0.0):
+    """Wide Gaussians, whose actions are all but ``50 + gains @ (state - origin - 40)`` between 0 and ``limit``."""
+    gains = np.atleast_2d(gains)
+    n_actuators, n_axes = gains.shape
+    means = origin + 40 + np.vstack([np.eye(n_axes), -np.eye(n_axes)])
+    # A Gaussian's share grows by 2 / (spread² K) for each unit towards its centre.
+    targets = (50 + np.vstack([gains.T, -gains.T]) * 1e6 * n_axes / 2) / (limit / 2) - 1
+    weights = -np.square(np.array([-1, 0, 1]) - targets[..., None]) + np.square(targets[..., None])
+    mixture = PlainMixture(
+        np.tile(means, (n_copies, 1)),
+        [np.eye(n_axes) / 1e3] * (2 * n_axes * n_copies),
+        np.tile(weights.reshape(len(means), -1), (n_copies, 1)),
+        actuators=BoxActuators.between([0] * n_actuators, [limit] * n_actuators),
+        examples=origin + np.random.default_rng(0).uniform(20, 60, (n_states, n_axes)),
+    )
+    return mixture.with_names(NAMES[:n_axes], [f"power {index} (%)" for index in range(n_actuators)])
+
+
+@pytest.mark.parametrize("options", [{}, {"n_copies": 9}, {"limit": 60.0}, {"origin": 1e6}], ids=str)
+def test_a_nearly_linear_policy_leads_with_its_law_and_is_as_close_as_it_says(options):
+    mixture = regulator([-2.0, 2.7, 0.0], **options)
+    opening, law, closeness, *_ = mixture.describe().splitlines()
+    start = "  power 0 = 2.7 \N{MULTIPLICATION SIGN} the sensor b - 2 \N{MULTIPLICATION SIGN} the sensor a "
+    assert "the policy is nearly linear" in opening and law.startswith(start)
+    constant = float(law.removeprefix(start).replace(" ", ""))
+    actions = np.clip(mixture.examples @ [-2, 2.7, 0] + constant, 0, options.get("limit", 100))
+    errors = np.abs(actions - mixture.predict(mixture.examples)[0][:, 0])
+    claimed = [float(each) for each in re.findall(f"({NUMBER}) %", closeness)]
+    assert claimed == pytest.approx([errors.mean(), errors.max()], rel=0.06, abs=1e-4) and errors.max() < 0.2
+
+
+def test_no_law_is_claimed_for_a_curve_a_relay_or_too_few_states():
+    curved = regulator([0.02])
+    curved.whiteners *= 60
+    curved.means *= [[0.6], [1.1]]
+    curved.weights = np.array([[-1.0, 0, -1], [-9, 0, 3]]) + [[0, 0, 0], [0, 2, -4]]
+    curved.whiteners[0] /= 100
+    assert np.ptp(curved.predict(curved.examples)[0]) > 10
+    for mixture in (curved, regulator([3e3, -2e3]), regulator([2.0, 1.0], n_states=10), regulator([0.0])):
+        assert "linear" not in mixture.describe()
+
+
+@pytest.mark.parametrize("n_copies", [1, 9])
+def test_the_laws_of_many_actuators_share_the_screen(n_copies):
+    gains = np.random.default_rng(0).normal(size=(15, 6)) / 2
+    gains[0] = 0
+    lines = regulator(gains, n_copies=n_copies).describe().splitlines()
+    assert "14 of 15 actions are nearly linear" in lines[0] and "  and 11 more" in lines
+    assert len(lines) <= 40 and max(map(len, lines)) <= 100
+
+
+def test_text_and_picture_name_the_same_targets_within_the_limits():
+    scaled_targets, votes = np.array([[1.9], [-1.2], [0.2], [-0.5]]), np.array([[1], [1], [1], [-0.1]])
+    mixture = mixture_on(spaces.Box(0, 1, (2,)), spaces.Box(0, 100, (1,)), is_aligned=True).with_names(actions=["power (%)"])
+    mixture.weights = -votes * np.square([-1, 0, 1] - scaled_targets)
+    text = mixture.describe()
+    aims = ["power to 100 %", "power to 0 %", "power to 60 %", "power away from 25 %"]
+    assert re.findall(r"Rule \d: (.*) with weight \d", text) == aims
+    assert re.findall(r"\((\d+) % past the limit", text) == ["45", "10"]
+    labels = plot_rules(mixture, Figure().subplots()).get_yticklabels()
+    assert [label.get_text().partition("\n")[2] for label in labels] == aims
 
 
 def test_rules_worked_by_hand_leave_out_what_does_not_matter():
