@@ -3,17 +3,19 @@
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 
+from sb3_sgmm._rollout import Controller, opened, steps
+from sb3_sgmm._rollout.normalizers import normalizer_for
 from sb3_sgmm.common.extras import require
 from sb3_sgmm.model.actions import Actuators, BoxActuators
 from sb3_sgmm.model.observations import Part, layout_of
 from sb3_sgmm.portable.grids import is_grid
 from sb3_sgmm.portable.plain import PlainMixture
-from sb3_sgmm.training.masks import MaskReader
 
 _LARGEST_FRAME = (600, 600)
 
@@ -62,31 +64,31 @@ def record_episode(
     """
     if max_steps < 1 or seed < 0:
         raise ValueError(f"max_steps must be at least 1 and seed at least 0, not {max_steps} and {seed}.")
-    vec_env = env if isinstance(env, VecEnv) else DummyVecEnv([lambda: env])
-    _check_env(mixture, vec_env)
-    vec_env.seed(seed)
-    observation = vec_env.reset()
-    reader = MaskReader(vec_env, mixture.actuators) if mixture.use_masking else None
-    states, actions, rewards, frames, masks = [], [], [], [], []
-    for _ in range(max_steps):
-        if render and vec_env.render_mode == "rgb_array":
-            frames.append(_compressed(_frame(vec_env)))
-        states.append(mixture.flatten(observation)[0][0])
-        action, _ = mixture.predict(observation, action_masks=None if reader is None else reader.current)
-        observation, reward, done, infos = vec_env.step(action)
-        if reader is not None:
-            masks.append(reader.current[0])
-            reader.advance(done, infos)
-        actions.append(action[0])
-        rewards.append(float(reward[0]))
-        if done[0]:
-            break
+    frames = []
+    with opened(env) as (raw_env, normalizer):
+        _check_env(mixture, raw_env, normalizer)
+        controller = Controller(mixture, raw_env, normalizer)
+
+        def film_and_act(observations: Any, masks: np.ndarray | None, is_start: bool) -> np.ndarray:
+            if render and raw_env.render_mode == "rgb_array":
+                frames.append(_compressed(_frame(raw_env)))
+            return controller(observations, masks, is_start)
+
+        states, actions, rewards, masks = [], [], [], []
+        own_normalizer = normalizer_for(mixture, raw_env, normalizer)
+        for step in steps(film_and_act, raw_env, seed, max_steps, controller.use_masking):
+            seen = step.observations if own_normalizer is None else own_normalizer.normalize_obs(step.observations)
+            states.append(mixture.flatten(seen)[0][0])
+            actions.append(step.actions[0])
+            rewards.append(float(step.rewards[0]))
+            if step.masks is not None:
+                masks.append(step.masks[0].copy())
     return Episode(
         np.array(states),
         np.array(actions),
         np.array(rewards),
         tuple(frames),
-        bool(done[0]),
+        bool(step.dones[0]),
         np.array(masks) if masks else None,
     )
 
@@ -102,7 +104,7 @@ def _in_words(actuators: Actuators) -> str:
     return f"actions with {actuators.counts} choices from {actuators.firsts}"
 
 
-def _check_env(mixture: PlainMixture, env: VecEnv) -> None:
+def _check_env(mixture: PlainMixture, env: VecEnv, taken_off: VecNormalize | None) -> None:
     if env.num_envs != 1:
         raise ValueError(f"An episode is recorded from one environment, but this VecEnv has {env.num_envs}.")
     try:
@@ -117,7 +119,7 @@ def _check_env(mixture: PlainMixture, env: VecEnv) -> None:
             "Use the environment that it was trained on, with the same arguments and wrappers "
             "(from the shell: --env-kwargs, --env-wrapper, --frame-stack, or --env FILE.py:FUNCTION)."
         )
-    normalizer = unwrap_vec_normalize(env)
+    normalizer = taken_off or unwrap_vec_normalize(env)
     if normalizer is not None and normalizer.norm_obs and np.isfinite(mixture.clip).any():
         raise ValueError("The mixture already has VecNormalize folded in. Pass the environment without that wrapper.")
 

@@ -9,10 +9,11 @@ from collections.abc import Callable
 from functools import partial
 from importlib.resources import files
 from string import Template
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sb3_sgmm._rollout.trend import Trend, readings, signals_of, trend_figure
 from sb3_sgmm.common.extras import require
 from sb3_sgmm.explain import style
 from sb3_sgmm.explain.attributions import Importance
@@ -28,6 +29,9 @@ from sb3_sgmm.explain.plot_slice import plot_policy, plot_value
 from sb3_sgmm.explain.text import caveat, counted, number, output_name
 from sb3_sgmm.explain.view import on_own_axes, wide_range
 from sb3_sgmm.portable.plain import PlainMixture
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_ACTUATORS = 4
 # The page carries a correlation for every pair of selectable axes and every Gaussian.
@@ -88,6 +92,9 @@ def page_html(
         slices=" ".join(slices),
         slices_hidden="" if slices else "hidden",
         map_note="" if own is mixture else "The map's axes are those of the learned projection.",
+        trend=_trend(mixture, episode) if episode.is_played else "",
+        log_report=_log_report(mixture.log_report),
+        log_report_hidden="hidden" if mixture.log_report is None else "",
         shares=" ".join(_shares(mixture, episode)) if episode.is_played else "",
         shares_hidden="" if episode.is_played else "hidden",
         components=_component_table(mixture),
@@ -111,6 +118,22 @@ def _slices(featured: Decision, axes: list[int], states: np.ndarray) -> list[str
     policies = [partial(plot_policy, mask=featured.mask, actuator=actuator) for actuator in _drawn_actuators(mixture)]
     plots: list[Callable[..., Any]] = [plot_gaussians, *policies, plot_value]
     return [_image(partial(plot, mixture, axes, states=states, at=featured.state), (5.2, 5.2)) for plot in plots]
+
+
+def _trend(mixture: PlainMixture, episode: Episode) -> str:
+    signals = signals_of(mixture.layout, mixture.actuators, mixture.axis_names, mixture.action_names)
+    trend = Trend(readings(mixture.layout, episode.states), episode.actions)
+    return _embedded(trend_figure(signals, {"policy": trend}), "Measurements and actions against time")
+
+
+def _log_report(report: Any) -> str:
+    """What a model that was fitted to a log says of that fit, and its simulator's free run if it had one."""
+    if report is None:
+        return ""
+    text = f'<pre id="log-report" class="sideways">{html.escape(str(report))}</pre>'
+    if report.free_run is None:
+        return text
+    return text + _embedded(report.plot(), "The simulator's free runs beside the log")
 
 
 def _shares(mixture: PlainMixture, episode: Episode) -> list[str]:
@@ -145,15 +168,19 @@ def _geometry(mixture: PlainMixture, path: np.ndarray, states: np.ndarray, selec
 
 
 def _image(draw: Callable[..., Any], size: tuple[float, float]) -> str:
-    """A picture as an SVG image, whose labels the browser sets in its own fonts."""
+    """What ``draw`` puts on one pair of axes."""
     figure = require("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
+    return _embedded(figure, draw(ax=figure.subplots()).get_title())
+
+
+def _embedded(figure: "Figure", description: str) -> str:
+    """A picture as an SVG image, whose labels the browser sets in its own fonts."""
     buffer = io.BytesIO()
     with require("matplotlib", "plot").rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        ax = draw(ax=figure.subplots())
         figure.savefig(buffer, format="svg", dpi=150)
     source = f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
-    return f'<img class="plot" alt="{html.escape(ax.get_title())}" src="{source}">'
+    return f'<img class="plot" alt="{html.escape(description)}" src="{source}">'
 
 
 def _component_table(mixture: PlainMixture) -> str:

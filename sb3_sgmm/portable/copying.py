@@ -75,6 +75,8 @@ def copy_mixture(kind: type["PlainMixture"], model: MixtureModel, vec_normalize:
         examples=None if examples is None else examples[:, order],
         preferences=getattr(model, "_imitates", False),
     )
+    if (report := getattr(model, "log_report", None)) is not None:
+        mixture.log_report = report
     names = None if model.axis_names is None else checked_names(model.axis_names, len(order), "axis")
     return mixture.with_names(names and [names[axis] for axis in order], model.action_names, env_id_of(env))
 

@@ -64,6 +64,8 @@ class PlainMixture:
     visits: Visits | None = None
     examples: np.ndarray | None = None
     preferences = False
+    #: That of the model that this was copied from, if it was fitted to a log. The page of ``explain`` shows it.
+    log_report: Any = None
 
     def __init__(
         self,

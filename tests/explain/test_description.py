@@ -100,11 +100,9 @@ def test_a_nearly_linear_policy_leads_with_its_law_and_is_as_close_as_it_says(op
 
 
 def test_no_law_is_claimed_for_a_curve_a_relay_or_too_few_states():
-    curved = regulator([0.02])
-    curved.whiteners *= 60
-    curved.means *= [[0.6], [1.1]]
-    curved.weights = np.array([[-1.0, 0, -1], [-9, 0, 3]]) + [[0, 0, 0], [0, 2, -4]]
-    curved.whiteners[0] /= 100
+    wide_and_narrow = [[[0.0]], [[0.2]]]
+    box, examples = BoxActuators.between([0], [100]), np.linspace(20, 60, 200)[:, None]
+    curved = PlainMixture([[40], [40]], wide_and_narrow, [[-1, 0, -1], [-3, 0, 1]], actuators=box, examples=examples)
     assert np.ptp(curved.predict(curved.examples)[0]) > 10
     for mixture in (curved, regulator([3e3, -2e3]), regulator([2.0, 1.0], n_states=10), regulator([0.0])):
         assert "linear" not in mixture.describe()

@@ -69,6 +69,19 @@ def test_observations_are_raw_only_when_vec_normalize_is_given():
         record_episode(PlainMixture.from_model(model, env), env)
 
 
+def test_an_episode_under_vec_normalize_is_in_the_mixtures_units_and_leaves_the_statistics():
+    model, env = normalized_model()
+    count = env.obs_rms.count
+    normalised = record_episode(PlainMixture.from_model(model), env, max_steps=5)
+    folded = PlainMixture.from_model(model, env)
+    raw = record_episode(folded, gym.make("CartPole-v1"), max_steps=5)
+    np.testing.assert_allclose(normalised.states, env.normalize_obs(raw.states), atol=1e-6)
+    assert env.obs_rms.count == count and normalised.rewards.tolist() == [1] * 5
+
+    student = PlainMixture(folded.means, folded.whiteners, folded.weights, preferences=True)
+    np.testing.assert_array_equal(record_episode(student, env, max_steps=1).states, raw.states[:1])
+
+
 def test_a_decision_worked_by_hand():
     mixture = PlainMixture([[0], [1], [9]], [[[1]], [[2]], [[1]]], [[1, 0, 2], [0, 0, 5], [9, 0, 0]], first_action=10)
     explanation = explain_mixture(mixture, [0.5])
