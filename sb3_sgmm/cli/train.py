@@ -102,8 +102,9 @@ class _Manager(commands.CheckingManager):
     def _scores(self, model: BaseAlgorithm) -> Scores | None:
         """Who turns evaluation off may have only one environment, or a costly one, so then no other is made."""
         if self._evaluation is None or self.n_final_episodes < 1:
-            return scores_of_training(model)
+            return scores_of_training(model, self.save_path, self.continue_training)
         self._evaluation.eval_env.close()
         with contextlib.closing(self.create_envs(1, eval_env=True)) as env:
-            limit = gym.spec(self.env_name.gym_id).max_episode_steps
+            # The config's arguments and wrappers may have changed the registered limit.
+            limit = getattr(env.get_attr("spec")[0], "max_episode_steps", None)
             return play(model, env, self.n_final_episodes, self.seed, limit)

@@ -19,8 +19,10 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
 from sb3_sgmm.common.extras import require
+from sb3_sgmm.common.guards import uninterrupted
 from sb3_sgmm.training.environments import let_normalizer_take_tuples
-from sb3_sgmm.zoo.hooks import no_folder_if_refused, remove_run, replaced
+from sb3_sgmm.zoo._termination import terminate_as_interrupt
+from sb3_sgmm.zoo.hooks import _preprocess_hyperparams, no_folder_if_refused, remove_run, replaced
 from sb3_sgmm.zoo.masking import obeying_masks
 from sb3_sgmm.zoo.registration import algorithms, register
 
@@ -34,7 +36,8 @@ def train(argv: list[str], make_manager: Callable[..., ExperimentManager] | None
     if vars(parser.parse_known_args(argv)[0]) == {"algo": None, "help": False}:
         print("Training PPO, which is the zoo's default. For SGMMQ, add --algo sgmmq.", file=sys.stderr)
     with _zoo_command("train", argv), replaced(rl_zoo3.train, "ExperimentManager", make_manager or CheckingManager):
-        rl_zoo3.train.train()
+        with terminate_as_interrupt():
+            rl_zoo3.train.train()
 
 
 def enjoy(argv: list[str]) -> None:
@@ -62,6 +65,14 @@ class CheckingManager(ExperimentManager):
         with no_folder_if_refused(self):
             return super().setup_experiment()
 
+    def _preprocess_hyperparams(self, hyperparams: dict[str, Any]) -> Any:
+        # The hook itself serves only this package's algorithms.
+        return _preprocess_hyperparams(ExperimentManager._preprocess_hyperparams, self, hyperparams)
+
+    def save_trained_model(self, model: BaseAlgorithm) -> None:
+        with uninterrupted():
+            super().save_trained_model(model)
+
     def learn(self, model: BaseAlgorithm) -> None:
         n_steps_before = model.num_timesteps
         try:
@@ -71,6 +82,11 @@ class CheckingManager(ExperimentManager):
             if model.num_timesteps in (0, n_steps_before):
                 remove_run(Path(self.save_path), self._new_folders)
             raise
+        except ConnectionError as error:
+            # A signal to the whole job also ends the environments' processes, which the zoo then fails to close.
+            is_closing = any(frame.name == "close" for frame in traceback.extract_tb(error.__traceback__))
+            if not is_closing or error.__context__ is not None:
+                raise
 
 
 @contextlib.contextmanager
@@ -105,30 +121,35 @@ def _playback_command(name: str, argv: list[str]) -> Iterator[None]:
     parser.add_argument("--algo")
     algo = parser.parse_known_args(argv)[0].algo
     algorithm = algorithms().get(algo)
+    create_test_env = rl_zoo3.utils.create_test_env
+    envs = []
+
+    def create_env(*args: Any, **kwargs: Any) -> Any:
+        # The zoo's record_video overlooks those of the config.
+        kwargs["env_kwargs"] = {**kwargs["hyperparams"].get("env_kwargs", {}), **kwargs["env_kwargs"]}
+        envs.append(create_test_env(*args, **kwargs))
+        let_normalizer_take_tuples(envs[-1])
+        return envs[-1]
+
     # The zoo's default folder is for its published agents, and makes it search online. A later --folder wins.
-    with _zoo_command(name, ["--folder", "logs", *argv] if algorithm else argv):
+    with (
+        _zoo_command(name, ["--folder", "logs", *argv] if algorithm else argv),
+        replaced(rl_zoo3.utils, "create_test_env", create_env),
+        replaced(rl_zoo3.enjoy, "create_test_env", create_env),
+    ):
         if algorithm is None:
             yield
             return
         algos: dict[str, Any] = rl_zoo3.ALGOS
-        registered, create_test_env, envs = algos[algo], rl_zoo3.utils.create_test_env, []
+        registered = algos[algo]
         # The zoo spares playback a full replay buffer only for the algorithms on a fixed list.
         small_buffer = {"buffer_size": 1} if issubclass(algorithm, OffPolicyAlgorithm) else {}
-
-        def create_env(*args: Any, **kwargs: Any) -> Any:
-            envs.append(create_test_env(*args, **kwargs))
-            let_normalizer_take_tuples(envs[-1])
-            return envs[-1]
 
         def load(*args: Any, **kwargs: Any) -> Any:
             return obeying_masks(registered.load(*args, **small_buffer | kwargs), envs[-1])
 
         algos[algo] = SimpleNamespace(load=load)
         try:
-            with (
-                replaced(rl_zoo3.utils, "create_test_env", create_env),
-                replaced(rl_zoo3.enjoy, "create_test_env", create_env),
-            ):
-                yield
+            yield
         finally:
             algos[algo] = registered

@@ -80,6 +80,13 @@ def create_envs(zoo_method: Callable[..., VecEnv], manager: ExperimentManager, *
     return env
 
 
+def _preprocess_hyperparams(zoo_method: Callable[..., Any], manager: ExperimentManager, settings: Settings) -> Any:
+    """The zoo gives a config's ``env_kwargs`` to training alone, and would evaluate and tune on another task."""
+    result = zoo_method(manager, settings)
+    manager.eval_env_kwargs = manager.eval_env_kwargs or manager.env_kwargs
+    return result
+
+
 def _preprocess_action_noise(
     zoo_method: Callable[..., Settings], manager: ExperimentManager, settings: Settings, saved: Settings, env: VecEnv
 ) -> Settings:

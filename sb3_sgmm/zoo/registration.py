@@ -37,8 +37,8 @@ def register() -> None:
         ALGOS.setdefault(name, algorithm)
     HYPERPARAMS_SAMPLER.setdefault("sgmmq", search_space.sample)
     HYPERPARAMS_CONVERTER.setdefault("sgmmq", search_space.to_settings)
-    _wrap(ExperimentManager, hooks.read_hyperparameters, ours)
-    _wrap(ExperimentManager, hooks.setup_experiment, ours)
+    for shared_hook in (hooks.read_hyperparameters, hooks._preprocess_hyperparams, hooks.setup_experiment):
+        _wrap(ExperimentManager, shared_hook, ours)
     for hook in (hooks.objective, hooks.create_envs, hooks._preprocess_action_noise):
         _wrap(ExperimentManager, hook, ["sgmmq"])
     # A trial makes its callback out of any hook's reach. This one differs only for a model with masks.

@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 from sb3_contrib import QRDQN, TQC
-from stable_baselines3 import A2C, DQN, PPO, SAC, TD3
+from stable_baselines3 import A2C, DQN, PPO, SAC, TD3, HerReplayBuffer
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.envs import BitFlippingEnv
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_sgmm import SGMMQ
 from sb3_sgmm.cli import main
-from sb3_sgmm.cli.distill import _load_teacher
+from sb3_sgmm.cli._any_model import load_any_model
 from sb3_sgmm.cli.model_argument import SavedRun
 from sb3_sgmm.export import load_json
 from tests.distillation.test_distill import little_effort  # noqa: F401
@@ -37,8 +38,18 @@ def test_the_algorithm_is_read_from_the_file(algorithm, tmp_path):
     settings = {} if algorithm is SGMMQ else {"policy_kwargs": {"net_arch": [4]}}
     model = algorithm("MlpPolicy", "CartPole-v1" if algorithm in (DQN, QRDQN) else "Pendulum-v1", **settings)
     model.save(tmp_path / "model.zip")
-    loaded, observation = _load_teacher(SavedRun(tmp_path / "model.zip", None), None), model.observation_space.sample()
+    loaded, observation = load_any_model(SavedRun(tmp_path / "model.zip", None), None), model.observation_space.sample()
     assert loaded.predict(observation, deterministic=True)[0] == model.predict(observation, deterministic=True)[0]
+
+
+@pytest.mark.parametrize("algorithm", [DQN, SAC])
+def test_a_hindsight_model_loads_without_its_environment(algorithm, tmp_path):
+    env = BitFlippingEnv(2, continuous=algorithm is SAC)
+    settings = {"buffer_size": 50, "policy_kwargs": {"net_arch": [4]}, "replay_buffer_kwargs": {"n_sampled_goal": 2}}
+    model = algorithm("MultiInputPolicy", env, replay_buffer_class=HerReplayBuffer, **settings)
+    model.save(tmp_path / "model.zip")
+    loaded = load_any_model(SavedRun(tmp_path / "model.zip", None), None)
+    np.testing.assert_array_equal(loaded.policy.parameters_to_vector(), model.policy.parameters_to_vector())
 
 
 @pytest.mark.parametrize(
