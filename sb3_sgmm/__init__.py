@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from sb3_sgmm import _moved
 
 if TYPE_CHECKING:
+    from sb3_sgmm._comparison import compare
     from sb3_sgmm.distillation.search import distill
     from sb3_sgmm.offline.log import Log
     from sb3_sgmm.policies import MlpPolicy, MultiInputPolicy
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from sb3_sgmm.sgmmq import SGMMQ
 
 __version__ = "0.1.0"
-__all__ = ["SGMMQ", "Log", "MlpPolicy", "MultiInputPolicy", "PlainMixture", "__version__", "distill"]
+__all__ = ["SGMMQ", "Log", "MlpPolicy", "MultiInputPolicy", "PlainMixture", "__version__", "compare", "distill"]
 
 # Imported at first use, so that the command line starts without PyTorch.
 _HOMES = {
@@ -23,6 +24,7 @@ _HOMES = {
     "MultiInputPolicy": "policies",
     "PlainMixture": "portable.plain",
     "Log": "offline.log",
+    "compare": "_comparison",
     "distill": "distillation.search",
 }
 

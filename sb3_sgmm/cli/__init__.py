@@ -20,6 +20,7 @@ _COMMANDS = {
     "enjoy": _Command("sb3_sgmm.zoo.commands", "enjoy", "run a trained agent, with RL Zoo's flags"),
     "record_video": _Command("sb3_sgmm.zoo.commands", "record_video", "film a trained agent, with RL Zoo's flags"),
     "fit": _Command("sb3_sgmm.cli.fit", "main", "learn a policy from a log, such as a CSV file"),
+    "compare": _Command("sb3_sgmm.cli._compare", "main", "play controllers from the same starts, and tabulate them"),
     "distill": _Command("sb3_sgmm.cli.distill", "main", "compress a trained policy into a few Gaussians"),
     "explain": _Command("sb3_sgmm.cli.explain", "main", "show what a trained model has learnt"),
     "export": _Command("sb3_sgmm.cli.export", "main", "write a trained model as C, ONNX or JSON"),

@@ -1,0 +1,63 @@
+"""``sb3-sgmm compare``."""
+
+from pathlib import Path
+
+import pytest
+import yaml
+from sb3_contrib import ARS, RecurrentPPO
+from stable_baselines3 import PPO, SAC
+
+from sb3_sgmm import compare
+from tests.rollout.test_rollout import LINEAR, Drift, Ramp, normalized
+
+ENV = "tests.rollout.test_rollout:Drift"
+RAMP = "tests.rollout.test_rollout:Ramp"
+
+
+def save_as_the_zoo_does(model, algo, **config):
+    folder = Path(f"logs/{algo}/Drift_1/Drift")
+    folder.mkdir(parents=True)
+    model.save(f"{folder}.zip")
+    (folder / "args.yml").write_text(yaml.dump({"algo": algo, "env": ENV}))
+    (folder / "config.yml").write_text(yaml.dump(config))
+    if model.get_vec_normalize_env():
+        model.get_vec_normalize_env().save(folder / "vecnormalize.pkl")
+    return f"{folder}.zip"
+
+
+def test_saved_models_score_as_the_live_ones(run):
+    live = {
+        "Ramp": Ramp(),
+        "ppo_lstm": RecurrentPPO("MlpLstmPolicy", normalized(), policy_kwargs={"lstm_hidden_size": 4}, seed=0),
+        "ars": ARS("LinearPolicy", normalized(mean=980), zero_policy=False, seed=0),
+        "sac": SAC("MlpPolicy", Drift(), buffer_size=1, policy_kwargs={"net_arch": []}, seed=0),
+        "mine": PPO("MlpPolicy", normalized(mean=1020), **LINEAR),
+    }
+    runs = [save_as_the_zoo_does(live[algo], algo) for algo in ("ppo_lstm", "ars", "sac")]
+    live["mine"].save("mine")
+    live["mine"].env.save("mine.pkl")
+    printed = run(f"compare {RAMP} {' '.join(runs)} mine.zip --vec-normalize mine.zip mine.pkl --episodes 4 -o trends.svg")
+    assert printed.startswith(str(compare(live, Drift(), n_episodes=4)))
+    assert Path("trends.svg").stat().st_size > 1000
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("{ppo} {a2c}", "different tasks: frame_stack"),
+        ("{ppo} {ppo}", "given twice"),
+        ("{ppo} --names one two", "--names needs 1"),
+        ("{ppo} -o trends.html", ".png"),
+        ("{ppo} --episode 1", "-o"),
+        ("{ppo} --vec-normalize other.zip other.pkl", "none of the saved models"),
+        ("{ppo} --env CartPole-v1", "'ppo': The controller takes observations"),
+        ("missing.zip", "no model file"),
+        (RAMP, "--env"),
+    ],
+)
+def test_bad_input_is_refused_in_one_line(run, capsys, words, message):
+    model = PPO("MlpPolicy", Drift(), **LINEAR)
+    runs = {"ppo": save_as_the_zoo_does(model, "ppo"), "a2c": save_as_the_zoo_does(model, "a2c", frame_stack=2)}
+    with pytest.raises(SystemExit):
+        run(f"compare {words.format(**runs)}")
+    assert message in capsys.readouterr().err

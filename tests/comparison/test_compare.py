@@ -1,0 +1,140 @@
+"""``compare``, on tasks whose table can be worked out by hand."""
+
+import re
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium import spaces
+from sb3_contrib import MaskablePPO
+from scipy import stats
+from stable_baselines3 import PPO
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack
+
+from sb3_sgmm import compare
+from tests.rollout.test_rollout import LINEAR, Drift, Ramp, normalized
+from tests.tasks import Doors, Quiz
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning:tests")
+
+
+class Tank(gym.Env):
+    """Four steps, each of which pays the level. It starts at the seed."""
+
+    observation_space = spaces.Box(-np.inf, np.inf, (1,))
+    action_space = spaces.Box(-1, 1, (1,))
+    axis_names = ("level $x$ (m)",)
+    action_names = ("flow (l/s)",)
+
+    def reset(self, *, seed=None, options=None):
+        self.level = np.float32([seed or 0])
+        self.elapsed = 0
+        return self.level, {}
+
+    def step(self, action):
+        self.level = self.level + action
+        self.elapsed += 1
+        return self.level, float(self.level[0]), self.elapsed == 4, False, {}
+
+
+def cells(result, label):
+    line = next(line.strip() for line in str(result).splitlines() if line.strip().startswith(label))
+    return re.split(r"\s{3,}", line)[1:]
+
+
+@pytest.mark.parametrize("env", [Tank(), DummyVecEnv([Tank] * 3)], ids=["single", "vector"])
+def test_the_table_has_what_happened(env):
+    result = compare({"shut": lambda level: 0, "ramp": Ramp()}, env, n_episodes=5, seed=10)
+    shut = 4.0 * np.arange(10, 15)
+    np.testing.assert_allclose(result.returns["shut"], shut)
+    np.testing.assert_allclose(result.returns["ramp"], shut + 2, rtol=1e-6)
+    half_width = stats.ttest_1samp(shut, 0).confidence_interval().high - 48
+    assert cells(result, "Return") == [f"48.0 ± {half_width:.1f}", f"50.0 ± {half_width:.1f}"]
+    # In pairs the difference is certain, though the returns' intervals overlap.
+    difference, doubt = map(float, cells(result, "Difference from shut")[0].split("±"))
+    assert difference == pytest.approx(2, abs=1e-4) and doubt < 1e-4
+    assert cells(result, "Worst episode") == ["40.00 (no. 0)", "42.00 (no. 0)"]
+    assert cells(result, "flow (l/s)") == ["0", "0.100"]
+    # The ramp reaches 15 only in the state that ends the last episode.
+    assert cells(result, "level") == ["10 to 14", "10.00 to 15.00"]
+    assert "cut" not in str(result)
+
+
+def test_a_cut_and_a_single_episode_are_said():
+    printed = str(compare({"ramp": Ramp()}, Tank(), n_episodes=1, max_episode_steps=2))
+    assert "1 of ramp's episodes had not ended after 2 steps" in printed and "±" not in printed
+
+
+def test_each_controller_sees_the_units_that_it_knows():
+    env = normalized()
+    model = PPO("MlpPolicy", env, **LINEAR)
+
+    def by_hand(observation):
+        return model.predict(env.normalize_obs(observation), deterministic=True)[0]
+
+    for given in (env, Drift()):
+        result = compare({"model": model, "by hand": by_hand}, given, n_episodes=3)
+        np.testing.assert_allclose(*result.returns.values(), atol=1e-6)
+        assert float(cells(result, "obs[0]")[0].split()[0]) > 900
+    with pytest.warns(UserWarning, match="normalised measurements"):
+        compare({"shut": lambda observation: 0}, VecFrameStack(env, 2), n_episodes=2)
+
+
+def test_masks_choices_and_categories():
+    controllers = {"ppo": MaskablePPO("MlpPolicy", Doors(), **LINEAR), "ends": lambda room: 2 * int(room[0])}
+    controllers["middle"] = lambda room: 1
+    assert cells(compare(controllers, Doors(), 2), "action")[1:] == ["switches 100%", "switches 0%"]
+    result = compare({"stick": lambda hand: 0}, "Blackjack-v1")
+    assert cells(result, "usable ace") == ["no, yes"]
+    assert [label.get_text() for label in result.plot().axes[-1].get_yticklabels()] == ["stick", "hit"]
+
+
+def test_a_wide_observation_is_shown_in_part():
+    result = compare({"first": lambda grid: 0}, Quiz(spaces.Box(0, 255, (84, 84, 3), np.uint8)), n_episodes=2)
+    assert "the first 64 of 21,168 measurements" in str(result)
+
+
+def test_starts_that_differ_are_warned_of():
+    class Global(Tank):
+        def reset(self, *, seed=None, options=None):
+            return super().reset(seed=np.random.random())
+
+    class Unseeded(Tank):
+        def reset(self, *, seed=None, options=None):
+            return super().reset(seed=np.random.default_rng().random())
+
+    controllers = {"shut": lambda level: 0, "noisy": lambda level: 0 * np.random.random()}
+    np.testing.assert_array_equal(*compare(controllers, Global(), 3).returns.values())
+    with pytest.warns(UserWarning, match="The same seed gave different starts"):
+        compare(controllers, Unseeded(), 3)
+
+
+def test_the_plot_has_the_episode_in_the_users_names(tmp_path):
+    result = compare({"_shut": lambda level: 0, r"$\ramp$": Ramp()}, Tank(), n_episodes=3, action_names=["valve (%)"])
+    figure = result.plot(tmp_path / "trends.png", episode=2, step_seconds=10)
+    level, valve = figure.axes
+    assert [panel.get_title("left") for panel in figure.axes] == ["level $x$ (m)", "valve (%)"]
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["_shut", r"$\ramp$"]
+    np.testing.assert_allclose(level.lines[1].get_xydata().T, [[0, 10, 20, 30, 40], [2, 2.1, 2.3, 2.6, 3]], rtol=1e-6)
+    np.testing.assert_allclose(valve.lines[1].get_ydata(), [0.1, 0.2, 0.3, 0.4, 0.4], rtol=1e-6)
+    assert (tmp_path / "trends.png").read_bytes().startswith(b"\x89PNG")
+    for arguments, message in [({"path": "a.txt"}, ".png"), ({"episode": 3}, "0 to 2"), ({"step_seconds": 0}, "positive")]:
+        with pytest.raises(ValueError, match=message):
+            result.plot(**arguments)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"controllers": [Ramp()]}, "by name"),
+        ({"controllers": {}}, "by name"),
+        ({"controllers": {"old": "model.zip"}}, "'old': .*Load a saved model first"),
+        ({"controllers": {"old": lambda level: np.nan}}, "'old': .*not a number"),
+        ({"n_episodes": 0}, "n_episodes must be"),
+        ({"seed": -1}, "seed must be"),
+        ({"axis_names": ["a", "b"]}, "1 axis names"),
+    ],
+)
+def test_bad_input_is_named(changes, message):
+    with pytest.raises(ValueError, match=message):
+        compare(**{"controllers": {"ramp": Ramp()}, "env": Tank(), **changes})
