@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+import warnings
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
@@ -53,6 +54,7 @@ MOVED = {
     "sparsity": "training.pruning",
     "updates.kernels.layout": "updates.kernels.arrays",
     "training.assembly": "_retired",
+    "training.learner": "_retired",
     "training.online": "_retired",
     "training.outcomes": "training.reward_statistics",
     "training.retired": "_retired",
@@ -69,10 +71,8 @@ _IN_THE_RECIPE = {
         "EXPLORATION_PER_PAIR": "exploration_per_pair",
         "MAX_EXPLORATION_SHARE": "max_exploration_share",
         "SPARSITY_RAMP": "sparsity_ramp",
-        "PROJECTION_DELAY": "settling",
-        "BUDGET_RAMP": "early_ramp",
+        "PROJECTION_DELAY": "projection_delay",
         "SLOWING_COMPONENTS": "slowing_components",
-        "MIN_SPARSITY_HORIZON": "youth",
         "REVIEW_INTERVAL": "review_interval",
         "MERGING_END": "merging_end",
         "HUBER_WIDENING": "huber_widening",
@@ -80,34 +80,46 @@ _IN_THE_RECIPE = {
     "training.reward_statistics": {"RARE": "rare", "LUCK": "luck", "PLENTY": "plenty"},
     "training.calibration": {"TYPICAL_VALUE": "typical_value", "DRIFT": "drift", "RANGE_SHARE": "range_share"},
     "training.projection_guard": {"MIN_SPREAD": "min_spread"},
-    "training.upkeep": {"INTERVAL": "review_interval", "SURVEY_SIZE": "survey_size", "ENOUGH_STATES": "settling"},
+    "training.upkeep": {"SURVEY_SIZE": "survey_size", "ENOUGH_STATES": "settling"},
     "model.projection": {"AUTO_AXES": "n_axes"},
     "model.mixture": {"INITIAL_WIDTH": "initial_width", "INITIAL_FACTOR": "initial_factor"},
     "policies": {"DEFAULT_COMPONENTS": "n_components", "EXTRACTOR_RATE_SCALE": "extractor_rate_scale"},
 }
-#: And the names that it gets from ``_retired``.
+#: And the names that it gets from ``_retired``. Nothing reads the constants among them.
 _RETIRED = {
-    "common.persistence": ("PersistentAlgorithm", "SelfPersistent"),
-    "training.exploration": ("ExploringAlgorithm",),
-    "training.projection_guard": ("N_PROBES",),
-    "training.replay": ("can_sample", "make_buffer", "n_transitions"),
-    "training.reward_statistics": ("OPTIMISM",),
-    "training.schedules": ("RESEEDING_END", "WIDENING_RAMP", "GAIN_WIDENING", "LATE_WIDENING", "huber_widening"),
-    "training.upkeep": ("N_CANDIDATES",),
-    "updates.base": ("check_batch",),
+    "common.persistence": "PersistentAlgorithm SelfPersistent DISCRETE_FORMAT_VERSION",
+    "training.calibration": "typical_reward typical_value neutral_value",
+    "training.exploration": "ExploringAlgorithm",
+    "training.projection_guard": "N_PROBES",
+    "training.replay": "can_sample make_buffer n_transitions sampler_for",
+    "training.reward_statistics": "OPTIMISM optimism good_share",
+    "training.schedules": (
+        "RESEEDING_END WIDENING_RAMP GAIN_WIDENING LATE_WIDENING BUDGET_RAMP MIN_SPARSITY_HORIZON huber_widening"
+    ),
+    "training.upkeep": "N_CANDIDATES INTERVAL",
+    "updates.base": "check_batch",
 }
 
 
 class _ModuleWithRetiredNames(ModuleType):
+    #: The module whose entries in the tables above it serves.
+    _serves: str
+
     def __getattr__(self, name: str) -> Any:
-        if name not in _RETIRED.get(self.__name__.removeprefix(_PREFIX), ()):
+        if name not in _RETIRED.get(self._serves, "").split():
             raise AttributeError(f"module '{self.__name__}' has no attribute '{name}'")
         return getattr(importlib.import_module(_PREFIX + "_retired"), name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        if field := _IN_THE_RECIPE.get(self.__name__.removeprefix(_PREFIX), {}).get(name):
+        if field := _IN_THE_RECIPE.get(self._serves, {}).get(name):
             setattr(_recipe(), field, value)
+        elif name in _RETIRED.get(self._serves, "").split():
+            warnings.warn(
+                f"{self.__name__}.{name} is no longer used, so assigning it has no effect. Use SGMMQ's arguments, or the "
+                "fields of sb3_sgmm.common.recipe.RECIPE.",
+                stacklevel=2,
+            )
 
 
 def _recipe() -> Any:
@@ -115,9 +127,11 @@ def _recipe() -> Any:
 
 
 def serve_retired_names(name: str) -> None:
-    """Let a module go on offering the names that it once defined. To assign one of its constants still takes effect."""
-    module, fields = sys.modules[name], _IN_THE_RECIPE.get(name.removeprefix(_PREFIX), {})
+    """Let a module go on offering the names that it once defined. To assign a constant takes effect, or warns."""
+    module = sys.modules[name]
+    fields = _IN_THE_RECIPE.get(name.removeprefix(_PREFIX), {})
     vars(module).update({constant: getattr(_recipe(), field) for constant, field in fields.items()})
+    vars(module)["_serves"] = name.removeprefix(_PREFIX)
     module.__class__ = _ModuleWithRetiredNames
 
 
@@ -138,6 +152,7 @@ class _AliasFinder(MetaPathFinder, Loader):
         home, *others = (importlib.import_module(_PREFIX + path) for path in paths)
         for other in others:
             vars(home).update({name: value for name, value in vars(other).items() if name not in vars(home)})
+            home.__class__ = type(other)
         sys.modules[module.__name__] = home
 
 

@@ -1,17 +1,25 @@
 """Names that a release offered from a module that no longer defines them. Their old import paths still serve them."""
 
+from typing import Any
+
 import numpy as np
 
 from sb3_sgmm.model.actions import Actuators
 from sb3_sgmm.sgmmq import DEFAULT_TAU, SGMMQ, SelfSGMMQ  # noqa: F401
+from sb3_sgmm.training._profile import profile_task
 from sb3_sgmm.training.buffers import can_sample, make_buffer, n_transitions  # noqa: F401
+from sb3_sgmm.training.replay import Sampler
 from sb3_sgmm.updates.base import AnyBatch, check_transitions
 
-# SGMMQ's former base classes.
-PersistentAlgorithm = AssembledAlgorithm = ExploringAlgorithm = OnlineAlgorithm = SGMMQ
+# SGMMQ's former base classes and protocol.
+Learner = PersistentAlgorithm = AssembledAlgorithm = ExploringAlgorithm = OnlineAlgorithm = SGMMQ
 SelfPersistent = SelfOnline = SelfSGMMQ
 
 N_PROBES, N_CANDIDATES, OPTIMISM, RESEEDING_END = 128, 512, 1.0, 0.8
+DISCRETE_FORMAT_VERSION = 2
+INTERVAL = 1_000
+BUDGET_RAMP = (0.15, 0.5)
+MIN_SPARSITY_HORIZON = 20_000
 WIDENING_RAMP = (30_000, 60_000)
 GAIN_WIDENING = 0.6
 LATE_WIDENING = 0.6
@@ -28,3 +36,22 @@ def check_batch(batch: AnyBatch, n_actions: int, bounds: np.ndarray | None = Non
     """``check_transitions`` for discrete actions, whose actuators have these ``bounds``."""
     counts = (n_actions,) if bounds is None else tuple(np.diff(bounds).tolist())
     check_transitions(batch, Actuators((0,) * len(counts), counts))
+
+
+def sampler_for(model: Any, batch_size: int) -> Sampler:
+    first_action = model.policy.first_action
+    return Sampler(model.replay_buffer, batch_size, first_action, model.use_masking, model.n_steps is None, model.batch_size)
+
+
+def _part_of_the_profile(name: str) -> Any:
+    return lambda rewards, discounts: getattr(profile_task(rewards, discounts, rewards, discounts), name)
+
+
+optimism = _part_of_the_profile("optimism")
+good_share = _part_of_the_profile("success_rate")
+neutral_value = _part_of_the_profile("neutral_value")
+typical_value = _part_of_the_profile("typical_value")
+
+
+def typical_reward(rewards: np.ndarray) -> float:
+    return float(np.abs(rewards).sum() / max(np.count_nonzero(rewards), 1))

@@ -1,46 +1,35 @@
 """The SGMMQ algorithm: act, store, update, and save."""
 
-import copy
 import math
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import torch as th
-from gymnasium import spaces
-from stable_baselines3.common.base_class import maybe_make_env
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
-from stable_baselines3.common.noise import ActionNoise, VectorizedActionNoise
+from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.policies import BasePolicy
-from stable_baselines3.common.torch_layers import FlattenExtractor
-from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, RolloutReturn, Schedule, TensorDict, TrainFreq
-from stable_baselines3.common.utils import FloatSchedule, LinearSchedule
+from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, RolloutReturn, Schedule
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 
+from sb3_sgmm import _assembly
 from sb3_sgmm.common import arguments, persistence
 from sb3_sgmm.common.guards import uninterrupted
 from sb3_sgmm.common.persistence import Location
-from sb3_sgmm.common.recipe import RECIPE
-from sb3_sgmm.model.actions import Actuators
-from sb3_sgmm.model.capacity import default_buffer_size
-from sb3_sgmm.model.limits import WAY_OUT
-from sb3_sgmm.model.observations import Observation, keyed, observation_fault
+from sb3_sgmm.model.observations import Observation, observation_fault
 from sb3_sgmm.policies import MlpPolicy, MultiInputPolicy, SGMMQPolicy
-from sb3_sgmm.portable.grids import channel_last_keys
-from sb3_sgmm.portable.names import built_in_names, env_id_of, numbered_actions
 from sb3_sgmm.q_network import MixtureQNetwork
-from sb3_sgmm.training import advice, buffers, environments, fast_loop, masks, schedules
-from sb3_sgmm.training.exploration import Explorer
-from sb3_sgmm.training.greedy_marks import mark_step
-from sb3_sgmm.training.progress import EpisodeRecord
-from sb3_sgmm.training.replay import Sampler, sampler_for
-from sb3_sgmm.training.upkeep import Upkeep
-from sb3_sgmm.updates import make_stepper
-from sb3_sgmm.updates.base import Statistics, UpdateError
+from sb3_sgmm.training import advice, buffers, fast_loop, masks
+from sb3_sgmm.training._collector import Collector
+from sb3_sgmm.training._replay import Replay
+from sb3_sgmm.training._settings import Assignments
+from sb3_sgmm.training._state import SAVED_KEY, TrainingState
+from sb3_sgmm.training._trainer import Trainer
+from sb3_sgmm.updates.base import UpdateError
 
 if TYPE_CHECKING:
     from sb3_sgmm.explain import Explanation
@@ -52,22 +41,8 @@ SelfSGMMQ = TypeVar("SelfSGMMQ", bound="SGMMQ")
 #: Told from a user's 0.15 by being this very object.
 DEFAULT_TAU = 0.15
 #: Rebuilt by ``_setup_parts``, and so not saved.
-_PARTS = (
-    "_stepper",
-    "_sampler",
-    "_explorer",
-    "_episodes",
-    "_unlogged_update",
-    "_logs_lazily",
-    "_mask_follower",
-    "_upkeep",
-    "_built_with",
-    "_scheduled",
-)
-#: Settings that were used up in building the buffer and the policy.
-_STRUCTURAL = ("buffer_size", "n_steps", "optimize_memory_usage", "use_masking", "replay_buffer_class", "policy_kwargs")
-#: Changing one of these starts exploration again.
-_EXPLORATION_SETTINGS = ("exploration_initial_eps", "exploration_fraction")
+_PARTS = ("trainer", "_collector", "_assignments", "_replay", "_is_learning")
+_UNSAVED = ("lr_schedule", "_chooses_device", "_last_seed")
 
 
 class SGMMQ(OffPolicyAlgorithm):
@@ -80,7 +55,7 @@ class SGMMQ(OffPolicyAlgorithm):
     :param env: The environment to learn from, or its id
     :param learning_rate: A number, or a function of the progress remaining (from 1 to 0).
         None falls from 0.0045 to zero within each call of ``learn``
-    :param buffer_size: Size of the replay buffer. None for 20,000 to 200,000, by the size of the task
+    :param buffer_size: Size of the replay buffer. None for 50,000 or more, of which the newest are learned from
     :param learning_starts: Random steps before the first update, once in a model's life.
         They also set the scaling and the places of the Gaussians
     :param batch_size: Transitions in each update, the newest among them
@@ -130,22 +105,9 @@ class SGMMQ(OffPolicyAlgorithm):
     exploration_schedule: Schedule | None = None
     #: How far the model that ``from_log`` returned can be trusted. Print it.
     log_report: "LogReport | None" = None
-
     # Defaults on the class also serve models that were pickled before these existed.
-    use_masking = False
-    #: Steps of the model's life, through every ``learn`` and load. In a loop of the user's own, an update is a step.
-    _lifetime_steps = 0
-    _own_loop_steps = _n_calls = _n_cold_starts = _exploration_start = 0
-    _exploration_progress = 0.0
-    _explored_with: list[float | None] | None = None
+    use_masking = _is_learning = False
     _last_seed: int | None = None
-    _is_learning = _logs_lazily = _has_warned_of_masks = _has_warned_of_failure = False
-    #: The images that the environment gives with their channels last, and that SB3 transposes for the policy.
-    _channel_last_keys: Sequence[str | None] = ()
-    #: A few flattened observations of training, with which explanations compare a decision.
-    _examples: np.ndarray | None = None
-    #: Set by ``from_log``: the conservative penalty's weight, the updates on the log, and whether it had no rewards.
-    _penalty_coef, _log_updates, _imitates = 0.0, 0, False
 
     def __init__(
         self,
@@ -191,11 +153,7 @@ class SGMMQ(OffPolicyAlgorithm):
         **unknown: Any,
     ) -> None:
         arguments.reject_unknown(unknown, persistence.argument_names(type(self)), "SGMMQ")
-        if policy == "CnnPolicy":
-            raise ValueError(f"SGMMQ has no CnnPolicy: it does not learn from raw images. {WAY_OUT}")
-        if env is not None:
-            env = maybe_make_env(env, verbose)
-            Actuators.from_space(env.action_space)  # Says how to bound a Box, where SB3 would only assert.
+        env = _assembly.checked_env(policy, env, verbose)
         super().__init__(
             policy,
             env,
@@ -239,13 +197,12 @@ class SGMMQ(OffPolicyAlgorithm):
         self.use_masking = use_masking
         self.exploration_rate = 0.0
         self._chooses_device = device == "auto"
-
         if _init_setup_model:
             self._setup_model()
 
     @classmethod
     def from_log(
-        cls: type[SelfSGMMQ],
+        cls,
         log: "Log",
         env: GymEnv | str | None = None,
         *,
@@ -253,7 +210,7 @@ class SGMMQ(OffPolicyAlgorithm):
         n_updates: int | None = None,
         progress_bar: bool | None = None,
         **kwargs: Any,
-    ) -> SelfSGMMQ:
+    ) -> Self:
         """
         Learn from a log, without acting. A log with no rewards is imitated. ``log_report`` says how well it went.
 
@@ -263,299 +220,147 @@ class SGMMQ(OffPolicyAlgorithm):
         :param n_updates: The length of training. None grows with the log
         :param progress_bar: Show a progress bar. None shows one on a terminal
         :param kwargs: Arguments of the constructor
-        :return: The trained model
         """
         from sb3_sgmm.offline.fitting import fit
 
-        return fit(cls, log, env, caution, n_updates, progress_bar, kwargs)
+        model = fit(cls, log, env, caution, n_updates, progress_bar, kwargs)
+        model._n_updates = model.trainer.state.n_updates
+        return model
 
     def _setup_model(self) -> None:
         # Checked here and not in __init__, because load() writes its overrides straight into the attributes.
-        if self.tau is DEFAULT_TAU:
-            interval = arguments.ALGORITHM_CHECKS["target_update_interval"](
-                "target_update_interval", self.target_update_interval
-            )
-            arguments.warn_of_a_slow_target(interval, self.tau)
-        if not hasattr(self, "observation_space"):
-            raise ValueError("SGMMQ needs an environment. Pass one, or its id; to use a saved model, call SGMMQ.load().")
-        if not (isinstance(self.policy_class, type) and issubclass(self.policy_class, SGMMQPolicy)):
-            raise ValueError(f"SGMMQ cannot train {self.policy_class}. Pass 'MlpPolicy' or 'MultiInputPolicy'.")
-        self._check_settings()
-        own_arguments = self.policy_kwargs if self.policy_class.__init__ is not SGMMQPolicy.__init__ else ()
-        self.policy_kwargs = arguments.checked_policy_kwargs(self.policy_kwargs, own_arguments)
-        flattens = self.policy_kwargs.get("features_extractor_class", FlattenExtractor) is FlattenExtractor
-        if self._chooses_device and (flattens or self.backend == "numba"):
-            self.device = th.device("cpu")
-
+        _assembly.check_arguments(self, has_default_tau=self.tau is DEFAULT_TAU, chooses_device=self._chooses_device)
         # SB3's own set-up knows neither masks nor Tuples, and writes its choice of buffer into the arguments.
         self._setup_lr_schedule()
         self.set_random_seed(self.seed)
-        self.policy = self.policy_class(self.observation_space, self.action_space, self.lr_schedule, **self.policy_kwargs)
-        self.policy = self.policy.to(self.device)
-        self.buffer_size = self.buffer_size or default_buffer_size(self.policy.actuators, self.q_net.mixture.n_features)
-        self._setup_parts()
-        self._adopt_env()
-        n_action_names = len(numbered_actions(self.policy.actuators))
-        known = built_in_names(env_id_of(self.env), spaces.flatdim(self.observation_space), n_action_names)
-        self.axis_names = known[0] if self.axis_names is None else self.axis_names
-        self.action_names = known[1] if self.action_names is None else self.action_names
+        state = TrainingState.take_from(vars(self))
+        _assembly.build_policy(self, state)
+        self._setup_parts(state)
+        self._vec_normalize_env = _assembly.adopt_env(self)
 
-    def _setup_parts(self) -> None:
-        self._stepper = make_stepper(self.backend, self.policy.q_net, self.policy.q_net_target, self.policy.optimizer)
-        self._sampler: Sampler | None = None
-        self._explorer = Explorer(self.policy.actuators)
-        self._episodes = EpisodeRecord()
-        self._unlogged_update: tuple[Statistics, float] | None = None
-        self._mask_follower: masks.VecMaskFollower | None = None
-        self._upkeep = Upkeep(self)
-        self._trained_at = self._lifetime_steps
-        self._built_with = {name: copy.copy(getattr(self, name)) for name in (*_STRUCTURAL, "backend")}
+    def _setup_parts(self, state: TrainingState) -> None:
+        self._assignments = Assignments(self)
+        self.trainer = Trainer(self.policy, self._assignments.settings(self), state)
+        self._collector = Collector(self.trainer, self.observation_space, self.action_space)
+        self._replay: Replay | None = None
         if not hasattr(self, "_logger"):
             self._logger = Logger(None, [])
 
-    def _adopt_env(self) -> None:
-        """A model that is loaded only to act has no environment, and gets no buffer."""
-        if self.env is not None:
-            environments.let_normalizer_take_tuples(self.env)
-            self._vec_normalize_env = environments.replay_normalizer(self.env)
-            self._channel_last_keys = channel_last_keys(self.env)
-            if self.replay_buffer is None:
-                self.replay_buffer = buffers.make_buffer(self)
-
     def _setup_lr_schedule(self) -> None:
-        default = LinearSchedule(RECIPE.peak_learning_rate, 0.0, 1.0)
-        self.lr_schedule = FloatSchedule(default if self.learning_rate is None else self.learning_rate)
-        self._scheduled = (self.learning_rate, self.lr_schedule)
+        self.lr_schedule = arguments.lr_schedule_of(self.learning_rate)
 
     def learn(
-        self: SelfSGMMQ,
+        self,
         total_timesteps: int,
         callback: MaybeCallback = None,
         log_interval: int = 4,
         tb_log_name: str = "SGMMQ",
         reset_num_timesteps: bool = True,
         progress_bar: bool = False,
-    ) -> SelfSGMMQ:
+    ) -> Self:
         """
-        Train the model. A second call goes on from the first: it repeats neither the warm-up nor the exploration.
+        Train, with DQN's arguments. ``total_timesteps`` may be infinite, to go on until a callback stops it.
 
-        :param total_timesteps: Environment steps to take; infinity to go on until a callback stops it
-        :param callback: Called at every step
-        :param log_interval: Episodes between two logs
-        :param tb_log_name: The run's name in TensorBoard
-        :param reset_num_timesteps: Count ``num_timesteps`` from zero again
-        :param progress_bar: Show a progress bar
-        :return: The trained model
+        A second call goes on from the first: it repeats neither the warm-up nor the exploration.
         """
         n_steps = total_timesteps if total_timesteps == math.inf else arguments.whole(0)("total_timesteps", total_timesteps)
         total_timesteps, callback = self._setup_learn(n_steps, callback, reset_num_timesteps, tb_log_name, progress_bar)
-        start = self._lifetime_steps
-        self._upkeep.start_plan(schedules.Plan(start, min(start + n_steps, schedules.NEVER), self.n_components))
-        # A loaded model's buffer is empty. Updates on its first few transitions would undo what the model knows.
-        refill, ready = min(self.learning_starts, self.buffer_size // 2, n_steps / 2 - 0.5), None
-        # Without a callback or a subclass, nobody reads the logger between two dumps.
-        self._is_learning, self._logs_lazily = True, type(self) is SGMMQ and not fast_loop.watches(callback)
+        self.trainer.begin(n_steps, self.learning_starts)
+        self._is_learning = True
         try:
             callback.on_training_start(dict(locals()), globals())
             if fault := observation_fault(self.observation_space, self._last_obs):
                 raise self._stopped(f"the environment's first observation {fault}. Fix the environment")
             while self.num_timesteps < total_timesteps:
-                env, buffer = self.env, self.replay_buffer
-                assert env is not None and buffer is not None
-                if type(self.train_freq) is not TrainFreq:
-                    self._follow_assignments()
-                train_freq: Any = self.train_freq
-                rollout = self.collect_rollouts(
-                    env, callback, train_freq, buffer, self.action_noise, self.learning_starts, log_interval
-                )
+                context = (self.env, callback, self.train_freq, self.replay_buffer, self.action_noise)
+                rollout = self.collect_rollouts(*context, self.learning_starts, log_interval)
                 if not rollout.continue_training:
                     self._last_obs = None
                     break
-                if ready is not self.replay_buffer and buffers.n_transitions(buffer) >= refill and buffers.can_sample(buffer):
-                    ready = buffer
                 gradient_steps = self.gradient_steps if self.gradient_steps >= 0 else rollout.episode_timesteps
-                if ready is self.replay_buffer and self._lifetime_steps > self.learning_starts and gradient_steps > 0:
+                if gradient_steps > 0 and self.trainer.is_ready_for(self.replay_buffer):
                     self.train(gradient_steps, self.batch_size)
-            self._is_learning = self._logs_lazily = False
-            self._finish_learning(start)
+            self._is_learning = False
+            advice.judge_run(self.trainer, self.exploration_rate)
+            self.trainer.finish(self._current_replay())
+            self.trainer.record_size(self._logger)
             callback.on_training_end()
         except BaseException:
-            # The environment may be a step ahead of the last observation, so the next call must reset it.
-            self._last_obs = None
+            self._last_obs = None  # The environment may be a step ahead of it, so the next call must reset.
             raise
         finally:
-            self._is_learning, self._logs_lazily, self._trained_at = False, False, self._lifetime_steps
-            self._record_update()
-            # Through its own locals the callback would keep itself alive, and with it this model and its buffer.
-            callback.locals.pop("callback", None)
+            self._is_learning = False
+            self.trainer.skip_to_now()
+            callback.locals.pop("callback", None)  # Or it would keep itself alive, and with it this model and its buffer.
         return self
 
-    def _setup_learn(
-        self,
-        total_timesteps: int,
-        callback: MaybeCallback = None,
-        reset_num_timesteps: bool = True,
-        tb_log_name: str = "run",
-        progress_bar: bool = False,
-    ) -> tuple[int, BaseCallback]:
+    def _setup_learn(self, total_timesteps: int, *args: Any, **kwargs: Any) -> tuple[int, BaseCallback]:
         if self.env is None:
             raise ValueError("This model has no environment to learn from. Pass env to load(), or call set_env().")
-        self._follow_assignments()
-        self._imitates = False
-        buffer = self._checked_buffer()
-        buffers.check_can_be_filled(buffer, self.n_envs)
-        if isinstance(self.action_noise, VectorizedActionNoise) and self.action_noise.n_envs != self.n_envs:
-            self.action_noise = self.action_noise.base_noise
-        if self.use_masking and getattr(self._mask_follower, "venv", None) is not self.env:
+        self.trainer.configure(self._assignments.settings(self))
+        _assembly.match_number_of_envs(self)
+        if self.use_masking and self._collector.has_lost_masks_of(self.env):
             self._last_obs = None
-        resets = reset_num_timesteps or self._last_obs is None
-        total_timesteps, callback = super()._setup_learn(
-            total_timesteps, callback, reset_num_timesteps, tb_log_name, progress_bar
-        )
-        if resets:
-            self._mask_follower = None
-            self._explorer.let_go()
-            self._episodes.drop_running_episodes()
-            if not (self.use_masking or self._lifetime_steps or self.policy.actuators.is_continuous):
-                advice.warn_of_unused_masks(self.env)
-        if self._n_updates and buffer.size() == 0:
-            self._n_cold_starts += 1
-            advice.warn_of_cold_starts(self._n_cold_starts)
-
-        settings = [getattr(self, name) for name in _EXPLORATION_SETTINGS]
-        if self._explored_with not in (None, settings):
-            self._exploration_progress, self._exploration_start = 0.0, self.num_timesteps
-        self._explored_with, self._exploration_start = settings, min(self._exploration_start, self.num_timesteps)
+        last_obs = self._last_obs
+        total_timesteps, callback = super()._setup_learn(total_timesteps, *args, **kwargs)
+        self._collector.resume(self.num_timesteps, was_reset=self._last_obs is not last_obs)
+        advice.judge_start(self.trainer, self.env, self._current_replay().buffer)
         self._update_exploration_rate()
         return total_timesteps, callback
 
-    def _finish_learning(self, start: int) -> None:
-        upkeep = self._upkeep
-        if self._n_updates:
-            if upkeep.is_over_budget() and self._lifetime_steps < upkeep.plan.end:
-                advice.warn_of_a_sudden_cut(self.n_components, self.max_components)
-            # After an expert's log, equal rewards may only mean that nothing went wrong.
-            if upkeep.awaits_news and upkeep.informed_at == math.inf and not self._log_updates:
-                advice.warn_of_equal_rewards(upkeep.n_dull_steps, self._lifetime_steps - start)
-            # A short call of many is too early to judge, and so are episodes that are mostly exploration.
-            elif 2 * start <= self._lifetime_steps and self.exploration_rate <= 0.5 and not self._has_warned_of_failure:
-                self._has_warned_of_failure = advice.warn_of_failure(self._episodes)
-        upkeep.prune(self.max_components)
-        self._record_size()
-
-    def collect_rollouts(
-        self,
-        env: VecEnv,
-        callback: BaseCallback,
-        train_freq: TrainFreq,
-        replay_buffer: ReplayBuffer,
-        action_noise: ActionNoise | None = None,
-        learning_starts: int = 0,
-        log_interval: int | None = None,
-    ) -> RolloutReturn:
-        """Step the environment and fill the buffer, as SB3 does: through its loop, or a faster one where that serves."""
-        rest = (callback, train_freq, replay_buffer, action_noise, learning_starts, log_interval)
+    def collect_rollouts(self, env: VecEnv, *args: Any, **kwargs: Any) -> RolloutReturn:
+        """Step the environment and fill the buffer, with SB3's arguments: through its loop, or a faster one that serves."""
         try:
-            follower = self._follow_masks(env) if self.use_masking else None
+            follower = self._collector.follow_masks(env) if self.use_masking else None
             if fast_loop.serves(env):
-                return fast_loop.collect_rollouts(self, env, *rest, follower and follower.reader.advance)  # type: ignore[arg-type]
-            return super().collect_rollouts(follower or env, *rest)
+                return fast_loop.collect_rollouts(self, env, *args, **kwargs, after_step=follower and follower.reader.advance)
+            return super().collect_rollouts(follower or env, *args, **kwargs)
         except masks.MaskError as error:
             raise self._stopped(error) from None
 
-    def _follow_masks(self, env: VecEnv) -> masks.VecMaskFollower:
-        if self._mask_follower is None or self._mask_follower.venv is not env:
-            self._mask_follower = masks.VecMaskFollower(env, self.policy.actuators)
-        return self._mask_follower
-
-    def _sample_action(
-        self, learning_starts: int, action_noise: ActionNoise | None = None, n_envs: int = 1
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The actions for the environments, and the same as the buffer holds them: continuous ones scaled to [-1, 1]."""
-        explorer, allowed = self._explorer, self._acting_masks() if self.use_masking else None
-        explorer.greedy_actions = None
-        if self._lifetime_steps < learning_starts and not self._n_updates:
-            actions = np.array([explorer.random_action(self.action_space, allowed, index) for index in range(n_envs)])
+    def _sample_action(self, learning_starts: int, action_noise: ActionNoise | None = None, n_envs: int = 1) -> Any:
+        allowed = self._acting_masks() if self.use_masking else None
+        if self.trainer.is_warming_up(learning_starts):
+            actions = self._collector.random_actions(allowed, n_envs)
         elif allowed is None:
-            actions, _ = self.predict(self._last_obs)  # type: ignore[arg-type]
+            actions, _ = self.predict(self._last_obs)
         else:
-            actions, _ = self.predict(self._last_obs, action_masks=allowed)  # type: ignore[arg-type]
-        if explorer.actuators.is_continuous:
-            return explorer.perturb(actions, action_noise, holds=self._upkeep.informed_at == math.inf)
-        return actions, actions
+            actions, _ = self.predict(self._last_obs, action_masks=allowed)
+        return self._collector.with_noise(actions, action_noise)
 
     def _acting_masks(self) -> np.ndarray:
-        assert self.env is not None
-        follower = self._mask_follower or self._follow_masks(self.env)
-        if follower.reader.was_bypassed():
-            # An evaluation has used the training environment, so neither the last observation nor its masks hold.
+        follower = self._collector.mask_follower or self._collector.follow_masks(self.env)
+        if follower.reader.was_bypassed():  # An evaluation has used the training environment, so its masks do not hold.
             self._last_obs = follower.reset()
-            self._episodes.drop_running_episodes()
+            self.trainer.state.episodes.drop_running_episodes()
             if self._vec_normalize_env is not None:
                 self._last_original_obs = self._vec_normalize_env.get_original_obs()
         return follower.reader.before_acting()
 
     def _store_transition(
-        self,
-        replay_buffer: ReplayBuffer,
-        buffer_action: np.ndarray,
-        new_obs: Observation,
-        reward: np.ndarray,
-        dones: np.ndarray,
-        infos: list[dict[str, Any]],
+        self, replay_buffer: ReplayBuffer, buffer_action: np.ndarray, new_obs: Any, reward: np.ndarray, dones: Any, infos: Any
     ) -> None:
-        # VecNormalize clips, which would hide an infinity.
         normalizer = self._vec_normalize_env
-        raw_obs, raw_reward = (new_obs, reward) if normalizer is None else (normalizer.old_obs, normalizer.old_reward)
-        if fault := environments.step_fault(self.observation_space, raw_obs, raw_reward, infos):
+        if fault := self._collector.take_in(replay_buffer, normalizer, buffer_action, new_obs, reward, dones, infos):
             raise self._stopped(f"the environment's {fault}. Fix the environment")
-        self._episodes.add(
-            self._lifetime_steps, raw_reward, dones, self._lifetime_steps < self.learning_starts and not self._n_updates
-        )
-        if self._upkeep.awaits_news:
-            self._upkeep.notice_rewards(reward, dones, infos)  # type: ignore[arg-type]
-        if self.n_steps is None and buffers.is_read_directly(replay_buffer):
-            mark_step(replay_buffer, buffer_action, self._explorer.greedy_actions)
         is_plain = normalizer is None and not dones[0]
         if is_plain and buffers.try_to_add(replay_buffer, self._last_obs, new_obs, buffer_action, reward):
-            self._last_original_obs, self._last_obs = self._last_obs, new_obs  # type: ignore[assignment]
-            return
-
-        self._explorer.let_go(dones)
-        if self._mask_follower is not None:
-            reader = self._mask_follower.reader
-            if reader.awaits_step:  # A subclass has a collect_rollouts of its own.
-                reader.advance(dones, infos)
-            replay_buffer.acting_masks = reader.acted_on  # type: ignore[attr-defined]
-            infos = [{**info, masks.INFO_KEY: mask} for info, mask in zip(infos, reader.reached, strict=True)]
-        if isinstance(self.observation_space, spaces.Tuple):
-            self._last_obs, new_obs = keyed(self._last_obs), keyed(new_obs)
-            infos = [{**info, "terminal_observation": keyed(info.get("terminal_observation"))} for info in infos]
-        super()._store_transition(replay_buffer, buffer_action, new_obs, reward, dones, infos)  # type: ignore[arg-type]
+            self._last_original_obs = self._last_obs
+            self._last_obs = new_obs
+        else:
+            self._last_obs = self._collector.storable(self._last_obs)
+            infos = self._collector.storable_infos(replay_buffer, dones, infos)
+            super()._store_transition(replay_buffer, buffer_action, self._collector.storable(new_obs), reward, dones, infos)
 
     def _on_step(self) -> None:
-        """Move the target copy, and lower epsilon."""
-        self._count_step(self.n_envs)
-        if self._exploration_progress < 1:
-            fraction = self.exploration_fraction
-            if fraction is None:
-                duration = self._upkeep.plan.exploration_steps(self.policy.n_pairs)
-            else:
-                duration = fraction and fraction * (self._total_timesteps - self._exploration_start)
-            self._exploration_progress = min(self._exploration_progress + self.n_envs / max(duration, 1), 1.0)
+        if self._assignments.are_pending(self):
+            self.trainer.configure(self._assignments.settings(self))
+        self._collector.count_step(self.n_envs, self._total_timesteps)
         self._update_exploration_rate()
-
-    def _count_step(self, n_envs: int) -> None:
-        self._lifetime_steps += n_envs
-        self._n_calls += 1
-        if self._n_calls % (self.target_update_interval // n_envs or 1) == 0:
-            self._stepper.update_target(self.tau)
 
     def _update_exploration_rate(self) -> None:
         if self.exploration_schedule is None:
-            span = self.exploration_initial_eps - self.exploration_final_eps
-            least = self._upkeep.least_exploration if self.exploration_fraction is None else 0.0
-            self.exploration_rate = self.exploration_final_eps + span * max(1 - self._exploration_progress, least)
+            self.exploration_rate = self._collector.epsilon()
         else:
             self.exploration_rate = self.exploration_schedule(max(1 - self.num_timesteps / max(self._total_timesteps, 1), 0.0))
         self._logger.record("rollout/exploration_rate", self.exploration_rate)
@@ -566,143 +371,53 @@ class SGMMQ(OffPolicyAlgorithm):
 
         Outside ``learn`` the call is a run of its own: each update counts as a step, and it ends within ``max_components``.
         """
-        sampler = self._batches(batch_size)
-        if self._upkeep.awaits_news and not self._is_learning:
-            self._upkeep.notice_stored_rewards(sampler.buffer)
-        for n_updates in (gradient_steps,) if self._is_learning else self._own_run(gradient_steps):
-            self._update(sampler, n_updates)
-
-    def _update(self, sampler: Sampler, gradient_steps: int) -> None:
-        """Do the upkeep that is due, then step along the gradient of the loss that ``updates.base.td_errors`` defines."""
-        policy, upkeep, step = self.policy, self._upkeep, self._lifetime_steps
-        # Schedules are read halfway through the steps since the last update, or a call of one step would get only their end.
-        moment = (step + max(self._trained_at, upkeep.plan.start, min(self.learning_starts, step - 1))) / 2
-        self._trained_at, statistics = step, None
+        if self._assignments.are_pending(self):
+            self.trainer.configure(self._assignments.settings(self))
+        run = self.trainer.update if self._is_learning else self.trainer.run_alone
         try:
-            learning_rate = self._learning_rate(moment)
-            if policy.training:
-                policy.set_training_mode(False)
-            # Gaussians that were placed again make up for the updates that they missed.
-            repeated = self._n_updates if upkeep.before_updates(step, step - self._own_loop_steps, moment) else 0
-            upkeep.set_learning_rate(learning_rate)
-            if policy.trains_extractor:
-                policy.set_training_mode(True)
-            objective = upkeep.objective(step)
-            for index in range(repeated + gradient_steps):
-                statistics = self._stepper.step(sampler.sample(self.gamma, self._vec_normalize_env), objective)
-                upkeep.after_update(policy.optimizer.param_groups[2]["lr"])
-                self._n_updates += index >= repeated
+            run(self._current_replay(), batch_size, gradient_steps, self._current_progress_remaining)
         except UpdateError as error:
             raise self._stopped(error) from None
-        if statistics is not None:
-            self._unlogged_update = statistics, learning_rate
-            if not self._logs_lazily:
-                self._record_update()
+        finally:
+            self._n_updates = self.trainer.state.n_updates
+        self.trainer.record(self._logger)
 
-    def _record_update(self) -> None:
-        if self._unlogged_update is not None:
-            (statistics, learning_rate), self._unlogged_update, record = self._unlogged_update, None, self._logger.record
-            record("train/learning_rate", learning_rate)
-            record("train/n_updates", self._n_updates, "tensorboard")
-            record("train/loss", statistics.loss)
-            record("train/td_error", statistics.td_error)
-            record("train/mean_q", statistics.mean_q)
-
-    def _own_run(self, gradient_steps: int) -> Iterator[int]:
-        """Plan a call of ``train`` from outside ``learn`` as a run of its own. Yield how many updates to take at a time."""
-        start = self._lifetime_steps
-        if start > self._trained_at:  # The user has called collect_rollouts, which counted the steps.
-            self._upkeep.start_plan(schedules.Plan(self._trained_at, start, self.n_components))
-            yield gradient_steps
-        else:
-            self._upkeep.start_plan(schedules.Plan(start, start + gradient_steps, self.n_components))
-            for _ in range(gradient_steps):
-                self._own_loop_steps += 1
-                self._count_step(1)
-                yield 1
-        if self._upkeep.is_over_budget():
-            self._upkeep.prune(self.max_components)
-
-    def _batches(self, batch_size: int) -> Sampler:
-        buffer, sampler = self.replay_buffer, self._sampler
-        if (
-            sampler is None
-            or sampler.buffer is not buffer
-            or sampler.batch_size != batch_size
-            or not (buffer.pos or buffer.full)
-        ):
-            if buffer is None or not buffers.can_sample(buffer):
-                raise ValueError("The replay buffer is empty. Call learn(), or add transitions, before train().")
-            buffer = self._checked_buffer()
-            sampler = self._sampler = sampler_for(self, batch_size)
-        if self.n_steps not in (None, 1) and self.replay_buffer_class is None:
-            buffer.gamma = self.gamma  # type: ignore[attr-defined]
-        return sampler
-
-    def _checked_buffer(self) -> ReplayBuffer:
-        """The replay buffer, which the user may have assigned or loaded."""
-        assert self.replay_buffer is not None
-        if self._sampler is None or self._sampler.buffer is not self.replay_buffer:
-            buffers.check_fits(self.replay_buffer, self)
-            if self.n_steps is not None:
-                self.replay_buffer = buffers.as_configured(self.replay_buffer, self)
-        return self.replay_buffer
-
-    def _learning_rate(self, moment: float) -> float:
-        if self.learning_rate is not self._scheduled[0] or self.lr_schedule is not self._scheduled[1]:
-            self._follow_rate_assignments()
-        if self.learning_rate is None:
-            return self._upkeep.default_learning_rate(moment, self._lifetime_steps - self._own_loop_steps)
-        # The last rollout can overshoot, which makes the progress remaining negative.
-        rate = float(self.lr_schedule(max(self._current_progress_remaining, 0.0)))
-        if not 0 <= rate <= schedules.MAX_LEARNING_RATE:
-            raise UpdateError(
-                f"the update would diverge at a learning rate of {rate}. "
-                f"Keep learning_rate from 0 to {schedules.MAX_LEARNING_RATE}; the default is {RECIPE.peak_learning_rate}"
-            )
-        return rate
+    def _current_replay(self) -> Replay:
+        replay = self._replay
+        if replay is None or replay.buffer is not self.replay_buffer or replay.normalizer is not self._vec_normalize_env:
+            replay = self._replay = _assembly.adopt_buffer(self, self._vec_normalize_env)
+        return replay
 
     def _stopped(self, reason: object) -> ValueError:
         return ValueError(f"Training stopped at step {self.num_timesteps}: {reason}. The model is unharmed and can be saved.")
 
-    def _record_size(self) -> None:
-        self._logger.record("train/n_components", self.n_components)
-        self._logger.record("train/n_parameters", self.n_parameters)
-
     def dump_logs(self) -> None:
-        """Write the logs."""
-        self._record_update()
         if self._logger.output_formats:  # Counting the parameters costs as much as several steps.
-            self._record_size()
+            self.trainer.record_size(self._logger)
         super().dump_logs()
 
     def predict(
         self,
-        observation: Observation,
+        observation: Any,
         state: tuple[np.ndarray, ...] | None = None,
         episode_start: np.ndarray | None = None,
         deterministic: bool = False,
         action_masks: np.ndarray | None = None,
     ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
         """
-        Choose an action for one observation or for each of a batch.
+        Choose an action for one observation or for each of a batch. Return the actions, and ``state`` as it is.
 
-        :param observation: One observation or a batch
-        :param state: Unused, and returned as it is
-        :param episode_start: Unused
         :param deterministic: Act greedily. Otherwise each action is random with probability ``exploration_rate``
         :param action_masks: Which actions are allowed, as for sb3-contrib's ``MaskablePPO``
-        :return: The actions and ``state``
         """
         if action_masks is not None:
             actions, state = self.policy.predict(observation, state, episode_start, action_masks=action_masks)
         else:
             actions, state = self.policy.predict(observation, state, episode_start)
-            if self.use_masking and not self._has_warned_of_masks:
-                self._has_warned_of_masks = True
-                advice.warn_of_missing_masks()
+            if self.use_masking:
+                self._collector.warn_once_of_missing_masks()
         if not deterministic:
-            self._explorer.explore(actions, self.exploration_rate, self.action_space, action_masks)
+            self._collector.explorer.explore(actions, self.exploration_rate, self.action_space, action_masks)
         return actions, state
 
     def q_values(self, observation: Observation, actions: np.ndarray | None = None) -> np.ndarray:
@@ -720,24 +435,13 @@ class SGMMQ(OffPolicyAlgorithm):
     def explain(
         self, observation: Observation, vec_normalize: VecNormalize | None = None, action_masks: np.ndarray | None = None
     ) -> "Explanation":
-        """
-        Say what a decision rests on, what would change it, and whether training saw such observations.
-
-        :param observation: One observation
-        :param vec_normalize: The ``VecNormalize`` of training, to explain a raw observation in raw units
-        :param action_masks: Which actions are allowed
-        """
+        """Say what a decision rests on and what would change it. With training's ``vec_normalize``, in raw units."""
         from sb3_sgmm.explain import explain_model
 
         return explain_model(self, observation, vec_normalize, action_masks)
 
     def export(self, path: str | os.PathLike[str], vec_normalize: VecNormalize | None = None) -> None:
-        """
-        Write the policy as a C header, an ONNX model or JSON.
-
-        :param path: A file name that ends in .h, .onnx or .json
-        :param vec_normalize: The ``VecNormalize`` of training, to fold into the export
-        """
+        """Write the policy to a file that ends in .h, .onnx or .json, with training's ``vec_normalize`` folded in."""
         from sb3_sgmm.export import export_model
 
         export_model(self, path, vec_normalize)
@@ -762,33 +466,10 @@ class SGMMQ(OffPolicyAlgorithm):
         """The number of live Gaussians."""
         return self.policy.q_net.mixture.n_components
 
-    def _check_settings(self) -> None:
-        for name, check in arguments.ALGORITHM_CHECKS.items():
-            setattr(self, name, check(name, getattr(self, name)))
-        if self.use_masking and isinstance(self.action_space, spaces.Box):
-            raise ValueError("use_masking applies to discrete actions only, and these are continuous. Leave it out.")
-        if self.action_noise is not None and not isinstance(self.action_space, spaces.Box):
-            raise ValueError("action_noise applies to a Box of actions only. Set exploration_final_eps for discrete ones.")
-
-    def _follow_rate_assignments(self) -> None:
-        """Obey whichever of ``lr_schedule`` and ``learning_rate`` the user has assigned."""
-        if self.lr_schedule is not self._scheduled[1]:
-            self.learning_rate = self.lr_schedule
-        if self.learning_rate is not self._scheduled[0]:
-            self.learning_rate = arguments.ALGORITHM_CHECKS["learning_rate"]("learning_rate", self.learning_rate)
-            self._setup_lr_schedule()
-
-    def _follow_assignments(self) -> None:
-        """Check the settings again, since users assign them, and obey those that need more than to be read."""
-        self._follow_rate_assignments()
-        self._check_settings()
-        for name in _STRUCTURAL:
-            if getattr(self, name) != self._built_with[name]:
-                way = "Make a new model" if name == "policy_kwargs" else f"Save it, and call load(path, env, {name}=...)"
-                raise ValueError(f"{name} was assigned, but cannot change on a model that is built. {way}, or set it back.")
-        if self.backend != self._built_with["backend"]:
-            self._stepper = make_stepper(self.backend, self.policy.q_net, self.policy.q_net_target, self.policy.optimizer)
-            self._built_with["backend"] = self.backend
+    # Until portable/ reads the trainer's state.
+    _examples = property(lambda self: self.trainer.state.examples)
+    _imitates = property(lambda self: self.trainer.state.imitates)
+    _channel_last_keys = property(lambda self: self.trainer.state.channel_last_keys)
 
     def set_random_seed(self, seed: int | None = None) -> None:
         """Seed the generators and the environment, also one that is set later."""
@@ -801,40 +482,29 @@ class SGMMQ(OffPolicyAlgorithm):
         super().set_env(env, force_reset)
         if is_first and self._last_seed is not None:
             self.set_random_seed(self._last_seed)
-        self._adopt_env()
+        self._vec_normalize_env = _assembly.adopt_env(self)
 
     def get_vec_normalize_env(self) -> VecNormalize | None:
         """The ``VecNormalize`` wrapper of the training environment, if it has one."""
         return None if self.env is None else unwrap_vec_normalize(self.env)
 
-    def set_parameters(
-        self, load_path_or_dict: str | TensorDict, exact_match: bool = True, device: th.device | str = "auto"
-    ) -> None:
+    def set_parameters(self, load_path_or_dict: Any, exact_match: bool = True, device: th.device | str = "auto") -> None:
         """Load parameters from an archive or from ``get_parameters()``, taking on their sizes and units."""
         source = persistence.checked_parameters(load_path_or_dict, self.n_components)
         with uninterrupted():
             super().set_parameters(source, exact_match, device)
-        self._upkeep.notice_new_parameters()
+        self.trainer.notice_new_parameters()
 
     def save(self, path: Location, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
-        """
-        Save the model as a zip archive. If this fails, an earlier file of that name stays whole.
-
-        :param path: where to save
-        :param exclude: attributes to leave out, besides the usual ones
-        :param include: attributes to save though they are usually left out
-        """
-        self._follow_rate_assignments()
-        is_continuous = self.policy.actuators.is_continuous
-        setattr(
-            self, persistence.FORMAT_KEY, persistence.FORMAT_VERSION if is_continuous else persistence.DISCRETE_FORMAT_VERSION
-        )
+        """Save the model as a zip archive, as DQN does. If this fails, an earlier file of that name stays whole."""
+        self._assignments.reconcile_rates(self)
+        vars(self).update({persistence.FORMAT_KEY: persistence.FORMAT_VERSION, SAVED_KEY: self.trainer.state.saved()})
         with persistence.safe_destination(path, "zip") as file:
             super().save(file, exclude, include)
 
     @classmethod
     def load(
-        cls: type[SelfSGMMQ],
+        cls,
         path: Location,
         env: GymEnv | None = None,
         device: th.device | str = "auto",
@@ -842,28 +512,13 @@ class SGMMQ(OffPolicyAlgorithm):
         print_system_info: bool = False,
         force_reset: bool = True,
         **kwargs: Any,
-    ) -> SelfSGMMQ:
-        """
-        Load a model. Archives hold pickles: load only those of people you trust.
-
-        :param path: the archive
-        :param env: the environment, which only learning needs
-        :param device: where the model runs
-        :param custom_objects: values that replace saved ones without unpickling them
-        :param print_system_info: print this system's versions and those of the one that saved
-        :param force_reset: reset the environment before learning on
-        :param kwargs: arguments of the constructor to change
-        """
+    ) -> Self:
+        """Load a model, with DQN's arguments. Archives hold pickles: load only those of people you trust."""
         path = persistence.archive_path(path)
-        saved, given = persistence.checked_data(path), {**(custom_objects or {}), **kwargs}
+        saved = persistence.checked_data(path)
         overrides = persistence.load_arguments(cls, saved, custom_objects, kwargs)
         model = super().load(path, env, device, custom_objects, print_system_info, force_reset, **overrides)
-        if "lr_schedule" in given:
-            model.lr_schedule = given["lr_schedule"]
-        if "tau" not in given and model.target_update_interval > saved.get("target_update_interval", math.inf):
-            arguments.warn_of_a_slow_target(model.target_update_interval, model.tau)
-        if model._explored_with is None:
-            model._explored_with = [saved.get(name, getattr(model, name)) for name in _EXPLORATION_SETTINGS]
+        _assembly.obey_overrides(model, saved, {**(custom_objects or {}), **kwargs})
         return model
 
     def save_replay_buffer(self, path: Location) -> None:
@@ -873,36 +528,22 @@ class SGMMQ(OffPolicyAlgorithm):
 
     def load_replay_buffer(self, path: Location, truncate_last_traj: bool = True) -> None:
         """Load a replay buffer, to which this model's ``n_steps`` applies. If it does not fit, the model keeps its own."""
-        before = self.replay_buffer
-        try:
+        with _assembly.replacing_buffer(self):
             super().load_replay_buffer(path, truncate_last_traj)
-            self.replay_buffer = buffers.as_configured(self._checked_buffer(), self)
-        except BaseException:
-            self.replay_buffer = before
-            raise
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         return ["policy", "policy.optimizer"], []
 
     def _excluded_save_params(self) -> list[str]:
-        unsaved = (
-            "lr_schedule",
-            "_chooses_device",
-            "_is_learning",
-            "_last_seed",
-            "_has_warned_of_masks",
-            "_has_warned_of_failure",
-        )
-        return [*super()._excluded_save_params(), *_PARTS, *unsaved]
+        return [*super()._excluded_save_params(), *_PARTS, *_UNSAVED]
 
     def __getstate__(self) -> dict[str, Any]:
         # A logger holds open files, and a copied environment may not be where the original is.
-        self._follow_rate_assignments()
+        self._assignments.reconcile_rates(self)
         state = {name: value for name, value in vars(self).items() if name not in (*_PARTS, "_logger")}
-        return {**state, "_custom_logger": False, "_last_obs": None, "_is_learning": False, "_upkeep": self._upkeep.state()}
+        return {**state, "_custom_logger": False, "_last_obs": None, SAVED_KEY: self.trainer.state.saved()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._setup_lr_schedule()
-        self._setup_parts()
-        vars(self._upkeep).update(state.get("_upkeep", {}))
+        self._setup_parts(TrainingState.take_from(vars(self)))

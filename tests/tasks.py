@@ -81,6 +81,11 @@ def accuracy(model, quiz, n_questions=100):
     return np.mean([model.predict(obs, deterministic=True)[0] == quiz.answer(obs) for obs in observations])
 
 
+def sampled(model, size, gamma):
+    """A batch as the model's updates get it."""
+    return model._current_replay().sampler(size).sample(gamma, None)
+
+
 def small_model(env="CartPole-v1", policy="MlpPolicy", n_components=12, policy_kwargs=(), **kwargs):
     settings = {"learning_starts": 50, "batch_size": 32, "buffer_size": 2000, "seed": 0, **kwargs}
     return SGMMQ(policy, env, policy_kwargs={"n_components": n_components, **dict(policy_kwargs)}, **settings)

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 from stable_baselines3.common.noise import ActionNoise
-from stable_baselines3.common.type_aliases import TrainFreq, TrainFrequencyUnit
+from stable_baselines3.common.type_aliases import Schedule, TrainFreq, TrainFrequencyUnit
+from stable_baselines3.common.utils import FloatSchedule, LinearSchedule
 
+from sb3_sgmm.common.recipe import RECIPE
 from sb3_sgmm.common.spelling import nearest, suggestion
 
 Check = Callable[[str, Any], Any]
@@ -97,6 +99,8 @@ def reject_unknown(given: Iterable[str], known: Iterable[str], place: str) -> No
             continue
         if name in _NETWORK_ONLY:
             raise ValueError(f"SGMMQ has no neural network, so it takes no {name}. {_NETWORK_ONLY[name]}")
+        if name in _OF_OTHER_ALGORITHMS:
+            raise ValueError(f"{name} is another algorithm's argument. SGMMQ {_OF_OTHER_ALGORITHMS[name]}.")
         if name in POLICY_CHECKS and place == "SGMMQ":
             raise ValueError(f"{name} is an argument of the policy: pass policy_kwargs=dict({name}=...).")
         if name in ALGORITHM_CHECKS and place == "policy_kwargs":
@@ -105,6 +109,10 @@ def reject_unknown(given: Iterable[str], known: Iterable[str], place: str) -> No
         if place == "SGMMQ" and nearest(name, [*known, *POLICY_CHECKS]) in POLICY_CHECKS:
             advice = f"{suggestion(name, POLICY_CHECKS)} That goes in policy_kwargs."
         raise ValueError(f"{place} has no argument '{name}'. {advice}")
+
+
+def lr_schedule_of(learning_rate: float | Schedule | None) -> FloatSchedule:
+    return FloatSchedule(LinearSchedule(RECIPE.peak_learning_rate, 0.0, 1.0) if learning_rate is None else learning_rate)
 
 
 def warn_of_a_slow_target(target_update_interval: int, tau: float) -> None:
@@ -134,6 +142,21 @@ _NETWORK_ONLY = {
     "activation_fn": "Remove it; policy_kwargs=dict(n_components=..., n_factors=...) sets the model's shape.",
     "optimizer_class": "Covariances need Riemannian Adam: adjust it with optimizer_kwargs (betas, eps).",
     "weight_decay": "Use sparsity_coef, the mixture's regulariser.",
+}
+
+_OF_OTHER_ALGORITHMS = {
+    name: advice
+    for names, advice in {
+        "ent_coef target_entropy use_sde sde_sample_freq use_sde_at_warmup log_std_init use_expln clip_mean full_std "
+        "squash_output": "has no stochastic policy. Remove it, and set exploration with action_noise or exploration_final_eps",
+        "policy_delay target_policy_noise target_noise_clip n_critics share_features_extractor ortho_init vf_coef": (
+            "has one Q-function and no actor. Remove it"
+        ),
+        "n_quantiles top_quantiles_to_drop_per_net": "learns mean returns, and no quantiles. Remove it",
+        "n_epochs gae_lambda clip_range clip_range_vf normalize_advantage target_kl rollout_buffer_class "
+        "rollout_buffer_kwargs rms_prop_eps use_rms_prop": "learns off-policy, from a replay buffer. Remove it",
+    }.items()
+    for name in names.split()
 }
 
 _OPTIMIZER_CHECKS: dict[str, Check] = {"betas": _several(2, _below_one), "eps": positive, "shared_second_moment": _flag}

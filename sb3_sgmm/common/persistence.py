@@ -18,8 +18,7 @@ from sb3_sgmm._moved import serve_retired_names
 from sb3_sgmm.common import arguments
 from sb3_sgmm.common.files import replace_on_success
 
-#: The newest version, which only models with continuous actions need. The others are saved as the one before.
-FORMAT_VERSION, DISCRETE_FORMAT_VERSION = 3, 2
+FORMAT_VERSION = 4
 FORMAT_KEY = "sgmmq_format_version"
 _SCHEDULES = ("lr_schedule", "exploration_schedule")
 

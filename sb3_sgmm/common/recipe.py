@@ -10,8 +10,8 @@ class Recipe:
     # Size
     #: Gaussians at the start, for each two actuators. Fewer leave the lander short, and more only cost time.
     n_components: int = 64
-    #: The buffer's size, for each parameter of the Gaussians. A larger model needs more data, but old data does harm: while
-    #: the buffer holds the crashes of the first episodes, a lander that has learned to hover never tries the ground again.
+    #: The newest transitions that batches come from, for each parameter. A larger model needs more, but old ones do harm:
+    #: while batches hold the crashes of the first episodes, a lander that has learned to hover never tries the ground again.
     transitions_per_parameter: int = 7
     #: The fewest axes that a wide observation is projected to. An update's cost grows with their square.
     n_axes: int = 12
@@ -32,13 +32,15 @@ class Recipe:
     initial_width: float = 0.55
     #: Every factor of a weight but the first starts here. Their product sets how fast a young weight can grow.
     initial_factor: float = 2.0
-    #: Fewer states than this are too few to place Gaussians on for good, and fewer updates to fit the level of Q.
+    #: Fewer states than this are too few to place Gaussians on for good.
     settling: int = 500
+    #: A square projection stays as it is for so many updates, while the weights fit the level of Q.
+    projection_delay: int = 500
 
     # Learning
     #: The default rate falls from here to zero, so that the final model is still.
     peak_learning_rate: float = 4.5e-3
-    #: Steps in which a model learns a small task. The buffer holds at least as many, and until then a short call neither
+    #: Steps in which a model learns a small task. Batches come from at least as many, and until then a short call neither
     #: lowers the rate nor hastens rho.
     youth: int = 20_000
     #: A features extractor's share of the rate. The Gaussians cannot follow features that move faster.

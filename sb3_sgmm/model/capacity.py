@@ -8,6 +8,7 @@ from sb3_sgmm.model.mixture import parameters_per_gaussian
 
 #: Limits of time and memory. Beyond the first two, an update costs as much as a network's.
 MAX_COMPONENTS, MAX_AXES, MAX_BUFFER_SIZE = 256, 36, 200_000
+_LEAST_BUFFER_SIZE = 50_000
 
 
 def default_components(actuators: Actuators) -> int:
@@ -15,6 +16,11 @@ def default_components(actuators: Actuators) -> int:
 
 
 def default_buffer_size(actuators: Actuators, n_axes: int) -> int:
+    return max(replay_window(actuators, n_axes), _LEAST_BUFFER_SIZE)
+
+
+def replay_window(actuators: Actuators, n_axes: int) -> int:
+    """How many of the default buffer's newest transitions batches come from."""
     n_parameters = default_components(actuators) * parameters_per_gaussian(n_axes, actuators.n_columns)
     return min(max(RECIPE.transitions_per_parameter * n_parameters, RECIPE.youth), MAX_BUFFER_SIZE)
 

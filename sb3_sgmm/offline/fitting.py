@@ -1,5 +1,6 @@
 """``SGMMQ.from_log``: Q-learning on a log, with a penalty that keeps the policy near the actions that the log covers."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from sb3_sgmm.model.observations import layout_of
 from sb3_sgmm.offline import conforming, trust
 from sb3_sgmm.offline.log import Log
 from sb3_sgmm.offline.recipe import RECIPE
-from sb3_sgmm.training.replay import Sampler
+from sb3_sgmm.training._replay import Replay
+from sb3_sgmm.training._trainer import Trainer
 
 _NOT_FOR_LOGS = {
     "use_masking": "a log has no action masks",
@@ -53,12 +55,14 @@ def fit(
     is_held, n_held_episodes = trust.hold_back(log, usable)
     fitted, held = np.flatnonzero(usable & ~is_held), np.flatnonzero(is_held)
     conforming.fill(model.replay_buffer, log, fitted)
-    offline = {name: value for name, value in RECIPE.settings(model.policy.actuators).items() if name not in settings}
-    online = {name: getattr(model, name) for name in offline}
-    vars(model).update(offline)
-    _train(model, log, fitted, caution, n_updates, progress_bar)
-    model.log_report = trust.assess(model.policy, log, fitted, held, n_held_episodes, model.gamma, model.advantage_coef)
-    vars(model).update(online)
+    # The fit has a trainer of its own, for the same policy and state.
+    for_logs = {name: value for name, value in RECIPE.settings(model.policy.actuators).items() if name not in settings}
+    trainer = Trainer(model.policy, dataclasses.replace(model.trainer.settings, **for_logs), model.trainer.state)
+    replay = Replay(model.replay_buffer, None, trainer.settings, model.policy.first_action, includes_newest=False)
+    _train(trainer, replay, log, fitted, caution, n_updates, progress_bar)
+    model.log_report = trust.assess(
+        model.policy, log, fitted, held, n_held_episodes, model.gamma, trainer.settings.advantage_coef
+    )
     if model.verbose:
         print(model.log_report)
 
@@ -68,7 +72,7 @@ def fit(
     else:
         conforming.fill(model.replay_buffer, log, np.flatnonzero(usable))
     if not any(name in settings for name in _EXPLORING):
-        model._exploration_progress = 1.0
+        trainer.state.exploration.progress = 1.0
     if env is None:
         model.env = None
     return model
@@ -90,31 +94,38 @@ def _build(algorithm: type, log: Log, env: Any, settings: dict[str, Any]) -> Any
     if model.observation_space != log.observation_space:
         raise ValueError("SB3 transposes these observations as images, but not the log's. Wrap env in FlattenObservation.")
     model.axis_names, model.action_names = conforming.names_of(log)
-    model._imitates = log.rewards is None
+    model.trainer.state.imitates = log.rewards is None
     return model
 
 
-def _train(model: Any, log: Log, fitted: np.ndarray, caution: float, n_updates: int | None, progress_bar: bool | None) -> None:
-    policy, scaling = model.policy, model.policy.q_net.scaling
-    model._upkeep.before_updates(0)
+def _train(
+    trainer: Trainer,
+    replay: Replay,
+    log: Log,
+    fitted: np.ndarray,
+    caution: float,
+    n_updates: int | None,
+    progress_bar: bool | None,
+) -> None:
+    policy = trainer.policy
+    state = trainer.state
+    trainer.keep_up(replay, 0)
     # Optimism draws an agent to what it has not tried, and a short log is no reason to start afresh later.
-    scaling.value_offset.zero_()
-    scaling.n_calibration_states.clamp_(min=recipe.RECIPE.settling)
+    policy.q_net.scaling.value_offset.zero_()
+    policy.q_net.scaling.n_calibration_states.clamp_(min=recipe.RECIPE.settling)
 
-    sampler = Sampler(model.replay_buffer, model.batch_size, policy.first_action, includes_newest=False)
-    model._penalty_coef, model._log_updates = RECIPE.firm_penalty * min(caution, 1), n_updates or RECIPE.n_updates(len(log))
-    n_imitating = None if model._imitates else int(RECIPE.imitating_share * model._log_updates)
+    state.log.penalty_coef = RECIPE.firm_penalty * min(caution, 1)
+    state.log.end = n_updates or RECIPE.n_updates(len(log))
+    n_imitating = None if state.imitates else int(RECIPE.imitating_share * state.log.end)
+    trainer.begin(state.log.end)
     is_hidden = None if progress_bar is None else not progress_bar
-    with tqdm(desc="Fitting", total=model._log_updates, unit=" updates", disable=is_hidden) as bar:
-        for update, count in enumerate(model._own_run(model._log_updates)):
+    with tqdm(desc="Fitting", total=state.log.end, unit=" updates", disable=is_hidden) as bar:
+        for update in trainer.steps_alone():
             if update == n_imitating:
                 penalty = RECIPE.penalty(policy.actuators, *trust.chosen_and_logged(policy, log, trust.thinned(fitted)))
-                model._penalty_coef = caution * penalty
-                model._log_updates = bar.total = n_updates or RECIPE.n_updates_at(penalty, policy.actuators, len(log))
-                model._upkeep.start_plan(model._upkeep.plan._replace(end=model._log_updates))
-            model._current_progress_remaining = 1 - update / model._log_updates
-            model._update(sampler, count)
+                state.log.penalty_coef = caution * penalty
+                state.log.end = bar.total = n_updates or RECIPE.n_updates_at(penalty, policy.actuators, len(log))
+                state.plan = state.plan._replace(end=state.log.end)
+            trainer.update(replay, trainer.settings.batch_size, 1, 1 - update / state.log.end)
             bar.update()
-            if update + 1 == model._log_updates:
-                break
-    model._upkeep.prune(model.max_components)
+    trainer.finish(replay)

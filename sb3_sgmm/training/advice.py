@@ -1,63 +1,94 @@
 """Warnings about a run, each with what to try."""
 
+import math
+import sys
 import warnings
 
+from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_sgmm.common.recipe import RECIPE
+from sb3_sgmm.training._trainer import Trainer
 from sb3_sgmm.training.masks import offers_masks
 from sb3_sgmm.training.progress import EpisodeRecord
 
-#: From a function here, through a step of ``learn`` and ``learn`` itself, to the user's line.
-_USERS_LINE = 4
+
+def _warn(message: str) -> None:
+    """Warn at the line that called into this package."""
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("sb3_sgmm."):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, stacklevel=level)
 
 
 def warn_of_unused_masks(env: VecEnv) -> None:
     if offers_masks(env):
-        warnings.warn(
+        _warn(
             "The environment has action masks, and use_masking is off, so forbidden actions will be tried. "
-            "Pass use_masking=True to obey them.",
-            stacklevel=_USERS_LINE,
+            "Pass use_masking=True to obey them."
         )
 
 
 def warn_of_missing_masks() -> None:
-    warnings.warn(
+    _warn(
         "This model was trained with action masks, and predict() got none, so it may choose a forbidden action. "
-        "Pass action_masks, and evaluate with sb3-contrib's MaskableEvalCallback and evaluate_policy.",
-        stacklevel=3,
+        "Pass action_masks, and evaluate with sb3-contrib's MaskableEvalCallback and evaluate_policy."
     )
 
 
 def warn_of_cold_starts(n_cold_starts: int) -> None:
     if n_cold_starts == 2:
-        warnings.warn(
+        _warn(
             "This model has again been loaded without its replay buffer. It learns on better if you also call "
-            "save_replay_buffer() and load_replay_buffer().",
-            stacklevel=_USERS_LINE,
+            "save_replay_buffer() and load_replay_buffer()."
         )
 
 
 def warn_of_a_sudden_cut(n_components: int, budget: int | None) -> None:
-    warnings.warn(
+    _warn(
         f"Training stopped early with {n_components} Gaussians, so they were cut to max_components={budget} "
-        "at once, with no training afterwards. Call learn() again to recover the score.",
-        stacklevel=_USERS_LINE,
+        "at once, with no training afterwards. Call learn() again to recover the score."
     )
 
 
 def warn_of_equal_rewards(n_steps: int, n_in_this_call: int) -> None:
     """A loop of short calls hears this each time its steps have doubled."""
     if n_steps >= RECIPE.review_interval and n_steps.bit_length() > (n_steps - n_in_this_call).bit_length():
-        warnings.warn(
+        _warn(
             f"In {n_steps:,} steps every reward was the same, so the model had nothing to learn from. Train for longer, "
-            "explore more (exploration_fraction=0.5, or a higher learning_starts), or reward progress towards the goal.",
-            stacklevel=_USERS_LINE,
+            "explore more (exploration_fraction=0.5, or a higher learning_starts), or reward progress towards the goal."
         )
 
 
 def warn_of_failure(episodes: EpisodeRecord) -> bool:
     """Return whether there was one to warn of."""
     if failure := episodes.failure():
-        warnings.warn(f"Learning seems to have failed. {failure}", stacklevel=_USERS_LINE)
+        _warn(f"Learning seems to have failed. {failure}")
     return bool(failure)
+
+
+def judge_run(trainer: Trainer, exploration_rate: float) -> None:
+    """Warn of what went wrong in the call of ``learn`` that is ending."""
+    state = trainer.state
+    if not state.n_updates:
+        return
+    if trainer.upkeep(None).is_over_budget() and state.step < state.plan.end:
+        warn_of_a_sudden_cut(trainer.policy.q_net.mixture.n_components, trainer.settings.max_components)
+    # After an expert's log, equal rewards may only mean that nothing went wrong.
+    if not state.task.outcomes_differ and state.task.skilled_at == math.inf and not state.log.end:
+        warn_of_equal_rewards(state.task.n_equal_outcomes, state.step - state.plan.start)
+    # A short call of many is too early to judge, and so are episodes that are mostly exploration.
+    elif 2 * state.plan.start <= state.step and exploration_rate <= 0.5 and not state.has_warned_of_failure:
+        state.has_warned_of_failure = warn_of_failure(state.episodes)
+
+
+def judge_start(trainer: Trainer, env: VecEnv, buffer: ReplayBuffer) -> None:
+    """Warn of what is amiss as a call of ``learn`` begins."""
+    state = trainer.state
+    if not (trainer.settings.use_masking or state.step or trainer.policy.actuators.is_continuous):
+        warn_of_unused_masks(env)
+    if state.n_updates and buffer.size() == 0:
+        state.n_cold_starts += 1
+        warn_of_cold_starts(state.n_cold_starts)

@@ -9,7 +9,6 @@ from stable_baselines3.common.buffers import DictReplayBuffer, NStepReplayBuffer
 from stable_baselines3.her import HerReplayBuffer
 
 from sb3_sgmm.model.observations import keyed, keyed_space, layout_of
-from sb3_sgmm.training.learner import Learner
 from sb3_sgmm.training.masks import MASKED_BUFFERS, MaskedDictReplayBuffer, check_has_masks, with_masks
 
 
@@ -55,7 +54,7 @@ def _storable(space: spaces.Space) -> spaces.Space:
     return space
 
 
-def _class_and_options(model: Learner) -> tuple[type[ReplayBuffer], dict[str, Any]]:
+def _class_and_options(model: Any) -> tuple[type[ReplayBuffer], dict[str, Any]]:
     buffer_class, options = model.replay_buffer_class, dict(model.replay_buffer_kwargs)
     has_own_length, space = model.n_steps not in (None, 1), model.observation_space
     if buffer_class is not None:
@@ -79,7 +78,7 @@ def _class_and_options(model: Learner) -> tuple[type[ReplayBuffer], dict[str, An
     return with_masks(buffer_class) if model.use_masking else buffer_class, options
 
 
-def make_buffer(model: Learner) -> ReplayBuffer:
+def make_buffer(model: Any) -> ReplayBuffer:
     """The replay buffer that an algorithm's arguments ask for."""
     buffer_class, options = _class_and_options(model)
     actions = model.action_space
@@ -96,7 +95,7 @@ def make_buffer(model: Learner) -> ReplayBuffer:
     )
 
 
-def as_configured(buffer: ReplayBuffer, model: Learner) -> ReplayBuffer:
+def as_configured(buffer: ReplayBuffer, model: Any) -> ReplayBuffer:
     """``buffer``, or its arrays in the class that the model's arguments ask for, so that ``n_steps`` holds for it too."""
     if model.replay_buffer_class is not None or not is_read_directly(buffer):
         return buffer
@@ -114,7 +113,7 @@ def as_configured(buffer: ReplayBuffer, model: Learner) -> ReplayBuffer:
     return converted
 
 
-def check_fits(buffer: ReplayBuffer, model: Learner) -> None:
+def check_fits(buffer: ReplayBuffer, model: Any) -> None:
     """Raise ``ValueError`` unless ``buffer`` holds transitions of the model's task."""
     theirs, ours = (
         [(part.key, part.n_entries) for part in layout_of(space)]

@@ -126,26 +126,6 @@ def record_visits(policy: SGMMQPolicy, batch: AnyBatch) -> None:
     policy.visited.take_in(np.hstack(blocks))
 
 
-def typical_reward(rewards: np.ndarray) -> float:
-    """The mean size of the rewards that are not zero."""
-    return float(np.abs(rewards).sum() / max(np.count_nonzero(rewards), 1))
-
-
-def _horizon(discounts: np.ndarray) -> float:
-    return 1 / max(1 - discounts.mean(), 1 / MAX_HORIZON)
-
-
-def typical_value(rewards: np.ndarray, discounts: np.ndarray) -> float:
-    """The rough size of a return: the mean |reward| over the effective horizon, and no less than one reward."""
-    return max(float(np.abs(rewards).mean() * _horizon(discounts)), typical_reward(rewards))
-
-
-def neutral_value(rewards: np.ndarray, discounts: np.ndarray) -> float:
-    """A worth of unknown states that is no bonus. Where steps cost and never end, zero would be one: it is the mean return."""
-    always_costs = discounts.all() and np.median(rewards) < 0
-    return min(float(rewards.mean() * _horizon(discounts)), 0.0) if always_costs else 0.0
-
-
 @th.no_grad()
 def follow_values(policy: SGMMQPolicy, value: float) -> None:
     """Choose the unit in which ``value`` is the recipe's typical one, leaving Q as it is."""

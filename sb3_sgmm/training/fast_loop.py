@@ -46,10 +46,10 @@ def collect_rollouts(
     callback: BaseCallback,
     train_freq: TrainFreq,
     replay_buffer: ReplayBuffer,
-    action_noise: ActionNoise | None,
-    learning_starts: int,
-    log_interval: int | None,
-    after_step: Callable[[np.ndarray, Infos], object] | None,
+    action_noise: ActionNoise | None = None,
+    learning_starts: int = 0,
+    log_interval: int | None = None,
+    after_step: Callable[[np.ndarray, Infos], object] | None = None,
 ) -> RolloutReturn:
     """
     One rollout. The local variables have SB3's names, since callbacks read them.

@@ -1,5 +1,6 @@
 """The returns of a model's training episodes, and whether they show that learning failed."""
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -39,7 +40,7 @@ class EpisodeRecord:
         self._running: dict[int, float] = {}
         self._in_warm_up: set[int] = set()
         self._warm_up = np.zeros(3)
-        self._blocks: defaultdict[int, np.ndarray] = defaultdict(lambda: np.zeros(3))
+        self._blocks: defaultdict[int, np.ndarray] = defaultdict(functools.partial(np.zeros, 3))
 
     def drop_running_episodes(self) -> None:
         self._running.clear()

@@ -61,7 +61,7 @@ class SpreadGuard:
         projection = policy.q_net.projection
         self.rate_share, self._probes = 1.0, None
         if projection is not None and projection.is_square:
-            is_due = policy.optimizer.state[projection.matrix]["step"] >= RECIPE.settling
+            is_due = policy.optimizer.state[projection.matrix]["step"] >= RECIPE.projection_delay
             self.rate_share = min(good_share / RECIPE.plenty, 1.0) * is_due
         elif projection is not None:
             self._probes = _last_rows(observations, RECIPE.survey_size // 16)

@@ -15,17 +15,10 @@ from sb3_sgmm._moved import serve_retired_names
 from sb3_sgmm.model.actions import Actuators
 from sb3_sgmm.training.buffers import is_read_directly
 from sb3_sgmm.training.greedy_marks import LONGEST_RETURN, greedy_steps
-from sb3_sgmm.training.learner import Learner
 from sb3_sgmm.training.masks import check_has_masks
 from sb3_sgmm.updates.base import AnyBatch, Batch, MaskedBatch, UpdateError
 from sb3_sgmm.updates.kernels.compiler import CAN_COMPILE, specialized
 from sb3_sgmm.updates.kernels.gather import gather_batch, gather_pair
-
-
-def sampler_for(model: Learner, batch_size: int) -> "Sampler":
-    assert model.replay_buffer is not None
-    first_action, follows_marks = model.policy.first_action, model.n_steps is None
-    return Sampler(model.replay_buffer, batch_size, first_action, model.use_masking, follows_marks, model.batch_size)
 
 
 def _join(parts: list[Any]) -> Any:
@@ -86,6 +79,8 @@ class Sampler:
         self._is_direct, self._looks_ahead = is_read_directly(buffer), isinstance(buffer, NStepReplayBuffer)
         self._follows_marks = follows_trail and not self._looks_ahead
         self._bound: tuple[np.ndarray, ...] = ()
+        #: Draw only from so many of the newest transitions of one of SB3's own buffers. None for all.
+        self.window: int | None = None
         if self._is_direct:
             names = ["actions", "rewards", "dones", "timeouts"] + ["action_masks", "next_action_masks"] * use_masking
             names += ["greedy_steps"] * self._follows_marks + ["next_observations"] * (not buffer.optimize_memory_usage)
@@ -170,6 +165,8 @@ class Sampler:
         n_envs = self._n_envs
         end = buffer.pos * n_envs
         n_valid = buffer.buffer_size * n_envs - self._next_offset if buffer.full else end
+        if self.window is not None:
+            n_valid = min(n_valid, self.window)
         self._draw(np.random.random(self.batch_size), (end, n_valid, self._n_newest, n_envs, n_steps), gamma)
         for copy in self._copiers:
             copy()

@@ -28,16 +28,22 @@ def penalty_share(steps_since_log: int) -> float:
 
 
 class Plan(NamedTuple):
-    """One call of ``learn``, in steps of the model's whole life, which no reset of ``num_timesteps`` rewinds."""
+    """One call of ``learn``, ``train`` or ``from_log``, in steps of the model's life, which no reset rewinds."""
 
     start: int
     end: int
     initial_components: int
+    #: Updates come only after this step.
+    first_update: int = 0
 
     @classmethod
     def open_ended(cls, n_components: int) -> "Plan":
         """The start of a run that never ends."""
         return cls(0, NEVER, n_components)
+
+    @property
+    def training_start(self) -> int:
+        return max(self.start, self.first_update)
 
     def progress(self, step: float) -> float:
         return _ramp(step, self.start, self.end)
@@ -79,7 +85,9 @@ class Plan(NamedTuple):
     def allowed_components(self, step: int, budget: int) -> int:
         """Falls from the initial number to ``budget``, fast while Gaussians are plenty and slowly at the end."""
         surplus = max(self.initial_components - budget, 0)
-        return budget + math.ceil(surplus * (1 - _ramp(self.progress(step), *RECIPE.early_ramp)) ** 3)
+        # Until the first update, nothing tells the useful Gaussians from the rest.
+        progress = _ramp(step, self.training_start, self.end)
+        return budget + math.ceil(surplus * (1 - _ramp(progress, *RECIPE.early_ramp)) ** 3)
 
 
 serve_retired_names(__name__)

@@ -121,7 +121,7 @@ def test_changing_exploration_restarts_it_and_resuming_does_not(way, reset_num_t
 def test_other_assignments_are_obeyed_or_refused():
     model = small_model(n_steps=2).learn(60)
     model.backend, model.gamma = "torch", 0.5
-    assert type(model.learn(2)._stepper).__name__ == "TorchStepper" and model.replay_buffer.gamma == 0.5
+    assert type(model.learn(2).trainer.stepper).__name__ == "TorchStepper" and model.replay_buffer.gamma == 0.5
     assert reloaded(model, model.env, stats_window_size=7).learn(1).ep_info_buffer.maxlen == 7
     model.buffer_size = 10
     with pytest.raises(ValueError, match=r"buffer_size was assigned.*load\("):

@@ -59,7 +59,7 @@ def test_actions_may_start_anywhere(backend, start):
 def test_a_trainable_extractor_trains_through_torch(tmp_path):
     quiz = Quiz(spaces.Box(-1, 1, (12,)))
     model = small_model(quiz, policy_kwargs=dict(features_extractor_class=Linear), learning_starts=500, learning_rate=0.01)
-    assert isinstance(model._stepper, TorchStepper)
+    assert isinstance(model.trainer.stepper, TorchStepper)
     assert accuracy(model.learn(1100), quiz) >= 0.9
     online, target = (network.features_extractor.layers for network in (model.q_net, model.q_net_target))
     assert online[1].weight.abs().sum(0).argmax() == target[1].weight.abs().sum(0).argmax() == 0
@@ -70,7 +70,7 @@ def test_a_trainable_extractor_trains_through_torch(tmp_path):
 def test_a_fixed_extractor_gets_the_fused_stepper():
     fixed = dict(features_extractor_class=Linear, features_extractor_kwargs=dict(trainable=False))
     model = small_model(Quiz(), policy_kwargs=fixed, device="cpu")
-    assert isinstance(model._stepper, FusedStepper)
+    assert isinstance(model.trainer.stepper, FusedStepper)
     assert accuracy(model.learn(1500), Quiz()) >= 0.9
 
 

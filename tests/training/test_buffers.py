@@ -16,7 +16,7 @@ from stable_baselines3.common.type_aliases import ReplayBufferSamples
 
 from sb3_sgmm import SGMMQ
 from tests.released.write_files import make_env
-from tests.tasks import Doors, small_model
+from tests.tasks import Doors, sampled, small_model
 
 CHANGES = {
     "rewards": lambda array: -array,
@@ -46,10 +46,10 @@ def test_an_array_assigned_anew_is_learned_from_as_one_changed_in_place(name):
 def test_one_key_of_a_dict_and_the_masks_can_be_assigned_anew():
     model = small_model(make_env("dict"), "MultiInputPolicy").learn(100)
     model.replay_buffer.observations["side"] = np.ones_like(model.replay_buffer.observations["side"])
-    assert model._batches(32).sample(0.9, None).observations["side"].all()
+    assert sampled(model, 32, 0.9).observations["side"].all()
     model = small_model(Doors(), use_masking=True).learn(100)
     model.replay_buffer.next_action_masks = np.ones_like(model.replay_buffer.next_action_masks)
-    assert model._batches(32).sample(0.9, None).next_masks.all()
+    assert sampled(model, 32, 0.9).next_masks.all()
 
 
 def test_an_array_of_another_size_never_reaches_a_kernel():
@@ -68,7 +68,7 @@ def test_a_loaded_buffer_takes_the_models_n_steps(saved, wanted, use_masking, tm
     model.save_replay_buffer(tmp_path / "buffer")
     model = SGMMQ.load(tmp_path / "model", env, n_steps=wanted)
     model.load_replay_buffer(tmp_path / "buffer")
-    discounts = model._batches(500).sample(0.5, None).discounts
+    discounts = sampled(model, 500, 0.5).discounts
     assert discounts[discounts > 0].min() == 0.5 ** (wanted or 1)
     assert model.learn(10).replay_buffer.size() == 110
 
@@ -76,7 +76,7 @@ def test_a_loaded_buffer_takes_the_models_n_steps(saved, wanted, use_masking, tm
 def test_an_assigned_buffer_takes_the_models_n_steps():
     model = small_model(n_steps=3, gamma=0.5)
     model.replay_buffer = small_model().learn(100).replay_buffer
-    assert 0.125 in model._batches(500).sample(0.5, None).discounts
+    assert 0.125 in sampled(model, 500, 0.5).discounts
 
 
 def test_a_buffer_that_does_not_fit_is_named(tmp_path):

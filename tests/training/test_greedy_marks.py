@@ -7,7 +7,7 @@ from gymnasium import spaces
 from stable_baselines3.common.env_util import make_vec_env
 
 from sb3_sgmm import SGMMQ
-from tests.tasks import small_model
+from tests.tasks import sampled, small_model
 
 
 class Counter(gym.Env):
@@ -34,7 +34,7 @@ def model_that_prefers_1(env=None, epsilon=0.5, **options):
 
 def returns(model):
     """Each kind of return in a large batch: its start, its steps, its first action, its reward and its discount."""
-    batch = model._batches(4000).sample(model.gamma, None)
+    batch = sampled(model, 4000, model.gamma)
     starts, lengths = batch.observations[:, 0], (batch.next_observations - batch.observations)[:, 0]
     return set(zip(starts, lengths, batch.actions, batch.rewards, batch.discounts, strict=True))
 

@@ -13,23 +13,27 @@ from collections.abc import Iterator
 from typing import Any
 
 import numba
-from numba.core import compiler, typed_passes, untyped_passes
-from numba.core.codegen import JITCodeLibrary
 
 IS_TESTED = numba.version_info.short == (0, 68)
+if IS_TESTED:
+    from numba.core.codegen import JITCodeLibrary
+    from numba.core.compiler import Compiler, Flags
+else:  # Another release may lack these, and the classes below go unused.
+    JITCodeLibrary = Compiler = Flags = object
+
 #: These passes serve closures, array expressions, ``with`` blocks and reference counts, none of which kernels have.
-_IDLE_PASSES = (
-    untyped_passes.WithLifting,
-    untyped_passes.InlineClosureLikes,
-    untyped_passes.RewriteSemanticConstants,
-    untyped_passes.DeadBranchPrune,
-    untyped_passes.MakeFunctionToJitFunction,
-    untyped_passes.InlineInlinables,
-    untyped_passes.LiteralUnroll,
-    typed_passes.InlineOverloads,
-    typed_passes.NopythonRewrites,
-    typed_passes.IRLegalization,
-)
+_IDLE_PASSES = {
+    "WithLifting",
+    "InlineClosureLikes",
+    "RewriteSemanticConstants",
+    "DeadBranchPrune",
+    "MakeFunctionToJitFunction",
+    "InlineInlinables",
+    "LiteralUnroll",
+    "InlineOverloads",
+    "NopythonRewrites",
+    "IRLegalization",
+}
 
 
 class _Library(JITCodeLibrary):
@@ -81,7 +85,7 @@ class _ProgramLibrary(_Library):
         passes.run(self._final_module, builder)
 
 
-class _Flags(compiler.Flags):
+class _Flags(Flags):
     """numba compares these whenever it looks up an operator, and by default builds a dict of each side to do so."""
 
     def __hash__(self) -> int:
@@ -109,7 +113,7 @@ class _RememberedTypes:
         return self._signatures[key]
 
 
-class WholeProgramCompiler(compiler.Compiler):
+class WholeProgramCompiler(Compiler):
     def compile_extra(self, function: Any) -> Any:
         state = self.state
         state.flags, state.typingctx = _Flags(state.flags), _RememberedTypes(state.typingctx)
@@ -127,6 +131,6 @@ class WholeProgramCompiler(compiler.Compiler):
 
     def define_pipelines(self) -> list[Any]:
         (pipeline,) = super().define_pipelines()
-        pipeline.passes = [step for step in pipeline.passes if step[0] not in _IDLE_PASSES]
+        pipeline.passes = [step for step in pipeline.passes if step[0].__name__ not in _IDLE_PASSES]
         pipeline.finalize()
         return [pipeline]

@@ -1,0 +1,134 @@
+"""The environment's side of training: what is known of each step besides what SB3 stores, and how much to explore."""
+
+import math
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from stable_baselines3.common.buffers import ReplayBuffer
+from stable_baselines3.common.noise import ActionNoise
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+
+from sb3_sgmm.model.observations import keyed
+from sb3_sgmm.training import advice, buffers, masks
+from sb3_sgmm.training._trainer import Trainer
+from sb3_sgmm.training.environments import step_fault
+from sb3_sgmm.training.exploration import Explorer
+from sb3_sgmm.training.greedy_marks import mark_step
+
+Infos = list[dict[str, Any]]
+
+
+class Collector:
+    def __init__(self, trainer: Trainer, observation_space: spaces.Space, action_space: spaces.Space) -> None:
+        self._trainer = trainer
+        self._state = trainer.state
+        self._has_tuples = isinstance(observation_space, spaces.Tuple)
+        self._observation_space = observation_space
+        self._action_space = action_space
+        self.explorer = Explorer(trainer.policy.actuators)
+        self.mask_follower: masks.VecMaskFollower | None = None
+        self._has_warned_of_masks = False
+
+    def resume(self, num_timesteps: int, was_reset: bool) -> None:
+        """Begin a call of ``learn``. Epsilon goes on falling from where it was, unless its settings have changed."""
+        if was_reset:
+            self.mask_follower = None
+            self.explorer.let_go()
+            self._state.episodes.drop_running_episodes()
+        exploration = self._state.exploration
+        settings = [self._trainer.settings.exploration_initial_eps, self._trainer.settings.exploration_fraction]
+        if exploration.settings not in (None, settings):
+            exploration.progress = 0.0
+            exploration.start = num_timesteps
+        exploration.settings = settings
+        exploration.start = min(exploration.start, num_timesteps)
+
+    def follow_masks(self, env: Any) -> masks.VecMaskFollower:
+        if self.mask_follower is None or self.mask_follower.venv is not env:
+            self.mask_follower = masks.VecMaskFollower(env, self.explorer.actuators)
+        return self.mask_follower
+
+    def has_lost_masks_of(self, env: VecEnv) -> bool:
+        return self.mask_follower is None or self.mask_follower.venv is not env
+
+    def warn_once_of_missing_masks(self) -> None:
+        if not self._has_warned_of_masks:
+            self._has_warned_of_masks = True
+            advice.warn_of_missing_masks()
+
+    def random_actions(self, allowed: np.ndarray | None, n_envs: int) -> np.ndarray:
+        self.explorer.greedy_actions = None
+        return np.array([self.explorer.random_action(self._action_space, allowed, index) for index in range(n_envs)])
+
+    def with_noise(self, actions: np.ndarray, noise: ActionNoise | None) -> tuple[np.ndarray, np.ndarray]:
+        """The actions for the environments, and the same as the buffer holds them: continuous ones scaled to [-1, 1]."""
+        if self.explorer.actuators.is_continuous:
+            return self.explorer.perturb(actions, noise, self._state.task.skilled_at == math.inf)
+        return actions, actions
+
+    def take_in(
+        self,
+        buffer: ReplayBuffer,
+        normalizer: VecNormalize | None,
+        actions: np.ndarray,
+        reached: Any,
+        rewards: np.ndarray,
+        dones: np.ndarray,
+        infos: Infos,
+    ) -> str:
+        """Note a step that is about to be stored. Return what keeps it from being learned from, if anything does."""
+        raw_rewards = rewards
+        if normalizer is not None:  # It clips, which would hide an infinity.
+            reached = normalizer.old_obs
+            raw_rewards = normalizer.old_reward
+        if fault := step_fault(self._observation_space, reached, raw_rewards, infos):
+            return fault
+        state = self._state
+        state.episodes.add(state.step, raw_rewards, dones, self._trainer.is_warming_up(self._trainer.settings.learning_starts))
+        if not state.task.outcomes_differ:
+            any_terminal = any(done and not info.get("TimeLimit.truncated") for done, info in zip(dones, infos, strict=True))
+            self._trainer.notice_outcomes(rewards.tolist(), any_terminal)
+            state.task.n_equal_outcomes += len(rewards)
+        if self._trainer.settings.n_steps is None and buffers.is_read_directly(buffer):
+            mark_step(buffer, actions, self.explorer.greedy_actions)
+        self.explorer.greedy_actions = None
+        return ""
+
+    def storable(self, observations: Any) -> Any:
+        """SB3's buffers know no Tuple."""
+        return keyed(observations) if self._has_tuples else observations
+
+    def storable_infos(self, buffer: ReplayBuffer, dones: np.ndarray, infos: Infos) -> Infos:
+        """The infos with the masks that were reached, and with last observations as the buffer holds them."""
+        self.explorer.let_go(dones)
+        if self.mask_follower is not None:
+            reader = self.mask_follower.reader
+            if reader.awaits_step:  # A subclass has a collect_rollouts of its own.
+                reader.advance(dones, infos)
+            buffer.acting_masks = reader.acted_on  # type: ignore[attr-defined]
+            infos = [{**info, masks.INFO_KEY: mask} for info, mask in zip(infos, reader.reached, strict=True)]
+        if self._has_tuples:
+            infos = [{**info, "terminal_observation": keyed(info.get("terminal_observation"))} for info in infos]
+        return infos
+
+    def count_step(self, n_envs: int, total_timesteps: int) -> None:
+        """Move the clock, and with it the target copy and epsilon."""
+        self._state.n_collected += n_envs
+        self._trainer.advance(n_envs)
+        exploration = self._state.exploration
+        if exploration.progress < 1:
+            fraction = self._trainer.settings.exploration_fraction
+            if fraction is None:
+                duration = self._state.plan.exploration_steps(self._trainer.policy.n_pairs)
+            else:
+                duration = fraction and fraction * (total_timesteps - exploration.start)
+            exploration.progress = min(exploration.progress + n_envs / max(duration, 1), 1.0)
+
+    def epsilon(self) -> float:
+        settings = self._trainer.settings
+        exploration = self._state.exploration
+        share = 1 - exploration.progress
+        if share < exploration.postponed and settings.exploration_fraction is None:
+            share = exploration.postponed
+        return settings.exploration_final_eps + (settings.exploration_initial_eps - settings.exploration_final_eps) * share

@@ -1,0 +1,132 @@
+"""A calibration: the steps that bring a policy's units, and what is known of its task, up to date with a survey."""
+
+import math
+
+import numpy as np
+from stable_baselines3 import HerReplayBuffer
+
+from sb3_sgmm.common.recipe import RECIPE
+from sb3_sgmm.model.visited import pick_examples
+from sb3_sgmm.policies import SGMMQPolicy
+from sb3_sgmm.training import calibration
+from sb3_sgmm.training._profile import TaskProfile, profile_task
+from sb3_sgmm.training._settings import Settings
+from sb3_sgmm.training._state import TrainingState
+from sb3_sgmm.training.buffers import n_transitions
+from sb3_sgmm.training.replay import Sampler
+from sb3_sgmm.training.reward_statistics import without_effort
+from sb3_sgmm.updates.base import AnyBatch
+
+
+class Calibration:
+    """
+    :param survey: A large batch
+    :param sampler: What has just drawn it
+    """
+
+    def __init__(
+        self, policy: SGMMQPolicy, settings: Settings, state: TrainingState, survey: AnyBatch, sampler: Sampler
+    ) -> None:
+        self.policy = policy
+        self.scaling = policy.q_net.scaling
+        self.settings = settings
+        self.state = state
+        self.survey = survey
+        self.sampler = sampler
+        #: The transitions that the observations' units rest on, and those that there are now.
+        self.n_used = int(self.scaling.n_calibration_states)
+        self.n_available = n_transitions(sampler.buffer)
+        if sampler.buffer.full:  # It has seen more than it holds. One that a load has emptied has not.
+            self.n_available = max(state.step, self.n_available)
+        #: The few steps since a load are a worse guide to the units than the many that set them.
+        self.is_representative = self.n_available >= min(self.n_used, RECIPE.settling)
+
+    def run(self) -> bool:
+        """Return whether the mixture was started again, and so lost its updates."""
+        is_first = self.n_used == 0
+        restarted = self._fit_observation_units()
+        self._record_observations()
+        profile = profile_task(self.survey.rewards, self.survey.discounts, *self._single_steps())
+        if self.settings.scale_rewards and (restarted or is_first):
+            self.scaling.value_offset.fill_(profile.optimism * RECIPE.typical_value)
+        self._fit_value_unit(profile)
+        self._judge_skill(profile)
+        if self.settings.scale_rewards:
+            self._fade_optimism(profile)
+        self.state.guard.take_in(self.policy, self.survey.observations, profile.success_rate)
+        self._cap_values()
+        self._schedule_next()
+        return restarted
+
+    def _has_too_few_states(self) -> bool:
+        return self.settings.scale_observations and self.n_used < RECIPE.settling
+
+    def _fit_observation_units(self) -> bool:
+        """While they rest on few states, start afresh whenever those have doubled. Return whether it did."""
+        restarts = self._has_too_few_states() and 2 * self.n_used <= self.n_available
+        if restarts:
+            calibration.start_afresh(self.policy, self.survey)
+        elif self.settings.scale_observations and self.is_representative:
+            calibration.follow_observations(self.policy, self.survey)
+        if restarts or not self.settings.scale_observations:
+            self.n_used = self.n_available
+            self.scaling.n_calibration_states.fill_(self.n_used)
+        return restarts
+
+    def _record_observations(self) -> None:
+        if self.policy.q_net.features_extractor is None:
+            calibration.record_visits(self.policy, self.survey)
+            self.state.examples = pick_examples(self.policy.q_net.layout, self.survey.observations)
+
+    def _single_steps(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rewards and discounts by which the task and the agent's skill are judged."""
+        buffer = self.sampler.buffer
+        if self.policy.actuators.is_continuous and self.state.task.skilled_at == math.inf:
+            rows = (buffer.pos - 1 - np.arange(min(buffer.size(), RECIPE.survey_size))) % buffer.buffer_size
+            actions = buffer.actions[rows].reshape(-1, buffer.action_dim).astype(np.float64)
+            rewards = without_effort(buffer.rewards[rows].ravel().astype(np.float64), actions)
+            if rewards is not None:
+                return rewards, 1 - (buffer.dones[rows] * (1 - buffer.timeouts[rows])).ravel()
+        return self.sampler.last_rewards(self.survey), self.survey.discounts
+
+    def _fit_value_unit(self, profile: TaskProfile) -> None:
+        task = self.state.task
+        # A survey can miss the first reward, which must set the unit before any update sees it.
+        value = profile.typical_value or task.first_nonzero_size
+        if value > 0 and (self.is_representative or self.scaling.reward_size == 0):
+            if self.settings.scale_rewards:
+                calibration.follow_values(self.policy, value)
+            self.scaling.reward_size.fill_(profile.typical_reward or value)
+        task.reward_size = (self.scaling.reward_size / self.scaling.value_scale).item()
+        task.first_nonzero_size = 0.0
+
+    def _judge_skill(self, profile: TaskProfile) -> None:
+        if profile.success_rate >= RECIPE.luck:
+            self.scaling.informed_at.clamp_(max=self.state.step)
+        self.state.task.skilled_at = self.scaling.informed_at.item()
+
+    def _fade_optimism(self, profile: TaskProfile) -> None:
+        """Move the offset of Q, which is the worth of unknown states, to where it draws the agent nowhere."""
+        state = self.state
+        offset = self.scaling.value_offset
+        share = next_share = 1.0
+        if state.task.outcomes_differ:
+            share = state.plan.optimism_share(state.step, state.task.skilled_at)
+            next_share = state.plan.optimism_share(state.step + RECIPE.review_interval, state.task.skilled_at)
+        state.exploration.postponed = RECIPE.optimistic_exploration * next_share * bool(offset > 0)
+        # The first reward may come after the time for fading, and so may a loaded model.
+        if next_share < share or (share == 0 and offset > 0):
+            neutral = profile.neutral_value / self.scaling.value_scale.item()
+            offset.copy_(neutral + (offset - neutral) * (share and next_share / share))
+
+    def _cap_values(self) -> None:
+        """
+        A relabelled goal is reached only by the actions that were taken, so nothing corrects the values of the others, and
+        they feed on each other. Where no reward is positive, no value can be (Andrychowicz et al., 2017).
+        """
+        is_capped = isinstance(self.sampler.buffer, HerReplayBuffer) and self.survey.rewards.max() <= 0
+        self.state.task.max_value = max(self.scaling.value_offset.item(), 0.0) if is_capped else math.inf
+
+    def _schedule_next(self) -> None:
+        wait = max(2 * self.n_used - self.n_available, 1) if self._has_too_few_states() else RECIPE.review_interval
+        self.state.due.calibration = self.state.step + wait
