@@ -19,6 +19,7 @@ from sb3_sgmm.benchmark.offline.cases import CASES
 from sb3_sgmm.benchmark.offline.returns import mean_return
 from sb3_sgmm.cli import main
 from sb3_sgmm.offline import conforming, fitting, trust
+from sb3_sgmm.training._objective import objective_at
 
 
 @functools.cache
@@ -63,14 +64,15 @@ def test_an_experts_log_keeps_its_skill_also_while_learning_on(seed):
 def test_the_penalty_follows_the_log_and_then_fades():
     names = ("cartpole-rule", "cartpole-random")
     expert, random = (SGMMQ.from_log(recorded(name, 5000), seed=0, n_updates=1000) for name in names)
-    assert expert._penalty_coef > 5 * random._penalty_coef > 0
-    assert [expert._upkeep.objective(step).penalty_coef for step in (1000, 6000, 11_000)] == [4, 2, 0]
+    assert expert.trainer.state.log.penalty_coef > 5 * random.trainer.state.log.penalty_coef > 0
+    trainer = expert.trainer
+    assert [objective_at(step, trainer.settings, trainer.state).penalty_coef for step in (1000, 6000, 11_000)] == [4, 2, 0]
 
 
 def test_random_discrete_play_is_trained_on_for_less_long(monkeypatch):
     monkeypatch.setattr(fitting, "RECIPE", fitting.RECIPE._replace(base_updates=400, random_updates=(0.0, 300)))
     random = SGMMQ.from_log(recorded("cartpole-random", 5000), seed=0)
-    assert random._n_updates == random._upkeep.plan.end == 300 < fitting.RECIPE.n_updates(5000)
+    assert random._n_updates == random.trainer.state.plan.end == 300 < fitting.RECIPE.n_updates(5000)
 
 
 def test_imitation_answers_in_the_logs_units_and_with_its_names(tmp_path):

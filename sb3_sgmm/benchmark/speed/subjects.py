@@ -14,7 +14,10 @@ from stable_baselines3.common.logger import Logger
 
 from sb3_sgmm.model.manifold import geoopt, optional_torchscript
 from sb3_sgmm.sgmmq import SGMMQ
+from sb3_sgmm.training._replay import Replay
 from sb3_sgmm.training.greedy_marks import LONGEST_RETURN
+from sb3_sgmm.training.replay import Sampler
+from sb3_sgmm.updates.base import Objective
 from sb3_sgmm.zoo.config import read_yaml
 
 LANDER = "LunarLander-v3"
@@ -56,10 +59,11 @@ def updater(model: Any) -> Callable[[], None]:
         return functools.partial(model.train, 1, model.batch_size)
     # The first call fits the units. After it the model's clock stands still, so that no upkeep changes its size.
     model.train(1, model.batch_size)
+    replay = Replay(model.replay_buffer, None, model.trainer.settings, model.policy.first_action)
 
     def update() -> None:
-        model._update(model._batches(model.batch_size), 1)
-        model._stepper.update_target(model.tau)
+        model.trainer.update(replay, model.batch_size, 1, 1.0)
+        model.trainer.stepper.update_target(model.tau)
 
     return update
 
@@ -88,9 +92,10 @@ def kernel_steps(model: SGMMQ, n_steps: int) -> Callable[[], None]:
     """The kernels of so many steps and nothing else, on a copy of the model: predict, gather, gradient, Adam, target."""
     twin = copy.deepcopy(model)
     twin.train(1, twin.batch_size)
-    stepper: Any = twin._stepper
-    sampler, packed, objective = twin._batches(twin.batch_size), twin.q_net.packed(), twin._upkeep.objective(0)[:]
-    stepper.compute_gradient(sampler.sample(twin.gamma, None), twin._upkeep.objective(0))
+    stepper: Any = twin.trainer.stepper
+    sampler = Sampler(twin.replay_buffer, twin.batch_size, 0, follows_trail=True)
+    packed, objective = twin.q_net.packed(), Objective(has_target=True)[:]
+    stepper.compute_gradient(sampler.sample(twin.gamma, None), Objective())
     q_values, features, n_rows = np.empty((1, packed.n_actions)), stepper._arrays[0][:1], sampler.buffer.size()
     draws, sizes = list(np.random.random((n_steps, twin.batch_size))), (sampler.buffer.pos, n_rows, 1, 1, LONGEST_RETURN)
 
