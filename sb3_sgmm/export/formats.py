@@ -1,7 +1,6 @@
 """Choose the format by the file's extension, check the content, and write the file whole or not at all."""
 
 import os
-import warnings
 from pathlib import Path
 
 from stable_baselines3.common.vec_env import VecNormalize
@@ -25,15 +24,7 @@ def export_model(model: MixtureModel, path: str | os.PathLike[str], vec_normaliz
     :param vec_normalize: The wrapper that the model was trained under, to make an export that takes raw observations.
         Without it the export takes observations as ``model.predict`` does.
     """
-    mixture = PlainMixture.from_model(model, vec_normalize)
-    attached = model.get_vec_normalize_env()
-    if vec_normalize is None and attached is not None and attached.norm_obs:
-        warnings.warn(
-            "The model runs under VecNormalize, so this export takes normalised observations. "
-            "For one that takes raw observations, pass vec_normalize=model.get_vec_normalize_env().",
-            stacklevel=3,
-        )
-    export_mixture(mixture, path)
+    export_mixture(PlainMixture.from_model(model, vec_normalize), path)
 
 
 def export_mixture(mixture: PlainMixture, path: str | os.PathLike[str]) -> None:

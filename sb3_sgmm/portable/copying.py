@@ -1,5 +1,6 @@
 """Copy the mixture out of a model, and check the copy against it."""
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -14,6 +15,7 @@ from sb3_sgmm.portable.agreement import probe_states, require_same_outputs, unfl
 from sb3_sgmm.portable.grids import channel_last_keys, is_grid, with_channels_last
 from sb3_sgmm.portable.names import checked_names, env_id_of
 from sb3_sgmm.portable.normalizing import normalized, observation_statistics
+from sb3_sgmm.training._trainer import Trainer
 
 if TYPE_CHECKING:
     from sb3_sgmm.portable.plain import PlainMixture
@@ -23,6 +25,7 @@ class MixtureModel(Protocol):
     """What is read of an ``SGMMQ``."""
 
     policy: SGMMQPolicy
+    trainer: Trainer
     observation_space: spaces.Space
     use_masking: bool
     axis_names: Sequence[str] | None
@@ -43,8 +46,12 @@ def copy_mixture(kind: type["PlainMixture"], model: MixtureModel, vec_normalize:
     means, whiteners, weights = policy.unscaled_parameters()
     projection, scaling = policy.unscaled_projection(), policy.q_net.scaling
     offset, summary = (scaling.value_offset * scaling.value_scale).item(), policy.visited.summary.cpu().numpy().copy()
-    examples, clip = getattr(model, "_examples", None), None
-    if vec_normalize is not None:
+    state = model.trainer.state
+    examples = state.examples
+    clip = None
+    if vec_normalize is None:
+        _warn_if_normalized(model)
+    else:
         centre, scale, clip = observation_statistics(vec_normalize, model.observation_space)
         if projection is None:
             means, whiteners = centre + scale * means, whiteners / scale
@@ -54,7 +61,7 @@ def copy_mixture(kind: type["PlainMixture"], model: MixtureModel, vec_normalize:
         summary = np.array([*(centre + scale * summary[:-1]), summary[-1] * (scale == 1)])
         examples = None if examples is None else centre + scale * examples
 
-    transposed = getattr(model, "_channel_last_keys", ()) if env is None else channel_last_keys(env)
+    transposed = state.channel_last_keys if env is None else channel_last_keys(env)
     # A grid that has been normalised since is the environment's own only if that is folded in.
     raw_keys = [part.key for part in model_layout if is_grid(part) or vec_normalize is not None]
     layout, order = with_channels_last(model_layout, set(transposed) & set(raw_keys))
@@ -73,12 +80,28 @@ def copy_mixture(kind: type["PlainMixture"], model: MixtureModel, vec_normalize:
         use_masking=model.use_masking,
         visits=Visits(*summary[:, order]) if np.isfinite(summary).all() else None,
         examples=None if examples is None else examples[:, order],
-        preferences=getattr(model, "_imitates", False),
+        preferences=state.imitates,
     )
     if (report := getattr(model, "log_report", None)) is not None:
         mixture.log_report = report
     names = None if model.axis_names is None else checked_names(model.axis_names, len(order), "axis")
     return mixture.with_names(names and [names[axis] for axis in order], model.action_names, env_id_of(env))
+
+
+def _warn_if_normalized(model: MixtureModel) -> None:
+    attached = model.get_vec_normalize_env()
+    if attached is None:
+        is_normalized = model.trainer.state.was_normalized
+        source = "VecNormalize.load(path, env), with the statistics that training saved"
+    else:
+        is_normalized = attached.norm_obs
+        source = "model.get_vec_normalize_env()"
+    if is_normalized:
+        warnings.warn(
+            "The model was trained under VecNormalize, so what is exported or explained takes normalised observations. "
+            f"For raw ones, pass vec_normalize={source}. The commands take --vec-normalize.",
+            stacklevel=4,
+        )
 
 
 def check_copy(mixture: "PlainMixture", model: MixtureModel, vec_normalize: VecNormalize | None) -> None:

@@ -123,7 +123,7 @@ def test_names_stay_text_and_nothing_is_fetched(browser, cartpole_page):
     assert browser.find_elements(By.CSS_SELECTOR, "b, [src]:not([src^='data:']), [href]:not([href^='data:'])") == []
     plots = browser.find_elements(By.CLASS_NAME, "plot")
     assert len(plots) == 8 and all(plot.get_property("naturalWidth") > 0 for plot in plots)
-    gaussians = ElementTree.fromstring(base64.b64decode(plots[4].get_attribute("src").partition(",")[2]))
+    gaussians = ElementTree.fromstring(base64.b64decode(plots[5].get_attribute("src").partition(",")[2]))
     assert set(AWKWARD_ACTIONS) <= {text.text for text in gaussians.iterfind(".//{*}text")}
 
 

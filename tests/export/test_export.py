@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+import warnings
 
 import gymnasium as gym
 import numpy as np
@@ -10,6 +11,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
+from sb3_sgmm import SGMMQ
 from sb3_sgmm.export import export_mixture, load_json
 from sb3_sgmm.model.actions import Actuators
 from sb3_sgmm.model.observations import Part
@@ -64,9 +66,24 @@ def test_export_with_vec_normalize_takes_raw_observations(tmp_path, suffix):
     assert_same_q(runner(path)(raw)[0], env.unnormalize_reward(model.q_values(env.normalize_obs(raw))))
 
 
-def test_forgetting_vec_normalize_warns(tmp_path):
-    with pytest.warns(UserWarning, match="takes normalised observations"):
-        normalized_model()[0].export(tmp_path / "policy.json")
+@pytest.mark.parametrize("is_loaded", [False, True])
+def test_forgetting_vec_normalize_warns(tmp_path, is_loaded):
+    (model, env), plain = normalized_model(), cartpole_model()
+    if is_loaded:
+        model.save(tmp_path / "normalized.zip")
+        plain.save(tmp_path / "plain.zip")
+        model, plain = SGMMQ.load(tmp_path / "normalized.zip"), SGMMQ.load(tmp_path / "plain.zip")
+    for use in (
+        lambda model, **options: model.export(tmp_path / "policy.json", **options),
+        lambda model, **options: model.explain(np.zeros(4), **options),
+        PlainMixture.from_model,
+    ):
+        with pytest.warns(UserWarning, match="takes normalised observations"):
+            use(model)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            use(model, vec_normalize=env)
+            use(plain)
 
 
 CASES = {
