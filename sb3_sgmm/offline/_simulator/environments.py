@@ -5,59 +5,17 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
 from sb3_sgmm.offline._simulator.checks import SimulatorReport
-from sb3_sgmm.offline._simulator.plant import Outcome, Plant, Runs
-from sb3_sgmm.offline._simulator.regression import N_MEMBERS
+from sb3_sgmm.offline._simulator.episodes import Episodes
+from sb3_sgmm.offline._simulator.plant import Plant
 
-#: An episode is as long as the log's usually are, within these bounds.
-EPISODE_STEPS = (100, 200)
-#: A log has few changes of set point, so this share of the episodes takes the external columns of another time.
-OTHER_EXTERNALS_SHARE = 0.7
-#: This share starts where a logged episode did, if those need no past.
-LOGGED_STARTS_SHARE = 0.5
 #: In training a step costs a typical reward for so much disagreement, or so much excess over the logged ranges.
 PENALISED_DISAGREEMENT = 1.0
 PENALISED_STATE_EXCESS = 0.1
 PENALISED_ACTION_EXCESS = 0.3
-
-
-class Episodes:
-    """Draws the starts of episodes, and takes their actions."""
-
-    def __init__(self, plant: Plant, n_runs: int) -> None:
-        tape = plant.tape
-        self.runs = Runs(plant, n_runs)
-        self.n_steps = int(np.clip(np.median(tape.stretch_lengths), *EPISODE_STEPS))
-        self.elapsed = np.zeros(n_runs, int)
-        self._starts = np.flatnonzero((tape.ages >= plant.dynamics.depth - 1) & ~tape.terminated)
-        self._first_starts = self._starts[tape.ages[self._starts] == plant.dynamics.depth - 1]
-        if len(self._first_starts) < 10:
-            self._first_starts = self._starts
-
-    def start(self, runs: np.ndarray, rng: np.random.Generator) -> None:
-        n_runs = len(runs)
-        is_first = rng.random(n_runs) < LOGGED_STARTS_SHARE
-        steps = np.where(is_first, rng.choice(self._first_starts, n_runs), rng.choice(self._starts, n_runs))
-        external_steps = np.where(rng.random(n_runs) < OTHER_EXTERNALS_SHARE, rng.choice(self._starts, n_runs), steps)
-        self.runs.start(runs, rng.integers(N_MEMBERS, size=n_runs), steps, external_steps)
-        self.elapsed[runs] = 0
-
-    def step(self, actions: Any) -> tuple[Outcome, np.ndarray]:
-        """The outcome, and which episodes have timed out."""
-        space = self.runs.plant.action_space
-        actions = np.asarray(actions, np.float64).reshape(len(self.elapsed), -1)
-        if isinstance(space, spaces.Box):
-            actions = actions.clip(space.low.ravel(), space.high.ravel())
-        outcome = self.runs.step(actions)
-        self.elapsed += 1
-        return outcome, (self.elapsed >= self.n_steps) & ~outcome.terminated
-
-    def observations(self) -> Any:
-        return self.runs.plant.observations(self.runs.rows)
 
 
 def _one(batch: Any, index: int) -> Any:
@@ -82,7 +40,8 @@ class Simulator(gym.Env[Any, Any]):
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
-        self._episodes.start(np.arange(1), self.np_random)
+        self._episodes.rng = self.np_random
+        self._episodes.start(np.arange(1))
         self._has_started = True
         return _one(self._episodes.observations(), 0), {}
 
@@ -114,17 +73,16 @@ class TrainingSimulator(VecEnv):
 
     def __init__(self, plant: Plant, n_envs: int, caution: float) -> None:
         super().__init__(n_envs, plant.observation_space, plant.action_space)
-        self._episodes = Episodes(plant, n_envs)
+        self._episodes = Episodes(plant, n_envs, is_demanding=True)
         rewards = plant.tape.rewards[~plant.tape.terminated]
         typical_reward = np.mean(rewards.max() - rewards) or np.abs(plant.tape.rewards).mean()
         self._penalty = caution * typical_reward
-        self._rng = np.random.default_rng()
 
     def reset(self) -> VecEnvObs:
         if self._seeds[0] is not None:
-            self._rng = np.random.default_rng(self._seeds[0])
+            self._episodes.rng = np.random.default_rng(self._seeds[0])
         self._reset_seeds()
-        self._episodes.start(np.arange(self.num_envs), self._rng)
+        self._episodes.start(np.arange(self.num_envs))
         return self._episodes.observations()
 
     def step_async(self, actions: np.ndarray) -> None:
@@ -144,7 +102,7 @@ class TrainingSimulator(VecEnv):
         if dones.any():
             for index in np.flatnonzero(dones):
                 infos[index]["terminal_observation"] = _one(observations, index)
-            self._episodes.start(np.flatnonzero(dones), self._rng)
+            self._episodes.start(np.flatnonzero(dones))
             observations = self._episodes.observations()
         return observations, rewards.astype(np.float32), dones, infos
 

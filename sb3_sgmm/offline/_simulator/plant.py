@@ -151,6 +151,7 @@ class Runs:
         self._steps = first.copy()
         self._external_steps = first.copy()
         self._gains = np.ones(n_runs)
+        self._external_shifts = np.zeros((n_runs, len(plant.columns.external)))
         self._history = plant.dynamics.logged[plant.tape.past(first, plant.dynamics.depth)]
         self._rows, self._actions = window(plant.tape, first, plant.rewards.depth)
         #: Past the end of a stretch, a replay goes on with the next step whose residual rests on a whole past.
@@ -180,6 +181,7 @@ class Runs:
         self._steps[runs] = steps
         self._external_steps[runs] = external_steps
         self._gains[runs] = gains
+        self._external_shifts[runs] = 0
 
         def rows_before(depth: int) -> np.ndarray:
             externals = tape.rows[tape.past(external_steps, depth)][:, :, external]
@@ -193,9 +195,18 @@ class Runs:
         self._rows[runs] = rows_before(plant.rewards.depth + 1)
         self._actions[runs] = tape.actions[tape.past(steps, plant.rewards.depth + 1)[:, 1:]]
 
+    def redirect(self, runs: np.ndarray, external_steps: np.ndarray, shifts: np.ndarray) -> None:
+        """Let these runs take their external columns from other steps from now on, with (n, externals) shifts added."""
+        self._external_steps[runs] = external_steps
+        self._external_shifts[runs] = shifts
+        self._rows[:, 0] = self.plant.columns.with_externals(self.rows, self._externals(self.plant.tape.rows))
+
+    def _externals(self, rows: np.ndarray) -> np.ndarray:
+        return rows[self._external_steps][:, self.plant.columns.external] + self._external_shifts
+
     def keep(self, is_kept: np.ndarray) -> None:
         """Drop the other runs."""
-        for name in ("_members", "_steps", "_external_steps", "_gains", "_history", "_rows", "_actions"):
+        for name in ("_members", "_steps", "_external_steps", "_external_shifts", "_gains", "_history", "_rows", "_actions"):
             setattr(self, name, getattr(self, name)[is_kept])
 
     def step(self, actions: np.ndarray) -> Outcome:
@@ -203,16 +214,15 @@ class Runs:
         plant = self.plant
         tape = plant.tape
         dynamics = plant.dynamics
-        external = plant.columns.external
         inputs = tape.inputs(actions)
         states = plant.columns.states(self.rows)
-        externals = tape.rows[self._external_steps][:, external]
+        externals = self._externals(tape.rows)
         self._history = shifted(self._history, dynamics.signals(states, externals, self._felt(inputs)))
 
         changes = dynamics.features(self._history) @ dynamics.weights
         own_changes = changes[self._members, np.arange(len(actions))] * dynamics.change_units
         states = (states + own_changes + plant.residuals[self._members, self._steps]).clip(*plant.walls)
-        rows = plant.columns.rows(states, tape.following[self._external_steps][:, external], inputs)
+        rows = plant.columns.rows(states, self._externals(tape.following), inputs)
         self._rows = shifted(self._rows, rows)
         self._actions = shifted(self._actions, actions)
         crossed = plant.endings.crossed(rows)
@@ -221,7 +231,7 @@ class Runs:
         self._steps = self._successors[self._steps]
         self._external_steps = self._successors[self._external_steps]
         # From one stretch to the next, the external columns jump.
-        self._rows[:, 0] = plant.columns.rows(states, tape.rows[self._external_steps][:, external], inputs)
+        self._rows[:, 0] = plant.columns.rows(states, self._externals(tape.rows), inputs)
         disagreement = np.sqrt(np.square(changes - changes[0]).sum(axis=0).mean(axis=1) / (N_MEMBERS - 1))
         excesses = excess(states, plant.state_range), excess(inputs, plant.input_range)
         return Outcome(rewards, crossed.any(axis=1), disagreement, *excesses)

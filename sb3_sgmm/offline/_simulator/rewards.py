@@ -105,8 +105,10 @@ class FittedRewards:
 
     def __init__(self, tape: Tape, external: Sequence[int]) -> None:
         self._inputs = tape.inputs
-        self._best = tape.rewards[~tape.terminated].max()
         steps = np.flatnonzero(~tape.terminated)
+        # A reward above any in the log would be a guess, and just the kind that a policy seeks out. So would one far below.
+        self._best = tape.rewards[steps].max()
+        self._worst = self._best - 2 * np.ptp(tape.rewards[steps])
         values = self._values(*window(tape, steps, self.depth))
         self._mean = tape.rewards[steps].mean()
         self._unit = float(spread(tape.rewards[steps]))
@@ -140,8 +142,7 @@ class FittedRewards:
 
     def __call__(self, rows: np.ndarray, actions: np.ndarray, members: np.ndarray) -> np.ndarray:
         standardised = (self._features(self._values(rows, actions)) * self._weights[members]).sum(axis=1)
-        # A reward above any in the log would be a guess, and just the kind that a policy seeks out.
-        return np.minimum(self._mean + self._unit * standardised, self._best)
+        return (self._mean + self._unit * standardised).clip(self._worst, self._best)
 
 
 def _candidates(values: np.ndarray, n_columns: int, inputs: range, external: Sequence[int]) -> Iterator[Term]:
