@@ -1,20 +1,18 @@
-"""``SGMMQ.from_log``: Q-learning on a log, with a penalty that keeps the policy near the actions that the log covers."""
+"""``SGMMQ.from_log``: fit the log directly, train in a simulator of it where that is good, and report on the result."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
 from stable_baselines3.common.base_class import maybe_make_env
 from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
-from tqdm import tqdm
 
-from sb3_sgmm.common import arguments, recipe
+from sb3_sgmm.common import arguments
 from sb3_sgmm.model.observations import layout_of
-from sb3_sgmm.offline import conforming, trust
+from sb3_sgmm.offline import _direct, _outliers, conforming, trust
+from sb3_sgmm.offline._simulator import route
 from sb3_sgmm.offline.log import Log
-from sb3_sgmm.offline.recipe import RECIPE
-from sb3_sgmm.training._replay import Replay
-from sb3_sgmm.training._trainer import Trainer
 
 _NOT_FOR_LOGS = {
     "use_masking": "a log has no action masks",
@@ -50,21 +48,20 @@ def fit(
     if env is not None:
         env = maybe_make_env(env, 0)
         log = conforming.in_spaces(log, env.observation_space, env.action_space)
-    model = _build(algorithm, log, env, settings)
-
+    log, n_wild_rewards = _outliers.without_wild_rewards(log)
+    is_hidden = None if progress_bar is None else not progress_bar
     is_held, n_held_episodes = trust.hold_back(log, usable)
-    fitted, held = np.flatnonzero(usable & ~is_held), np.flatnonzero(is_held)
-    conforming.fill(model.replay_buffer, log, fitted)
-    # The fit has a trainer of its own, for the same policy and state.
-    for_logs = {name: value for name, value in RECIPE.settings(model.policy.actuators).items() if name not in settings}
-    trainer = Trainer(model.policy, dataclasses.replace(model.trainer.settings, **for_logs), model.trainer.state)
-    replay = Replay(model.replay_buffer, None, trainer.settings, model.policy.first_action, includes_newest=False)
-    _train(trainer, replay, log, fitted, caution, n_updates, progress_bar)
-    model.log_report = trust.assess(
-        model.policy, log, fitted, held, n_held_episodes, model.gamma, trainer.settings.advantage_coef
+    fitted = np.flatnonzero(usable & ~is_held)
+
+    model = _build(algorithm, log, env, settings)
+    trainer = _direct.trainer_for(model, settings)
+    _direct.train(trainer, model.replay_buffer, log, fitted, caution, n_updates, is_hidden)
+    findings = route.improve(model, log, caution, n_updates, is_hidden, _defaults(log) | settings)
+    report = trust.assess(
+        model.policy, log, fitted, np.flatnonzero(is_held), n_held_episodes, model.gamma, trainer.settings.advantage_coef
     )
-    if model.verbose:
-        print(model.log_report)
+    model.log_report = dataclasses.replace(report, n_wild_rewards=n_wild_rewards, **findings)
+    _announce(model)
 
     # learn() goes on from the whole log, unless it has no rewards, and from the end of exploration.
     if log.rewards is None:
@@ -72,10 +69,25 @@ def fit(
     else:
         conforming.fill(model.replay_buffer, log, np.flatnonzero(usable))
     if not any(name in settings for name in _EXPLORING):
-        trainer.state.exploration.progress = 1.0
+        model.trainer.state.exploration.progress = 1.0
     if env is None:
         model.env = None
     return model
+
+
+def _announce(model: Any) -> None:
+    report = model.log_report
+    if model.verbose:
+        print(report)
+    if report.n_wild_rewards:
+        warnings.warn(f"In this log, {_outliers.WARNING.format(report.n_wild_rewards)}", stacklevel=4)
+    if report.verdict == "worse":
+        warnings.warn(f"This policy is estimated to be worse than the logged controller. {report.reason}", stacklevel=4)
+
+
+def _defaults(log: Log) -> dict[str, Any]:
+    policy = "MlpPolicy" if layout_of(log.observation_space)[0].key is None else "MultiInputPolicy"
+    return {"policy": policy, "buffer_size": len(log) + _ROOM_TO_LEARN_ON}
 
 
 def _build(algorithm: type, log: Log, env: Any, settings: dict[str, Any]) -> Any:
@@ -84,9 +96,7 @@ def _build(algorithm: type, log: Log, env: Any, settings: dict[str, Any]) -> Any
             raise ValueError(f"from_log cannot take {name}: {reason}. Leave it out.")
     if isinstance(env, VecEnv) and unwrap_vec_normalize(env) is not None:
         raise ValueError("from_log cannot take a VecNormalize, whose statistics know nothing of the log. SGMMQ needs none.")
-    policy = "MlpPolicy" if layout_of(log.observation_space)[0].key is None else "MultiInputPolicy"
-    defaults = {"policy": policy, "buffer_size": len(log) + _ROOM_TO_LEARN_ON}
-    model = algorithm(env=conforming.SpacesOnly(log) if env is None else env, **(defaults | settings))
+    model = algorithm(env=conforming.SpacesOnly(log) if env is None else env, **(_defaults(log) | settings))
     if model.replay_buffer.buffer_size * model.n_envs < len(log):
         raise ValueError(
             f"buffer_size={model.buffer_size} cannot hold the log's {len(log):,} steps. Raise it, or leave it out."
@@ -96,36 +106,3 @@ def _build(algorithm: type, log: Log, env: Any, settings: dict[str, Any]) -> Any
     model.axis_names, model.action_names = conforming.names_of(log)
     model.trainer.state.imitates = log.rewards is None
     return model
-
-
-def _train(
-    trainer: Trainer,
-    replay: Replay,
-    log: Log,
-    fitted: np.ndarray,
-    caution: float,
-    n_updates: int | None,
-    progress_bar: bool | None,
-) -> None:
-    policy = trainer.policy
-    state = trainer.state
-    trainer.keep_up(replay, 0)
-    # Optimism draws an agent to what it has not tried, and a short log is no reason to start afresh later.
-    policy.q_net.scaling.value_offset.zero_()
-    policy.q_net.scaling.n_calibration_states.clamp_(min=recipe.RECIPE.settling)
-
-    state.log.penalty_coef = RECIPE.firm_penalty * min(caution, 1)
-    state.log.end = n_updates or RECIPE.n_updates(len(log))
-    n_imitating = None if state.imitates else int(RECIPE.imitating_share * state.log.end)
-    trainer.begin(state.log.end)
-    is_hidden = None if progress_bar is None else not progress_bar
-    with tqdm(desc="Fitting", total=state.log.end, unit=" updates", disable=is_hidden) as bar:
-        for update in trainer.steps_alone():
-            if update == n_imitating:
-                penalty = RECIPE.penalty(policy.actuators, *trust.chosen_and_logged(policy, log, trust.thinned(fitted)))
-                state.log.penalty_coef = caution * penalty
-                state.log.end = bar.total = n_updates or RECIPE.n_updates_at(penalty, policy.actuators, len(log))
-                state.plan = state.plan._replace(end=state.log.end)
-            trainer.update(replay, trainer.settings.batch_size, 1, 1 - update / state.log.end)
-            bar.update()
-    trainer.finish(replay)

@@ -38,6 +38,13 @@ class Recipe(NamedTuple):
     #: A scaled continuous action within this of the model's counts as predicted. So does that share of random ones.
     tolerance: float = 0.25
 
+    #: Updates in a simulator, one for each of its steps.
+    simulated_updates: int = 50_000
+    #: Episodes that run side by side there. One call of a reward function costs as much as ten updates.
+    simulated_envs: int = 16
+    #: From this caution on the user wants the logged actions kept to, which only the direct fit does.
+    direct_caution: float = 3.0
+
     def n_updates(self, n_rows: int) -> int:
         return min(self.base_updates + n_rows // self.rows_per_update, 1000 + self.most_updates_per_row * n_rows)
 
@@ -65,7 +72,11 @@ class Recipe(NamedTuple):
             hits, chance = distances < self.tolerance, np.array(self.tolerance)
             full = np.interp(np.median(distances, axis=0), self.noise_levels, self.noise_penalties).max()
         else:
-            hits, chance, full = predicted == logged, 1 / np.maximum(actuators.counts, 2), self.firm_penalty
+            # Chance is that among the choices that the log has, which may be few of those that the space allows.
+            n_logged = [len(np.unique(column)) for column in logged.T]
+            hits = predicted == logged
+            chance = 1 / np.maximum(n_logged, 2)
+            full = self.firm_penalty
         skill = ((hits.mean(axis=0) - chance) / (1 - chance)).max()
         return float(np.interp(skill, self.skill_range, (self.random_penalties[actuators.is_continuous], full)))
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch as th
 from scipy.spatial.distance import cdist
 
+from sb3_sgmm.offline import _outliers
 from sb3_sgmm.offline._free_run import FreeRun
 from sb3_sgmm.offline.conforming import next_observations, stored_actions
 from sb3_sgmm.offline.entries import from_entries
@@ -33,10 +34,6 @@ UNCOVERED_EXCESS, OVERFIT_RATIO = 0.1, 2.0
 _WORSE = (
     "in the simulator the policy does worse than the logged controller, so do not put it on the plant. "
     "Try another seed or more n_updates, or observe more of what the controller saw."
-)
-_WILD_REWARDS = (
-    "outlying rewards, far beyond all others, were taken for faults and replaced by the median: {} in all. "
-    "If they are real, log more such events, or make them terminal."
 )
 
 
@@ -128,7 +125,7 @@ class LogReport:
         if self.verdict == "worse":
             found.append(_WORSE)
         if self.n_wild_rewards:
-            found.append(_WILD_REWARDS.format(self.n_wild_rewards))
+            found.append(_outliers.WARNING.format(self.n_wild_rewards))
         if self.n_held_back < N_NEIGHBOURS:
             found.append("so few steps say little, of the plant or of this fit. Record more.")
         if self.route == "direct":

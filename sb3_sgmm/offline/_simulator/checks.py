@@ -93,7 +93,7 @@ def check(plant: Plant, log: Log) -> SimulatorReport:
 
     # The picture has typical runs among those in which something happens, not the best ones.
     order = np.argsort((logged.var(axis=1) / movements.clip(min=1e-300)).sum(axis=1))
-    drawn = np.unique(order[(np.linspace(0.5, 0.95, N_DRAWN_RUNS) * len(order)).astype(int)])
+    drawn = np.unique(order[(np.linspace(0.7, 0.97, N_DRAWN_RUNS) * len(order)).astype(int)])
     shown = np.sort(np.argsort(list(fits.values()))[:N_DRAWN_COLUMNS])
     measured = rows[:, :, columns.measured]
     free_run = FreeRun(
@@ -155,7 +155,7 @@ def _free_runs(plant: Plant, steps: np.ndarray, weights: np.ndarray, nudge: np.n
         inputs = tape.inputs(tape.actions[now]) + nudge
         history = shifted(history, dynamics.signals(states[-1], tape.rows[now][:, plant.columns.external], inputs))
         changes = (dynamics.features(history)[:, None] @ weights)[:, 0] * dynamics.change_units
-        states.append((states[-1] + changes).clip(*plant.walls))
+        states.append(plant.columns.possible(states[-1] + changes, plant.walls()))
     return np.stack(states, axis=1)
 
 

@@ -1,7 +1,7 @@
 """The part that each column of a log plays: a state of the plant, an external signal, or a mere function of those."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import combinations, pairwise
 
 import numpy as np
 from scipy import stats
@@ -57,7 +57,14 @@ class Columns:
 
         #: (externals, states) how far a column jumps with an external one, as an error does with its set point.
         self.offsets = _offsets(changes[:, self.external] * self.is_stepwise[self.external], changes[:, self.measured])
-        parts = with_constant(self.states(following), externals, inputs)
+        states = self.states(following)
+        #: Pairs of states that are the cosine and the sine of an angle.
+        self._angles = [
+            list(pair)
+            for pair in combinations(range(len(self.measured)), 2)
+            if np.allclose(np.linalg.norm(states[:, pair], axis=1), 1, atol=0.01) and np.ptp(states[:, pair], axis=0).min() > 0.1
+        ]
+        parts = with_constant(states, externals, inputs)
         self._readout = _solve(parts, following)
         # Exactly, where least squares could share a column out among others that happen to move with it.
         n_signals = len(self.measured) + len(self.external)
@@ -69,6 +76,13 @@ class Columns:
 
     def states(self, rows: np.ndarray) -> np.ndarray:
         return rows[..., self.measured] - rows[..., self.external] @ self.offsets
+
+    def possible(self, states: np.ndarray, walls: np.ndarray) -> np.ndarray:
+        """(n, states) within the walls, and with angles on their circle. The log says nothing of what happens off it."""
+        states = states.clip(*walls)
+        for pair in self._angles:
+            states[:, pair] /= np.linalg.norm(states[:, pair], axis=1, keepdims=True).clip(min=1e-9)
+        return states
 
     def rows(self, states: np.ndarray, externals: np.ndarray, last_inputs: np.ndarray) -> np.ndarray:
         return np.concatenate([states, externals, last_inputs], axis=-1) @ self._readout[1:] + self._readout[0]

@@ -62,49 +62,16 @@ class Simulator(gym.Env[Any, Any]):
             raise ValueError(f"The action {action!r} is not one of {self.action_space}.")
 
 
-class TrainingSimulator(VecEnv):
-    """
-    Many episodes at once, which share one call of the reward function. A step costs extra where the plant is a guess.
-
-    :param caution: The weight of that penalty
-    """
+class PlantVector(VecEnv):
+    """Runs of a plant as a VecEnv. They are stepped as one array, and so share one call of the reward function."""
 
     render_mode = None
 
-    def __init__(self, plant: Plant, n_envs: int, caution: float) -> None:
+    def __init__(self, plant: Plant, n_envs: int) -> None:
         super().__init__(n_envs, plant.observation_space, plant.action_space)
-        self._episodes = Episodes(plant, n_envs, is_demanding=True)
-        rewards = plant.tape.rewards[~plant.tape.terminated]
-        typical_reward = np.mean(rewards.max() - rewards) or np.abs(plant.tape.rewards).mean()
-        self._penalty = caution * typical_reward
-
-    def reset(self) -> VecEnvObs:
-        if self._seeds[0] is not None:
-            self._episodes.rng = np.random.default_rng(self._seeds[0])
-        self._reset_seeds()
-        self._episodes.start(np.arange(self.num_envs))
-        return self._episodes.observations()
 
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = actions
-
-    def step_wait(self) -> VecEnvStepReturn:
-        outcome, truncated = self._episodes.step(self._actions)
-        guesswork = (
-            outcome.disagreement / PENALISED_DISAGREEMENT
-            + outcome.state_excess / PENALISED_STATE_EXCESS
-            + outcome.action_excess / PENALISED_ACTION_EXCESS
-        )
-        rewards = outcome.rewards - self._penalty * guesswork
-        dones = outcome.terminated | truncated
-        observations = self._episodes.observations()
-        infos: list[dict[str, Any]] = [{"TimeLimit.truncated": each} for each in truncated.tolist()]
-        if dones.any():
-            for index in np.flatnonzero(dones):
-                infos[index]["terminal_observation"] = _one(observations, index)
-            self._episodes.start(np.flatnonzero(dones))
-            observations = self._episodes.observations()
-        return observations, rewards.astype(np.float32), dones, infos
 
     def close(self) -> None:
         """It holds nothing open."""
@@ -120,3 +87,43 @@ class TrainingSimulator(VecEnv):
 
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
+
+
+class TrainingSimulator(PlantVector):
+    """
+    Demanding episodes, in which a step costs extra where the plant is a guess.
+
+    :param caution: The weight of that penalty
+    """
+
+    def __init__(self, plant: Plant, n_envs: int, caution: float) -> None:
+        super().__init__(plant, n_envs)
+        self.episodes = Episodes(plant, n_envs, is_demanding=True)
+        rewards = plant.tape.rewards[~plant.tape.terminated]
+        typical_reward = np.mean(rewards.max() - rewards) or np.abs(plant.tape.rewards).mean()
+        self._penalty = caution * typical_reward
+
+    def reset(self) -> VecEnvObs:
+        if self._seeds[0] is not None:
+            self.episodes.rng = np.random.default_rng(self._seeds[0])
+        self._reset_seeds()
+        self.episodes.start(np.arange(self.num_envs))
+        return self.episodes.observations()
+
+    def step_wait(self) -> VecEnvStepReturn:
+        outcome, truncated = self.episodes.step(self._actions)
+        guesswork = (
+            outcome.disagreement / PENALISED_DISAGREEMENT
+            + outcome.state_excess / PENALISED_STATE_EXCESS
+            + outcome.action_excess / PENALISED_ACTION_EXCESS
+        )
+        rewards = outcome.rewards - self._penalty * guesswork
+        dones = outcome.terminated | truncated
+        observations = self.episodes.observations()
+        infos: list[dict[str, Any]] = [{"TimeLimit.truncated": each} for each in truncated.tolist()]
+        if dones.any():
+            for index in np.flatnonzero(dones):
+                infos[index]["terminal_observation"] = _one(observations, index)
+            self.episodes.start(np.flatnonzero(dones))
+            observations = self.episodes.observations()
+        return observations, rewards.astype(np.float32), dones, infos

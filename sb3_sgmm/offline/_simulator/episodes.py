@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sb3_sgmm.offline._simulator.plant import Outcome, Plant, Runs
+from sb3_sgmm.offline._simulator.plant import WALL, Outcome, Plant, Runs
 from sb3_sgmm.offline._simulator.regression import N_MEMBERS
 
 #: An episode is as long as the log's usually are, within these bounds.
@@ -17,7 +17,16 @@ LOGGED_STARTS_SHARE = 0.5
 #: A demanding episode has so many legs with set points of their own, each moved by up to this share of its logged range.
 #: A policy is only as good as its worst corner, and the log has few steps from one extreme to the other.
 N_LEGS = 3
-SET_POINT_SHIFT = 0.2
+SET_POINT_SHIFT = 0.25
+#: A leg is twice as long as the states need to cross their range at the log's fastest, within these bounds.
+LEG_STEPS = (50, 300)
+#: In a demanding episode the states stop this near their logged range. See ``WALL``. Further out there is nothing to learn.
+NEAR_WALL = 0.15
+
+
+def _leg_steps(plant: Plant) -> int:
+    speeds = np.quantile(np.abs(plant.dynamics.predicted[0]), 0.995, axis=0).clip(min=1e-100)
+    return int(np.clip(2 * np.median(np.ptp(plant.state_range, axis=0) / speeds), *LEG_STEPS))
 
 
 class Episodes:
@@ -29,7 +38,7 @@ class Episodes:
 
     def __init__(self, plant: Plant, n_runs: int, is_demanding: bool = False) -> None:
         tape = plant.tape
-        self.runs = Runs(plant, n_runs)
+        self.runs = Runs(plant, n_runs, NEAR_WALL if is_demanding else WALL)
         self.rng = np.random.default_rng()
         self._elapsed = np.zeros(n_runs, int)
         self._starts = np.flatnonzero((tape.ages >= plant.dynamics.depth - 1) & ~tape.terminated)
@@ -40,12 +49,13 @@ class Episodes:
         externals = tape.rows[:, plant.columns.external]
         # Two values may be a flag, which has nothing in between.
         has_levels = np.array([len(np.unique(column)) > 2 for column in externals.T], bool)
-        is_stepped = plant.is_set_point & plant.columns.is_stepwise[plant.columns.external] & np.ptp(externals, axis=0).astype(bool)
-        self._largest_shifts = SET_POINT_SHIFT * np.ptp(externals, axis=0) * is_stepped * has_levels
-        self._has_legs = is_demanding and is_stepped.any()
+        ranges = np.ptp(externals, axis=0)
+        is_stepped = plant.is_set_point & plant.columns.is_stepwise[plant.columns.external] & (ranges > 0)
+        self._largest_shifts = SET_POINT_SHIFT * ranges * is_stepped * has_levels
+        self.has_legs = is_demanding and is_stepped.any()
         self.n_steps = self.leg_steps = int(np.clip(np.median(tape.stretch_lengths), *EPISODE_STEPS))
-        if self._has_legs:
-            self.leg_steps = LEG
+        if self.has_legs:
+            self.leg_steps = _leg_steps(plant)
             self.n_steps = N_LEGS * self.leg_steps
 
     def start(self, runs: np.ndarray) -> None:
@@ -59,7 +69,7 @@ class Episodes:
         self._start_legs(runs)
 
     def _start_legs(self, runs: np.ndarray) -> None:
-        if self._has_legs and len(runs):
+        if self.has_legs and len(runs):
             shifts = self._largest_shifts * self.rng.uniform(-1, 1, (len(runs), len(self._largest_shifts)))
             self.runs.redirect(runs, self.rng.choice(self._starts, len(runs)), shifts)
 
@@ -77,4 +87,3 @@ class Episodes:
 
     def observations(self) -> Any:
         return self.runs.plant.observations(self.runs.rows)
-LEG=70

@@ -21,7 +21,7 @@ FEWEST_STEPS = 100
 MOST_COLUMNS = 24
 MOST_INPUTS = 40
 #: A state stops this far beyond its logged range, as a share of that range. A model that is unstable there would overflow.
-WALL = 0.5
+WALL = 2.0
 
 
 class UnsuitableLogError(ValueError):
@@ -84,7 +84,10 @@ class Plant:
         visited = np.vstack([states, columns.states(tape.following)])
         self.state_range = np.array([visited.min(axis=0), visited.max(axis=0)])
         self.input_range = np.array([inputs.min(axis=0), inputs.max(axis=0)])
-        self.walls = self.state_range + WALL * np.ptp(visited, axis=0) * [[-1], [1]]
+
+    def walls(self, distance: float = WALL) -> np.ndarray:
+        """(2, states) the logged range, widened at each end by this share of it."""
+        return self.state_range + distance * np.ptp(self.state_range, axis=0) * [[-1], [1]]
 
     def observations(self, rows: np.ndarray) -> Observation:
         """(n, C) rows as a batch of the observation space's values."""
@@ -144,8 +147,9 @@ class Runs:
     one for its start and its residuals, and one for the external columns.
     """
 
-    def __init__(self, plant: Plant, n_runs: int) -> None:
+    def __init__(self, plant: Plant, n_runs: int, wall: float = WALL) -> None:
         self.plant = plant
+        self._walls = plant.walls(wall)
         first = np.zeros(n_runs, int)
         self._members = first.copy()
         self._steps = first.copy()
@@ -221,7 +225,7 @@ class Runs:
 
         changes = dynamics.features(self._history) @ dynamics.weights
         own_changes = changes[self._members, np.arange(len(actions))] * dynamics.change_units
-        states = (states + own_changes + plant.residuals[self._members, self._steps]).clip(*plant.walls)
+        states = plant.columns.possible(states + own_changes + plant.residuals[self._members, self._steps], self._walls)
         rows = plant.columns.rows(states, self._externals(tape.following), inputs)
         self._rows = shifted(self._rows, rows)
         self._actions = shifted(self._actions, actions)

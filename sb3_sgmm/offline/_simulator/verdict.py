@@ -5,12 +5,15 @@ That controller cannot be run, but a stretch with its residuals replayed reprodu
 start of each stretch, through the same disturbances and set points, and its return is set beside the logged one.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
+from scipy.ndimage import uniform_filter1d
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
+from sb3_sgmm._rollout import Policy, steps
+from sb3_sgmm.offline._simulator.environments import PlantVector, TrainingSimulator
 from sb3_sgmm.offline._simulator.plant import Plant, Runs
 from sb3_sgmm.offline._simulator.regression import N_MEMBERS
 from sb3_sgmm.offline._simulator.tape import Tape
@@ -27,21 +30,31 @@ CONFIDENCE = 0.975
 #: A policy is not vouched for if on more than this share of its steps a state is so far outside its logged range.
 MOST_STRAYING = 0.02
 STRAYING_EXCESS = 0.05
+#: Nor if it is stuck on more than this share of the legs of so many demanding episodes: as badly off throughout as the log
+#: is on that share of its steps, and hardly better at the end than at the start.
+MOST_STUCK = 0.0005
+N_DEMANDING_EPISODES = 1000
+BAD_QUANTILE = 0.02
 #: An action that stands still for so many steps, where it otherwise moves on this share of them, was set by hand.
 MANUAL_STEPS = 15
 MOVING_SHARE = 0.5
 
 
 class Estimate(NamedTuple):
-    """:param gain: The policy's return over the log's in the least favourable member, by which policies are ranked"""
+    """:param gain: The policy's return over the log's in the least favourable member of the ensemble"""
 
     verdict: str
     reason: str
     gain: float
 
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """A policy that can be vouched for comes before any that cannot."""
+        return self.verdict == "better", self.gain
 
-def estimate(plant: Plant, act: Callable[[Any], np.ndarray], doubts: tuple[str, ...] = ()) -> Estimate:
-    """Judge ``act``, a function from a batch of observations to their actions."""
+
+def estimate(plant: Plant, policy: Policy, doubts: tuple[str, ...] = ()) -> Estimate:
+    """:param doubts: Reasons for which the simulator cannot vouch for any policy"""
     firsts, lengths = _stretches(plant.tape)
     if not len(firsts):
         return Estimate("unknown", "The log's stretches without a gap are too short to compare on.", 0.0)
@@ -49,49 +62,83 @@ def estimate(plant: Plant, act: Callable[[Any], np.ndarray], doubts: tuple[str, 
     logged = totals[:, firsts + lengths] - totals[:, firsts]
     # Where the log ended in a terminal state, the policy may last as long as the longest stretch.
     limits = np.where(plant.tape.terminated[firsts + lengths - 1], max(lengths.max(), STRETCH_STEPS[0]), lengths)
-    returns, straying = _play(plant, act, firsts, limits)
+    replays = _Replays(plant, firsts, limits)
+    returns = sum(step.rewards for step in steps(policy, replays, None, limits.max()))
+    differences = np.reshape(returns, logged.shape) - logged
 
-    gains = (returns - logged).mean(axis=1)
+    gains = differences.mean(axis=1)
+    baseline = logged[0].mean()
     figures = (
-        f"On {len(firsts)} stretches of the log, its mean return in the simulator is {returns[0].mean():.4g} "
-        f"({logged[0].mean() + gains.min():.4g} at worst), where the log has {logged[0].mean():.4g}."
+        f"On {len(firsts)} stretches of the log, its mean return in the simulator is {baseline + gains[0]:.4g} "
+        f"({baseline + gains.min():.4g} at worst), where the log has {baseline:.4g}."
     )
     if len(firsts) < FEWEST_STRETCHES:
-        return Estimate("unknown", f"{figures} So few say little.", gains.min())
-    margins = stats.t.ppf(CONFIDENCE, len(firsts) - 1) * stats.sem(returns - logged, axis=1)
-    margins += 1e-6 * np.abs(logged).mean()
+        doubts = (*doubts, "so few say little")
     if doubts:
         return Estimate("unknown", f"{figures} But {doubts[0]}.", gains.min())
-    if gains.max() < 0 and gains[0] + margins[0] < 0:
+    margins = stats.t.ppf(CONFIDENCE, len(firsts) - 1) * stats.sem(differences, axis=1) + 1e-6 * np.abs(logged).mean()
+    if gains.max() < 0 and gains[0] < -margins[0]:
         return Estimate("worse", figures, gains.min())
-    if (gains < margins).any():
+    if not (gains > margins).all():
         return Estimate("unknown", f"{figures} That is too close to call.", gains.min())
-    if straying > MOST_STRAYING:
-        doubt = f"But on {straying:.0%} of its steps it takes the plant beyond anything in the log."
-        return Estimate("unknown", f"{figures} {doubt}", gains.min())
+    if doubt := _straying(replays) or _sticking(plant, policy):
+        return Estimate("unknown", f"{figures} But {doubt}.", gains.min())
     return Estimate("better", figures, gains.min())
 
 
-def _play(plant: Plant, act: Callable[[Any], np.ndarray], firsts: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, float]:
-    """The (members, stretches) returns, and the share of the steps that stray from the logged range."""
-    members = np.arange(N_MEMBERS).repeat(len(firsts))
-    steps = np.tile(firsts, N_MEMBERS)
-    steps_left = np.tile(limits, N_MEMBERS)
-    running = np.arange(len(members))
-    runs = Runs(plant, len(running))
-    runs.start(running, members, steps, steps, np.take(GAINS, members))
-    returns = np.zeros(len(running))
-    strays = []
-    while len(running):
-        actions = np.asarray(act(plant.observations(runs.rows)), np.float64)
-        outcome = runs.step(actions.reshape(len(running), -1))
-        returns[running] += outcome.rewards
-        strays.append(outcome.state_excess > STRAYING_EXCESS)
-        steps_left[running] -= 1
-        goes_on = (steps_left[running] > 0) & ~outcome.terminated
-        runs.keep(goes_on)
-        running = running[goes_on]
-    return returns.reshape(N_MEMBERS, -1), float(np.concatenate(strays).mean())
+class _Replays(PlantVector):
+    """Each stretch once for each member of the ensemble. A run that has ended stands still, and earns nothing."""
+
+    def __init__(self, plant: Plant, firsts: np.ndarray, limits: np.ndarray) -> None:
+        super().__init__(plant, N_MEMBERS * len(firsts))
+        self._plant = plant
+        self._firsts = np.tile(firsts, N_MEMBERS)
+        self._limits = np.tile(limits, N_MEMBERS)
+
+    def reset(self) -> VecEnvObs:
+        self._running = np.arange(self.num_envs)
+        members = self._running * N_MEMBERS // self.num_envs
+        self._runs = Runs(self._plant, self.num_envs)
+        self._runs.start(self._running, members, self._firsts, self._firsts, np.take(GAINS, members))
+        self._rows = self._runs.rows.copy()
+        #: For each step so far, how far each run that took it was outside the log's range.
+        self.excesses: list[np.ndarray] = []
+        return self._plant.observations(self._rows)
+
+    def step_wait(self) -> VecEnvStepReturn:
+        outcome = self._runs.step(self._actions.reshape(self.num_envs, -1)[self._running].astype(np.float64))
+        self.excesses.append(outcome.state_excess)
+        self._rows[self._running] = self._runs.rows
+        rewards = np.zeros(self.num_envs)
+        rewards[self._running] = outcome.rewards
+        goes_on = (len(self.excesses) < self._limits[self._running]) & ~outcome.terminated
+        self._runs.keep(goes_on)
+        self._running = self._running[goes_on]
+        dones = np.ones(self.num_envs, bool)
+        dones[self._running] = False
+        return self._plant.observations(self._rows), rewards, dones, [{}] * self.num_envs
+
+
+def _straying(replays: _Replays) -> str:
+    share = np.mean(np.concatenate(replays.excesses) > STRAYING_EXCESS)
+    return f"on {share:.0%} of its steps it takes the plant beyond anything in the log" if share > MOST_STRAYING else ""
+
+
+def _sticking(plant: Plant, policy: Policy) -> str:
+    """A policy may do well on every logged change of set point, and have a hole just beside them."""
+    env = TrainingSimulator(plant, N_DEMANDING_EPISODES, caution=0)
+    if not env.episodes.has_legs:
+        return ""
+    played = [np.where(step.counts, step.rewards, np.nan) for step in steps(policy, env, 0, env.episodes.n_steps)]
+    leg_steps = env.episodes.leg_steps
+    legs = np.reshape(played[: len(played) // leg_steps * leg_steps], (-1, leg_steps, env.num_envs))
+    quarters = np.array([quarter.mean(axis=1) for quarter in np.array_split(legs, 4, axis=1)])
+    logged = uniform_filter1d(plant.tape.rewards, leg_steps // 4)
+    has_not_recovered = logged.max() - quarters[-1] > 0.8 * (logged.max() - quarters[0])
+    is_stuck = has_not_recovered & (quarters < np.quantile(logged, BAD_QUANTILE)).all(axis=0)
+    if is_stuck.sum() <= MOST_STUCK * is_stuck.size:
+        return ""
+    return f"after {is_stuck.sum()} of {is_stuck.size} other changes of set point it stays far off. Try another seed"
 
 
 def _stretches(tape: Tape) -> tuple[np.ndarray, np.ndarray]:
