@@ -18,13 +18,21 @@ from sb3_sgmm.benchmark.offline.__main__ import main as benchmark
 from sb3_sgmm.benchmark.offline.cases import CASES
 from sb3_sgmm.benchmark.offline.returns import mean_return
 from sb3_sgmm.cli import main
-from sb3_sgmm.offline import conforming, fitting, trust
+from sb3_sgmm.offline import _direct, conforming, trust
+from sb3_sgmm.offline._simulator import route
+from sb3_sgmm.offline.recipe import RECIPE
 from sb3_sgmm.training._objective import objective_at
 
 
 @functools.cache
 def recorded(name, n_rows=2000, seed=0):
     return CASES[name]._replace(n_rows=n_rows).record(seed)
+
+
+@pytest.fixture
+def direct(monkeypatch):
+    """Keep the direct fit, also where a simulator would be good."""
+    monkeypatch.setattr(route, "improve", lambda *_: {})
 
 
 def score(model, name, n_episodes):
@@ -41,7 +49,7 @@ def heater(n_rows=600):
 
 
 @pytest.mark.parametrize("seed", [0, 1])
-def test_a_timid_controller_is_beaten_unless_caution_is_high(seed):
+def test_a_timid_controller_is_beaten_unless_caution_is_high(seed, direct):
     name, case = "tank-timid-noisy", CASES["tank-timid-noisy"]
     env = case.make_env()
     timid = mean_return(env, case._replace(noise=0).controller(env, 0), 0, 10)
@@ -61,7 +69,7 @@ def test_an_experts_log_keeps_its_skill_also_while_learning_on(seed):
     assert np.mean(env.get_episode_rewards()) > 400 and model.exploration_rate == model.exploration_final_eps
 
 
-def test_the_penalty_follows_the_log_and_then_fades():
+def test_the_penalty_follows_the_log_and_then_fades(direct):
     names = ("cartpole-rule", "cartpole-random")
     expert, random = (SGMMQ.from_log(recorded(name, 5000), seed=0, n_updates=1000) for name in names)
     assert expert.trainer.state.log.penalty_coef > 5 * random.trainer.state.log.penalty_coef > 0
@@ -69,10 +77,10 @@ def test_the_penalty_follows_the_log_and_then_fades():
     assert [objective_at(step, trainer.settings, trainer.state).penalty_coef for step in (1000, 6000, 11_000)] == [4, 2, 0]
 
 
-def test_random_discrete_play_is_trained_on_for_less_long(monkeypatch):
-    monkeypatch.setattr(fitting, "RECIPE", fitting.RECIPE._replace(base_updates=400, random_updates=(0.0, 300)))
+def test_random_discrete_play_is_trained_on_for_less_long(monkeypatch, direct):
+    monkeypatch.setattr(_direct, "RECIPE", RECIPE._replace(base_updates=400, random_updates=(0.0, 300)))
     random = SGMMQ.from_log(recorded("cartpole-random", 5000), seed=0)
-    assert random._n_updates == random.trainer.state.plan.end == 300 < fitting.RECIPE.n_updates(5000)
+    assert random._n_updates == random.trainer.state.plan.end == 300 < RECIPE.n_updates(5000)
 
 
 def test_imitation_answers_in_the_logs_units_and_with_its_names(tmp_path):
@@ -101,7 +109,7 @@ def test_the_report_sees_a_policy_leave_the_log():
     assert careful.uncovered < 0.1 and "Raise caution" not in str(careful)
 
 
-def test_held_back_episodes_are_whole_and_do_not_shape_the_model():
+def test_held_back_episodes_are_whole_and_do_not_shape_the_model(direct):
     log = recorded("cartpole-random")
     held, n_episodes = trust.hold_back(log, conforming.usable_steps(log))
     assert n_episodes == log.episode_ends[held].sum() >= 8 and log.episode_ends[:-1][held[1:] != held[:-1]].all()
@@ -170,7 +178,7 @@ def test_the_command_fits_a_model_that_exports_and_explains(tmp_path, monkeypatc
         assert message in capsys.readouterr().err
 
 
-def test_the_benchmark_prints_a_row_for_a_case(monkeypatch, capsys):
+def test_the_benchmark_prints_a_row_for_a_case(monkeypatch, capsys, direct):
     monkeypatch.setitem(CASES, "short", CASES["tank-timid-noisy"]._replace(n_rows=101))
     benchmark(["returns", "--cases", "short", "--seeds", "0", "--episodes", "1"])
     cells = capsys.readouterr().out.splitlines()[2].strip("| ").split(" | ")

@@ -41,7 +41,7 @@ def export(seed: int, n_rows: int = TWO_DAYS, controller: Any = None, moves_set_
         if row >= manual_until:
             power = automatic
             if moves_set_point and rng.random() < 1 / MANUAL_EVERY:
-                manual_until = row + rng.integers(40, 160)
+                manual_until = row + int(rng.integers(40, 160))
                 power = np.clip(5 * round((automatic + rng.normal(0, 10)) / 5), 0, 60)
         rows.append([*observation, power])
         heater.set_point = set_points[(row + 1) // SET_POINT_STEPS]

@@ -62,7 +62,8 @@ class Columns:
         self._angles = [
             list(pair)
             for pair in combinations(range(len(self.measured)), 2)
-            if np.allclose(np.linalg.norm(states[:, pair], axis=1), 1, atol=0.01) and np.ptp(states[:, pair], axis=0).min() > 0.1
+            if np.allclose(np.linalg.norm(states[:, pair], axis=1), 1, atol=0.01)
+            and np.ptp(states[:, pair], axis=0).min() > 0.1
         ]
         parts = with_constant(states, externals, inputs)
         self._readout = _solve(parts, following)
@@ -105,16 +106,18 @@ def _unmoved(tape: Tape, candidates: np.ndarray, is_stepwise: np.ndarray) -> lis
         # The test needs changes that do not overlap.
         steps = tape.starts(horizon)[::horizon]
         steps = steps[:: len(steps) // MOST_TESTED + 1]
+        if not len(steps):
+            continue
         edges = [edge for edge in LAG_EDGES if edge <= max(len(steps) / 40, 4)]
         past = np.stack([signals[tape.past(steps, old)[:, new:]].mean(axis=1) for new, old in pairwise(edges)], axis=2)
-        actions = np.hstack(past[:, n_columns:].swapaxes(0, 1))
-        everything = np.hstack(past.swapaxes(0, 1))
+        actions = past[:, n_columns:].reshape(len(steps), -1)
+        everything = past.reshape(len(steps), -1)
         helps = (actions, everything, np.hstack([everything, waves(signals[steps])]))
         for column in candidates:
             if is_moved[column] or (is_stepwise[column] and horizon > 1):
                 continue
             changes = tape.following[steps + horizon - 1, column] - tape.rows[steps, column]
-            if not is_stepwise[column] and len(changes):  # A few shocks would hide what the actions do.
+            if not is_stepwise[column]:  # A few shocks would hide what the actions do.
                 changes = changes.clip(*np.quantile(changes, [0.02, 0.98]))
             least_gain = STEPWISE_GAIN if is_stepwise[column] else SMOOTH_GAIN
             is_moved[column] = any(_helps(with_constant(past[:, column]), each, changes, least_gain) for each in helps)

@@ -122,7 +122,7 @@ class TrainingSimulator(PlantVector):
         observations = self.episodes.observations()
         infos: list[dict[str, Any]] = [{"TimeLimit.truncated": each} for each in truncated.tolist()]
         if dones.any():
-            for index in np.flatnonzero(dones):
+            for index in np.flatnonzero(dones).tolist():
                 infos[index]["terminal_observation"] = _one(observations, index)
             self.episodes.start(np.flatnonzero(dones))
             observations = self.episodes.observations()

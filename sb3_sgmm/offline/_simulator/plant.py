@@ -170,7 +170,12 @@ class Runs:
         return self._rows[:, 0]
 
     def start(
-        self, runs: np.ndarray, members: np.ndarray, steps: np.ndarray, external_steps: np.ndarray, gains: np.ndarray | float = 1
+        self,
+        runs: np.ndarray,
+        members: np.ndarray,
+        steps: np.ndarray,
+        external_steps: np.ndarray,
+        gains: np.ndarray | float = 1,
     ) -> None:
         """
         Start these runs at steps of the tape.
@@ -238,7 +243,7 @@ class Runs:
         self._rows[:, 0] = plant.columns.rows(states, self._externals(tape.rows), inputs)
         disagreement = np.sqrt(np.square(changes - changes[0]).sum(axis=0).mean(axis=1) / (N_MEMBERS - 1))
         excesses = excess(states, plant.state_range), excess(inputs, plant.input_range)
-        return Outcome(rewards, crossed.any(axis=1), disagreement, *excesses)
+        return Outcome(rewards, crossed.sum(axis=1) > 0, disagreement, *excesses)
 
     def _felt(self, inputs: np.ndarray) -> np.ndarray:
         gains = self._gains[:, None]

@@ -60,7 +60,7 @@ class Regression:
         without_fold = np.linalg.solve(whole - grams, (moments.sum(axis=0) - moments)[:, :, None])[:, :, 0]
         # The jackknife gives the spread that another log would, even if the residuals are far from independent.
         sampling = np.sqrt(N_FOLDS - 1) * (without_fold - best)
-        # All folds agree on what the log never varied. There the members are drawn from the prior that the penalties stand for.
+        # All folds agree on what the log never varied. There the members are drawn from the prior, which the penalties set.
         is_used = np.isfinite(penalties)
         draws = np.sqrt(noise * penalties[is_used]) * rng.standard_normal(without_fold.shape)
         ignorance = np.linalg.solve(whole, draws.T).T
@@ -70,7 +70,7 @@ class Regression:
 
 
 class Waves:
-    """Random Fourier features (Rahimi and Recht, 2007) of standardised inputs. Each has few inputs, and slow ones are larger."""
+    """Random Fourier features (Rahimi and Recht, 2007) of standardised inputs. Each has few inputs; slow ones are larger."""
 
     FREQUENCIES = (0.3, 0.6, 1.2)
     MOST_INPUTS = 3

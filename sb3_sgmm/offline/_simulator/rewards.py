@@ -153,7 +153,9 @@ def _candidates(values: np.ndarray, n_columns: int, inputs: range, external: Seq
     pairs += product(inputs, range(n_columns, 2 * n_columns))
     for first, second in pairs:
         yield from (Term(shape, first, second) for shape in ("difference", "square", "product", "outside"))
-        is_error = second in columns and first in columns and (first % n_columns in external) != (second % n_columns in external)
+        is_error = (
+            second in columns and first in columns and (first % n_columns in external) != (second % n_columns in external)
+        )
         if second == ZERO or is_error:
             knots = np.unique([0.0, *np.quantile(values[:, first] - values[:, second], KNOTS)])
             yield from (Term(shape, first, second, knot) for shape in BENT_SHAPES for knot in knots)
