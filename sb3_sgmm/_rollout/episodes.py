@@ -19,6 +19,10 @@ from sb3_sgmm.model.actions import Actuators
 MAX_STEPS = 10_000
 
 
+class DivergedError(ValueError):
+    """An episode's return is NaN or infinite."""
+
+
 @dataclass(frozen=True)
 class Episodes:
     """
@@ -27,6 +31,7 @@ class Episodes:
     :param n_cut: How many were stopped before their end
     :param advice: What the adviser would have done at each step, if there was one
     :param last_observations: The one that each episode ended in
+    :param rewards: Those of each step, which are always kept
     """
 
     returns: np.ndarray
@@ -37,6 +42,7 @@ class Episodes:
     advice: np.ndarray | None = None
     actions: np.ndarray | None = None
     last_observations: Any = None
+    rewards: np.ndarray | None = None
 
     @staticmethod
     def joined(parts: Sequence["Episodes"]) -> "Episodes":
@@ -128,10 +134,11 @@ class Player:
         counts = np.array(counted)
         returns = np.where(counts, earned, 0).sum(axis=0, dtype=np.float64)[:n_episodes]
         if not np.isfinite(returns).all():
-            raise ValueError("The environment gave a reward that is NaN or infinite, so returns cannot be compared.")
+            raise DivergedError("The environment gave a reward that is NaN or infinite, so returns cannot be compared.")
         lengths = counts.sum(axis=0)[:n_episodes]
+        rewards = np.array(earned).T[counts.T]
         if not record:
-            return Episodes(returns, lengths, len(cut))
+            return Episodes(returns, lengths, len(cut), rewards=rewards)
 
         last_observations |= {row: step.reached(row) for row in cut}
         by_episode = np.arange(counts.size).reshape(counts.shape).T[counts.T]
@@ -144,6 +151,7 @@ class Player:
             returns,
             lengths,
             len(cut),
+            rewards=rewards,
             observations=ordered(seen),
             masks=ordered(allowed),
             advice=ordered(advice),

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize, sync_envs_normalization, unwrap_vec_normalize
 
 from sb3_sgmm._rollout.environments import inner_normalizer
 from sb3_sgmm.model.observations import layout_of
 from sb3_sgmm.portable.normalizing import observation_statistics
 from sb3_sgmm.portable.plain import PlainMixture
+from sb3_sgmm.training._trainer import Trainer
 
 
 def normalizer_for(controller: Any, env: VecEnv, taken_off: VecNormalize | None) -> VecNormalize | None:
@@ -26,6 +28,13 @@ def normalizer_for(controller: Any, env: VecEnv, taken_off: VecNormalize | None)
     _warn_of_missing_wrapper(controller, env)
     own = controller.get_vec_normalize_env()
     if own is None:
+        if taken_off is None and _has_lost_its_statistics(controller):
+            warnings.warn(
+                "The model was trained under VecNormalize, and a saved model does not hold those statistics. If they "
+                "normalised observations, it now acts on numbers that it does not know. Load it with them, as in "
+                "load(path, env=VecNormalize.load(statistics, venv)). The commands take --vec-normalize.",
+                stacklevel=2,
+            )
         return None if _has_trained_in_its_env(controller) else taken_off
     if own.norm_obs and _shapes(own) != _shapes(env):
         raise ValueError(
@@ -48,6 +57,14 @@ def _shapes(env: VecEnv) -> dict[str | None, tuple[int, ...]]:
 def _has_trained_in_its_env(model: Any) -> bool:
     """``load`` forgets the last observation, so an environment that was only given to it does not count."""
     return isinstance(model, BaseAlgorithm) and model.env is not None and model._last_obs is not None
+
+
+def _has_lost_its_statistics(model: Any) -> bool:
+    """SB3's on-policy algorithms keep a raw observation only under VecNormalize. Its off-policy ones leave no sign."""
+    if isinstance(model, OnPolicyAlgorithm):
+        return model._last_original_obs is not None
+    trainer = getattr(model, "trainer", None)
+    return isinstance(trainer, Trainer) and trainer.state.was_normalized
 
 
 def _warn_of_missing_wrapper(model: Any, env: VecEnv) -> None:

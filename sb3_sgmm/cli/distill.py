@@ -26,6 +26,16 @@ def _parser() -> argparse.ArgumentParser:
         "--max-components", type=int, metavar="K", help="the student's Gaussians (default: the fewest that keep the return)"
     )
     parser.add_argument("--axis-aligned", action="store_true", help="Gaussians that read as rules over single measurements")
+    parser.add_argument(
+        "--tolerance", type=float, metavar="LOSS", help="the mean return that the student may lose (default: a few per cent)"
+    )
+    parser.add_argument(
+        "--refine-steps",
+        type=int,
+        default=0,
+        metavar="N",
+        help="then search about N steps for a higher return, such as 1000000",
+    )
     parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
     parser.add_argument(
         "--max-steps", type=int, default=MAX_EPISODE_STEPS, help="longest episode to play (default: %(default)s)"
@@ -56,7 +66,15 @@ def main(argv: list[str]) -> None:
                 checked_names(names, count, kind)
         warnings.simplefilter("default", UserWarning)
         student = distill(
-            teacher, env, args.max_components, args.axis_aligned, args.seed, max_episode_steps=args.max_steps, verbose=2
+            teacher,
+            env,
+            args.max_components,
+            args.axis_aligned,
+            args.seed,
+            tolerance=args.tolerance,
+            refine_steps=args.refine_steps,
+            max_episode_steps=args.max_steps,
+            verbose=2,
         )
     student = student.with_names(args.axis_names, args.action_names)
     student.export(args.output)

@@ -98,6 +98,13 @@ class Dagger:
         good = [attempt for attempt in later if self._is_sound(attempt)]
         return good[-1] if good else max(attempts, key=lambda attempt: attempt.episodes.returns.mean())
 
+    def attempt(self, student: Student) -> Attempt:
+        """Play a student that was not trained here, to learn which states it meets."""
+        n_steps = Effort.for_size(
+            len(student.parameters["votes"]), self.features.width, self.player.actuators.n_columns
+        ).n_steps
+        return Attempt(student, self._play(student, n_steps))
+
     def _least_return(self, n_episodes: int) -> float:
         """Below this, a mean of so many episodes is clearly worse than the teacher's."""
         returns = self.shown.returns

@@ -127,10 +127,12 @@ def _groups(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndar
     SciPy's ``kmeans2`` fails on fewer distinct points than groups, which small tasks have.
     """
     distances = np.empty((count, len(points)))
-    nearest = np.ones(len(points))
+    nearest = np.full(len(points), np.inf)
+    odds = np.ones(len(points))
     for index in range(count):
-        seed = points[rng.choice(len(points), p=nearest / nearest.sum())]
+        seed = points[rng.choice(len(points), p=odds / odds.sum())]
         distances[index] = np.square(points - seed).sum(axis=1)
-        nearest = distances[: index + 1].min(axis=0) + 1e-9
+        nearest = np.minimum(nearest, distances[index])
+        odds = nearest + 1e-9
     members = distances == distances.min(axis=0)
     return members / members.sum(axis=1, keepdims=True)

@@ -24,8 +24,10 @@ def test_a_normalised_ppo_becomes_a_student_that_the_other_commands_take(tmp_pat
     model.save("ppo")
     env.save("statistics.pkl")
     options = "--env MountainCar-v0 --vec-normalize statistics.pkl --max-components 3 --max-steps 20 --axis-names place speed"
-    main(f"distill ppo.zip {options}".split())
-    assert "fresh episodes" in capsys.readouterr().out
+    main(f"distill ppo.zip {options} --tolerance 7 --refine-steps 100".split())
+    printed = capsys.readouterr().out
+    # No car arrives in twenty steps, so refining gains nothing.
+    assert "where -7 will do" in printed and "from -20 to -20. That is no clear gain" in printed
     student = load_json("student.json")
     expected = model.predict(env.normalize_obs(student.examples), deterministic=True)[0]
     assert len(set(expected)) > 1 and np.mean(student.predict(student.examples)[0] == expected) > 0.9

@@ -3,6 +3,7 @@
 import copy
 import random
 import re
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -14,8 +15,9 @@ from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecMonitor, VecNormalize
 
 from sb3_sgmm import PlainMixture, distill
+from sb3_sgmm._rollout import Episodes, Player, opened
+from sb3_sgmm.benchmark.tasks._plants import Mass
 from sb3_sgmm.distillation import dagger, search
-from sb3_sgmm.distillation.episodes import Player, opened
 from sb3_sgmm.distillation.teachers import Teacher
 from sb3_sgmm.export import load_json
 from tests.tasks import Doors, small_model
@@ -231,6 +233,39 @@ def test_a_student_that_loses_return_comes_with_a_warning(monkeypatch, capsys):
         distill(stripes.answer, stripes, 1, seed=0)
 
 
+@pytest.mark.parametrize("shift", [0, 5, -5])
+def test_a_costly_student_is_not_excused_by_how_bad_random_play_is(shift, capsys):
+    plant = Mass(max_force=100, n_steps=40)
+    env = gym.wrappers.TransformReward(plant, lambda reward: reward + shift)
+    with pytest.warns(UserWarning, match="1 Gaussian does not keep"):
+        distill(plant.reference(), env, 1, seed=0, verbose=1)
+    teacher, allowed = map(float, re.search(r"teacher (\S+) .* where (\S+) will do", capsys.readouterr().out).groups())
+    assert allowed == pytest.approx(0.05 * (teacher - 40 * shift), rel=0.03)
+
+
+@pytest.mark.filterwarnings("error:.*student")
+def test_a_tolerance_decides_the_size_and_the_warning(capsys):
+    exam = Exam()
+    # One Gaussian has one answer, which is right half of the time.
+    assert distill(exam.answer, exam, seed=0, tolerance=15).n_components == 1
+    assert "where -15 will do" in capsys.readouterr().out
+    distill(exam.answer, exam, 1, seed=0, tolerance=15)
+    with pytest.warns(UserWarning, match="does not keep"):
+        distill(exam.answer, exam, 1, seed=0, tolerance=5)
+
+
+def test_one_runaway_among_fresh_episodes_is_warned_of():
+    def episodes(returns):
+        return Episodes(np.array(returns), np.ones(len(returns)), 0)
+
+    def complaint(returns):
+        comparison = search.Comparison(episodes([-3.0] * 20), episodes(returns), 0.15)
+        student = PlainMixture([[0]], [[[1]]], [[0, 1]])
+        return search._report(student, SimpleNamespace(compare=lambda *_: comparison), "", str)
+
+    assert complaint([-3.0] * 19 + [-3e4]) and not complaint([-2.7, -3.7] * 10)
+
+
 def test_an_endless_episode_is_cut(capsys):
     exam = Exam(length=None)
     assert exam.grade(distill(exam.answer, exam, 2, seed=0, max_episode_steps=30, verbose=1)) >= 0.9
@@ -255,6 +290,11 @@ def test_an_id_gives_the_tasks_names():
         ({"env": gym.wrappers.TransformObservation(Exam(), lambda obs: obs * np.nan, PLANE)}, "NaN"),
         ({"max_components": 0}, "max_components must be"),
         ({"axis_aligned": "no"}, "axis_aligned must be"),
+        ({"max_components": 10**8}, "GiB of memory"),
+        ({"tolerance": -1}, "tolerance must be"),
+        ({"tolerance": np.nan}, "tolerance must be"),
+        ({"tolerance": "3%"}, "tolerance must be"),
+        ({"refine_steps": -1}, "refine_steps must be"),
         ({"seed": -1}, "seed must be"),
     ],
 )

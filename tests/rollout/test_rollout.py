@@ -110,6 +110,25 @@ def test_a_model_gets_the_normaliser_that_it_was_trained_under(tmp_path):
     assert_acts_on(trained_raw, lambda observations: observations, own)
 
 
+@pytest.mark.parametrize(
+    "make",
+    [lambda env: PPO("MlpPolicy", env, n_steps=8, batch_size=8, n_epochs=1), lambda env: small_model(env, learning_starts=4)],
+)
+def test_a_loaded_model_that_lacks_its_statistics_is_warned_of(make, tmp_path):
+    def loaded(env):
+        model = make(env).learn(8)
+        model.save(tmp_path / "model")
+        return type(model).load(tmp_path / "model")
+
+    env = normalized()
+    needy, plain = loaded(env), loaded(Drift())
+    with pytest.warns(UserWarning, match="does not hold those statistics"):
+        Log.record(Drift(), needy, 3)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        play(needy, env, 1, 0)
+        play(plain, Drift(), 1, 0)
+
+
 def test_statistics_of_one_frame_are_not_applied_to_a_stack():
     stacked = VecFrameStack(normalized(), 2)
     model = PPO("MlpPolicy", stacked, **LINEAR)

@@ -1,4 +1,4 @@
-"""``python -m sb3_sgmm.benchmark.students``: the table of docs/distill.md. A second run goes on where the first stopped."""
+"""``python -m sb3_sgmm.benchmark.students``: the tables of docs/distill.md. A second run goes on where the first stopped."""
 
 import argparse
 import sys
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sb3_sgmm.benchmark.report.statistics import interquartile_mean
+from sb3_sgmm.benchmark.students import _refining
 from sb3_sgmm.benchmark.students.cases import CASES, Case, random_return, student_record
 from sb3_sgmm.common.guards import single_threaded
 
@@ -46,24 +47,43 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         prog="python -m sb3_sgmm.benchmark.students", description="Distil teachers, and score both."
     )
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES), help="default: all")
+    parser.add_argument("--cases", nargs="+", choices=sorted({*CASES, *_refining.REFINEMENTS}), help="default: all")
+    parser.add_argument("--refine", action="store_true", help="the table of refined students, which has its own cases")
     parser.add_argument("--seeds", nargs="+", type=int, default=range(1000, 1005), help="default: 1000 to 1004")
     parser.add_argument("--episodes", type=int, default=50, help="episodes that score each policy (default: %(default)s)")
     parser.add_argument("--folder", type=Path, default="logs/students", help="where models are kept (default: %(default)s)")
     args = parser.parse_args(argv)
     if args.episodes < 1 or min(args.seeds) < 0:
         parser.error("--episodes must be at least 1, and --seeds at least 0")
+    known = _refining.REFINEMENTS if args.refine else CASES
+    if unknown := set(args.cases or ()) - set(known):
+        parser.error(f"{min(unknown)} is a case only {'without' if args.refine else 'with'} --refine")
     args.folder.mkdir(parents=True, exist_ok=True)
-    rows = [list(HEADER), ["---"] * len(HEADER)]
+    header, measure = (_refining.HEADER, _refined_row) if args.refine else (HEADER, _distilled_row)
     with single_threaded():
-        for name in args.cases:
-            case, records = CASES[name], []
-            for seed in args.seeds:
-                records.append(record := student_record(case, seed, args.episodes, args.folder))
-                scores = (f"{each['return']:.1f} in {each['seconds']:.1f} s" for each in (record["teacher"], record))
-                print("{}, seed {}: teacher {}, student {}".format(name, seed, *scores), file=sys.stderr)
-            rows.append(row(case, records, random_return(case.env_id, args.episodes, args.folder)))
-    print("\n".join(f"| {' | '.join(cells)} |" for cells in rows))
+        rows = [measure(name, args) for name in args.cases or known]
+    print("\n".join(f"| {' | '.join(cells)} |" for cells in [header, ["---"] * len(header), *rows]))
+
+
+def _distilled_row(name: str, args: argparse.Namespace) -> list[str]:
+    case = CASES[name]
+    records = []
+    for seed in args.seeds:
+        records.append(record := student_record(case, seed, args.episodes, args.folder))
+        scores = (f"{each['return']:.1f} in {each['seconds']:.1f} s" for each in (record["teacher"], record))
+        print("{}, seed {}: teacher {}, student {}".format(name, seed, *scores), file=sys.stderr)
+    return row(case, records, random_return(case.env_id, args.episodes, args.folder))
+
+
+def _refined_row(name: str, args: argparse.Namespace) -> list[str]:
+    refinement = _refining.REFINEMENTS[name]
+    records = []
+    for seed in args.seeds:
+        records.append(record := _refining.refined_record(refinement, seed, args.episodes, args.folder))
+        print(
+            f"{name}, seed {seed}: student {record['student']['return']:.4g}, refined {record['return']:.4g}", file=sys.stderr
+        )
+    return _refining.row(refinement, records)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.env_util import make_vec_env
 
-from sb3_sgmm._rollout import play, random_policy
+from sb3_sgmm._rollout import Player, opened, play, random_policy
 from sb3_sgmm.benchmark.provenance import code_fingerprint, hardware, source_fingerprint
 from sb3_sgmm.common.files import replace_on_success
 from sb3_sgmm.distillation.search import MAX_EPISODE_STEPS, distill
@@ -36,6 +36,10 @@ class Case(NamedTuple):
     n_steps: int
     n_components: int
     axis_aligned: bool = False
+    env_kwargs: dict[str, Any] | None = None
+
+    def make_env(self) -> gym.Env:
+        return gym.make(self.env_id, **self.env_kwargs or {})
 
 
 CASES = {
@@ -60,36 +64,36 @@ def _kept(folder: Path, name: str, key: Any, make: Callable[[Path], dict[str, An
     return json.loads(path.read_text())
 
 
-def _mean_return(controller: Any, env_id: str, seed: int, n_episodes: int) -> float:
+def _mean_return(controller: Any, case: Case, seed: int, n_episodes: int) -> float:
     """The teacher, its students and random play all get the same starts."""
-    return float(
-        play(controller, env_id, n_episodes, FIRST_EPISODE_SEED + seed * n_episodes, MAX_EPISODE_STEPS).returns.mean()
-    )
+    with case.make_env() as env:
+        episodes = play(controller, env, n_episodes, FIRST_EPISODE_SEED + seed * n_episodes, MAX_EPISODE_STEPS)
+    return float(episodes.returns.mean())
 
 
 def teacher_record(case: Case, seed: int, n_episodes: int, folder: Path) -> dict[str, Any]:
     def train(stem: Path) -> dict[str, Any]:
         model: BaseAlgorithm
         if case.algo == "PPO":
-            model = PPO("MlpPolicy", make_vec_env(case.env_id, PPO_ENVS), seed=seed, device="cpu", **PPO_SETTINGS)
+            model = PPO("MlpPolicy", make_vec_env(case.make_env, PPO_ENVS), seed=seed, device="cpu", **PPO_SETTINGS)
         else:
             # Compiling and loading kernels is not training.
             with warnings.catch_warnings(action="ignore"):
                 SGMMQ("MlpPolicy", case.env_id).learn(1100)
             # Given an id, SB3 asks for pictures, and the lander's exhaust would flatter the student's share of the time.
-            model = SGMMQ("MlpPolicy", gym.make(case.env_id), seed=seed)
+            model = SGMMQ("MlpPolicy", case.make_env(), seed=seed)
         start = time.process_time()
         model.learn(case.n_steps)
         seconds = time.process_time() - start
         model.save(f"{stem}.zip")
         return {
             "seconds": seconds,
-            "return": _mean_return(model, case.env_id, seed, n_episodes),
+            "return": _mean_return(model, case, seed, n_episodes),
             "n_components": getattr(model, "n_components", None),
         }
 
     recipe = (PPO_SETTINGS, PPO_ENVS) if case.algo == "PPO" else code_fingerprint(SGMMQ)
-    return _kept(folder, f"{case.algo}-{case.env_id}-{seed}", (case.n_steps, n_episodes, recipe), train)
+    return _kept(folder, f"{case.algo}-{case.env_id}-{seed}", (case.n_steps, case.env_kwargs, n_episodes, recipe), train)
 
 
 def student_record(case: Case, seed: int, n_episodes: int, folder: Path) -> dict[str, Any]:
@@ -99,14 +103,14 @@ def student_record(case: Case, seed: int, n_episodes: int, folder: Path) -> dict
         model = (PPO if case.algo == "PPO" else SGMMQ).load(folder / f"{teacher['stem']}.zip", device="cpu")
         model.predict(model.observation_space.sample())
         start = time.process_time()
-        with warnings.catch_warnings():
+        with case.make_env() as env, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The student of")  # The table shows it.
-            student = distill(model, case.env_id, case.n_components, case.axis_aligned, seed)
+            student = distill(model, env, case.n_components, case.axis_aligned, seed)
         seconds = time.process_time() - start
         student.export(f"{stem}.json")
         return {
             "seconds": seconds,
-            "return": _mean_return(student, case.env_id, seed, n_episodes),
+            "return": _mean_return(student, case, seed, n_episodes),
             "n_parameters": student.n_parameters,
             "teacher": teacher,
         }
@@ -117,8 +121,9 @@ def student_record(case: Case, seed: int, n_episodes: int, folder: Path) -> dict
 
 def random_return(env_id: str, n_episodes: int, folder: Path) -> float:
     def score(stem: Path) -> dict[str, Any]:
-        with gym.make(env_id) as env:
-            act = random_policy(Actuators.from_space(env.action_space), np.random.default_rng(0))
-        return {"return": _mean_return(lambda observation: act([observation], None, False)[0], env_id, 0, n_episodes)}
+        with opened(env_id) as (env, _):
+            player = Player(env, Actuators.from_space(env.action_space), False, FIRST_EPISODE_SEED, MAX_EPISODE_STEPS)
+            episodes = player.play(random_policy(player.actuators, np.random.default_rng(0)), 0, n_episodes)
+        return {"return": float(episodes.returns.mean())}
 
     return _kept(folder, f"random-{env_id}", n_episodes, score)["return"]
