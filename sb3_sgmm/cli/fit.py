@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import tempfile
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -18,18 +19,42 @@ def main(argv: list[str]) -> None:
         )
     if args.output is None and output.exists():
         parser.error(f"{output} exists. Name the model with -o, which may replace a file")
+    _check_writable(output, args.log)
+
+    warned: list[str] = []
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        warned.append(str(message))
+        print(f"sb3-sgmm fit: warning: {message}", file=sys.stderr)
 
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(f"sb3-sgmm fit: warning: {message}", file=sys.stderr)
-        model = _fit(args)
+        warnings.showwarning = show
+        log = _read(args)
+        print(*(line for line in str(log).splitlines() if line not in " ".join(warned)), sep="\n", flush=True)
+        model = _fit(log, args)
     model.save(output)
     print(model.log_report)
     print(f"Wrote {output}: {model.n_components} Gaussians. 'sb3-sgmm explain' and 'sb3-sgmm export' take it.")
 
 
-def _fit(args: argparse.Namespace) -> Any:
+def _check_writable(output: Path, log: Path) -> None:
+    """Find out before training, and without leaving a file or a folder behind."""
+    destination = output.resolve()
+    if destination == log.expanduser().resolve():
+        raise ValueError(f"{output} is the log itself. Name the model with -o.")
+    try:
+        folder = next(parent for parent in destination.parents if parent.exists())
+        with tempfile.TemporaryDirectory(dir=folder) as trial:
+            draft = Path(trial, destination.relative_to(folder))
+            draft.parent.mkdir(parents=True, exist_ok=True)
+            draft.touch()
+    except OSError as error:
+        raise ValueError(f"{output} cannot be written: {error.strerror}. Name another place with -o.") from error
+
+
+def _read(args: argparse.Namespace) -> Any:
     import numpy as np
-    from gymnasium import error, spaces
+    from gymnasium import spaces
 
     from sb3_sgmm.offline.log import Log
 
@@ -38,19 +63,25 @@ def _fit(args: argparse.Namespace) -> Any:
         if len(args.bounds) != len(args.action) or any(low > high for low, high in args.bounds):
             raise ValueError(f"Give --bounds LOW HIGH once for each of {args.action}, with LOW no larger than HIGH.")
         action_space = spaces.Box(*np.array(args.bounds, np.float32).T)
-    log = Log.read(
+    return Log.read(
         args.log,
         args.observation,
         args.action,
         args.reward if args.reward_formula is None else _formula(args.reward_formula),
         args.episode,
-        terminated={"true": True, "false": False}.get(str(args.terminated).lower(), args.terminated),
-        truncated=args.truncated,
+        terminated=_flag_or_name(args.terminated),
+        truncated=_flag_or_name(args.truncated),
         action_space=action_space,
         sheet=args.sheet,
         decimal=args.decimal,
+        time=_flag_or_name(args.time[0]) if args.time and len(args.time) == 1 else args.time,
+        missing=args.missing,
+        external=args.external,
     )
-    print(log, flush=True)
+
+
+def _fit(log: Any, args: argparse.Namespace) -> Any:
+    from gymnasium import error
 
     from sb3_sgmm.sgmmq import SGMMQ
 
@@ -59,6 +90,10 @@ def _fit(args: argparse.Namespace) -> Any:
         return SGMMQ.from_log(log, args.env, **{name: vars(args)[name] for name in names if vars(args)[name] is not None})
     except error.Error as cause:
         raise ValueError(f"--env {args.env}: {cause}") from cause
+
+
+def _flag_or_name(word: str | None) -> str | bool | None:
+    return {"true": True, "false": False}.get(str(word).lower(), word)
 
 
 def _number_or_text(word: str) -> float | str:
@@ -99,6 +134,11 @@ def _parser() -> argparse.ArgumentParser:
         "--terminated", metavar="COLUMN", help="flags terminal states; or true or false, for all episodes' ends"
     )
     columns.add_argument("--truncated", metavar="COLUMN", help="flags other ends of episodes")
+    optional: dict[str, Any] = several | {"required": False}
+    columns.add_argument(
+        "--time", help="timestamps: sort by them, drop repeats and end episodes at gaps; or false, to ignore any", **optional
+    )
+    columns.add_argument("--external", help="what actions cannot move, such as a set point (default: worked out)", **optional)
     reading = parser.add_argument_group("what the file may leave open")
     space = reading.add_mutually_exclusive_group()
     space.add_argument(
@@ -111,6 +151,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     space.add_argument(
         "--choices", nargs="+", action="append", metavar="VALUE", help="a discrete action's values, once for each"
+    )
+    reading.add_argument(
+        "--missing",
+        choices=["error", "split"],
+        default="error",
+        help="refuse a cell that is empty or bad, or end the episode there (default: error)",
     )
     reading.add_argument("--sheet", help="the workbook's sheet")
     reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")

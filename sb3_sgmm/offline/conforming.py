@@ -12,7 +12,7 @@ from stable_baselines3.common.buffers import ReplayBuffer
 
 from sb3_sgmm.model.actions import Actuators, BoxActuators
 from sb3_sgmm.model.observations import layout_of
-from sb3_sgmm.offline.entries import entry_names, from_entries, outside
+from sb3_sgmm.offline.entries import _order_in, entry_names, from_entries, outside
 from sb3_sgmm.offline.log import Log
 from sb3_sgmm.portable.names import built_in_names, numbered_actions
 
@@ -35,6 +35,7 @@ def in_spaces(log: Log, observation_space: spaces.Space, action_space: spaces.Sp
             raise ValueError(
                 f"The environment's {kind} has {size} entries, but the log's has {len(columns)}: {list(columns)}."
             )
+    log = _matched_by_key(log, observation_space)
     actions, choices = log.actions.copy(), list(log.choices)
     for index, (name, listed) in enumerate(zip(log.action_columns, log.choices, strict=True)):
         is_text = any(isinstance(choice, str) for choice in listed)
@@ -64,6 +65,24 @@ def in_spaces(log: Log, observation_space: spaces.Space, action_space: spaces.Sp
             )
     spaces_ = {"observation_space": observation_space, "action_space": action_space}
     return dataclasses.replace(log, actions=actions, choices=tuple(choices), **spaces_)  # type: ignore[arg-type]
+
+
+def _matched_by_key(log: Log, space: spaces.Space) -> Log:
+    """A Dict keeps its keys in the order in which it was given them, and Minari sorts them."""
+    names: Sequence[str] = log.observation_columns
+    if isinstance(space, spaces.Dict) and isinstance(log.observation_space, spaces.Dict):
+        names = entry_names(log.observation_space)
+        if set(names) != set(entry_names(space)):
+            raise ValueError(f"The environment observes {entry_names(space)}, but the log {names}. Give both the same keys.")
+    order = _order_in(space, names)
+    if order is None:
+        return log
+    return dataclasses.replace(
+        log,
+        observations=log.observations[:, order],
+        next_observations=log.next_observations[:, order],
+        observation_columns=tuple(log.observation_columns[index] for index in order),
+    )
 
 
 def names_of(log: Log) -> tuple[Sequence[str], Sequence[str]]:

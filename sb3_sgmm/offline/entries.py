@@ -16,6 +16,23 @@ def entry_names(space: spaces.Space) -> list[str]:
     return [name for part in layout_of(space) for name in part.entry_names()]
 
 
+def _order_in(space: spaces.Space, names: Sequence[str]) -> list[int] | None:
+    """Where each of a Dict's entries stands among ``names``, or None if the names are not its own."""
+
+    def key(name: str) -> str:
+        return name.casefold().removesuffix("[0]")
+
+    given = [key(name) for name in names]
+    wanted = [key(name) for name in entry_names(space)]
+    if not isinstance(space, spaces.Dict) or given == wanted:
+        return None
+    if sorted(given) == sorted(wanted) and len(set(given)) == len(given):
+        return [given.index(name) for name in wanted]
+    if any(name in wanted and name != expected for name, expected in zip(given, wanted, strict=False)):
+        raise ValueError(f"The columns {list(names)} do not match the space's {entry_names(space)}. Name or order them alike.")
+    return None
+
+
 def to_entries(layout: Sequence[Part], values: Any) -> np.ndarray:
     """One value or a batch as a new (N, E) array."""
     return np.hstack([part.entries(values if part.key is None else keyed(values)[part.key]) for part in layout])

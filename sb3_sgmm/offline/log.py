@@ -12,10 +12,12 @@ from gymnasium import spaces
 
 from sb3_sgmm.common import arguments
 from sb3_sgmm.model.limits import check_spaces
+from sb3_sgmm.offline._checks import check
+from sb3_sgmm.offline._minari import read_minari
 from sb3_sgmm.offline._reward_function import RewardFunction
 from sb3_sgmm.offline.entries import Choices, entry_names
 from sb3_sgmm.offline.limits import check_size
-from sb3_sgmm.offline.recording import Steps, minari_steps, record_steps
+from sb3_sgmm.offline.recording import Steps, record_steps
 from sb3_sgmm.portable.names import built_in_names, printable
 
 
@@ -55,6 +57,8 @@ class Log:
     #: One number for each step, of the columns that the reward function reads and that are neither observed nor acted.
     _other_columns: Mapping[str, np.ndarray] = field(default_factory=dict)
     _step_seconds: float | None = None
+    #: What reading did to the table, as sentences.
+    _notes: tuple[str, ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"_other_columns": {}, **state})
@@ -69,12 +73,12 @@ class Log:
         episode: str | None = None,
         *,
         terminated: str | bool | None = None,
-        truncated: str | None = None,
+        truncated: str | bool | None = None,
         action_space: spaces.Space | Sequence[Any] | None = None,
         observation_space: spaces.Space | None = None,
         sheet: str | None = None,
         decimal: str | None = None,
-        time: str | None = None,
+        time: str | Sequence[str] | bool | None = None,
         missing: str = "error",
         external: str | Sequence[str] | None = None,
     ) -> "Log":
@@ -87,18 +91,26 @@ class Log:
         :param reward: A column, a function from the DataFrame to one reward for each row, or None to imitate
         :param episode: A column whose value changes with each episode, or None for one long run
         :param terminated: A column that flags terminal states, or whether every episode ends in one. None takes a column
-            called "terminated" or "terminal", or else counts episodes shorter than the longest as terminal
-        :param truncated: A column that flags any other end of an episode. None takes one called "truncated", if there is one
+            with a usual name, such as "terminals", or else counts episodes shorter than the longest as terminal
+        :param truncated: A column that flags any other end of an episode. None takes one with a usual name, such as
+            "timeouts", and False takes none
         :param action_space: A Gymnasium space, or the list of choices (a list of lists for several actuators).
             None works it out from the values
         :param observation_space: A Gymnasium space, if the columns are not just numbers
         :param sheet: The sheet of a workbook, if several have these columns
         :param decimal: "." or ",", if the numbers leave it open
+        :param time: The column of timestamps, or those of date and time. Rows are put in its order, exact repeats are
+            dropped, and a gap ends an episode as a time-out. None looks for such a column and only warns; False does not look
+        :param missing: "error" refuses a cell that is empty or holds a word such as "Bad". "split" leaves its row out, and
+            ends the episode before it as a time-out
+        :param external: The columns that actions cannot move, such as a set point. :meth:`simulator` replays them.
+            None works them out
         """
         from sb3_sgmm.offline.reading import read_fields
 
         columns = observation, action, reward, episode, terminated, truncated
-        return cls(**read_fields(source, *columns, observation_space, action_space, sheet, decimal, time, missing, external))
+        found = read_fields(source, *columns, observation_space, action_space, sheet, decimal, time, missing, external)
+        return check(cls(**found))
 
     @classmethod
     def record(cls, env: gym.Env | str, controller: Any, n_steps: int, seed: int | None = None) -> "Log":
@@ -117,7 +129,11 @@ class Log:
             raise ValueError(f"Log.record needs one Gymnasium environment or its id, not a {type(env).__name__}.")
         n_steps, seed = arguments.whole(1)("n_steps", n_steps), arguments.ALGORITHM_CHECKS["seed"]("seed", seed)
         _check_recordable(env, n_steps)
-        return cls._of_steps(record_steps(env, controller, n_steps, seed), env, env.unwrapped.spec)
+        steps = record_steps(env, controller, n_steps, seed)
+        # Here NaN does not stand for an observation that was not logged.
+        for step, _ in np.argwhere(np.isnan(steps[3]))[:1]:
+            raise ValueError(f"The next observation of step {step} is NaN or infinite: {steps[3][step]}.")
+        return cls._of_steps(steps, env, env.unwrapped.spec)
 
     @classmethod
     def from_minari(cls, dataset: Any) -> "Log":
@@ -133,23 +149,31 @@ class Log:
         if not hasattr(dataset, "iterate_episodes") or not dataset.total_steps:
             raise ValueError(f"from_minari needs a MinariDataset with at least one step, or its id, not {dataset!r:.80}.")
         _check_recordable(dataset, dataset.total_steps)
-        return cls._of_steps(minari_steps(dataset), dataset, dataset.env_spec)
+        return cls._of_steps(read_minari(dataset), dataset, dataset.env_spec)
 
     @classmethod
     def _of_steps(cls, steps: Steps, source: Any, spec: Any) -> "Log":
         observations, actions, rewards, following, terminated, ends = steps
-        for name, values in (("observation", observations), ("reward", rewards[:, None]), ("next observation", following)):
-            faulty = ~np.isfinite(values).all(axis=1)
-            if faulty.any():
-                raise ValueError(f"The {name} of step {faulty.argmax()} is NaN or infinite: {values[faulty.argmax()]}.")
-        observation_space, action_space, env_id = source.observation_space, source.action_space, spec and spec.id
-        known_axes, _ = built_in_names(env_id, spaces.flatdim(observation_space), 0)
+        env_id = spec and spec.id
+        names, _ = built_in_names(env_id, spaces.flatdim(source.observation_space), 0)
+        if names is None or len(names) != observations.shape[1]:
+            names = tuple(entry_names(source.observation_space))
         n_actuators = actions.shape[1]
-        action_columns = tuple(f"action[{index}]" for index in range(n_actuators)) if n_actuators > 1 else ("action",)
-        is_named = known_axes is not None and len(known_axes) == observations.shape[1]
-        names = tuple(known_axes if known_axes and is_named else entry_names(observation_space)), action_columns
-        spaces_ = observation_space, action_space
-        return cls(observations, actions, rewards, following, terminated, ends, *spaces_, *names, ((),) * n_actuators, env_id)
+        log = cls(
+            observations,
+            actions,
+            rewards,
+            following,
+            terminated,
+            ends,
+            source.observation_space,
+            source.action_space,
+            observation_columns=tuple(names),
+            action_columns=tuple(f"action[{index}]" for index in range(n_actuators)) if n_actuators > 1 else ("action",),
+            choices=((),) * n_actuators,
+            _env_id=env_id,
+        )
+        return check(log)
 
     def write(self, path: str | os.PathLike[str]) -> dict[str, Any]:
         """
@@ -199,6 +223,9 @@ class Log:
         ending = "no reward" if self.rewards is None else f"{self.terminated.sum():,} terminal states"
         meanings = "".join(f" for {list(choices)}" for choices in self.choices if choices)
         return printable(f"Log of {len(self):,} steps in {episodes}, with {ending}. Actions: {self.action_space}{meanings}")
+
+    def __str__(self) -> str:
+        return "\n".join([repr(self), *map(printable, self._notes)])
 
 
 def _check_recordable(source: Any, n_steps: int) -> None:

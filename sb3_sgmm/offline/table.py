@@ -1,31 +1,20 @@
-"""A table's cells as numbers and labels, with errors that name the row and the column."""
+"""A table's columns as numbers and labels, with errors that name the row and the column."""
 
+import copy
 import re
 import unicodedata
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from sb3_sgmm.common.extras import require
 from sb3_sgmm.common.spelling import suggestion
+from sb3_sgmm.offline._cells import MISSING, UNCOMPUTED, Cells, matches, parse, pd, tidy
 from sb3_sgmm.portable.names import printable
-
-pd = require("pandas", "logs")
 
 #: A spreadsheet takes text that starts so for a formula, unless an apostrophe comes first.
 FORMULA_START = r"(?='*[=+\-@\t\r])"
-_SWITCHES = {"true": 1, "yes": 1, "on": 1, "wahr": 1, "false": 0, "no": 0, "off": 0, "falsch": 0}
-_MISSING = r"|nan|na|n/a|null|#n/a|#[a-z/0]+[!?]|<na>"
-_EXPONENT = r"(?:e[+-]?[0-9]+)?"
-_SUMMARY = r"(?:grand )?(?:totals?|sum|summe|average|mean):?"
-
-
-def _number_pattern(decimal: str) -> str:
-    thousands = "," if decimal == "." else r"\."
-    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{thousands} '][0-9]{{3}})+)"
-    return rf"[+-]?(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+){_EXPONENT}"
+_OR_SPLIT = "or pass missing='split' to end the episode there"
 
 
 def unescaped(cell: Any) -> str:
@@ -49,21 +38,6 @@ def missing_column(name: str, header: Sequence[Any], place: str) -> ValueError:
     )
 
 
-def _tidy(cells: Any) -> Any:
-    """Cells as lower-case text, with one kind of space, minus and apostrophe."""
-    text = cells.astype("string").fillna("").str.strip().str.lower()
-    for odd, usual in (("[\u00a0\u202f\u2009]", " "), ("[\u2212\u2013]", "-"), ("\u2019", "'"), ("^'", "")):
-        text = text.str.replace(odd, usual, regex=True)
-    return text
-
-
-def _stored_numbers(cells: Any) -> np.ndarray:
-    """Which cells the source holds as numbers, not as text."""
-    if cells.dtype != object:
-        return np.full(len(cells), pd.api.types.is_numeric_dtype(cells.dtype))
-    return np.array([isinstance(cell, int | float | np.number | np.bool_) for cell in cells], bool)
-
-
 class Table:
     """
     The rows under a header, less the empty ones.
@@ -78,73 +52,115 @@ class Table:
     def __init__(self, cells: Any, header: Sequence[Any], place: str, decimal: str | None, prefers_point: bool = True) -> None:
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', but is {decimal!r}.")
-        self.header, self.place, self.decimal, self.prefers_point = list(header), place, decimal, prefers_point
+        self.header = list(header)
+        self.place = place
+        self.decimal = decimal
+        self.prefers_point = prefers_point
+        #: The decimal mark that goes with a text file's separator.
+        self.usual_mark: str | None = None
+        #: The columns that the user named.
+        self.named: Sequence[str] = ()
+        #: What is wrong with a text file's rows whose cells may lie under the wrong names, by the row's number.
+        self.damage: dict[int, str] = {}
+        #: The number of a text file's last row, if that has no line end.
+        self.unended_row: int | None = None
         empty = np.arange(len(cells))
         for index in range(len(self.header)):
             column = cells.iloc[empty, index]
             is_text = not pd.api.types.is_numeric_dtype(column.dtype)
-            empty = empty[(_tidy(column) == "" if is_text else column.isna()).to_numpy(bool)]
+            empty = empty[(tidy(column) == "" if is_text else column.isna()).to_numpy(bool)]
         self.cells = cells.iloc[np.delete(np.arange(len(cells)), empty)] if len(empty) else cells
+        #: Where each row stood before any was taken out or moved.
+        self.positions = np.arange(len(self.cells))
+        self._parsed: dict[int, Cells] = {}
 
     def __len__(self) -> int:
         return len(self.cells)
 
+    def take(self, rows: np.ndarray) -> "Table":
+        """The table of some rows, given as a mask or as their places."""
+        taken = copy.copy(self)
+        taken.cells = self.cells.iloc[rows]
+        taken.positions = self.positions[rows]
+        taken._parsed = {index: cells.take(rows) for index, cells in self._parsed.items()}
+        return taken
+
     def has(self, name: str) -> bool:
         return loosely(name) in map(loosely, self.header)
 
-    def column(self, name: str) -> Any:
+    def index_of(self, name: str) -> int:
         for spelling in (unescaped, loosely):
             places = [index for index, cell in enumerate(self.header) if spelling(cell) == spelling(name)]
             if len(places) > 1:
                 raise ValueError(f"{len(places)} columns of {self.place} are called '{printable(name)}'. Rename all but one.")
             if places:
-                return self.cells.iloc[:, places[0]]
+                return places[0]
         raise missing_column(name, self.header, self.place)
+
+    def names(self) -> list[str]:
+        """The names that pick out one column each."""
+        spellings = pd.Series([unescaped(cell) for cell in self.header], dtype=object)
+        return [name for name in spellings.drop_duplicates(keep=False) if name.strip()]
+
+    def column(self, name: str) -> Any:
+        return self.cells.iloc[:, self.index_of(name)]
+
+    def parsed(self, name: str) -> Cells:
+        index = self.index_of(name)
+        if index not in self._parsed:
+            self._parsed[index] = parse(self.cells.iloc[:, index])
+        return self._parsed[index]
 
     def row_name(self, row: int) -> str:
         return f"Row {self.cells.index[row]} of {self.place}"
 
+    def first_of(self, rows: np.ndarray) -> str:
+        return f"row {self.cells.index[rows.argmax()]}"
+
+    def describe(self, faulty: np.ndarray, name: str, fault: str) -> str:
+        """Say where the first of a column's ``faulty`` cells is, and what it holds."""
+        row = int(faulty.argmax())
+        cell = self.column(name).iloc[row : row + 1]
+        problem = {
+            "": f"is empty. Fill it in, {_OR_SPLIT}.",
+            UNCOMPUTED: "holds a formula that has no value yet. Open the workbook in a spreadsheet, and save it again.",
+        }.get(tidy(cell).iloc[0], f"holds '{printable(str(cell.iloc[0])):.60}', {fault}")
+        others = f" The column has {faulty.sum():,} such cells." if faulty.sum() > 1 else ""
+        return f"{self.row_name(row)}, column '{printable(name)}', {problem}{others}"
+
     def refuse(self, faulty: np.ndarray, name: str, fault: str) -> None:
         """Raise ``ValueError`` for the first of a column's ``faulty`` cells, if there is one."""
         if faulty.any():
-            row, count = int(faulty.argmax()), int(faulty.sum())
-            cell = self.column(name).iloc[row : row + 1]
-            problem = (
-                "is empty. Fill it in, or remove the row and start a new episode after it."
-                if _tidy(cell).iloc[0] == ""
-                else f"holds '{printable(str(cell.iloc[0])):.60}', {fault}"
-            )
-            others = f" The column has {count:,} such cells." if count > 1 else ""
-            raise ValueError(f"{self.row_name(row)}, column '{printable(name)}', {problem}{others}")
+            raise ValueError(self.describe(faulty, name, fault))
 
     def refuse_summary_row(self) -> None:
         """Totals under the last step would pass for one more step."""
-        for name, cells in zip(
-            self.header, (self.cells.iloc[-1000:, index] for index in range(len(self.header))), strict=True
-        ):
-            is_summary = _tidy(cells).str.fullmatch(_SUMMARY).to_numpy(bool)
-            if is_summary[-1] and is_summary.sum() == 1:
-                where = f"{self.row_name(-1)}, column '{printable(str(name))}'"
-                raise ValueError(
-                    f"{where}, holds '{cells.iloc[-1]}', so it sums up the steps and is not one. Remove that row."
-                )
+        from sb3_sgmm.offline._rows import summary_rows
+
+        for fault in summary_rows(self).values():
+            raise ValueError(fault)
 
     def is_empty(self, name: str) -> np.ndarray:
-        cells = self.column(name)
-        return (cells.isna() if pd.api.types.is_numeric_dtype(cells.dtype) else _tidy(cells) == "").to_numpy(bool)
+        return self.parsed(name).is_empty
 
     def is_text(self, name: str) -> bool:
-        """Whether most of a column's first cells are no numbers."""
-        text = _tidy(self.column(name).iloc[:1000])
-        text = text[~text.str.fullmatch(_MISSING)]
-        return 2 * text.str.fullmatch(f"{_number_pattern('.')}|{_number_pattern(',')}").sum() < len(text)
+        """Whether a column holds labels or switches, rather than numbers with words in place of some."""
+        cells = self.parsed(name)
+        is_label = cells.is_word | cells.is_switch
+        is_numeric = ~is_label & ~cells.is_missing
+        if is_label.sum() <= is_numeric.sum():
+            return False
+        column = self.column(name)
+        return not is_numeric.any() or tidy(column[is_numeric]).nunique() < tidy(column[cells.is_word]).nunique()
+
+    def has_no_label(self, name: str) -> np.ndarray:
+        return matches(tidy(self.column(name)), MISSING)
 
     def labels(self, name: str, needed: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """Each needed cell as a place in a sorted list of labels, and that list. Case and spacing do not count."""
+        self.refuse(self.has_no_label(name) & needed, name, f"which stands for a missing value. Fill it in, {_OR_SPLIT}.")
         codes, spellings = pd.factorize(self.column(name).astype("string").fillna(""))
         keys = [label_key(spelling) for spelling in spellings]
-        is_missing = np.array([bool(re.fullmatch(_MISSING, key)) for key in keys])
-        self.refuse(is_missing[codes] & needed, name, "which stands for a missing value. Fill it in.")
         uses = np.bincount(codes[needed], minlength=len(keys))
         # The commonest spelling comes last, and stays.
         shown = {keys[code]: unescaped(spellings[code]).strip() for code in uses.argsort(kind="stable") if uses[code]}
@@ -153,50 +169,39 @@ class Table:
 
     def numbers(self, name: str, needed: np.ndarray | bool = True) -> np.ndarray:
         """A column as float64. A cell that is no finite number is an error if it is ``needed``, and else NaN."""
-        cells = self.column(name)
-        is_stored, values = _stored_numbers(cells), np.full(len(cells), np.nan)
-        if is_stored.any():
-            values[is_stored] = cells[is_stored].to_numpy(np.float64, na_value=np.nan)
-        if not is_stored.all():
-            is_ambiguous = np.zeros(len(cells), bool)
-            values[~is_stored], is_ambiguous[~is_stored] = self._parse(_tidy(cells[~is_stored]))
-            self.refuse(
-                is_ambiguous & needed, name, "whose mark may stand for decimals or thousands. Pass decimal=',' or '.'."
-            )
+        by_point = self.parsed(name).by_mark["."]
+        by_comma = self.parsed(name).by_mark[","]
+        values = np.where(np.isnan(by_point), by_comma, by_point)
+        is_ambiguous = self.is_ambiguous(name)
+        mark = self.decimal or (self._decimal_mark(name, is_ambiguous) if is_ambiguous.any() else None)
+        if self.decimal:
+            values = self.parsed(name).by_mark[self.decimal].copy()
+        elif mark:
+            values[is_ambiguous] = self.parsed(name).by_mark[mark][is_ambiguous]
+        else:
+            fault = "whose mark may stand for decimals or thousands. Pass decimal=',' or '.'."
+            self.refuse(is_ambiguous & needed, name, fault)
+            values[is_ambiguous] = np.nan
         marked = f" with the decimal mark '{self.decimal}'" if self.decimal else ""
-        self.refuse(~np.isfinite(values) & needed, name, f"which is not a finite number{marked}. Correct it.")
+        fault = f"which is not a finite number{marked}. Write a number without its unit, {_OR_SPLIT}."
+        self.refuse(~np.isfinite(values) & needed, name, fault)
         return values
 
-    def _parse(self, text: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The numbers in tidy text, and which of them could be read in two ways."""
-        fits = _fits(text)
-        either = fits["."] & fits[","] & text.str.contains("[.,]").to_numpy(bool)
-        decimal = self.decimal
-        if decimal is None and either.any():
-            shown = _marks_shown(fits) or self._marks_in_all_columns
-            if not shown and self.prefers_point and not text.str.contains(",").any():
-                shown = {"."}
-            decimal = next(iter(shown)) if len(shown) == 1 else None
-        values = np.full(len(text), np.nan)
-        for mark, other in (".,", ",."):
-            chosen = fits[mark] & (decimal == mark if self.decimal else ~either | (decimal == mark))
-            plain = text[chosen].str.replace(f"[{other} ']", "", regex=True).str.replace(",", ".")
-            values[chosen] = plain.to_numpy(object).astype(np.float64)
-        for word, digit in _SWITCHES.items():
-            values[(text == word).to_numpy(bool)] = digit
-        return values, either & (decimal is None)
+    def is_ambiguous(self, name: str) -> np.ndarray:
+        """Which cells are one number with a decimal point, and another with a decimal comma."""
+        by_point, by_comma = self.parsed(name).by_mark.values()
+        return (by_point < by_comma) | (by_point > by_comma)
 
-    @cached_property
-    def _marks_in_all_columns(self) -> set[str]:
-        """The decimal marks of the table's first numbers that can be read in one way only."""
-        columns = (self.cells.iloc[:10_000, index] for index in range(len(self.header)))
-        return set().union(*(_marks_shown(_fits(_tidy(cells[~_stored_numbers(cells)]))) for cells in columns))
-
-
-def _fits(text: Any) -> dict[str, np.ndarray]:
-    """For each decimal mark, the cells that are numbers under it."""
-    return {mark: text.str.fullmatch(_number_pattern(mark)).to_numpy(bool) for mark in ".,"}
-
-
-def _marks_shown(fits: dict[str, np.ndarray]) -> set[str]:
-    return {mark for mark, other in (".,", ",.") if (fits[mark] & ~fits[other]).any()}
+    def _decimal_mark(self, name: str, is_ambiguous: np.ndarray) -> str | None:
+        """The mark that the column's other numbers show, or else those of the named columns, or else those of the rest."""
+        text = tidy(self.column(name)[is_ambiguous])
+        written = {mark for mark in ".," if text.str.contains(mark, regex=False).any()}
+        shown = self.parsed(name).marks_shown() or set().union(*(self.parsed(other).marks_shown() for other in self.named))
+        if not shown:
+            heads = (self.cells.iloc[:10_000, index] for index in range(len(self.header)))
+            shown = set().union(*(parse(cells).marks_shown() for cells in heads))
+            # The rest may be no measurements, but versions such as 2.1. They can only confirm what is likely.
+            shown &= {self.usual_mark} if self.usual_mark else written
+        if not shown and self.prefers_point and written == {"."}:
+            return "."
+        return shown.pop() if len(shown) == 1 else None

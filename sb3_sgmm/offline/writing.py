@@ -11,6 +11,7 @@ from gymnasium import spaces
 from sb3_sgmm.common.extras import require
 from sb3_sgmm.common.files import replace_on_success
 from sb3_sgmm.model.actions import Actuators
+from sb3_sgmm.offline.entries import Choices
 from sb3_sgmm.offline.table import FORMULA_START, loosely, pd
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ def write_log(log: "Log", path: str | os.PathLike[str]) -> dict[str, Any]:
     of_steps = {}
     for name, values, choices in zip(log.action_columns, log.actions.T, log.choices, strict=True):
         if choices:
-            of_steps[name] = pd.Series(np.array(choices, object)[values[steps].astype(int)], dtype=object)
+            of_steps[name] = pd.Series(_as_cells(choices)[values[steps].astype(int)], dtype=object)
         else:
             of_steps[name] = pd.Series(values[steps], dtype=float if isinstance(log.action_space, spaces.Box) else "Int64")
     if log.rewards is not None:
@@ -56,6 +57,13 @@ def write_log(log: "Log", path: str | os.PathLike[str]) -> dict[str, Any]:
     }
 
 
+def _as_cells(choices: Choices) -> np.ndarray:
+    """Choices as all text or all numbers, which is what a column of Parquet holds. Booleans are 1 and 0."""
+    if any(isinstance(choice, str) for choice in choices):
+        return np.array([str(choice) for choice in choices], object)
+    return np.array([int(choice) if isinstance(choice, bool | np.bool_) else choice for choice in choices], object)
+
+
 def _unused(name: str, taken: set[str]) -> str:
     return _unused(f"{name}_", taken) if name in taken else name
 
@@ -75,8 +83,9 @@ def _write_table(frame: Any, path: str | os.PathLike[str]) -> None:
         else:
             texts = {name: cells.map(_escaped, na_action="ignore") for name, cells in frame.items() if cells.dtype == object}
             escaped = pd.DataFrame({_escaped(name): texts.get(name, cells) for name, cells in frame.items()})
+            labels = [*frame.columns, *(label for cells in texts.values() for label in cells.unique())]
             # Without a byte-order mark, Excel misreads names that are not ASCII.
-            encoding = "utf-8" if "".join(frame.columns).isascii() else "utf-8-sig"
+            encoding = "utf-8" if all(str(cell).isascii() for cell in labels) else "utf-8-sig"
             escaped.to_csv(file, sep="," if suffix == ".csv" else "\t", index=False, encoding=encoding)
 
 

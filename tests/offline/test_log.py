@@ -1,6 +1,8 @@
 """Reading, recording and writing logs."""
 
+import bz2
 import gzip
+import lzma
 import warnings
 
 import gymnasium as gym
@@ -56,10 +58,19 @@ SAVED_OTHERWISE = {
     "another case": CLEAN.replace("Füllstand", " FÜLLSTAND ").replace("high", "high."),
     "a typeset minus": CLEAN.replace("-3", "\u22123"),
     "separators at the ends": CLEAN.replace("\n", ",\n").replace("gain,", "gain"),
+    "negatives as accounts write them": CLEAN.replace("-3.125", "(3.125)").replace("-1.5", "1.5-"),
+    "wide digits": CLEAN.replace("998", "\uff19\uff19\uff18"),
+    "a row of units": CLEAN.replace("gain\n", "gain\n,cm,1/s,,-\n"),
+    "a footer": CLEAN + "\n4 rows exported\nPages:,1\n\x1a",
+    "a note of two lines": CLEAN.replace("gain\n", "gain,note\n").replace(",2\n", ',2,"see 2,\nand 3"\n'),
+    "no last line end": CLEAN.strip(),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
     "gzip": gzip.compress(CLEAN.encode()),
 }
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("form", SAVED_OTHERWISE)
 def test_a_file_saved_otherwise_reads_the_same(read, form):
     log, clean = read(SAVED_OTHERWISE[form], action_space=["high", "low", "off"]), read(CLEAN)
@@ -169,7 +180,9 @@ def test_the_action_space_follows_the_values():
     with pytest.warns(UserWarning, match=r"only takes the values \[0.0, 50.0, 100.0\]"):
         assert space(a=[0, 100, 50] * 5) == spaces.Discrete(3)
     with pytest.raises(ValueError, match="'b' is a choice"):
-        space(a=[0.1, 0.2], b=["on", "off"])
+        space(a=[0.1, 0.2], b=["high", "low"])
+    with pytest.warns(UserWarning, match="'b' takes few values"):
+        assert space(a=[0.5, 0.25], b=["on", "off"]) == spaces.Box(np.float32([0.25, 0]), np.float32([0.5, 1]))
 
 
 def test_a_stated_action_space_is_kept_and_checked():
