@@ -6,6 +6,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.envs.classic_control import PendulumEnv
 from gymnasium.envs.registration import EnvSpec
 
 from sb3_sgmm import SGMMQ
@@ -172,3 +173,16 @@ def test_a_command_that_is_not_on_the_path_is_named_so_that_it_runs(monkeypatch,
     monkeypatch.setenv("PATH", "")
     monkeypatch.setattr(sys, "orig_argv", started)
     assert verdict._program() == program
+
+
+def test_a_film_is_of_the_configs_task(run, monkeypatch):
+    made = []
+
+    def make(**arguments):
+        made.append(arguments.get("g"))
+        return PendulumEnv(**arguments)
+
+    monkeypatch.setitem(gym.registry, "Moon-v0", EnvSpec("Moon-v0", make, max_episode_steps=5))
+    Path("config.yml").write_text("Moon-v0: {policy: MlpPolicy, n_timesteps: 10, env_kwargs: {g: 1.6}}")
+    run("train --algo sgmmq --env Moon-v0 -conf config.yml --eval-freq -1", "record_video --algo sgmmq --env Moon-v0 -n 2")
+    assert made == [1.6, 1.6]
