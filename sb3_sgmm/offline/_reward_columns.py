@@ -1,5 +1,6 @@
 """Show a table to the user's reward function, find out which columns it reads, and compute the rewards."""
 
+import itertools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,6 +12,8 @@ from sb3_sgmm.offline._reward_function import RewardFunction
 from sb3_sgmm.offline._timestamps import read_timestamps
 from sb3_sgmm.offline.entries import Choices
 from sb3_sgmm.offline.table import Table, label_key, loosely
+
+_MOST_TRIALS = 32
 
 
 class Form(NamedTuple):
@@ -44,6 +47,8 @@ class Scorer:
         self.function = function
         spellings = {table.index_of(name): name for name in own}
         names = {name: spellings.get(table.index_of(name), name.strip()) for name in table.names()}
+        if table.has_index and 0 not in spellings:
+            del names["index"]
         options = {name: _forms(table, header, listed.get(name, ())) for header, name in names.items()}
         self.forms = {name: forms[0] for name, forms in options.items()}
         #: For each column of the function's DataFrame, its name in the log.
@@ -51,12 +56,13 @@ class Scorer:
         others = {name: forms[1] for name, forms in options.items() if len(forms) > 1}
 
         rewards = self._first_call(table, others)
-        for name, other in others.items():
-            rewards = self._settle_form(name, other, rewards)
         # A function with noise in it never gives the same twice, so only its errors show what it needs.
         expected = rewards if _same(self._try(self.forms, self.sources), rewards) else None
         self._drop_unread([spelling for spelling in self.sources if spelling not in own], expected)
         self.forms = {name: form for name, form in self.forms.items() if name in self.sources.values()}
+        if expected is not None:
+            unused = {name: form for name, form in others.items() if self.forms.get(name, form) is not form}
+            self._settle_forms(unused, expected)
         self.others = [name for name in self.forms if name not in own]
 
     def _call(self, forms: Mapping[str, Form], sources: Mapping[str, str]) -> np.ndarray:
@@ -83,33 +89,49 @@ class Scorer:
             except Exception as error:
                 if self._offer_spelling(error):
                     continue
-                for changes in [*({name: form} for name, form in others.items()), others]:
+                for changes in [*({name: form} for name, form in others.items()), others, *self._as_booleans()]:
                     if changes and (rewards := self._try({**self.forms, **changes}, self.sources)) is not None:
                         self.forms.update(changes)
                         return rewards
                 if isinstance(error, KeyError) and error.args:
                     table.index_of(str(error.args[0]))
+                if texts := [name for name, form in self.forms.items() if form.meanings is not None]:
+                    error.add_note(f"The reward function was given a table in which {texts} are not numbers.")
                 raise
 
+    def _as_booleans(self) -> list[dict[str, Form]]:
+        """Each column of 0 and 1 as False and True, which ``~`` and ``&`` need, and then all of them."""
+        flags = {
+            name: Form(form.numbers, np.array([False, True]))
+            for name, form in self.forms.items()
+            if form.meanings is None and np.isin(form.numbers, (0, 1)).all()
+        }
+        return [*({name: form} for name, form in flags.items()), flags]
+
     def _offer_spelling(self, error: Exception) -> bool:
-        asked = str(error.args[0] if isinstance(error, KeyError) and error.args else getattr(error, "name", ""))
+        asked = error.args[0] if isinstance(error, KeyError) and error.args else getattr(error, "name", "")
         match = next((name for name in self.forms if loosely(name) == loosely(asked)), None)
         if match is None or asked in self.sources:
             return False
         self.sources[asked] = match
         return True
 
-    def _settle_form(self, name: str, other: Form, rewards: np.ndarray) -> np.ndarray:
-        """Take a column's other form if only that makes a difference: for ``== "ON"`` rather than ``== 1``."""
-        if self.forms[name] is other:
-            return rewards
-        instead = self._try({**self.forms, name: other}, self.sources)
-        if instead is None or _same(instead, rewards):
-            return rewards
-        if not _same(self._try({**self.forms, name: self.forms[name].changed()}, self.sources), rewards):
-            return rewards
-        self.forms[name] = other
-        return instead
+    def _settle_forms(self, others: Mapping[str, Form], rewards: np.ndarray) -> None:
+        """Take the other form of columns whose first makes no difference, if that does: for ``== "ON"``, not ``== 1``."""
+
+        def differs(changes: Mapping[str, Form]) -> bool:
+            changed = self._try({**self.forms, **changes}, self.sources)
+            return changed is not None and not _same(changed, rewards)
+
+        ignored = [name for name in others if not differs({name: self.forms[name].changed()})]
+        # Conditions that are joined by & make a difference only together.
+        groups = itertools.chain.from_iterable(itertools.combinations(ignored, size + 1) for size in range(len(ignored)))
+        for group in [*itertools.islice(groups, _MOST_TRIALS), ignored]:
+            changes = {name: others[name] for name in group}
+            if changes and differs(changes):
+                self.forms.update(changes)
+                rest = {name: others[name] for name in ignored if name not in group}
+                return self._settle_forms(rest, self._call(self.forms, self.sources))
 
     def _drop_unread(self, spellings: Sequence[str], expected: np.ndarray | None) -> None:
         """Leave out those of the columns without which the rewards are the same."""
@@ -144,12 +166,12 @@ class Scorer:
         """The function as the log keeps it, where an action with ``choices`` is a place among those."""
         meanings = {name: form.meanings for name, form in self.forms.items() if form.meanings is not None}
         for name, listed in choices.items():
-            if listed and name in meanings:
+            if listed and name in meanings and meanings[name].dtype != bool:
                 spellings = {label_key(label): label for label in meanings[name]}
                 meanings[name] = np.array([spellings.get(label_key(choice), choice) for choice in listed], object)
             elif listed:
                 numbers = pd.to_numeric(pd.Series([SWITCHES.get(label_key(choice), choice) for choice in listed]), "coerce")
-                meanings[name] = numbers.to_numpy(np.float64)
+                meanings[name] = numbers.to_numpy(meanings[name].dtype if name in meanings else np.float64)
         return RewardFunction(self.function, self.sources, meanings)
 
 
@@ -178,7 +200,7 @@ def _forms(table: Table, name: str, listed: Sequence[Any]) -> list[Form]:
             Form(in_file.numbers, np.array([spellings.get(label_key(each), each) for each in [*labels, ""]], object)),
             in_file,
         ]
-    if ":" in "".join(labels[:1]) and (stamps := read_timestamps(table, [name])).kind in ("local", "utc"):
+    if ":" in "".join(labels[:1]) and (stamps := read_timestamps(table, [name])).kind == "local":
         return [in_file, _coded(pd.Series(pd.to_datetime(stamps.seconds, unit="s")))]
     return [in_file]
 

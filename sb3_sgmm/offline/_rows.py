@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from sb3_sgmm.offline._notes import Notes, counted, warn
 from sb3_sgmm.offline.table import Table, loosely
 from sb3_sgmm.portable.names import printable
 
-_TOTAL = r"(?:.* )?(?:sub-?)?totals?(?:[ :(].*)?|(?:sum|summe|gesamt|average|mean):?"
+_TOTAL = r"(?:.* )?(?:sub-?)?totals?(?:[ :(].*)?"
+_PLAIN_TOTAL = r"(?:(?:grand |sub-?)?totals?|sum|summe|gesamt|average|mean)(?::| \(.*)?"
 #: These could also be a mode or an action, so they count only among numbers or timestamps.
 _STATISTIC = (
     r"(?:avg|average|mean|median|min|max|minimum|maximum|std|stdev|count|sum|summe|gesamt\w*|zwischensumme|mittel\w*"
@@ -24,18 +26,27 @@ _MOST_FOOTER_ROWS = 50
 _FEWEST_TO_COMPARE = 10
 
 
-def only_steps(table: Table, observed: Sequence[str], of_step: Sequence[str], splits: bool, notes: Notes) -> Table:
+def only_steps(
+    table: Table, observed: Sequence[str], of_step: Sequence[str], is_timed: bool, splits: bool, notes: Notes
+) -> Table:
     """
     The table without the rows that are no steps.
 
     :param observed: The columns that every row fills
     :param of_step: The columns that an episode's closing row leaves empty
+    :param is_timed: Whether timestamps will show if the rows around a second header follow each other
     :param splits: Whether faulty rows and totals are left out, and not refused
     """
     table = _without_units(table, [*observed, *of_step], notes)
     table = _without_footer(table, [*observed, *of_step], notes)
     table = _without_cut_line(table, notes)
+    is_header = _repeats_header(table, observed)
+    if is_timed and is_header.any():
+        notes.add(f"The header was skipped where it comes again, first in {table.first_of(is_header)}.")
+        table = table.take(~is_header)
     faults = summary_rows(table)
+    for row in np.flatnonzero(_repeats_header(table, observed)).tolist():
+        faults[row] = f"{table.row_name(row)} repeats the header. Pass time=, or missing='split' to end the episode there."
     for row in np.flatnonzero(table.cells.index.isin(list(table.damage))).tolist():
         if not _is_closing(table, row, observed, of_step):
             faults.setdefault(row, f"{table.damage[table.cells.index[row]]} Correct the row, or pass missing='split'.")
@@ -49,6 +60,14 @@ def only_steps(table: Table, observed: Sequence[str], of_step: Sequence[str], sp
     return table.take(np.delete(np.arange(len(table)), list(faults)))
 
 
+def _repeats_header(table: Table, observed: Sequence[str]) -> np.ndarray:
+    """As it does where two exports were joined."""
+    is_header = np.all([table.parsed(name).is_word for name in observed], axis=0)
+    for name in observed:
+        is_header[is_header] = [loosely(cell) == loosely(name) for cell in table.column(name)[is_header]]
+    return is_header
+
+
 def _is_closing(table: Table, row: int, observed: Sequence[str], of_step: Sequence[str]) -> bool:
     """Whether a row has an observation, but no action and no reward. Whether it may lack them is judged with the episodes."""
     is_observed = not any(table.parsed(name).is_word[row] or table.is_empty(name)[row] for name in observed)
@@ -60,10 +79,13 @@ def _without_units(table: Table, names: Sequence[str], notes: Notes) -> Table:
     numeric = [name for name in names if not table.is_text(name)]
     n_rows = 0
     while n_rows < min(_MOST_UNIT_ROWS, len(table) - 1):
-        has_word = any(table.parsed(name).is_word[n_rows] for name in numeric)
         text = tidy(table.cells.iloc[n_rows])
-        has_figure = (matches(text, _FIGURE) & ~matches(text, "1/[a-z]+|0[-./]+1[0 %]*")).any()
-        if has_figure or not has_word:
+        has_word = any(table.parsed(name).is_word[n_rows] for name in numeric)
+        is_figure = matches(text, _FIGURE) & ~matches(text, "1/[a-z]+|0[-./]+1[0 %]*")
+        # 1 is a unit too, if several others stand beside it.
+        has_figure = (is_figure & (text != "1")).any() or (is_figure.any() and matches(text, "[^0-9].*").sum() < 3)
+        is_rule = matches(text, "[-=_+]{3,}").all()
+        if not is_rule and (has_figure or not has_word):
             break
         notes.add(f"{table.row_name(n_rows)} was skipped as a row of units.")
         n_rows += 1
@@ -80,7 +102,8 @@ def _without_footer(table: Table, names: Sequence[str], notes: Notes) -> Table:
         text = tidy(tail.cells.iloc[row])
         filled = np.flatnonzero(text != "")
         first = text.iloc[filled[0]]
-        if len(filled) > 2 or n_filled[row] == len(names) or is_number(first) or re.fullmatch(r"[0-9][0-9:./ t+z-]*", first):
+        has_values = n_filled[row] == len(names) or (len(filled) > 2 and any(map(is_number, text)))
+        if has_values or is_number(first) or re.fullmatch(r"[0-9][0-9:./ t+z-]*", first):
             break
         # With an episode's label first, a closing row looks much the same.
         if len(filled) == 2 and first in set(tidy(tail.cells.iloc[:row, filled[0]])):
@@ -124,15 +147,7 @@ def summary_rows(table: Table) -> dict[int, str]:
     for index, name in enumerate(table.header):
         # A subtotal may stand anywhere, and has its label in the first column. Totals stand last, with theirs in any.
         start = 0 if index == 0 else max(len(table) - 1000, 0)
-        text = tidy(table.cells.iloc[start:, index])
-        if 2 * matches(text.iloc[:1000], _FIGURE).sum() > min(len(text), 1000):
-            is_summary = matches(text, f"{_TOTAL}|{_STATISTIC}")
-        else:
-            is_summary = matches(text, _TOTAL)
-            is_last = np.logical_and.accumulate((is_summary | matches(text, _STATISTIC))[::-1])[::-1]
-            # A mode that is called "average" comes up elsewhere too, or lasts.
-            is_summary &= is_last & ~text.duplicated(keep=False).to_numpy(bool)
-            is_summary |= matches(text, r".*sub-?total.*|.+ total") & (index == 0)
+        is_summary = _summary_labels(tidy(table.cells.iloc[start:, index]), is_first_column=index == 0)
         for row in np.flatnonzero(is_summary).tolist():
             where = f"{table.row_name(start + row)}, column '{printable(str(name))}'"
             cell = printable(str(table.cells.iloc[start + row, index]))
@@ -140,6 +155,18 @@ def summary_rows(table: Table) -> dict[int, str]:
     if not faults and _ends_in_sums(table):
         faults[len(table) - 1] = f"{table.row_name(-1)} holds the sums of the rows above, so it is no step. Remove that row."
     return faults
+
+
+def _summary_labels(text: Any, is_first_column: bool) -> np.ndarray:
+    is_label = matches(text, f"{_TOTAL}|{_STATISTIC}")
+    if not is_label.any():
+        return is_label
+    is_last = np.logical_and.accumulate(is_label[::-1])[::-1]
+    # A mode that is called "average", or an action "max", comes up more than once.
+    is_lone = is_label & ~text.duplicated(keep=False).to_numpy(bool)
+    if 2 * matches(text, _FIGURE).sum() > len(text):
+        return (is_lone & is_last) | (is_first_column & (is_lone | matches(text, _TOTAL)))
+    return (is_lone & is_last & matches(text, _PLAIN_TOTAL)) | (is_first_column & matches(text, r".*sub-?total.*|.+ total"))
 
 
 def _ends_in_sums(table: Table) -> bool:

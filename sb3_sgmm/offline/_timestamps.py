@@ -85,8 +85,9 @@ def _from_numbers(numbers: np.ndarray, name: str) -> Timestamps:
     for unit in (1, 1e-3, 1e-6, 1e-9):
         if _EPOCH_SECONDS[0] < typical * unit < _EPOCH_SECONDS[1]:
             return Timestamps(numbers * unit, "utc")
-    # Seconds could be as large, but would not all fall within one year.
-    if _EXCEL_DAYS[0] < known.min() <= known.max() < min(_EXCEL_DAYS[1], known.min() + 366) and (known % 1).any():
+    # Seconds could be as large, but would be round in milliseconds, or spread further than a year's days.
+    is_round = np.allclose(known, known.round(3), rtol=0, atol=1e-8)
+    if _EXCEL_DAYS[0] < known.min() <= known.max() < min(_EXCEL_DAYS[1], known.min() + 366) and not is_round:
         return Timestamps(((numbers - _EXCEL_1970) * DAY).round(3), "local")
     return Timestamps(numbers, "count")
 
@@ -104,7 +105,8 @@ def _from_text(text: Any) -> Timestamps:
     if 2 * parts["date"].count() <= parts["hour"].count():
         return Timestamps(clock, "clock")
     days, remark = _days(parts["date"])
-    offsets = parts["offset"].dropna().map(_offset_seconds).reindex(parts.index).fillna(parts["zone"].map(_ZONES) * 3600)
+    offsets = parts["offset"].map(_offset_seconds, na_action="ignore").astype(float)
+    offsets = offsets.fillna(3600 * parts["zone"].map(_ZONES).astype(float))
     # Spreadsheets leave out the time at midnight.
     seconds = days + np.where(parts["hour"].isna(), 0, clock) - np.nan_to_num(offsets.to_numpy(np.float64))
     return Timestamps(seconds, "utc" if offsets.count() else "local", remark)
@@ -112,7 +114,7 @@ def _from_text(text: Any) -> Timestamps:
 
 def _clock_seconds(parts: Any) -> np.ndarray:
     hour, minute, second = (parts[name].to_numpy(np.float64) for name in ("hour", "minute", "second"))
-    fraction = ("0." + parts["fraction"].fillna("0").astype(str)).to_numpy(object).astype(np.float64)
+    fraction = ("0." + parts["fraction"].astype("string").fillna("0")).to_numpy(object).astype(np.float64)
     hour = np.where(parts["half"].isna(), hour, hour % 12 + 12 * (parts["half"] == "p"))
     # 12:34.5 has no hours.
     lacks_hours = np.isnan(second) & parts["fraction"].notna().to_numpy(bool)

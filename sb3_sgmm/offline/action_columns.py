@@ -99,6 +99,9 @@ def _inferred(table: Table, name: str, needed: np.ndarray) -> _Column:
     values = table.numbers(name, False)
     if np.isfinite(values).any():
         table.refuse(table.parsed(name).is_word & np.isnan(values) & needed, name, f"which is {fault}")
+    elif not table.is_ambiguous(name).any():
+        fault = "which is no number. Leave out the unit, or list the choices in their order as action_space=[...]."
+        table.refuse(~table.parsed(name).is_missing & needed, name, fault)
     values = table.numbers(name, needed)
     fault = "which would set the action's range. Pass missing='split' if it stands for no value, or else state action_space=."
     table.refuse(sentinels(values) & needed, name, fault)

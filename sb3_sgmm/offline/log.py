@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from importlib import import_module
 from typing import Any
 
 import gymnasium as gym
@@ -192,7 +191,9 @@ class Log:
 
         It raises ``ValueError`` if the log cannot support one, and warns if it is too poor to use.
         """
-        return import_module("sb3_sgmm.offline._simulator").make_simulator(self)
+        from sb3_sgmm.offline._simulator import make_simulator
+
+        return make_simulator(self)
 
     def __len__(self) -> int:
         return len(self.actions)

@@ -51,7 +51,7 @@ def read_fields(
     notes = Notes()
     table = open_table(source, [*observed, *of_step, *others, *timed], sheet, decimal)
     _check_table(table, observed, acted)
-    table = only_steps(table, observed, of_step, splits, notes)
+    table = only_steps(table, observed, of_step, bool(timed), splits, notes)
     flags = find_flags(table, terminated, truncated, notes)
     timeline = _timeline(table, timed, episode, splits, notes)
     _check_table(timeline.table, observed, acted)

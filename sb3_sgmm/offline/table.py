@@ -53,6 +53,10 @@ class Table:
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', but is {decimal!r}.")
         self.header = list(header)
+        #: Whether the first column is an index without a name, as pandas writes one. It is then called "index".
+        self.has_index = bool(self.header) and not str(self.header[0]).strip() and not self.has("index")
+        if self.has_index:
+            self.header[0] = "index"
         self.place = place
         self.decimal = decimal
         self.prefers_point = prefers_point
@@ -183,8 +187,9 @@ class Table:
             self.refuse(is_ambiguous & needed, name, fault)
             values[is_ambiguous] = np.nan
         marked = f" with the decimal mark '{self.decimal}'" if self.decimal else ""
-        fault = f"which is not a finite number{marked}. Write a number without its unit, {_OR_SPLIT}."
-        self.refuse(~np.isfinite(values) & needed, name, fault)
+        faulty = ~np.isfinite(values) & needed
+        fix = "Correct it" if self.parsed(name).is_missing[faulty][:1].any() else "Write a number without any unit"
+        self.refuse(faulty, name, f"which is not a finite number{marked}. {fix}, {_OR_SPLIT}.")
         return values
 
     def is_ambiguous(self, name: str) -> np.ndarray:

@@ -116,6 +116,8 @@ def test_totals_without_a_known_label_are_noticed():
     with pytest.raises(ValueError, match=r"Row 9 .* holds 'Subtotal'"):
         read(saved(with_line(numbered, 7, lambda _: "Subtotal,20,1500,3,-1")))
     assert len(read(plant(mode=["min", "average"] * 19 + ["average", "max"]))) == 40
+    assert len(read(plant(note=[""] * 39 + ["check total flow"], limit=[5] * 20 + ["max"] + [5] * 19))) == 40
+    assert len(read(plant(pump=[0, 50, 20, "max"] * 10), action_space=[0, 20, 50, "max"])) == 40
 
 
 @pytest.mark.parametrize(
@@ -157,6 +159,8 @@ def test_units_and_a_footer_are_told_and_a_bad_first_or_last_row_is_neither():
     header, rest = text_of(plant()).split("\n", 1)
     log = read(saved(f"{header}\n,[cm],l/h,%,-\n{rest}Exported 2026-03-04\n"), time="time")
     assert log == read(plant()) and "Row 2 of plant.csv was skipped as a row of units" in str(log) and "footer" in str(log)
+    with pytest.raises(ValueError, match="holds 'Shutdown'"):
+        read(with_cell(plant(pump=1, gain=1).drop(columns=["time", "level"]), 0, "flow", "Shutdown"), observation="flow")
     for row in (0, 39):
         table = plant().astype(object)
         table.iloc[row, 1:] = "Shutdown"

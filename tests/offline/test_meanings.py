@@ -2,6 +2,7 @@
 
 import pickle
 import threading
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -43,6 +44,8 @@ def test_the_reward_function_sees_switches_as_numbers_in_every_role(suffix):
         (lambda rows: rows["flow"] == "ON", []),
         (lambda rows: rows["flow"].str.lower().eq("on") * (rows["alarm"] == 1), ["alarm"]),
         (lambda rows: rows["pump"].map({"high": 1, "low": 0}), []),
+        (lambda rows: ~(~rows["alarm"] | ~rows["flow"]), ["alarm"]),
+        (lambda rows: (rows["flow"] == "ON") & (rows["door"] == "yes") & (rows["alarm"] == 1), ["alarm", "door"]),
         (lambda rows: rows.MODE == "auto", ["mode"]),
         (lambda rows: rows.filter(like="alarm").sum(axis=1), ["alarm"]),
         (lambda rows: rows["time"].dt.second % 30 == 0, ["time"]),
@@ -52,6 +55,7 @@ def test_the_reward_function_sees_switches_as_numbers_in_every_role(suffix):
 def test_the_reward_function_may_expect_text_and_is_kept_with_what_it_reads(reward, others):
     is_on = ROWS % 3 == 0
     table = plant(flow=np.where(is_on, "ON", "OFF"), pump=np.where(is_on, "high", "low"), alarm=is_on)
+    table["door"] = np.where(is_on, "yes", "no")
     table["mode"] = np.where(is_on, "auto", "manual")
     table.loc[3, ["flow", "pump", "mode"]] = "on", "High ", "AUTO"
     log = pickle.loads(pickle.dumps(read(saved(table), reward=reward, action_space=["low", "unused", "high"])))
@@ -64,6 +68,12 @@ def test_the_reward_function_gets_an_actions_value_and_not_its_place():
     assert log.rewards.tolist() == scored_again(log).tolist() == (50 * (ROWS % 3)).tolist()
 
 
+def test_columns_may_be_numbered_and_an_index_is_none_of_the_functions():
+    table = plant().set_index("time").rename_axis(None).set_axis(range(4), axis=1)
+    log = read(table, observation=[0, 1], action=2, reward=lambda rows: rows[0] + rows.iloc[:, 0], time="index")
+    assert log.rewards.tolist() == scored_again(log).tolist() == (2 * ROWS).tolist()
+
+
 def test_names_that_differ_only_in_case_stay_apart():
     log = read(plant(LEVEL=-ROWS), reward=lambda rows: rows["level"] - 2 * rows["LEVEL"])
     assert log.rewards.tolist() == (3 * ROWS).tolist()
@@ -74,6 +84,12 @@ def test_a_log_is_pickled_without_a_function_that_cannot_be():
     log = read(plant(), reward=lambda rows: rows["level"] + lock.locked())
     restored = pickle.loads(pickle.dumps(log))
     assert restored == log and restored._reward_function is None and log._reward_function is not None
+
+
+def test_a_log_of_an_earlier_release_has_what_a_simulator_asks_for():
+    log, _ = pickle.loads((Path(__file__).parents[1] / "released/5616dcb/log.pkl").read_bytes())
+    assert (log._external, log._reward_function, log._other_columns, log._step_seconds) == (None, None, {}, None)
+    assert str(log) == repr(log)
 
 
 def test_a_bad_cell_that_only_the_reward_function_reads_counts_too():

@@ -64,6 +64,15 @@ def test_without_time_a_fault_is_named(rows, message):
     )
 
 
+def test_joined_exports_with_an_index_of_timestamps_are_merged():
+    table = plant().set_index("time").rename_axis(None)
+    path = saved(table[20:].to_csv() + table[:25].to_csv())
+    assert read_and_hear(path, time="index")[0] == read(plant())
+    with pytest.raises(ValueError, match=r"Row 22 of plant.csv repeats the header"):
+        read(path)
+    assert "time='index'" in read_and_hear(saved(table[::-1].to_csv()))[1]
+
+
 def test_shuffled_rows_are_sorted():
     table = plant(time=np.arange(40) / 2).rename(columns={"time": "Time (min)"})
     log, _ = read_and_hear(table.sample(frac=1, random_state=0), time="time (min)")

@@ -19,7 +19,7 @@ def from_frame(frame: Any, place: str, names: Sequence[str], decimal: str | None
     check_size(place, n_rows=len(frame))
     labels = frame.index
     if labels.name is None and isinstance(labels, pd.DatetimeIndex | pd.TimedeltaIndex):
-        frame = frame.rename_axis("index")
+        frame = frame.rename_axis("")
     if levels := [name for name in frame.index.names if name is not None and name not in frame.columns]:
         frame = frame.reset_index(level=levels)
     table = Table(frame.set_axis(labels.to_flat_index()), list(frame.columns), place, decimal)

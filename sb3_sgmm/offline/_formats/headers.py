@@ -30,6 +30,9 @@ def best_header(rows: Rows, names: Sequence[str]) -> Header:
     best = Header(0, 0, 0)
     for index, row in enumerate(rows):
         cells = set(map(loosely, row)) - {""}
+        if cells and not loosely(row[0]):
+            # The name that a table gives its first column, if that has none.
+            cells |= wanted & {"index"}
         header = Header(len(wanted & cells), sum(bool(re.match(r"[^\W\d]", cell)) for cell in cells), index)
         if header.n_names == len(wanted):
             return header

@@ -12,6 +12,7 @@ import numpy as np
 from sb3_sgmm.offline._cells import is_number, parse
 from sb3_sgmm.offline._formats.encodings import encodings
 from sb3_sgmm.offline._formats.headers import HEADER_ROWS, best_header, is_complete, no_header
+from sb3_sgmm.offline._notes import counted
 from sb3_sgmm.offline.limits import _check_growth, check_size
 from sb3_sgmm.offline.table import Table, pd
 
@@ -147,6 +148,6 @@ def _short_rows(cells: Any, lengths: np.ndarray, place: str) -> dict[int, str]:
         has_moved = (final.is_word | final.is_missing) if is_numeric[last] else np.zeros(len(rows), bool)
         for number in rows.index[has_moved | any(is_numeric[length:])]:
             damage[number] = (
-                f"Row {number} of {place} has {length} cells where others have {usual}, so its columns cannot be told."
+                f"Row {number} of {place} has {counted(length, 'cell')} where others have {usual}, so they may be shifted."
             )
     return damage
