@@ -156,7 +156,8 @@ class SGMMQPolicy(BasePolicy):
         return self._predict(obs, deterministic)
 
     def _predict(self, observation: PyTorchObs, deterministic: bool = True) -> th.Tensor:
-        q_values, actuators = self.q_net(observation), self.actuators
+        q_values = self.q_net.mixture(self.q_net.states(observation))
+        actuators = self.actuators
         dtype = getattr(th, actuators.dtype)
         if isinstance(actuators, BoxActuators):
             return _best_in_box(q_values, actuators).to(dtype)
@@ -180,14 +181,23 @@ class SGMMQPolicy(BasePolicy):
         action_masks: np.ndarray | None = None,
     ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
         """The best action that ``action_masks`` allow, for one observation or for a batch, and ``state`` unchanged."""
-        q_values, actuators = self.q_values(observation), self.actuators
-        masks = None if action_masks is None else actuators.checked_masks(action_masks, q_values.shape)
+        actuators = self.actuators
+        if self.training:
+            self.set_training_mode(False)
+        observations, is_batch = self.as_batch(observation)
+        if type(self).q_values is _OWN_Q_VALUES and "q_values" not in self.__dict__:
+            scores = self._modules["q_net"].sums(observations)  # type: ignore[operator, union-attr]
+        else:
+            scores = np.ascontiguousarray(self.q_values(observation), np.float64).reshape(-1, actuators.n_columns)
+        if not is_batch:
+            scores = scores[0]
+        masks = None if action_masks is None else actuators.checked_masks(action_masks, scores.shape)
         if not isinstance(actuators, BoxActuators):
-            return actuators.greedy(q_values, masks), state
-        rows = np.ascontiguousarray(q_values, np.float64).reshape(-1, actuators.n_columns)
+            return actuators.greedy(scores, masks), state
+        rows = scores if is_batch else scores[None]
         actions = np.empty((len(rows), len(actuators.counts)))
         best_in_box(actuators.limits, actuators.is_whole, actions, rows)
-        return actions.astype(actuators.dtype).reshape(q_values.shape[:-1] + actuators.shape), state
+        return actions.astype(actuators.dtype).reshape(scores.shape[:-1] + actuators.shape), state
 
     def q_values(self, observation: Observation) -> np.ndarray:
         """Q-values in the user's units: (A,) for one observation, (N, A) for a batch."""
@@ -381,6 +391,8 @@ def _best_in_box(q_values: th.Tensor, actuators: BoxActuators) -> th.Tensor:
 
 
 MlpPolicy = SGMMQPolicy
+#: ``predict`` obeys a ``q_values`` that the user has overridden.
+_OWN_Q_VALUES = SGMMQPolicy.q_values
 
 
 class MultiInputPolicy(SGMMQPolicy):

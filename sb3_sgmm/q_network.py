@@ -84,7 +84,7 @@ class MixtureQNetwork(nn.Module):
     def _is_plain_array(self) -> bool:
         return self.features_extractor is None and self.layout[0].key is None
 
-    def _takes_entries(self) -> bool:
+    def takes_entries(self) -> bool:
         """Whether an observation's entries are its features as they are."""
         return self._is_plain_array and (not self.layout[0].categories or self._modules.get("projection") is not None)
 
@@ -113,8 +113,7 @@ class MixtureQNetwork(nn.Module):
         return _map(lambda part: th.tensor(part, device=self.device), batch), is_batch
 
     def forward(self, observations: Any) -> th.Tensor:
-        q_values = self.mixture(self.states(observations))
-        return (q_values + self.scaling.value_offset.to(q_values)) * self.scaling.value_scale.to(q_values)
+        return self.scaling.q_values(self.mixture(self.states(observations)))
 
     def states(self, observations: Any) -> th.Tensor:
         """Where a batch of observations, given as arrays or tensors, lies among the Gaussians."""
@@ -128,7 +127,7 @@ class MixtureQNetwork(nn.Module):
 
     def features(self, observations: Any) -> np.ndarray:
         """The float64 features of a batch of observations, one row each."""
-        if self._takes_entries():
+        if self.takes_entries():
             features = np.ascontiguousarray(observations, np.float64)
             return features if features.ndim == 2 else features.reshape(len(features), self.layout[0].n_entries)
         if self.features_extractor is not None:
@@ -147,22 +146,30 @@ class MixtureQNetwork(nn.Module):
                 part.hot_columns(values.detach().cpu().numpy() if th.is_tensor(values) else values)
 
     def q_values(self, observations: Any) -> np.ndarray:
-        """(N, A) float64 Q-values. On a CPU they come from one kernel, whichever stepper trains."""
+        """(N, A) float64 Q-values in the user's units."""
+        return self.scaling.q_values(self.sums(observations))
+
+    def sums(self, observations: Any) -> np.ndarray:
+        """
+        The (N, A) sums of the Gaussians, with which Q rises. Far from all Gaussians, Q's offset would round them away.
+
+        On a CPU they come from one kernel, whichever stepper trains, and the next call may overwrite them.
+        """
         packed = self._packed
         # Acting on one observation whose entries are the features needs nothing prepared. A fault goes the long way.
-        if packed is not None and self._takes_entries() and len(observations) == 1 and packed.is_current():
-            if (q_values := packed.one_row(observations)) is not None:
-                return q_values
+        if packed is not None and self.takes_entries() and len(observations) == 1 and packed.is_current():
+            if (sums := packed.one_row(observations)) is not None:
+                return sums
         if packed is not None or (CAN_COMPILE and self.mixture.means.is_cpu):
             try:
-                return self.packed().q_values(self.features(observations))
+                return self.packed().sums(self.features(observations))
             except ValueError:
                 self.check_categories(observations)
                 raise
         if not all_finite(observations):
             raise ValueError(NOT_FINITE)
         with th.no_grad():
-            return self(observations).double().cpu().numpy()
+            return self.mixture(self.states(observations)).double().cpu().numpy()
 
     def packed(self) -> PackedMixture:
         """The kernels' view of the Q-function."""

@@ -14,7 +14,7 @@ from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, RolloutReturn, Schedule
-from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import VecNormalize, unwrap_vec_normalize
 
 from sb3_sgmm import _assembly
 from sb3_sgmm.common import arguments, persistence
@@ -41,7 +41,7 @@ SelfSGMMQ = TypeVar("SelfSGMMQ", bound="SGMMQ")
 #: Told from a user's 0.15 by being this very object.
 DEFAULT_TAU = 0.15
 #: Rebuilt by ``_setup_parts``, and so not saved.
-_PARTS = ("trainer", "_collector", "_assignments", "_replay", "_is_learning")
+_PARTS = ("trainer", "_collector", "_assignments", "_replay")
 _UNSAVED = ("lr_schedule", "_chooses_device", "_last_seed")
 
 
@@ -106,7 +106,7 @@ class SGMMQ(OffPolicyAlgorithm):
     #: How far the model that ``from_log`` returned can be trusted. Print it.
     log_report: "LogReport | None" = None
     # Defaults on the class also serve models that were pickled before these existed.
-    use_masking = _is_learning = False
+    use_masking = False
     _last_seed: int | None = None
 
     def __init__(
@@ -266,13 +266,14 @@ class SGMMQ(OffPolicyAlgorithm):
         n_steps = total_timesteps if total_timesteps == math.inf else arguments.whole(0)("total_timesteps", total_timesteps)
         total_timesteps, callback = self._setup_learn(n_steps, callback, reset_num_timesteps, tb_log_name, progress_bar)
         self.trainer.begin(n_steps, self.learning_starts)
-        self._is_learning = True
+        self.trainer.is_in_learn = True
+        self.trainer.is_watched = type(self) is not SGMMQ or fast_loop.watches(callback)
         try:
             callback.on_training_start(dict(locals()), globals())
             if fault := observation_fault(self.observation_space, self._last_obs):
                 raise self._stopped(f"the environment's first observation {fault}. Fix the environment")
             while self.num_timesteps < total_timesteps:
-                context = (self.env, callback, self.train_freq, self.replay_buffer, self.action_noise)
+                context: Any = (self.env, callback, self.train_freq, self.replay_buffer, self.action_noise)
                 rollout = self.collect_rollouts(*context, self.learning_starts, log_interval)
                 if not rollout.continue_training:
                     self._last_obs = None
@@ -280,17 +281,16 @@ class SGMMQ(OffPolicyAlgorithm):
                 gradient_steps = self.gradient_steps if self.gradient_steps >= 0 else rollout.episode_timesteps
                 if gradient_steps > 0 and self.trainer.is_ready_for(self.replay_buffer):
                     self.train(gradient_steps, self.batch_size)
-            self._is_learning = False
             advice.judge_run(self.trainer, self.exploration_rate)
             self.trainer.finish(self._current_replay())
-            self.trainer.record_size(self._logger)
+            self.trainer.record_all(self._logger)
+            self.trainer.leave()
             callback.on_training_end()
         except BaseException:
             self._last_obs = None  # The environment may be a step ahead of it, so the next call must reset.
             raise
         finally:
-            self._is_learning = False
-            self.trainer.skip_to_now()
+            self.trainer.leave()
             callback.locals.pop("callback", None)  # Or it would keep itself alive, and with it this model and its buffer.
         return self
 
@@ -308,12 +308,12 @@ class SGMMQ(OffPolicyAlgorithm):
         self._update_exploration_rate()
         return total_timesteps, callback
 
-    def collect_rollouts(self, env: VecEnv, *args: Any, **kwargs: Any) -> RolloutReturn:
+    def collect_rollouts(self, env: Any, *args: Any, **kwargs: Any) -> RolloutReturn:
         """Step the environment and fill the buffer, with SB3's arguments: through its loop, or a faster one that serves."""
         try:
-            follower = self._collector.follow_masks(env) if self.use_masking else None
+            follower: Any = self._collector.follow_masks(env) if self.use_masking else None
             if fast_loop.serves(env):
-                return fast_loop.collect_rollouts(self, env, *args, **kwargs, after_step=follower and follower.reader.advance)
+                return fast_loop.collect_rollouts(self, env, follower and follower.reader.advance, *args, **kwargs)
             return super().collect_rollouts(follower or env, *args, **kwargs)
         except masks.MaskError as error:
             raise self._stopped(error) from None
@@ -371,16 +371,18 @@ class SGMMQ(OffPolicyAlgorithm):
 
         Outside ``learn`` the call is a run of its own: each update counts as a step, and it ends within ``max_components``.
         """
-        if self._assignments.are_pending(self):
-            self.trainer.configure(self._assignments.settings(self))
-        run = self.trainer.update if self._is_learning else self.trainer.run_alone
+        trainer = self.trainer
+        if trainer.is_watched and self._assignments.are_pending(self):
+            trainer.configure(self._assignments.settings(self))
+        run = trainer.update if trainer.is_in_learn else trainer.run_alone
         try:
             run(self._current_replay(), batch_size, gradient_steps, self._current_progress_remaining)
         except UpdateError as error:
             raise self._stopped(error) from None
         finally:
-            self._n_updates = self.trainer.state.n_updates
-        self.trainer.record(self._logger)
+            self._n_updates = trainer.state.n_updates
+        if trainer.is_watched:
+            trainer.record(self._logger)
 
     def _current_replay(self) -> Replay:
         replay = self._replay
@@ -392,8 +394,7 @@ class SGMMQ(OffPolicyAlgorithm):
         return ValueError(f"Training stopped at step {self.num_timesteps}: {reason}. The model is unharmed and can be saved.")
 
     def dump_logs(self) -> None:
-        if self._logger.output_formats:  # Counting the parameters costs as much as several steps.
-            self.trainer.record_size(self._logger)
+        self.trainer.record_all(self._logger, with_size=bool(self._logger.output_formats))  # It costs several steps.
         super().dump_logs()
 
     def predict(

@@ -51,3 +51,9 @@ class Scaling(nn.Module):
 
     def forward(self, features: th.Tensor) -> th.Tensor:
         return ((features - self.center) * self.inverse_scale).clamp(-MAX_STATE, MAX_STATE)
+
+    def q_values(self, sums: Any) -> Any:
+        """Q in the user's units from the sums of the Gaussians, as an array or a tensor."""
+        if isinstance(sums, th.Tensor):
+            return (sums + self.value_offset.to(sums)) * self.value_scale.to(sums)
+        return (sums + self.value_offset.item()) * self.value_scale.item()

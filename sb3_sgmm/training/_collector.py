@@ -24,6 +24,7 @@ class Collector:
         self._trainer = trainer
         self._state = trainer.state
         self._has_tuples = isinstance(observation_space, spaces.Tuple)
+        self._has_few_numbers = isinstance(observation_space, spaces.Box) and math.prod(observation_space.shape) <= 64
         self._observation_space = observation_space
         self._action_space = action_space
         self.explorer = Explorer(trainer.policy.actuators)
@@ -82,10 +83,18 @@ class Collector:
         if normalizer is not None:  # It clips, which would hide an infinity.
             reached = normalizer.old_obs
             raw_rewards = normalizer.old_reward
-        if fault := step_fault(self._observation_space, reached, raw_rewards, infos):
-            return fault
+        reward_list = raw_rewards.tolist()
+        is_plain = len(reward_list) == 1 and not dones[0]
+        # Python checks a few numbers sooner than NumPy does.
+        if not (is_plain and self._has_few_numbers and math.isfinite(sum(reached.ravel().tolist(), reward_list[0]))):
+            if fault := step_fault(self._observation_space, reached, raw_rewards, infos):
+                return fault
         state = self._state
-        state.episodes.add(state.step, raw_rewards, dones, self._trainer.is_warming_up(self._trainer.settings.learning_starts))
+        if is_plain and state.n_updates:
+            state.episodes.add_within(0, reward_list[0])
+        else:
+            is_warming_up = self._trainer.is_warming_up(self._trainer.settings.learning_starts)
+            state.episodes.add(state.step, raw_rewards, dones, is_warming_up)
         if not state.task.outcomes_differ:
             any_terminal = any(done and not info.get("TimeLimit.truncated") for done, info in zip(dones, infos, strict=True))
             self._trainer.notice_outcomes(rewards.tolist(), any_terminal)

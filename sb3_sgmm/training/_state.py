@@ -76,6 +76,8 @@ class TrainingState:
     n_collected: int = 0
     n_updates: int = 0
     last_update_step: int = 0
+    #: Whether the last update has made the next step's move of the target copy.
+    is_target_ahead: bool = False
     plan: Plan = field(default_factory=lambda: Plan.open_ended(0))
     due: Due = field(default_factory=Due)
     task: TaskKnowledge = field(default_factory=TaskKnowledge)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.type_aliases import Schedule
 
 from sb3_sgmm.common.recipe import RECIPE
 from sb3_sgmm.policies import SGMMQPolicy
@@ -19,6 +20,11 @@ from sb3_sgmm.training.upkeep import Upkeep
 from sb3_sgmm.updates import make_stepper
 from sb3_sgmm.updates.base import Statistics, UpdateError
 
+#: Schedules are read once for a block of so many steps, or of fewer in a run that would have too few blocks.
+BLOCK_STEPS = 50
+FEWEST_BLOCKS = 100
+_STATISTICS = tuple(f"train/{name}" for name in Statistics._fields)
+
 
 class Trainer:
     """Updates a policy from a replay buffer, and does the upkeep that is due."""
@@ -29,13 +35,22 @@ class Trainer:
         self.state = state
         self.stepper = make_stepper(settings.backend, policy.q_net, policy.q_net_target, policy.optimizer)
         self._learning_rate = 0.0
-        self._statistics: Statistics | None = None
+        #: Whether a callback or a subclass may read the logs, or replace tensors and arrays, between any two updates.
+        self.is_watched = True
+        self.is_in_learn = False
+        self._updater: Any = None
+        self._batch_size = 0
+        self._statistics: tuple[float, ...] = ()
         self._ready_buffer: Any = None
+        self._moves_target_always = False
+        self._block_end = 0
+        self._replay: Replay | None = None
 
     def configure(self, settings: Settings) -> None:
         if settings.backend != self.settings.backend:
             self.stepper = make_stepper(settings.backend, self.policy.q_net, self.policy.q_net_target, self.policy.optimizer)
         self.settings = settings
+        self.end_block()
 
     def upkeep(self, replay: Replay | None) -> Upkeep:
         return Upkeep(self.policy, self.settings, self.state, replay)
@@ -54,19 +69,22 @@ class Trainer:
         return buffer is self._ready_buffer
 
     def record(self, logger: Logger) -> None:
-        if self._statistics is not None:
+        if self._statistics:
             logger.record("train/learning_rate", self._learning_rate)
             logger.record("train/n_updates", self.state.n_updates, "tensorboard")
-            logger.record("train/loss", self._statistics.loss)
-            logger.record("train/td_error", self._statistics.td_error)
-            logger.record("train/mean_q", self._statistics.mean_q)
+            for name, value in zip(_STATISTICS, self._statistics, strict=False):
+                logger.record(name, value)
 
-    def record_size(self, logger: Logger) -> None:
-        logger.record("train/n_components", self.policy.q_net.mixture.n_components)
-        logger.record("train/n_parameters", self.policy.q_net.n_parameters)
+    def record_all(self, logger: Logger, with_size: bool = True) -> None:
+        self.record(logger)
+        if with_size:
+            logger.record("train/n_components", self.policy.q_net.mixture.n_components)
+            logger.record("train/n_parameters", self.policy.q_net.n_parameters)
 
-    def skip_to_now(self) -> None:
-        """Leave no collected steps for a later update to stand for."""
+    def leave(self) -> None:
+        """End a call of ``learn``, however it went. It leaves no collected steps for a later update to stand for."""
+        self.is_watched = True
+        self.is_in_learn = False
         self.state.last_update_step = self.state.step
 
     def begin(self, n_steps: float, warm_up: int = 0, start: int | None = None) -> None:
@@ -77,6 +95,7 @@ class Trainer:
         end = int(min(start + n_steps, schedules.NEVER))
         state.plan = schedules.Plan(start, end, self.policy.q_net.mixture.n_components, first_update)
         self._ready_buffer = None
+        self.end_block()
         if self.upkeep(None).is_over_budget():
             state.due.pruning = 0
 
@@ -86,6 +105,7 @@ class Trainer:
 
     def notice_new_parameters(self) -> None:
         self.state.due.calibration = 0
+        self.end_block()
         self.state.task.skilled_at = self.policy.q_net.scaling.informed_at.item()
 
     def notice_outcomes(self, rewards: list[float], any_terminal: bool) -> None:
@@ -93,11 +113,17 @@ class Trainer:
         task.take_in(rewards, any_terminal)
         if task.first_nonzero_size:
             self.state.due.calibration = 0
+            self.end_block()
 
     def advance(self, n_steps: int) -> None:
         """Move the clock by one step of each of so many environments, and the target copy if it is due."""
-        self.state.step += n_steps
-        if self.state.step // n_steps % (self.settings.target_update_interval // n_steps or 1) == 0:
+        state = self.state
+        state.step += n_steps
+        interval = self.settings.target_update_interval // n_steps or 1
+        self._moves_target_always = interval == 1
+        if state.is_target_ahead:
+            state.is_target_ahead = False
+        elif state.step // n_steps % interval == 0:
             self.stepper.update_target(self.settings.tau)
 
     def steps_alone(self) -> Iterator[int]:
@@ -126,31 +152,63 @@ class Trainer:
             self.finish(replay)
 
     def update(self, replay: Replay, batch_size: int, n_updates: int, progress_remaining: float) -> None:
-        """Do the upkeep that is due, then step along the gradient of the loss that ``updates.base.td_errors`` defines."""
-        state, policy = self.state, self.policy
-        # Schedules are read halfway through the steps since the last update, or a call of one step would get only their end.
-        moment = (state.step + max(state.last_update_step, state.plan.start, min(state.plan.first_update, state.step - 1))) / 2
+        """Step along the gradient of the loss that ``updates.base.td_errors`` defines."""
+        state = self.state
+        if state.step >= self._block_end or replay is not self._replay:
+            # Gaussians that were placed again make up for the updates that they missed.
+            if self._begin_block(replay):
+                n_updates += state.n_updates
+                state.n_updates = 0
         state.last_update_step = state.step
+        if self.settings.lr_schedule is not None:
+            rate = _users_rate(self.settings.lr_schedule, progress_remaining)
+            if self._updater is None or rate != self._learning_rate:
+                self._set_rate(rate)
+        if self._updater is None or self.is_watched or self.policy.trains_extractor or batch_size != self._batch_size:
+            self._bind(replay, batch_size)
+        while n_updates:
+            n_updates -= 1
+            # Where the target copy moves at every step, the last update makes the next step's move.
+            moves_target = self._moves_target_always and not (n_updates or state.is_target_ahead)
+            self._statistics = self._updater(self.settings.tau if moves_target else 0.0)
+            state.is_target_ahead |= moves_target
+            state.n_updates += 1
+            if not state.n_updates % self._updates_between_bounds:
+                self.upkeep(replay).bound_shapes(self._updates_between_bounds)
+
+    def _bind(self, replay: Replay, batch_size: int) -> None:
+        if self.policy.trains_extractor:
+            self.policy.set_training_mode(True)
+        sampler = replay.sampler(batch_size)
+        sampler.window = replay.window(self.state)
+        self._updater = self.stepper.updater(sampler, self.settings.gamma, replay.normalizer, self._objective)
+        self._batch_size = batch_size
+
+    def _begin_block(self, replay: Replay) -> bool:
+        """Do the upkeep that is due, and read the schedules for the steps to come. Return what :meth:`keep_up` does."""
+        state = self.state
+        plan = state.plan
+        if self.policy.training:
+            self.policy.set_training_mode(False)
+        # Schedules are read halfway through the steps that the updates stand for, or a short call would get only their end.
+        since = max(state.last_update_step, plan.start, min(plan.first_update, state.step - 1))
+        restarted = self.keep_up(replay, (since + state.step) / 2)
+        length = min(BLOCK_STEPS, max((plan.end - plan.start) // FEWEST_BLOCKS, 1))
+        self._block_end = min(state.step + length, state.due.calibration, state.due.pruning, state.due.review)
+        if self.settings.lr_schedule is None:
+            self._set_rate(self._default_rate((since + max(self._block_end - 1, state.step)) / 2, replay))
+        self._replay = replay
+        self._updater = None
         # Preferences from a log without rewards become values with the first update after that fit.
         state.imitates &= state.step <= state.log.end
-        self._learning_rate = self._scheduled_rate(moment, replay, progress_remaining)
-        if policy.training:
-            policy.set_training_mode(False)
-        # Gaussians that were placed again make up for the updates that they missed.
-        n_repeated = state.n_updates if self.keep_up(replay, moment) else 0
-        policy.optimizer.set_learning_rate(self._learning_rate)
-        policy.optimizer.param_groups[-1]["lr"] *= state.guard.rate_share
-        if policy.trains_extractor:
-            policy.set_training_mode(True)
-        objective = objective_at(state.step, self.settings, state)
-        sampler = replay.sampler(batch_size)
-        sampler.window = replay.window(state)
+        self._objective = objective_at(state.step, self.settings, state)
         if self.settings.n_steps not in (None, 1) and is_read_directly(replay.buffer):
             replay.buffer.gamma = self.settings.gamma  # type: ignore[attr-defined]
-        for index in range(n_repeated + n_updates):
-            self._statistics = self.stepper.step(sampler.sample(self.settings.gamma, replay.normalizer), objective)
-            self.upkeep(replay).bound_shapes(1)
-            state.n_updates += index >= n_repeated
+        return restarted
+
+    def end_block(self) -> None:
+        """Have the next update read the schedules and the state anew."""
+        self._block_end = 0
 
     def keep_up(self, replay: Replay, moment: float) -> bool:
         """Do the upkeep that is due. Return whether the mixture was started again, and so lost its updates."""
@@ -164,18 +222,27 @@ class Trainer:
             upkeep.review(self.state.plan.progress(moment))
         return restarted
 
-    def _scheduled_rate(self, moment: float, replay: Replay, progress_remaining: float) -> float:
+    def _default_rate(self, moment: float, replay: Replay) -> float:
         plan = self.state.plan
-        if self.settings.lr_schedule is None:
-            rate = plan.learning_rate(moment) * math.sqrt(replay.share_remembered(self.state))
-            if self.settings.max_components is not None:
-                rate *= plan.budget_rate_share(self.policy.q_net.mixture.n_components)
-            return rate
-        # The last rollout can overshoot, which makes the progress remaining negative.
-        rate = float(self.settings.lr_schedule(max(progress_remaining, 0.0)))
-        if not 0 <= rate <= schedules.MAX_LEARNING_RATE:
-            raise UpdateError(
-                f"the update would diverge at a learning rate of {rate}. "
-                f"Keep learning_rate from 0 to {schedules.MAX_LEARNING_RATE}; the default is {RECIPE.peak_learning_rate}"
-            )
+        rate = plan.learning_rate(moment) * math.sqrt(replay.share_remembered(self.state))
+        if self.settings.max_components is not None:
+            rate *= plan.budget_rate_share(self.policy.q_net.mixture.n_components)
         return rate
+
+    def _set_rate(self, rate: float) -> None:
+        self._learning_rate = rate
+        self._updater = None
+        self.policy.optimizer.set_learning_rate(rate)
+        self.policy.optimizer.param_groups[-1]["lr"] *= self.state.guard.rate_share
+        self._updates_between_bounds = self.upkeep(None).updates_between_bounds()
+
+
+def _users_rate(schedule: Schedule, progress_remaining: float) -> float:
+    # The last rollout can overshoot, which makes the progress remaining negative.
+    rate = float(schedule(max(progress_remaining, 0.0)))
+    if not 0 <= rate <= schedules.MAX_LEARNING_RATE:
+        raise UpdateError(
+            f"the update would diverge at a learning rate of {rate}. "
+            f"Keep learning_rate from 0 to {schedules.MAX_LEARNING_RATE}; the default is {RECIPE.peak_learning_rate}"
+        )
+    return rate

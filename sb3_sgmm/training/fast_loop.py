@@ -43,13 +43,13 @@ def watches(callback: BaseCallback) -> bool:
 def collect_rollouts(
     self: OffPolicyAlgorithm,
     env: DummyVecEnv,
+    after_step: Callable[[np.ndarray, Infos], object] | None,
     callback: BaseCallback,
     train_freq: TrainFreq,
     replay_buffer: ReplayBuffer,
     action_noise: ActionNoise | None = None,
     learning_starts: int = 0,
     log_interval: int | None = None,
-    after_step: Callable[[np.ndarray, Infos], object] | None = None,
 ) -> RolloutReturn:
     """
     One rollout. The local variables have SB3's names, since callbacks read them.

@@ -5,6 +5,7 @@ A longer return carries rewards back sooner, but one that includes an exploring 
 policy. So the default return takes in the next step only if that is marked, as in Watkins's Q(lambda).
 """
 
+import operator
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,10 @@ def greedy_steps(buffer: Any) -> np.ndarray:
 
 def mark_step(buffer: Any, actions: np.ndarray, greedy_actions: list[Any] | None) -> None:
     """Mark the step that is about to be added, in each environment whose action is the one in ``greedy_actions``."""
-    marks, row = greedy_steps(buffer), buffer.pos
-    for index, action in enumerate(actions.tolist()):
-        marks[row, index] = greedy_actions is not None and action == greedy_actions[index]
+    marks = greedy_steps(buffer)
+    row = buffer.pos
+    if len(actions) == 1:
+        marks[row, 0] = actions.tolist() == greedy_actions
+    else:
+        marks[row] = greedy_actions is not None and list(map(operator.eq, actions.tolist(), greedy_actions))
     buffer.marked_until = (row + 1) % buffer.buffer_size

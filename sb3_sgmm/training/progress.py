@@ -46,6 +46,10 @@ class EpisodeRecord:
         self._running.clear()
         self._in_warm_up.clear()
 
+    def add_within(self, index: int, reward: float) -> None:
+        """:meth:`add` for a step of one environment, after the warm-up, that ends no episode."""
+        self._running[index] = self._running.get(index, 0.0) + reward
+
     def add(self, step: int, rewards: np.ndarray, dones: np.ndarray, is_warm_up: bool) -> None:
         """Take in one step of each environment. An episode that began in the warm-up counts as random play."""
         running = self._running

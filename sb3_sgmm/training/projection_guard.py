@@ -66,11 +66,12 @@ class SpreadGuard:
         elif projection is not None:
             self._probes = _last_rows(observations, RECIPE.survey_size // 16)
 
-    def after_update(self, policy: SGMMQPolicy) -> None:
-        self._n_updates += 1
-        if self._n_updates % UPDATES_BETWEEN_SPREADS:
+    def after_update(self, policy: SGMMQPolicy, n_updates: int = 1) -> None:
+        self._n_updates += n_updates
+        if self._n_updates % UPDATES_BETWEEN_SPREADS >= n_updates:
             return
-        projection, is_due = policy.q_net.projection, self._n_updates % UPDATES_BETWEEN_STRETCHES == 0
+        projection = policy.q_net.projection
+        is_due = self._n_updates % UPDATES_BETWEEN_STRETCHES < n_updates
         if self._probes is not None:
             with single_threaded():
                 keep_spread(policy, self._probes)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch as th
 
-from sb3_sgmm.model.mixture import GaussianMixtureQ
+from sb3_sgmm.model.mixture import MAX_EXPONENT, GaussianMixtureQ
 from sb3_sgmm.policies import SGMMQPolicy
 
 #: A dead Gaussian adds less than this to Q anywhere, in the mixture's units.
@@ -46,24 +46,39 @@ def removals(activations: th.Tensor, weights: th.Tensor) -> Iterator[Removal]:
     :param activations: (N, K) values of the Gaussians at typical states
     :param weights: (K, A)
     """
-    gram = activations.double().T @ activations.double() / len(activations)
-    handover = th.eye(len(gram), dtype=gram.dtype, device=gram.device)
-    inverse = th.linalg.inv(gram + (RIDGE * gram.diagonal().mean() + 1e-15) * handover)
-    survives = th.ones(len(gram), dtype=th.bool, device=gram.device)
+    doubles = activations.double()
+    gram = (doubles.T @ doubles / len(activations)).cpu().numpy()
+    values = weights.detach().double().cpu().numpy()
+    handover = np.eye(len(gram))
+    inverse = th.linalg.inv(th.from_numpy(gram + (RIDGE * gram.diagonal().mean() + 1e-15) * handover)).numpy()
+    survives = np.ones(len(gram), bool)
     for _ in range(len(gram) - 1):
-        damages = (handover @ weights.double()).square().mean(dim=1) / inverse.diagonal()
-        victim = int(damages.masked_fill(~survives, th.inf).argmin())
-        shares = inverse[:, victim] / inverse[victim, victim]
-        handover = handover - shares.outer(handover[victim])
-        inverse = inverse - shares.outer(inverse[victim])
-        survives = survives.clone()
-        survives[victim] = False
-        yield Removal(victim, float(damages[victim]), survives, handover)
+        damages = np.full(len(gram), np.inf)
+        np.divide(np.square(values).mean(axis=1), inverse.diagonal(), out=damages, where=survives)
+        victim = int(damages.argmin())
+        shares = inverse[:, victim, None] / inverse[victim, victim]
+        values = values - shares * values[victim]
+        handover = handover - shares * handover[victim]
+        inverse = inverse - shares * inverse[victim]
+        survives = survives & (np.arange(len(gram)) != victim)
+        yield Removal(
+            victim, float(damages[victim]), *(th.as_tensor(each, device=weights.device) for each in (survives, handover))
+        )
 
 
 def _removals_at(mixture: GaussianMixtureQ, states: th.Tensor) -> Iterator[Removal]:
-    # A few states at a time stay in the cache, which makes it several times faster.
-    return removals(th.cat([mixture.activations(some) for some in states.split(128)]), mixture.weights)
+    return removals(_activations(mixture, states), mixture.weights)
+
+
+def _activations(mixture: GaussianMixtureQ, states: th.Tensor) -> th.Tensor:
+    """``mixture.activations`` as one matrix product with the states' monomials, which is several times faster."""
+    rows, columns = th.tril_indices(mixture.n_features + 1, mixture.n_features + 1, device=states.device)
+    whiteners = mixture.whiteners.double()
+    affine = th.cat([whiteners, -whiteners @ mixture.means.double().unsqueeze(-1)], dim=2)
+    coefficients = (affine.mT @ affine)[:, rows, columns] * (2 - (rows == columns).double())
+    extended = th.cat([states.double(), states.new_ones(len(states), 1)], dim=1).T.contiguous()
+    exponents = (extended[rows] * extended[columns]).T @ coefficients.T
+    return exponents.float().clamp_(0.0, MAX_EXPONENT).neg_().exp_()
 
 
 @th.no_grad()

@@ -18,7 +18,7 @@ from sb3_sgmm.training.greedy_marks import LONGEST_RETURN, greedy_steps
 from sb3_sgmm.training.masks import check_has_masks
 from sb3_sgmm.updates.base import AnyBatch, Batch, MaskedBatch, UpdateError
 from sb3_sgmm.updates.kernels.compiler import CAN_COMPILE, specialized
-from sb3_sgmm.updates.kernels.gather import gather_batch, gather_pair
+from sb3_sgmm.updates.kernels.gather import NUMBER_TYPES, Sizes, Source, as_numbers, gather_batch, gather_pair
 
 
 def _join(parts: list[Any]) -> Any:
@@ -108,9 +108,11 @@ class Sampler:
         pairs: dict[Any, Any] = {key: self._copied(sources[key], widths[key], float, self._next_offset) for key in parts}
         observations: Any = pairs.get(None) or [{key: pair[side] for key, pair in pairs.items()} for side in (0, 1)]
         masks = []
+        all_masks = tuple(np.zeros((2, 0, 0), bool))
         if self.use_masking:
             width = buffer.acting_masks.shape[1]
-            masks = self._copied(tuple(self._by_row(each, width) for each in arrays[4:6]), (width,), bool, 0)
+            all_masks = tuple(self._by_row(each, width) for each in arrays[4:6])
+            masks = self._copied(all_masks, (width,), bool, 0)
         fields = (*observations, actions.reshape(self._action_shape), *np.empty((2, size)), *masks)
         self.batch: AnyBatch = (MaskedBatch if masks else Batch)._make(fields)
         marks = buffer.greedy_steps.ravel() if self._follows_marks else np.zeros(0, bool)
@@ -126,6 +128,13 @@ class Sampler:
             self._shifts,
         )
         self._draw = functools.partial(specialized(gather_batch, *fixed, np.empty(size), (0,) * 5, 0.0), *fixed)
+        self._source: Source | None = None
+        tables = [*sources.get(None, ()), fixed[1][0]]
+        outcomes = fixed[1][1:]
+        has_usual_types = all(each.dtype in NUMBER_TYPES for each in tables) and all(each.dtype == bool for each in all_masks)
+        if None in sources and has_usual_types and all(each.dtype == np.float32 for each in outcomes[:3]):
+            starts, ends, actions = map(as_numbers, tables)  # type: ignore[assignment]
+            self._source = (self._rows, outcomes, seams, starts, ends, self._next_offset, actions, self._shifts, all_masks)
         # The kernels got a copy of any array that is not contiguous, which must be made again for each batch.
         self._bound = arrays if all(each.flags.c_contiguous for each in arrays) else ()
 
@@ -149,28 +158,49 @@ class Sampler:
         self._copiers.append(functools.partial(specialized(gather_pair, *given) if compiles else _copy_pair, *given))
         return [out.reshape(self.batch_size, *shape) for out in outs]
 
-    def sample(self, gamma: float, env: VecNormalize | None) -> AnyBatch:
-        if not self._is_direct:
-            return self._ask_buffer(gamma, env)
-        buffer: Any = self.buffer
-        n_steps = 1
-        if self._looks_ahead:
-            n_steps, gamma = buffer.n_steps, buffer.gamma
-        elif self._follows_marks:
-            n_steps = LONGEST_RETURN
-            greedy_steps(buffer)  # Clears marks that are out of date.
+    def _follow_arrays(self) -> None:
+        if self._follows_marks:
+            greedy_steps(self.buffer)  # Clears marks that are out of date.
         arrays = self._arrays()
         if not (self._bound and all(map(operator.is_, arrays, self._bound))):
             self._bind(arrays)
+
+    def source(self) -> Source | None:
+        """What the compiled update fills ``batch`` from by itself, or None if only :meth:`sample` can."""
+        if not self._is_direct:
+            return None
+        self._follow_arrays()
+        return self._source
+
+    def drawer(self, gamma: float) -> Callable[[], tuple[np.ndarray, Sizes, float]]:
+        """A function that gives the random numbers and the other arguments of a draw, from the buffer as it then is."""
+        buffer: Any = self.buffer
+        n_steps = LONGEST_RETURN if self._follows_marks else 1
+        if self._looks_ahead:
+            n_steps = buffer.n_steps
+            gamma = buffer.gamma
         n_envs = self._n_envs
-        end = buffer.pos * n_envs
-        n_valid = buffer.buffer_size * n_envs - self._next_offset if buffer.full else end
-        if self.window is not None:
-            n_valid = min(n_valid, self.window)
-        self._draw(np.random.random(self.batch_size), (end, n_valid, self._n_newest, n_envs, n_steps), gamma)
+        capacity = buffer.buffer_size * n_envs
+        most = min(capacity - self._next_offset, self.window or capacity)
+        random = functools.partial(np.random.random, self.batch_size)
+        n_newest = self._n_newest
+
+        def drawing() -> tuple[np.ndarray, Sizes, float]:
+            end = buffer.pos * n_envs % capacity
+            n_valid = most if buffer.full or end > most else end
+            return random(), (end, n_valid, n_newest, n_envs, n_steps), gamma
+
+        return drawing
+
+    def sample(self, gamma: float, env: VecNormalize | None) -> AnyBatch:
+        if not self._is_direct:
+            return self._ask_buffer(gamma, env)
+        self._follow_arrays()
+        uniforms, sizes, gamma = self.drawer(gamma)()
+        self._draw(uniforms, sizes, gamma)
         for copy in self._copiers:
             copy()
-        return self.batch if env is None else self._normalized(env, gamma, n_steps)
+        return self.batch if env is None else self._normalized(env, gamma, n_steps=sizes[-1])
 
     def last_rewards(self, batch: AnyBatch) -> np.ndarray:
         """The last step's reward of each return just drawn. Returns of one and of two steps cannot be compared."""

@@ -18,6 +18,7 @@ from sb3_sgmm.training._settings import Settings
 from sb3_sgmm.training._state import TrainingState
 from sb3_sgmm.training._units import Calibration
 from sb3_sgmm.training.buffers import can_sample
+from sb3_sgmm.training.projection_guard import UPDATES_BETWEEN_SPREADS
 from sb3_sgmm.updates.base import AnyBatch, Objective, check_transitions, first_rows, td_errors
 
 #: A budget is approached in this many stages.
@@ -54,6 +55,10 @@ class Upkeep:
         with _changing_the_model():
             return Calibration(self.policy, self.settings, self.state, self._survey(), self.replay.surveyor).run()
 
+    def updates_between_bounds(self) -> int:
+        is_fast = UPDATES_BETWEEN_SPREADS * self.policy.optimizer.param_groups[2]["lr"] > RATE_SUM_BETWEEN_BOUNDS / 2
+        return 1 if is_fast else UPDATES_BETWEEN_SPREADS
+
     def bound_shapes(self, n_updates: int) -> None:
         """After so many updates, keep the Gaussians' widths and the projection within their bounds."""
         self.state.rate_sum += n_updates * self.policy.optimizer.param_groups[2]["lr"]
@@ -61,7 +66,7 @@ class Upkeep:
             self.state.rate_sum = 0.0
             with single_threaded():
                 self.policy.q_net.mixture.bound_widths()
-        self.state.guard.after_update(self.policy)
+        self.state.guard.after_update(self.policy, n_updates)
 
     def approach_budget(self) -> None:
         plan = self.state.plan
@@ -111,11 +116,7 @@ class Upkeep:
     def _errors(self, batch: AnyBatch, objective: Objective) -> np.ndarray:
         """The size of each transition's TD error in the mixture's units, capped as the loss caps its pull."""
         network = self.policy.q_net
-        unit = network.scaling.value_scale.item()
-        offset = network.scaling.value_offset.item()
-        values, next_values = (
-            th.as_tensor(network.q_values(each) / unit - offset, device=network.device) for each in batch[:2]
-        )
+        values, next_values = (th.tensor(network.sums(each), device=network.device) for each in batch[:2])
         errors, _, rewards = td_errors(values, next_values, batch, network, objective.advantage_coef, objective.max_value)
         return th.minimum(errors.abs(), objective.thresholds(rewards)).cpu().numpy()
 

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -86,6 +87,10 @@ class Statistics(NamedTuple):
     mean_q: float
 
 
+#: It returns the fields of ``Statistics``, and perhaps more.
+_Updater = Callable[[float], tuple[float, ...]]
+
+
 class QFunction(Protocol):
     """Observations to features, to standardised states, to Q."""
 
@@ -115,6 +120,21 @@ class Stepper(ABC):
     @abstractmethod
     def step(self, batch: AnyBatch, objective: Objective) -> Statistics:
         """Take one step of Riemannian Adam, or raise ``UpdateError``."""
+
+    def updater(self, sampler: Any, gamma: float, normalizer: Any, objective: Objective) -> _Updater:
+        """
+        A function that draws a batch from a ``Sampler``, takes a step, and moves the target copy by its argument, if not 0.
+
+        It may assume that the learning rates, the model's tensors and the buffer's arrays are not replaced.
+        """
+
+        def update(tau: float) -> Statistics:
+            statistics = self.step(sampler.sample(gamma, normalizer), objective)
+            if tau:
+                self.update_target(tau)
+            return statistics
+
+        return update
 
     @abstractmethod
     def update_target(self, tau: float) -> None:

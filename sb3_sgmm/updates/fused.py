@@ -19,27 +19,24 @@ from sb3_sgmm.updates.base import (
     check_transitions,
     clipping_factor,
 )
-from sb3_sgmm.updates.kernels.adam import adam_step, polyak_step
+from sb3_sgmm.updates.kernels._update import update
+from sb3_sgmm.updates.kernels.adam import polyak_step
 from sb3_sgmm.updates.kernels.arrays import Parameters, Workspace, aligned_zeros
 from sb3_sgmm.updates.kernels.compiler import specialized
-from sb3_sgmm.updates.kernels.loss import loss_gradient
+from sb3_sgmm.updates.kernels.gather import empty_source
 from sb3_sgmm.updates.packing import PackedMixture, pack, pack_flat
 
 _TARGET_DIFFERS = "the target copy has another size than the model. Load the policy as a whole"
 _NO_MASKS = np.zeros((0, 0), bool)
 _EXAMPLE_BATCH = (*np.zeros((3, 1, 1)), *np.zeros((2, 1)), _NO_MASKS, _NO_MASKS)
-
-
-def _with_arguments(kernel: Any, *groups: tuple[Any, ...], later: tuple[Any, ...]) -> Callable[..., Any]:
-    """A kernel with its first arguments fixed, which takes others like ``later``."""
-    fixed = [argument for group in groups for argument in group]
-    return functools.partial(specialized(kernel, *fixed, *later), *fixed)
+_NO_SOURCE = empty_source()
+_NO_DRAWING = (np.zeros(0), (0,) * 5, 0.0)
 
 
 class PackableQFunction(QFunction, Protocol):
-    _packed: PackedMixture | None
-
     def packed(self) -> PackedMixture: ...
+
+    def takes_entries(self) -> bool: ...
 
 
 class FusedStepper(Stepper):
@@ -72,20 +69,16 @@ class FusedStepper(Stepper):
         actuators = self.online.actuators
         reaches = actuators.reaches if isinstance(actuators, BoxActuators) else np.zeros(0)
 
-        self._loss = _with_arguments(
-            loss_gradient,
-            (self.gradient, (self.projection_gradient, vectors), online.parameters, target.parameters),
-            (online.n_components, online.tie_factors, (actuators.bounds, reaches), online.inputs, work),
-            later=(_EXAMPLE_BATCH, tuple(Objective())),
-        )
-        self._adam = _with_arguments(
-            adam_step,
-            (online.parameters, self.gradient, first, second),
-            ((online.projection_vectors, vectors, *moments), online.n_components, work.matrices),
-            later=((0.0,) * 5, (0.0,) * 6),
-        )
-        self._polyak = _with_arguments(polyak_step, (target.rows, online.rows), later=(0.0,))
-        self._packed, self._target_packed, self._size, self._key = online, target, size, points[0]
+        heads = (actuators.bounds, reaches)
+        mixtures = (online.parameters, target.parameters, online.n_components, online.tie_factors)
+        self._model = (self.gradient, (self.projection_gradient, vectors), *mixtures, heads, online.inputs, work)
+        self._moments = (first, second, (online.projection_vectors, vectors, *moments), target.rows, online.rows)
+        later = (_EXAMPLE_BATCH, _NO_SOURCE, Objective(), (0.0,) * 5, (0.0, 0.0, 0.0, False), _NO_DRAWING, 0, 0.0)
+        self._kernel = specialized(update, self._model, self._moments, *later)
+        self._packed = online
+        self._target_packed = target
+        self._size = size
+        self._key = points[0]
         self._batch: AnyBatch | None = None
 
     def _read(self, batch: AnyBatch, online: PackedMixture) -> None:
@@ -108,58 +101,63 @@ class FusedStepper(Stepper):
         are_views = all(type(given) is np.ndarray and np.may_share_memory(given, read) for given, read in pairs)
         self._arrays, self._batch = arrays, batch if are_views else None
 
-    def compute_gradient(self, batch: AnyBatch, objective: Objective) -> tuple[float, float, float, float]:
-        """Fill ``gradient`` and ``projection_gradient``. Return the loss, the mean |TD error|, the mean Q and the norm."""
-        online, target, size = self.online.packed(), self.target.packed(), len(batch.actions)
-        is_bound = online is self._packed and target is self._target_packed and size == self._size
+    def _prepare(self, batch: AnyBatch) -> None:
+        online = self.online.packed()
+        target = self.target.packed()
+        is_bound = online is self._packed and target is self._target_packed and len(batch.actions) == self._size
         if not (is_bound and self.optimizer.state[self._key] is self._states[0]):
-            self._bind(online, target, size)
+            self._bind(online, target, len(batch.actions))
         if batch is not self._batch:
             self._read(batch, online)
-        return self._loss(self._arrays, objective[:])
+
+    def _bound(self, source: Any, objective: Objective) -> Callable[..., tuple[float, ...]]:
+        """The kernel, which still takes the drawing, the number of the step and tau."""
+        groups = self.optimizer.param_groups
+        factors = groups[0]
+        # The last group is the projection's, or else its rate goes unused.
+        shared_rate = factors["lr"] if factors.get("shared_value") else 0.0
+        rates = (factors["lr"], groups[1]["lr"], groups[2]["lr"], groups[-1]["lr"], shared_rate)
+        adam = (*factors["betas"], factors["eps"], factors["shared_second_moment"])
+        return functools.partial(self._kernel, self._model, self._moments, self._arrays, source, objective, rates, adam)
+
+    def compute_gradient(self, batch: AnyBatch, objective: Objective) -> tuple[float, ...]:
+        """Fill ``gradient`` and ``projection_gradient``. Return the loss, the mean |TD error|, the mean Q and the norm."""
+        self._prepare(batch)
+        return self._bound(_NO_SOURCE, objective)(_NO_DRAWING, 0, 0.0)
 
     def step(self, batch: AnyBatch, objective: Objective) -> Statistics:
-        loss, td_error, mean_q, norm = self.compute_gradient(batch, objective)
-        if math.isnan(norm):
-            check_transitions(batch, self.online.actuators)
-            for observations in batch[:2]:
-                self.online.check_categories(observations)
-        clip = clipping_factor(loss, norm, objective.max_grad_norm)
+        return Statistics(*self._updater(batch, _NO_SOURCE, lambda: _NO_DRAWING, objective)(0.0)[:3])
 
-        groups, states = self.optimizer.param_groups, self._states
-        factors = groups[0]
-        beta1, beta2 = factors["betas"]
-        step = states[0]["step"] + 1
-        for state in states:
-            state["step"] = step
-        correction = 1.0 - beta1**step
-        # The last group is the projection's, or else the rate goes unused.
-        self._adam(
-            (
-                factors["lr"] / correction,
-                groups[1]["lr"] / correction,
-                groups[2]["lr"] / correction,
-                groups[-1]["lr"] / correction,
-                factors["lr"] / correction if factors.get("shared_value") else 0.0,
-            ),
-            (
-                beta1,
-                beta2,
-                factors["eps"],
-                1.0 - beta2**step,
-                clip,
-                (clip * norm) ** 2 if factors["shared_second_moment"] else -1.0,
-            ),
-        )
-        unit = self._packed.inputs.value_scale.item()  # type: ignore[union-attr]
-        return Statistics(loss, unit * td_error, unit * mean_q)
+    def updater(self, sampler: Any, gamma: float, normalizer: Any, objective: Objective) -> Callable[[float], Any]:
+        source = sampler.source() if normalizer is None and self.online.takes_entries() else None
+        if source is None:
+            return super().updater(sampler, gamma, normalizer, objective)
+        return self._updater(sampler.batch, source, sampler.drawer(gamma), objective)
+
+    def _updater(
+        self, batch: AnyBatch, source: Any, drawing: Callable[[], Any], objective: Objective
+    ) -> Callable[[float], tuple[float, ...]]:
+        self._prepare(batch)
+        kernel = self._bound(source, objective)
+        states = self._states
+
+        def update(tau: float) -> tuple[float, ...]:
+            step = states[0]["step"] + 1
+            result = kernel(drawing(), step, tau)
+            if not math.isfinite(result[0] + result[3]):
+                check_transitions(batch, self.online.actuators)
+                for observations in batch[:2]:
+                    self.online.check_categories(observations)
+                clipping_factor(result[0], result[3], objective.max_grad_norm)
+            for state in states:
+                state["step"] = step
+            return result
+
+        return update
 
     def update_target(self, tau: float) -> None:
-        # Packs that the last update found current are taken on trust: only a resize, which drops them, would matter.
-        if self._packed is None or self.online._packed is not self._packed or self.target._packed is not self._target_packed:
-            target, online = self.target.packed().rows, self.online.packed().rows
-            if target.shape != online.shape or target.dtype != online.dtype:
-                raise UpdateError(_TARGET_DIFFERS)
-            polyak_step(target, online, float(tau))
-        else:
-            self._polyak(tau)
+        target = self.target.packed().rows
+        online = self.online.packed().rows
+        if target.shape != online.shape or target.dtype != online.dtype:
+            raise UpdateError(_TARGET_DIFFERS)
+        polyak_step(target, online, float(tau))

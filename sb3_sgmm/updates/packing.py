@@ -99,8 +99,8 @@ class PackedMixture:
         """Whether the tensors still live here: a resize, or an assignment to their data, takes them away."""
         return [*map(_address, self._of_mixture), *map(_address, self._of_projection)] == self._addresses
 
-    def q_values(self, features: np.ndarray) -> np.ndarray:
-        """(N, A) Q-values of N rows of features, in the user's units."""
+    def sums(self, features: np.ndarray) -> np.ndarray:
+        """The (N, A) sums of the Gaussians for N rows of features, in the mixture's units."""
         if features.ndim != 2 or features.shape[1] != self.n_inputs:
             raise ValueError(f"Expected features of shape (N, {self.n_inputs}), got {features.shape}.")
         q_values = np.empty((len(features), self.n_actions))
@@ -109,9 +109,9 @@ class PackedMixture:
         return q_values
 
     def one_row(self, features: np.ndarray) -> np.ndarray | None:
-        """:meth:`q_values` of one row of features, or None if they are not a valid one."""
-        q_values, row = self._row
+        """:meth:`sums` of one row of features, until the next call. None if they are not a valid row."""
+        sums, row = self._row
         if type(features) is not np.ndarray or features.size != self.n_inputs:
             return None
         row[0] = features.ravel()
-        return q_values.copy() if self._predict_row() else None
+        return sums if self._predict_row() else None

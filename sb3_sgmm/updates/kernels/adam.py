@@ -80,7 +80,7 @@ def covariance_step(
     retract(whitener, matrices[0], matrices[1], matrices[2])
 
 
-@entry_point
+@formula
 def adam_step(
     model: Parameters,
     gradient: Parameters,
@@ -111,10 +111,15 @@ def adam_step(
         covariance_step(lanes(w, k), lanes(gw, k), lanes(mw, k), lanes(vw, k), rates[2], adam, lanes(matrices, 0))
 
 
-@entry_point
-def polyak_step(target: ndarray, online: ndarray, tau: float) -> None:
+@formula
+def move_target(target: ndarray, online: ndarray, tau: float) -> None:
     """target += tau (online - target), over all the rows of a packed mixture."""
     for row in range(len(target)):
         for k in range(0, target.shape[1], LANES):
             follower = lanes(target, k)
             follower[row] = flush((1.0 - tau) * follower[row] + tau * lanes(online, k)[row], NEGLIGIBLE)
+
+
+@entry_point
+def polyak_step(target: ndarray, online: ndarray, tau: float) -> None:
+    move_target(target, online, tau)

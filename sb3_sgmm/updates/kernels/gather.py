@@ -1,10 +1,34 @@
 """Draw a batch straight from the arrays of SB3's replay buffers, which have one row per transition here."""
 
+from typing import Any
+
+import numpy as np
 from numpy import ndarray
 
 from sb3_sgmm.updates.kernels.algebra import non_negative
 from sb3_sgmm.updates.kernels.compiler import entry_point, formula, inlined
-from sb3_sgmm.updates.kernels.scalars import same_bytes, smaller, whole
+from sb3_sgmm.updates.kernels.scalars import same_bytes, whole
+
+#: The row after the newest, how many rows are valid, how many are newest, the environments, and the steps of a return.
+Sizes = tuple[int, int, int, int, int]
+#: A table of one of ``NUMBER_TYPES``, and empty ones of the others. So one compiled update serves all of them.
+Numbers = tuple[ndarray, ndarray, ndarray]
+NUMBER_TYPES = (np.float32, np.float64, np.int64)
+#: What ``draw`` reads a buffer through. See there.
+Source = tuple[Any, ...]
+
+
+def as_numbers(table: ndarray) -> tuple[ndarray, ...]:
+    return tuple(table if table.dtype == kind else np.zeros((0, 0), kind) for kind in NUMBER_TYPES)
+
+
+def empty_source() -> Source:
+    """Of the types of any other, for an update whose batch is filled already."""
+    nothing = as_numbers(np.zeros((0, 0)))
+    outcomes = (*np.zeros((3, 0), np.float32), np.zeros(0, bool))
+    seams = (tuple(np.zeros((2, 0, 0), np.uint8)),)
+    masks = tuple(np.zeros((2, 0, 0), bool))
+    return np.zeros((2, 0), np.int64), outcomes, seams, nothing, nothing, 0, nothing, np.zeros(0, np.int64), masks
 
 
 @formula
@@ -32,6 +56,54 @@ def follows_on(seams: tuple[tuple[ndarray, ndarray], ...], row: int, following: 
     return follows
 
 
+@formula
+def follow_returns(
+    batch: tuple[ndarray, ndarray, ndarray],
+    buffer: tuple[ndarray, ndarray, ndarray, ndarray],
+    seams: tuple[tuple[ndarray, ndarray], ...],
+    uniforms: ndarray,
+    sizes: Sizes,
+    gamma: float,
+) -> None:
+    """
+    Draw first the newest transition of each environment, then one by each uniform number, and follow each for n steps.
+
+    ``batch`` gets the first and last row of each return, the rewards and the discounts.
+    ``buffer`` has the rewards, dones, time-outs, and the rows that a return may run through, or an empty array for all.
+    ``seams`` has the bytes of the observations and of the next ones, for each part of an observation.
+    """
+    rows, rewards, discounts = batch
+    all_rewards, dones, timeouts, greedy = buffer
+    end, n_valid, n_newest, n_envs, n_steps = sizes
+    capacity = len(all_rewards)
+    for slot in range(len(rewards)):
+        age = slot if slot < n_newest else whole(uniforms[slot] * n_valid)
+        row = end - 1 - age
+        row = rows[0, slot] = non_negative(row + capacity if row < 0 else row)
+        reward = 0.0 + all_rewards[row]
+        discount = gamma
+        for ahead in range(1, n_steps):
+            following = non_negative(row + n_envs if row + n_envs < capacity else row + n_envs - capacity)
+            if ahead * n_envs > age or dones[row]:
+                break
+            if len(greedy) and not (greedy[following] and follows_on(seams, row, following)):
+                break
+            row = following
+            reward += discount * all_rewards[row]
+            discount *= gamma
+        rows[1, slot] = row
+        rewards[slot] = reward
+        # An episode that only ran out of time is bootstrapped.
+        discounts[slot] = discount * (1.0 - dones[row] * (1.0 - timeouts[row]))
+
+
+@formula
+def shift_actions(actions: ndarray, shifts: ndarray) -> None:
+    for slot in range(len(actions)):
+        for head in range(len(shifts)):
+            actions[slot, head] += shifts[head]
+
+
 @entry_point
 def gather_batch(
     batch: tuple[ndarray, ndarray, ndarray, ndarray],
@@ -39,34 +111,39 @@ def gather_batch(
     seams: tuple[tuple[ndarray, ndarray], ...],
     shifts: ndarray,
     uniforms: ndarray,
-    sizes: tuple[int, int, int, int, int],
+    sizes: Sizes,
     gamma: float,
 ) -> None:
-    """
-    Draw first the newest transition of each environment, then one by each uniform number, and follow each for n steps.
-
-    ``batch`` gets the first and last row of each return, the actions plus ``shifts``, the rewards and the discounts.
-    ``buffer`` ends with the rows that a return may run through, or with an empty array for all.
-    ``seams`` has the bytes of the observations and of the next ones, for each part of an observation.
-    ``sizes`` is: the row after the newest, how many rows are valid, how many are newest, the environments, and n.
-    """
+    """``follow_returns``, and the actions plus ``shifts``. Those come second in ``batch``, and first in ``buffer``."""
     rows, actions, rewards, discounts = batch
     all_actions, all_rewards, dones, timeouts, greedy = buffer
-    end, n_valid, n_newest, n_envs, n_steps = sizes
-    capacity = len(all_rewards)
-    for slot in range(len(rewards)):
-        age = slot if slot < n_newest else whole(uniforms[slot] * n_valid)
-        row = end - 1 - age
-        row = rows[0, slot] = row + capacity if row < 0 else row
-        for head in range(len(shifts)):
-            actions[slot, head] = all_actions[row, head] + shifts[head]
-        reward, discount = 0.0 + all_rewards[row], gamma
-        for _ in range(smaller(n_steps - 1, age // n_envs)):
-            following = (row + n_envs) % capacity
-            if dones[row] or (len(greedy) and not (greedy[following] and follows_on(seams, row, following))):
-                break
-            row = following
-            reward, discount = reward + discount * all_rewards[row], discount * gamma
-        rows[1, slot], rewards[slot] = row, reward
-        # An episode that only ran out of time is bootstrapped.
-        discounts[slot] = discount * (1.0 - dones[row] * (1.0 - timeouts[row]))
+    follow_returns((rows, rewards, discounts), (all_rewards, dones, timeouts, greedy), seams, uniforms, sizes, gamma)
+    copy_rows(actions, all_actions, rows[0], len(rows) - len(rows))
+    shift_actions(actions, shifts)
+
+
+@formula
+def copy_numbers(out: ndarray, source: Numbers, rows: ndarray, offset: int) -> None:
+    singles, doubles, integers = source
+    if len(singles):
+        copy_rows(out, singles, rows, offset)
+    elif len(doubles):
+        copy_rows(out, doubles, rows, offset)
+    else:
+        copy_rows(out, integers, rows, offset)
+
+
+@formula
+def draw(batch: tuple[ndarray, ...], source: Source, uniforms: ndarray, sizes: Sizes, gamma: float) -> None:
+    """Fill the loss's ``batch`` whole."""
+    features, next_features, actions, rewards, discounts, masks, next_masks = batch
+    rows, outcomes, seams, observations, next_observations, next_offset, all_actions, shifts, all_masks = source
+    follow_returns((rows, rewards, discounts), outcomes, seams, uniforms, sizes, gamma)
+    no_offset = next_offset - next_offset
+    copy_numbers(features, observations, rows[0], no_offset)
+    copy_numbers(next_features, next_observations, rows[1], next_offset)
+    copy_numbers(actions, all_actions, rows[0], no_offset)
+    shift_actions(actions, shifts)
+    if len(masks):
+        copy_rows(masks, all_masks[0], rows[0], no_offset)
+        copy_rows(next_masks, all_masks[1], rows[1], no_offset)

@@ -1,13 +1,14 @@
 """The temporal-difference loss of a batch, and its gradient."""
 
 import math
+from typing import Any
 
 from numpy import ndarray
 
 from sb3_sgmm.model.actions import MAX_SCALED_ACTION
 from sb3_sgmm.updates.kernels.arrays import Inputs, Parameters, Workspace
 from sb3_sgmm.updates.kernels.backward import backpropagate
-from sb3_sgmm.updates.kernels.compiler import entry_point, formula, inlined
+from sb3_sgmm.updates.kernels.compiler import formula, inlined
 from sb3_sgmm.updates.kernels.forward import batch_q_values, fill_monomials
 from sb3_sgmm.updates.kernels.inputs import load_tile, projection_gradient
 from sb3_sgmm.updates.kernels.penalty import add_penalty
@@ -18,8 +19,8 @@ from sb3_sgmm.updates.kernels.simd import LANES, lanes, total, zero
 Transitions = tuple[ndarray, ndarray, ndarray, ndarray, ndarray, ndarray, ndarray]
 #: Where each actuator's columns start and the last one's end, and the reaches of continuous actuators, or an empty array.
 Heads = tuple[ndarray, ndarray]
-#: The fields of ``Objective``.
-Loss = tuple[float, float, float, bool, tuple[float, float], float, float, float, float]
+#: An ``Objective``.
+Loss = Any
 
 
 @formula
@@ -121,21 +122,22 @@ def td_loss(
 ) -> tuple[float, float, float]:
     """Fill ``work.q_gradient``. Return the means of the loss, of |TD error| and of Q."""
     _, _, actions, rewards, discounts, masks, next_masks = batch
-    _, advantage_coef, huber_delta, _, (for_gains, for_losses), _, _, td_coef, max_value = objective
+    for_gains, for_losses = objective.huber_widening
     size, n_heads, offset = len(actions), actions.shape[1], inputs.value_offset[0]
     loss = absolute_error = mean_q = 0.0
     for state in range(size):
         reward = rewards[state] / inputs.value_scale[0]
         next_value, is_known = best_value(target_q, len(work.pulls) + state, heads, next_masks, state)
         taken, gap = taken_value_and_gap(work.online_q, state, heads, actions, masks)
-        goal = reward + discounts[state] * smaller(next_value + offset, max_value) - offset - advantage_coef * gap
+        goal = reward + discounts[state] * smaller(next_value + offset, objective.max_value) - offset
+        goal -= objective.advantage_coef * gap
         error = taken - goal if is_known or discounts[state] == 0 else 0.0
-        state_loss, slope = huber(error, huber_delta + larger(for_gains * reward, -for_losses * reward))
-        spread_slope(work.q_gradient, state, td_coef * slope / (size * n_heads), heads, actions)
+        state_loss, slope = huber(error, objective.huber_delta + larger(for_gains * reward, -for_losses * reward))
+        spread_slope(work.q_gradient, state, objective.td_coef * slope / (size * n_heads), heads, actions)
         loss += state_loss
         absolute_error += abs(error)
         mean_q += taken + offset
-    return td_coef * loss / size, absolute_error / size, mean_q / size
+    return objective.td_coef * loss / size, absolute_error / size, mean_q / size
 
 
 @formula
@@ -152,7 +154,7 @@ def are_valid(actions: ndarray, rewards: ndarray, discounts: ndarray, heads: Hea
     return valid
 
 
-@entry_point
+@formula
 def loss_gradient(
     gradient: Parameters,
     of_projection: tuple[ndarray, ndarray],
@@ -171,7 +173,8 @@ def loss_gradient(
     |TD error|, the mean Q and the gradient's norm, which is NaN if the batch holds a value that cannot be.
     """
     features, next_features, actions, rewards, discounts, masks, _ = batch
-    sparsity_coef, _, _, has_target, _, _, penalty_coef, _, _ = objective
+    sparsity_coef = objective.sparsity_coef
+    has_target = objective.has_target
     next_offset, projects = len(work.pulls), len(inputs.projection) > 0
 
     valid = are_valid(actions, rewards, discounts, heads)
@@ -186,8 +189,8 @@ def loss_gradient(
     if has_target:
         batch_q_values(work.target_q, target, n_components, (half, 2 * half, half), work)
     loss, td_error, mean_q = td_loss(work, work.target_q if has_target else work.online_q, batch, heads, inputs, objective)
-    if penalty_coef:
-        loss += add_penalty(work.q_gradient, work.online_q, heads, actions, masks, penalty_coef)
+    if objective.penalty_coef:
+        loss += add_penalty(work.q_gradient, work.online_q, heads, actions, masks, objective.penalty_coef)
 
     squared_norm, penalty = backpropagate(gradient, online, n_components, tie_factors, sparsity_coef, projects, work)
     if projects:
@@ -197,4 +200,5 @@ def loss_gradient(
         for row in range(len(vectors)):
             squares += vectors[row] * vectors[row]
         squared_norm += total(squares)
-    return loss + sparsity_coef * penalty, td_error, mean_q, math.sqrt(squared_norm)
+    unit = inputs.value_scale[0]
+    return loss + sparsity_coef * penalty, unit * td_error, unit * mean_q, math.sqrt(squared_norm)

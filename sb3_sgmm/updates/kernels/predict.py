@@ -46,14 +46,14 @@ def predict_q_values(
     inputs: Inputs,
     scratch: tuple[ndarray, ndarray, ndarray],
 ) -> bool:
-    """Fill the (N, A) ``q_values``, in the user's units. Return whether every feature was valid."""
+    """Fill the (N, A) ``q_values`` with the sums of the Gaussians, in the mixture's units. Return whether every feature was valid."""
     vectors, state, numbers = scratch
     offset, whitened, weights = lanes(vectors[0], 0), lanes(vectors[1], 0), lanes(vectors[2], 0)[: q_values.shape[1]]
-    valid, value_scale = True, inputs.value_scale[0]
+    valid = True
     for index in range(len(features)):
         valid &= load_state(state, numbers, features, index, inputs)
         for action in range(len(weights)):
-            q_values[index, action] = inputs.value_offset[0] * value_scale
+            q_values[index, action] = 0.0
         for block in range(0, n_components, LANES):
             means = lanes(model.means, block)
             for i in range(len(means)):
@@ -61,5 +61,5 @@ def predict_q_values(
             gaussians = activation(lanes(model.whiteners, block), offset, whitened)
             multiply_factors(weights, lanes(model.factors, block))
             for action in range(len(weights)):
-                q_values[index, action] += total(gaussians * weights[action]) * value_scale
+                q_values[index, action] += total(gaussians * weights[action])
     return valid
