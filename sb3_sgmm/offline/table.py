@@ -54,9 +54,13 @@ class Table:
             raise ValueError(f"decimal must be '.' or ',', but is {decimal!r}.")
         self.header = list(header)
         #: Whether the first column is an index without a name, as pandas writes one. It is then called "index".
-        self.has_index = bool(self.header) and not str(self.header[0]).strip() and not self.has("index")
+        self.has_index = bool(self.header) and not str(self.header[0]).strip() and "index" not in map(loosely, self.header)
         if self.has_index:
             self.header[0] = "index"
+        self._places: dict[Any, list[int]] = {}
+        for index, name in enumerate(self.header):
+            for spelling in (unescaped, loosely):
+                self._places.setdefault((spelling, spelling(name)), []).append(index)
         self.place = place
         self.decimal = decimal
         self.prefers_point = prefers_point
@@ -70,6 +74,8 @@ class Table:
         self.unended_row: int | None = None
         empty = np.arange(len(cells))
         for index in range(len(self.header)):
+            if not len(empty):
+                break
             column = cells.iloc[empty, index]
             is_text = not pd.api.types.is_numeric_dtype(column.dtype)
             empty = empty[(tidy(column) == "" if is_text else column.isna()).to_numpy(bool)]
@@ -90,11 +96,11 @@ class Table:
         return taken
 
     def has(self, name: str) -> bool:
-        return loosely(name) in map(loosely, self.header)
+        return (loosely, loosely(name)) in self._places
 
     def index_of(self, name: str) -> int:
         for spelling in (unescaped, loosely):
-            places = [index for index, cell in enumerate(self.header) if spelling(cell) == spelling(name)]
+            places = self._places.get((spelling, spelling(name)), [])
             if len(places) > 1:
                 raise ValueError(f"{len(places)} columns of {self.place} are called '{printable(name)}'. Rename all but one.")
             if places:

@@ -224,6 +224,8 @@ def test_a_small_file_takes_little_memory(monkeypatch):
     for data in (gzip.compress(b" " * 2**22), zipped(log=b" " * 2**22), wide, repeated):
         with pytest.raises(ValueError, match="nearly all filling"):
             read(saved(data))
+    with pytest.raises(ValueError, match="may have 16,384 columns"):
+        read(saved(wide.replace("," * 2000, "," * 20_000)))
     book = openpyxl.load_workbook(saved(plant(), ".xlsx"))
     book.active["XFD300"] = "note"
     book.save("plant.xlsx")

@@ -20,6 +20,8 @@ from sb3_sgmm.offline.table import Table, pd
 HEADER_BYTES = 2**20
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _USUAL_MARKS = {",": ".", ";": ","}
+#: As many as a spreadsheet has.
+_MAX_COLUMNS = 2**14
 _BATCH_CELLS = 200_000
 
 
@@ -35,6 +37,8 @@ def from_text(data: bytes, path: Path, names: Sequence[str], decimal: str | None
     check_size(place, n_rows=max(data.count(b"\n"), data.count(b"\r")) - 1)
     found = _find_format(data, path, names)
     width = len(found.header)
+    if width > _MAX_COLUMNS:
+        raise ValueError(f"A log may have {_MAX_COLUMNS:,} columns, and {place} has {width:,}. Keep only those that you need.")
     damage: dict[int, str] = {}
     rows = _rows(data, found, place, damage)
     batches = [pd.DataFrame(columns=range(width), dtype="string")]
