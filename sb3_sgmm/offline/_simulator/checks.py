@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sb3_sgmm.offline._free_run import FreeRun
+from sb3_sgmm.offline._simulator import causes
 from sb3_sgmm.offline._simulator.plant import Plant, shifted
-from sb3_sgmm.offline._simulator.regression import N_FOLDS, N_MEMBERS, Regression, with_constant
+from sb3_sgmm.offline._simulator.regression import N_FOLDS, N_MEMBERS
 from sb3_sgmm.offline._simulator.rewards import FittedRewards
 from sb3_sgmm.offline.log import Log
 from sb3_sgmm.portable.names import printable
@@ -23,10 +24,8 @@ LEAST_FREE_RUN_FIT = 0.5
 LEAST_REWARD_FIT = 0.9
 #: if its members differ by less than this share on what each action does,
 MOST_EFFECT_SPREAD = 0.35
-#: if no more than this share of the terminal steps is a mystery,
+#: and if no more than this share of the terminal steps is a mystery.
 MOST_UNEXPLAINED_ENDINGS = 0.05
-#: and if this share of each action's moves was not feedback.
-LEAST_EXCITATION = 0.1
 
 
 @dataclass(frozen=True)
@@ -76,12 +75,14 @@ def check(plant: Plant, log: Log) -> SimulatorReport:
     fits = dict(zip(names, (1 - errors / movements.clip(min=1e-300)).clip(min=0).tolist(), strict=True))
     root_errors = dict(zip(names, np.sqrt(errors).tolist(), strict=True))
 
-    faults = [f"its free runs miss most of what '{name}' does" for name in names if fits[name] < LEAST_FREE_RUN_FIT]
+    faults, doubts = causes.objections(plant, log.action_columns)
+    if missed := ", ".join(repr(name) for name in names if fits[name] < LEAST_FREE_RUN_FIT):
+        faults.append(f"its free runs miss most of the movement of {missed}")
     faults += _faults_of_actions(plant, log, steps) + _faults_of_outcomes(plant)
-    doubts = [
+    doubts += [
         f"the rewards depend on '{tape.names[column]}', which only seems to be external. Confirm that with external="
-        for column, is_rewarded in zip(columns.external, plant.is_rewarded, strict=True)
-        if is_rewarded and log._external is None and not columns.is_stepwise[column]
+        for column in columns.external
+        if plant.is_rewarded[column] and log._external is None and not columns.is_stepwise[column]
     ]
     external = tuple(tape.names[column] for column in columns.external)
     each_fit = ", ".join(f"{fits[name]:.0%} of '{name}' (RMS error {root_errors[name]:.2g})" for name in names)
@@ -173,34 +174,9 @@ def _faults_of_actions(plant: Plant, log: Log, steps: np.ndarray) -> list[str]:
         effects = ((nudged - plain) / np.ptp(plant.state_range, axis=0)).reshape(N_MEMBERS, len(steps) // N_MEMBERS, -1)
         sizes = np.linalg.norm(effects[0], axis=1).clip(min=1e-300)
         spreads = np.linalg.norm(effects[1:] - effects[0], axis=(0, 2)) / np.sqrt(N_FOLDS)
-        if not _is_excited(plant, actuator):
-            faults.append(f"'{name}' only ever follows the measurements. Log steps of it, or of a set point")
-        elif sizes.max() < 1e-12 or np.median(spreads / sizes) > MOST_EFFECT_SPREAD:
+        if sizes.max() < 1e-12 or np.median(spreads / sizes) > MOST_EFFECT_SPREAD:
             faults.append(f"the log leaves it uncertain what '{name}' does. Log more steps of it, or of a set point")
     return faults
-
-
-def _is_excited(plant: Plant, actuator: int) -> bool:
-    """Under feedback alone, a fit finds the controller's inverse as readily as the plant."""
-    tape = plant.tape
-    signals = plant.dynamics.logged
-    n_states = plant.dynamics.n_states
-    is_set_point = np.zeros(signals.shape[1], bool)
-    is_set_point[n_states : n_states + len(plant.is_set_point)] = plant.is_set_point
-    is_input = np.arange(signals.shape[1]) >= signals.shape[1] - plant.dynamics.n_inputs
-    targets = signals[:, is_input][:, tape.inputs.actuators == actuator]
-
-    def unexplained(depth: int, is_left_out: np.ndarray) -> float:
-        steps = np.flatnonzero(tape.ages >= min(depth - 1, np.median(tape.ages)))
-        past = signals[tape.past(steps, depth)]
-        features = with_constant(past[:, 0, ~is_input & ~is_left_out], past[:, 1:, ~is_left_out].reshape(len(steps), -1))
-        return float(Regression(features, targets[steps], tape.folds[steps]).errors(np.full(features.shape[1], 1e-6)).sum())
-
-    moves = np.square(np.diff(targets, axis=0)[tape.ages[1:] > 0]).mean(axis=0).sum()
-    if unexplained(4, is_set_point) > LEAST_EXCITATION * moves:
-        return True
-    depth = min(plant.dynamics.depth, 4)
-    return unexplained(depth, np.zeros_like(is_set_point)) < unexplained(depth, is_set_point) / 2 - 1e-9
 
 
 def _faults_of_outcomes(plant: Plant) -> list[str]:

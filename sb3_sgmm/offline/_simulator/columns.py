@@ -15,8 +15,10 @@ DERIVED_SHARE = 1e-3
 #: spread. A slow measurement that is coarsely rounded also changes rarely, but by little.
 STEPWISE_CHANGES = 0.2
 STEPWISE_JUMP = 0.2
-#: Others move a column if they lower its error of prediction by this share: a stepwise column, and any other.
-STEPWISE_GAIN = 0.2
+#: Others move a column if they lower its error of prediction by a share. That is larger if its jumps are this large,
+#: since the plant's state hints at when a set point is due to change.
+LEAPING_JUMP = 0.5
+LEAPING_GAIN = 0.2
 SMOOTH_GAIN = 0.005
 SIGNIFICANCE = 1e-3
 MOST_TESTED = 6_000
@@ -39,11 +41,12 @@ class Columns:
         inputs = tape.inputs(tape.actions[tape.has_following])
         columns = range(len(tape.names))
         tolerances = DERIVED_SHARE * np.square(changes).mean(axis=0) + 1e-24 * np.square(following).mean(axis=0)
-        self.is_stepwise = np.array([_is_stepwise(changes[:, each], following[:, each]) for each in columns])
+        jump_sizes = np.array([_jump_size(changes[:, each], following[:, each]) for each in columns])
+        self.is_stepwise = jump_sizes > STEPWISE_JUMP
 
         is_echo = changes.any(axis=0) & (_unexplained(with_constant(inputs), following) <= tolerances)
         if named is None:
-            self.external = _unmoved(tape, np.flatnonzero(~is_echo), self.is_stepwise)
+            self.external = _unmoved(tape, np.flatnonzero(~is_echo), jump_sizes)
         else:
             self.external = [each for each in columns if tape.names[each] in named]
         externals = following[:, self.external]
@@ -94,12 +97,14 @@ class Columns:
         return rows + (externals - rows[..., self.external]) @ effects
 
 
-def _unmoved(tape: Tape, candidates: np.ndarray, is_stepwise: np.ndarray) -> list[int]:
+def _unmoved(tape: Tape, candidates: np.ndarray, jump_sizes: np.ndarray) -> list[int]:
     """
     The candidates that fail Granger's test: the actions and the other columns say no more of what comes than their own past.
     """
     signals = np.hstack([(tape.rows - tape.rows.mean(axis=0)) / spread(tape.rows), tape.inputs(tape.actions)])
     n_columns = len(tape.names)
+    is_stepwise = jump_sizes > STEPWISE_JUMP
+    leaps = jump_sizes > LEAPING_JUMP
     waves = Waves(signals.shape[1], 64, np.random.default_rng(0))
     is_moved = np.zeros(n_columns, bool)
     for horizon in HORIZONS:
@@ -114,12 +119,12 @@ def _unmoved(tape: Tape, candidates: np.ndarray, is_stepwise: np.ndarray) -> lis
         everything = past.reshape(len(steps), -1)
         helps = (actions, everything, np.hstack([everything, waves(signals[steps])]))
         for column in candidates:
-            if is_moved[column] or (is_stepwise[column] and horizon > 1):
+            if is_moved[column] or (leaps[column] and horizon > 1):
                 continue
             changes = tape.following[steps + horizon - 1, column] - tape.rows[steps, column]
             if not is_stepwise[column]:  # A few shocks would hide what the actions do.
                 changes = changes.clip(*np.quantile(changes, [0.02, 0.98]))
-            least_gain = STEPWISE_GAIN if is_stepwise[column] else SMOOTH_GAIN
+            least_gain = LEAPING_GAIN if leaps[column] else SMOOTH_GAIN
             is_moved[column] = any(_helps(with_constant(past[:, column]), each, changes, least_gain) for each in helps)
     # Something must be the plant. The later checks say better what is wrong with it.
     return [int(column) for column in candidates if not is_moved[column] and (is_stepwise[column] or is_moved.any())]
@@ -136,11 +141,14 @@ def _helps(features: np.ndarray, more: np.ndarray, targets: np.ndarray, least_ga
     return bool(before / after - 1 > by_chance * stats.f.isf(SIGNIFICANCE, more.shape[1], n_spare) + least_gain)
 
 
-def _is_stepwise(changes: np.ndarray, values: np.ndarray) -> bool:
+def _jump_size(changes: np.ndarray, values: np.ndarray) -> float:
+    """A column's typical jump, as a share of its spread: 0 if it changes all the time, and infinite if never."""
     jumps = np.abs(changes[changes != 0])
     if not len(jumps):
-        return True
-    return bool(len(jumps) < STEPWISE_CHANGES * len(changes) and np.median(jumps) > STEPWISE_JUMP * values.std())
+        return np.inf
+    if len(jumps) > STEPWISE_CHANGES * len(changes):
+        return 0.0
+    return float(np.median(jumps) / spread(values))
 
 
 def _solve(features: np.ndarray, targets: np.ndarray) -> np.ndarray:

@@ -9,9 +9,9 @@ from sb3_sgmm.offline._simulator.regression import N_FOLDS, N_MEMBERS, Regressio
 from sb3_sgmm.offline._simulator.tape import Tape
 
 #: The past is averaged between these lags, so that a long dead time takes few weights.
-LAG_EDGES = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64)
+LAG_EDGES = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 112, 128)
 #: The memories that are tried, in steps. One must leave this share of the steps with a whole past.
-DEPTHS = (1, 2, 4, 8, 16, 32, 64)
+DEPTHS = (1, 2, 4, 8, 16, 32, 64, 128)
 LEAST_WHOLE_SHARE = 0.4
 MOST_LINEAR_FEATURES = 300
 #: The ridge penalties that are tried on the features that are not linear. The first leaves them out.
@@ -30,6 +30,15 @@ PRIOR_SPREAD = 3.0
 SPIKE = 10.0
 
 
+def _possible_depths(tape: Tape, n_signals: int) -> list[int]:
+    most_features = min(MOST_LINEAR_FEATURES, len(tape) / 10)
+    return [1] + [
+        depth
+        for depth in DEPTHS[1:]
+        if np.mean(tape.ages >= depth - 1) >= LEAST_WHOLE_SHARE and LAG_EDGES.index(depth) * n_signals <= most_features
+    ]
+
+
 class Dynamics:
     """
     The memory and the curvature are chosen by the error on held-back folds.
@@ -37,9 +46,10 @@ class Dynamics:
     A *signal* is a standardised state, external column or input. A *history* is (n, depth, signals), the newest first.
 
     :param is_set_point: For each external column, whether it says what is wanted and not what acts on the plant
+    :param depth: The rows of memory. None chooses
     """
 
-    def __init__(self, tape: Tape, columns: Columns, is_set_point: np.ndarray) -> None:
+    def __init__(self, tape: Tape, columns: Columns, is_set_point: np.ndarray, depth: int | None = None) -> None:
         rng = np.random.default_rng(0)
         states = columns.states(tape.rows)
         changes = columns.states(tape.following) - states
@@ -61,7 +71,9 @@ class Dynamics:
         self._waves = Waves(len(self._wave_inputs), self._n_waves, rng)
 
         targets = changes / self.change_units
-        self._set_depth(self._best_depth(tape, targets))
+        #: The memories that the log is long enough for.
+        self.possible_depths = _possible_depths(tape, self.logged.shape[1])
+        self._set_depth(depth or self._best_depth(tape, targets))
         features = self.logged_features(tape)
         is_fitted = tape.has_following & (tape.ages >= self.depth - 1)
         self._fit(features[is_fitted], targets[is_fitted], tape.folds[is_fitted], rng)
@@ -129,17 +141,10 @@ class Dynamics:
         return [forms[each] for each in best], errors[best, np.arange(self.n_states)]
 
     def _best_depth(self, tape: Tape, targets: np.ndarray) -> int:
-        most_features = min(MOST_LINEAR_FEATURES, len(tape) / 10)
-        deeper = [
-            depth
-            for depth in DEPTHS[1:]
-            if np.mean(tape.ages >= depth - 1) >= LEAST_WHOLE_SHARE
-            and LAG_EDGES.index(depth) * self.logged.shape[1] <= most_features
-        ]
-        self._set_depth(max(deeper, default=1))
+        self._set_depth(self.possible_depths[-1])
         features = self.logged_features(tape)
         best = 1
-        for depth in deeper:
+        for depth in self.possible_depths[1:]:
             # Both are judged on the steps whose past is whole for the deeper one.
             is_whole = tape.has_following & (tape.ages >= depth - 1)
             regression = Regression(features[is_whole], targets[is_whole], tape.folds[is_whole])
@@ -151,6 +156,12 @@ class Dynamics:
     def _fit(self, features: np.ndarray, targets: np.ndarray, folds: np.ndarray, rng: np.random.Generator) -> None:
         regression = Regression(features, targets, folds)
         forms, errors = self._best_forms(regression, self.depth)
+        without, with_them = (
+            np.array([regression.errors(self._penalties(self.depth, form[0], uses))[state] for state, form in enumerate(forms)])
+            for uses in (False, True)
+        )
+        #: For each state, the share of its error that the set points would explain.
+        self.set_point_gains = (without - with_them) / (without + NOT_WORTH_A_LAG)
         self.is_linear = all(curvature == np.inf for curvature, _ in forms)
         #: (members, F, states), and (folds, F, states) the fits that each leave out a fold.
         self.weights = np.zeros((N_MEMBERS, features.shape[1], self.n_states))

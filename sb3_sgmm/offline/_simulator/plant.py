@@ -1,5 +1,6 @@
 """The fitted plant, and many runs of it at once."""
 
+import copy
 import dataclasses
 from typing import NamedTuple
 
@@ -61,11 +62,23 @@ class Plant:
         self.columns = columns = Columns(tape, log._external)
         self._bounds = _bounds(log, columns)
         self.rewards = make_rewards(log, tape, columns.external)
-        #: For each external column, whether the rewards depend on it.
-        self.is_rewarded = np.array([depends_on(self.rewards, tape, each) for each in columns.external], bool)
-        self.is_set_point = self.is_rewarded | columns.offsets.any(axis=1)
-        self.dynamics = Dynamics(tape, columns, self.is_set_point)
+        #: For each column, whether the rewards depend on it.
+        self.is_rewarded = np.array([depends_on(self.rewards, tape, each) for each in range(len(tape.names))])
+        #: For each external column, whether it says what is wanted.
+        self.is_set_point = self.is_rewarded[columns.external] | columns.offsets.any(axis=1)
+        self._unfilled_tape = tape
+        self._fit_dynamics(None)
 
+    def with_longest_memory(self) -> "Plant":
+        """A rival that would show a long dead time, however faint its trace in the log."""
+        rival = copy.copy(self)
+        rival._fit_dynamics(self.dynamics.possible_depths[-1])
+        return rival
+
+    def _fit_dynamics(self, depth: int | None) -> None:
+        tape = self._unfilled_tape
+        columns = self.columns
+        self.dynamics = Dynamics(tape, columns, self.is_set_point, depth)
         states = columns.states(tape.rows)
         inputs = tape.inputs(tape.actions)
         predicted = columns.rows(states + self.dynamics.predicted[0], tape.following[:, columns.external], inputs)

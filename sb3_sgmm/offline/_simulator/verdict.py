@@ -58,13 +58,9 @@ def estimate(plant: Plant, policy: Policy, doubts: tuple[str, ...] = ()) -> Esti
     firsts, lengths = _stretches(plant.tape)
     if not len(firsts):
         return Estimate("unknown", "The log's stretches without a gap are too short to compare on.", 0.0)
-    totals = np.hstack([np.zeros((N_MEMBERS, 1)), plant.logged_rewards.cumsum(axis=1)])
-    logged = totals[:, firsts + lengths] - totals[:, firsts]
-    # Where the log ended in a terminal state, the policy may last as long as the longest stretch.
-    limits = np.where(plant.tape.terminated[firsts + lengths - 1], max(lengths.max(), STRETCH_STEPS[0]), lengths)
-    replays = _Replays(plant, firsts, limits)
-    returns = sum(step.rewards for step in steps(policy, replays, None, limits.max()))
-    differences = np.reshape(returns, logged.shape) - logged
+    logged = _logged_returns(plant, firsts, lengths)
+    replays = _Replays(plant, firsts, lengths)
+    differences = replays.returns(policy) - logged
 
     gains = differences.mean(axis=1)
     baseline = logged[0].mean()
@@ -81,23 +77,36 @@ def estimate(plant: Plant, policy: Policy, doubts: tuple[str, ...] = ()) -> Esti
         return Estimate("worse", figures, gains.min())
     if not (gains > margins).all():
         return Estimate("unknown", f"{figures} That is too close to call.", gains.min())
-    if doubt := _straying(replays) or _sticking(plant, policy):
+    if doubt := _straying(replays) or _relying_on_no_delay(plant, policy, firsts, lengths) or _sticking(plant, policy):
         return Estimate("unknown", f"{figures} But {doubt}.", gains.min())
     return Estimate("better", figures, gains.min())
 
 
-class _Replays(PlantVector):
-    """Each stretch once for each member of the ensemble. A run that has ended stands still, and earns nothing."""
+def _logged_returns(plant: Plant, firsts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    totals = np.hstack([np.zeros((N_MEMBERS, 1)), plant.logged_rewards.cumsum(axis=1)])
+    return totals[:, firsts + lengths] - totals[:, firsts]
 
-    def __init__(self, plant: Plant, firsts: np.ndarray, limits: np.ndarray) -> None:
-        super().__init__(plant, N_MEMBERS * len(firsts))
+
+class _Replays(PlantVector):
+    """Each stretch once for each of the ensemble's first members. A run that has ended stands still, and earns nothing."""
+
+    def __init__(self, plant: Plant, firsts: np.ndarray, lengths: np.ndarray, n_members: int = N_MEMBERS) -> None:
+        super().__init__(plant, n_members * len(firsts))
         self._plant = plant
-        self._firsts = np.tile(firsts, N_MEMBERS)
-        self._limits = np.tile(limits, N_MEMBERS)
+        self._n_stretches = len(firsts)
+        self._firsts = np.tile(firsts, n_members)
+        # Where the log ended in a terminal state, the policy may last as long as the longest stretch.
+        limits = np.where(plant.tape.terminated[firsts + lengths - 1], max(lengths.max(), STRETCH_STEPS[0]), lengths)
+        self._limits = np.tile(limits, n_members)
+
+    def returns(self, policy: Policy) -> np.ndarray:
+        """(members, stretches)"""
+        returns = np.sum([step.rewards for step in steps(policy, self, None, self._limits.max())], axis=0)
+        return returns.reshape(-1, self._n_stretches)
 
     def reset(self) -> VecEnvObs:
         self._running = np.arange(self.num_envs)
-        members = self._running * N_MEMBERS // self.num_envs
+        members = self._running // self._n_stretches
         self._runs = Runs(self._plant, self.num_envs)
         self._runs.start(self._running, members, self._firsts, self._firsts, np.take(GAINS, members))
         self._rows = self._runs.rows.copy()
@@ -122,6 +131,15 @@ class _Replays(PlantVector):
 def _straying(replays: _Replays) -> str:
     share = np.mean(np.concatenate(replays.excesses) > STRAYING_EXCESS)
     return f"on {share:.0%} of its steps it takes the plant beyond anything in the log" if share > MOST_STRAYING else ""
+
+
+def _relying_on_no_delay(plant: Plant, policy: Policy, firsts: np.ndarray, lengths: np.ndarray) -> str:
+    """A gentle controller's log hardly shows a long dead time, under which a brisk policy would oscillate."""
+    rival = plant.with_longest_memory()
+    gains = _Replays(rival, firsts, lengths, n_members=1).returns(policy) - _logged_returns(rival, firsts, lengths)[:1]
+    if gains.mean() > 0:
+        return ""
+    return "it does no better in a simulator with a longer memory, so the dead time is in doubt. Log some larger steps"
 
 
 def _sticking(plant: Plant, policy: Policy) -> str:
