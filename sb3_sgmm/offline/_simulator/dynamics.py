@@ -46,7 +46,8 @@ class Dynamics:
     A *signal* is a standardised state, external column or input. A *history* is (n, depth, signals), the newest first.
 
     :param is_set_point: For each external column, whether it says what is wanted and not what acts on the plant
-    :param depth: The rows of memory. None chooses
+    :param depth: The rows of memory. None chooses. If it is given, the members differ only as far as the log's noise makes
+        them: where the log is silent on so long a past, they take it not to matter
     """
 
     def __init__(self, tape: Tape, columns: Columns, is_set_point: np.ndarray, depth: int | None = None) -> None:
@@ -73,6 +74,7 @@ class Dynamics:
         targets = changes / self.change_units
         #: The memories that the log is long enough for.
         self.possible_depths = _possible_depths(tape, self.logged.shape[1])
+        self._draws_from_prior = depth is None
         self._set_depth(depth or self._best_depth(tape, targets))
         features = self.logged_features(tape)
         is_fitted = tape.has_following & (tape.ages >= self.depth - 1)
@@ -168,4 +170,4 @@ class Dynamics:
         self.fold_weights = np.zeros((N_FOLDS, features.shape[1], self.n_states))
         for state, (form, noise) in enumerate(zip(forms, errors, strict=True)):
             penalties = self._penalties(self.depth, *form, linear=noise / PRIOR_SPREAD**2)
-            self.weights[:, :, state], self.fold_weights[:, :, state] = regression.fit(penalties, state, noise, rng)
+            self.weights[:, :, state], self.fold_weights[:, :, state] = regression.fit(penalties, state, noise * self._draws_from_prior, rng)

@@ -88,16 +88,16 @@ def _logged_returns(plant: Plant, firsts: np.ndarray, lengths: np.ndarray) -> np
 
 
 class _Replays(PlantVector):
-    """Each stretch once for each of the ensemble's first members. A run that has ended stands still, and earns nothing."""
+    """Each stretch once for each member of the ensemble. A run that has ended stands still, and earns nothing."""
 
-    def __init__(self, plant: Plant, firsts: np.ndarray, lengths: np.ndarray, n_members: int = N_MEMBERS) -> None:
-        super().__init__(plant, n_members * len(firsts))
+    def __init__(self, plant: Plant, firsts: np.ndarray, lengths: np.ndarray) -> None:
+        super().__init__(plant, N_MEMBERS * len(firsts))
         self._plant = plant
         self._n_stretches = len(firsts)
-        self._firsts = np.tile(firsts, n_members)
+        self._firsts = np.tile(firsts, N_MEMBERS)
         # Where the log ended in a terminal state, the policy may last as long as the longest stretch.
         limits = np.where(plant.tape.terminated[firsts + lengths - 1], max(lengths.max(), STRETCH_STEPS[0]), lengths)
-        self._limits = np.tile(limits, n_members)
+        self._limits = np.tile(limits, N_MEMBERS)
 
     def returns(self, policy: Policy) -> np.ndarray:
         """(members, stretches)"""
@@ -136,8 +136,8 @@ def _straying(replays: _Replays) -> str:
 def _relying_on_no_delay(plant: Plant, policy: Policy, firsts: np.ndarray, lengths: np.ndarray) -> str:
     """A gentle controller's log hardly shows a long dead time, under which a brisk policy would oscillate."""
     rival = plant.with_longest_memory()
-    gains = _Replays(rival, firsts, lengths, n_members=1).returns(policy) - _logged_returns(rival, firsts, lengths)[:1]
-    if gains.mean() > 0:
+    gains = _Replays(rival, firsts, lengths).returns(policy) - _logged_returns(rival, firsts, lengths)
+    if gains.mean(axis=1).min() > 0:
         return ""
     return "it does no better in a simulator with a longer memory, so the dead time is in doubt. Log some larger steps"
 
