@@ -18,6 +18,7 @@ from sb3_sgmm.common.arguments import checked_policy_kwargs
 from sb3_sgmm.common.files import replace_on_success
 from sb3_sgmm.common.guards import uninterrupted
 from sb3_sgmm.common.recipe import RECIPE
+from sb3_sgmm.model._value_map import compress, expand
 from sb3_sgmm.model.actions import Actuators, BoxActuators
 from sb3_sgmm.model.capacity import default_components, most_axes
 from sb3_sgmm.model.folding import in_user_units
@@ -207,6 +208,13 @@ class SGMMQPolicy(BasePolicy):
         q_values = self._modules["q_net"].q_values(observations)  # type: ignore[operator, union-attr]
         return q_values if vectorized else q_values[0]
 
+    def action_values(self, observation: Observation, actions: np.ndarray) -> np.ndarray:
+        """The Q of each action. Actuators' columns are joined before they are expanded."""
+        q_values = self.q_values(observation)
+        origin, scale, _, compression = self.q_net.scaling.value_map()
+        levels = compress(q_values - origin, compression / scale)
+        return origin + expand(self.actuators.values(levels, actions), compression / scale)
+
     def obs_to_tensor(self, observation: Observation) -> tuple[PyTorchObs, bool]:
         """As in SB3, for every space that SGMMQ takes."""
         return self.q_net.obs_to_tensor(observation)
@@ -265,13 +273,14 @@ class SGMMQPolicy(BasePolicy):
         return super().load_state_dict(state_dict, strict)
 
     def _upgraded(self, state_dict: Mapping[str, Any]) -> Mapping[str, Any]:
-        """Parameters of format 1 get what they stand for in the buffers that they lack."""
-        if "q_net.scaling.reward_size" not in state_dict or "q_net.scaling.value_offset" in state_dict:
+        """Parameters of earlier formats get what they stand for in the buffers that they lack."""
+        if "q_net.scaling.reward_size" not in state_dict or "q_net.scaling.compression" in state_dict:
             return state_dict
         added = added_since_format_1(state_dict["q_net.scaling.reward_size"])
         named = {f"{network}.scaling.{name}": value for network in ("q_net", "q_net_target") for name, value in added.items()}
+        named["visited.summary"] = th.full_like(self.visited.summary, th.nan)
         upgraded = copy.copy(state_dict)
-        upgraded.update(named, **{"visited.summary": th.full_like(self.visited.summary, th.nan)})  # type: ignore[attr-defined]
+        upgraded.update({name: value for name, value in named.items() if name not in state_dict})  # type: ignore[attr-defined]
         return upgraded
 
     def _take_on_shapes(self, saved: Mapping[str, Any]) -> None:
@@ -301,7 +310,7 @@ class SGMMQPolicy(BasePolicy):
 
     def _units(self) -> list[th.Tensor]:
         names = ("center", "inverse_scale", "value_scale", "value_offset", "reward_size", "n_calibration_states")
-        return [getattr(self.q_net.scaling, name) for name in names]
+        return [getattr(self.q_net.scaling, name) for name in (*names, "value_origin", "compression")]
 
     def parameters_to_vector(self) -> np.ndarray:
         """All parameters and then the units that they are in, as one float64 vector."""
@@ -311,15 +320,20 @@ class SGMMQPolicy(BasePolicy):
     @th.no_grad()
     def load_from_vector(self, vector: np.ndarray) -> None:
         """Load what :meth:`parameters_to_vector` gave for a policy of the same sizes, or the parameters alone."""
-        sizes = [sum(part.numel() for part in parts) for parts in (self.parameters(), self._units())]
-        if len(vector) not in (sizes[0], sum(sizes)) and not self._take_on_released_shapes(len(vector)):
+        n_parameters = sum(part.numel() for part in self.parameters())
+        n_in_all = n_parameters + sum(part.numel() for part in self._units())
+        # Earlier releases had no origin and no compression, which are the last two.
+        if len(vector) not in (n_parameters, n_in_all - 2, n_in_all) and not self._take_on_released_shapes(len(vector)):
             raise ValueError(
-                f"This policy takes a vector of {sum(sizes)} numbers, not {len(vector)}. "
+                f"This policy takes a vector of {n_in_all} numbers, not {len(vector)}. "
                 "Between policies with different numbers of Gaussians, use load_state_dict() or set_parameters()."
             )
         parts: list[th.Tensor] = list(self.parameters())
-        parts += self._units() if len(vector) > sum(part.numel() for part in parts) else []
-        for part, values in zip(parts, th.tensor(vector).split([part.numel() for part in parts]), strict=True):
+        if len(vector) > sum(part.numel() for part in parts):
+            parts += self._units()
+        sizes = [part.numel() for part in parts]
+        padded = th.tensor(np.pad(vector, (0, sum(sizes) - len(vector))))
+        for part, values in zip(parts, padded.split(sizes), strict=True):
             part.copy_(values.view(part.shape))
 
     def _take_on_released_shapes(self, length: int) -> bool:
@@ -352,7 +366,8 @@ class SGMMQPolicy(BasePolicy):
                 buffer.copy_(getattr(before, name))
             elif len(buffer) == len(is_number):
                 buffer[is_number] = getattr(before, name)
-        scaling.value_offset.zero_()
+        for buffer in (scaling.value_offset, scaling.value_origin, scaling.compression):
+            buffer.zero_()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

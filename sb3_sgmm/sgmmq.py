@@ -430,8 +430,7 @@ class SGMMQ(OffPolicyAlgorithm):
         :return: The Q of each given action. Without ``actions``, (columns,) or (batch, columns): a column for each discrete
             choice, and for each continuous actuator three, at its low end, its middle and its high end
         """
-        q_values = self.policy.q_values(observation)
-        return q_values if actions is None else self.policy.actuators.values(q_values, actions)
+        return self.policy.q_values(observation) if actions is None else self.policy.action_values(observation, actions)
 
     def explain(
         self, observation: Observation, vec_normalize: VecNormalize | None = None, action_masks: np.ndarray | None = None
@@ -466,11 +465,6 @@ class SGMMQ(OffPolicyAlgorithm):
     def n_components(self) -> int:
         """The number of live Gaussians."""
         return self.policy.q_net.mixture.n_components
-
-    # Until portable/ reads the trainer's state.
-    _examples = property(lambda self: self.trainer.state.examples)
-    _imitates = property(lambda self: self.trainer.state.imitates)
-    _channel_last_keys = property(lambda self: self.trainer.state.channel_last_keys)
 
     def set_random_seed(self, seed: int | None = None) -> None:
         """Seed the generators and the environment, also one that is set later."""

@@ -5,18 +5,26 @@ from typing import Any
 import torch as th
 from torch import nn
 
+from sb3_sgmm.model._value_map import expand
+
 #: Standardised states are clipped here, far outside every Gaussian, so that their squares stay finite in float32.
 MAX_STATE = 1e9
 
 
 def added_since_format_1(reward_size: th.Tensor) -> dict[str, th.Tensor]:
     """What a scaling that was saved without these buffers stands for."""
-    return {"value_offset": reward_size.new_zeros(1), "informed_at": reward_size.new_tensor(0.0 if reward_size else th.inf)}
+    return {
+        "value_offset": reward_size.new_zeros(1),
+        "informed_at": reward_size.new_tensor(0.0 if reward_size else th.inf),
+        "value_origin": reward_size.new_zeros(1),
+        "compression": reward_size.new_zeros(1),
+    }
 
 
 class Scaling(nn.Module):
     """
-    state = (features - center) * inverse_scale, and Q in the user's units = value_scale * (the mixture's Q + value_offset).
+    state = (features - center) * inverse_scale, and in the user's units
+    Q = value_origin + value_scale * expand(the sum of the Gaussians + value_offset, compression).
 
     A column that tells nothing, being constant or a repeat, has an inverse scale of zero.
     All is float64, so that a large offset costs no precision.
@@ -28,6 +36,8 @@ class Scaling(nn.Module):
     inverse_scale: th.Tensor
     value_scale: th.Tensor
     value_offset: th.Tensor
+    value_origin: th.Tensor
+    compression: th.Tensor
     n_calibration_states: th.Tensor
     #: The mean size of the rewards that are not zero, in the user's units. Zero until the first.
     reward_size: th.Tensor
@@ -54,6 +64,8 @@ class Scaling(nn.Module):
 
     def q_values(self, sums: Any) -> Any:
         """Q in the user's units from the sums of the Gaussians, as an array or a tensor."""
-        if isinstance(sums, th.Tensor):
-            return (sums + self.value_offset.to(sums)) * self.value_scale.to(sums)
-        return (sums + self.value_offset.item()) * self.value_scale.item()
+        origin, scale, offset, compression = self.value_map()
+        return origin + scale * expand(sums + offset, compression)
+
+    def value_map(self) -> list[float]:
+        return th.cat([self.value_origin, self.value_scale, self.value_offset, self.compression]).tolist()

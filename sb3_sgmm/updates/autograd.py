@@ -47,8 +47,8 @@ class TorchStepper(Stepper):
                     if parameter.grad is not None:
                         parameter.grad *= clip
         self.optimizer.step()
-        unit = self.online.scaling.value_scale.item()
-        return Statistics(loss.item(), unit * errors.abs().mean().item(), unit * taken.mean().item())
+        origin, unit, _, _ = self.online.scaling.value_map()
+        return Statistics(loss.item(), unit * errors.abs().mean().item(), origin + unit * taken.mean().item())
 
     def loss(self, batch: AnyBatch, objective: Objective) -> tuple[th.Tensor, th.Tensor, th.Tensor]:
         """The regularised loss, the TD errors, and Q of the actions taken."""

@@ -9,6 +9,7 @@ import numpy as np
 import torch as th
 
 from sb3_sgmm._moved import serve_retired_names
+from sb3_sgmm.model._value_map import expand, slope
 from sb3_sgmm.model.actions import MAX_SCALED_ACTION, Actuators, BoxActuators, parabola_weights
 from sb3_sgmm.model.mixture import GaussianMixtureQ
 from sb3_sgmm.model.observations import all_finite
@@ -181,7 +182,11 @@ def td_errors(
     advantage_coef: float,
     max_value: float = math.inf,
 ) -> tuple[th.Tensor, th.Tensor, th.Tensor]:
-    """The TD errors, Q of the actions taken, and the rewards, all in the mixture's units as the two given are."""
+    """
+    The TD errors, Q of the actions taken, and the rewards, all in the mixture's units as the two given sums are.
+
+    Where values are compressed, an error or a reward is given as the change of the level that it amounts to.
+    """
     device, scaling, actuators = q_values.device, network.scaling, network.actuators
 
     def best(values: th.Tensor, masks: np.ndarray | None) -> th.Tensor:
@@ -192,15 +197,22 @@ def td_errors(
 
     actions = th.as_tensor(batch.actions, device=device).reshape(len(q_values), -1)
     chosen = _on_parabolas(q_values, actions) if actuators.is_continuous else q_values.gather(1, actions.long())
-    with th.no_grad():
-        rewards = (th.as_tensor(batch.rewards, device=device) / scaling.value_scale).to(q_values)
-        discounts, offset = th.as_tensor(batch.discounts).to(q_values), scaling.value_offset.to(q_values)
-        next_values = best(next_q_values, batch.next_masks).mean(dim=1)
-        unknown = next_values == -th.inf
-        goals = rewards + discounts * (next_values.masked_fill(unknown, 0.0) + offset).clamp(max=max_value) - offset
-        goals -= advantage_coef * (best(q_values, batch.masks) - chosen).clamp(min=0).mean(dim=1)
     taken = chosen.mean(dim=1)
-    return (taken - goals).masked_fill(unknown & (discounts != 0), 0.0), taken + offset, rewards
+    with th.no_grad():
+        origin, unit, offset, compression = scaling.value_map()
+        discounts = th.as_tensor(batch.discounts, device=device).double()
+        rewards = (th.as_tensor(batch.rewards, device=device) - (1 - discounts) * origin) / unit
+        next_sums = best(next_q_values, batch.next_masks).mean(dim=1).double()
+        unknown = next_sums == -th.inf
+        next_values = expand(next_sums.masked_fill(unknown, 0.0) + offset, compression).clamp(max=max_value)
+        # Advantage learning holds an action lower than its value, by a share of its gap to the best.
+        markdowns = advantage_coef * (best(q_values, batch.masks) - chosen).clamp(min=0).mean(dim=1)
+        levels = (taken + markdowns).double() + offset
+        values = expand(levels, compression)
+        # The error is taken between values, so that a random outcome counts by its mean, and then scaled to a level.
+        growths = slope(levels, compression)
+        errors = ((values - rewards - discounts * next_values) / growths).masked_fill(unknown & (discounts != 0), 0.0)
+    return errors.to(taken) + (taken - taken.detach()), values - markdowns, (rewards / growths).to(taken)
 
 
 serve_retired_names(__name__)

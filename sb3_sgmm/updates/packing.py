@@ -81,7 +81,7 @@ class PackedMixture:
         self.projection_vectors = pack_flat(matrix)
         units = [part.numpy() for part in (scaling.center, scaling.inverse_scale, scaling.value_scale, scaling.value_offset)]
         table = np.zeros((0, 3), np.int64) if categories is None else categories
-        self.inputs = Inputs._make([*units, table, matrix.detach().numpy()])
+        self.inputs = Inputs._make([*units, table, matrix.detach().numpy(), scaling.value_origin.numpy(), scaling.compression.numpy()])
         self.n_inputs = len(self.inputs.center) + len(self.inputs.categories)
         scratch = [(3, max(self.n_features, self.n_actions), LANES), (self.n_features, 1), (len(self.inputs.center), 1)]
         self._arguments = (

@@ -43,6 +43,8 @@ class Inputs(NamedTuple):
     value_offset: ndarray  # (1,)
     categories: ndarray  # (categorical features, 3): the first value, the number of values, the first row
     projection: ndarray  # (numbers + categories, D), or empty
+    value_origin: ndarray = np.zeros(1)
+    compression: ndarray = np.zeros(1)
 
 
 class Workspace(NamedTuple):

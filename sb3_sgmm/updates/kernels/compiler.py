@@ -14,6 +14,7 @@ from numba.core.caching import FunctionCache
 from numba.misc.appdirs import user_cache_dir
 from tqdm import tqdm
 
+from sb3_sgmm.model._value_map import MAX_GROWTH
 from sb3_sgmm.model.actions import MAX_SCALED_ACTION
 from sb3_sgmm.model.mixture import MAX_EXPONENT
 from sb3_sgmm.model.scaling import MAX_STATE
@@ -30,7 +31,7 @@ if pipeline.IS_TESTED:
 def _cache_directory() -> str:
     # numba notices a change only in an entry point's own file, so the folder is named after all that kernels use.
     sources = b"".join(source.read_bytes() for source in sorted(Path(__file__).parent.glob("*.py")))
-    digest = hashlib.sha256(sources + f"{MAX_EXPONENT} {MAX_STATE} {MAX_SCALED_ACTION}".encode()).hexdigest()[:16]
+    digest = hashlib.sha256(sources + f"{MAX_EXPONENT} {MAX_STATE} {MAX_SCALED_ACTION} {MAX_GROWTH}".encode()).hexdigest()[:16]
     return os.path.join(numba.config.CACHE_DIR or user_cache_dir("sb3-sgmm", appauthor=False), digest)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from numpy import ndarray
 
+from sb3_sgmm.model._value_map import MAX_GROWTH
 from sb3_sgmm.model.actions import MAX_SCALED_ACTION
 from sb3_sgmm.updates.kernels.arrays import Inputs, Parameters, Workspace
 from sb3_sgmm.updates.kernels.backward import backpropagate
@@ -110,6 +111,15 @@ def spread_slope(q_gradient: ndarray, state: int, slope: float, heads: Heads, ac
 
 
 @inlined
+def expanded(level: float, compression: float) -> tuple[float, float]:
+    """``expand`` and ``slope`` of the value map."""
+    if not level * compression < 0:
+        return level, 1.0
+    rising = math.exp(smaller(-compression * level, MAX_GROWTH))
+    return 0.5 * (1.0 / rising - rising) / compression, 0.5 * (1.0 / rising + rising)
+
+
+@inlined
 def huber(error: float, delta: float) -> tuple[float, float]:
     """A loss that is error^2 up to ``delta`` and linear beyond, and its slope."""
     clipped = delta if error > delta else -delta if error < -delta else error
@@ -124,20 +134,23 @@ def td_loss(
     _, _, actions, rewards, discounts, masks, next_masks = batch
     for_gains, for_losses = objective.huber_widening
     size, n_heads, offset = len(actions), actions.shape[1], inputs.value_offset[0]
+    origin, unit, compression = inputs.value_origin[0], inputs.value_scale[0], inputs.compression[0]
     loss = absolute_error = mean_q = 0.0
     for state in range(size):
-        reward = rewards[state] / inputs.value_scale[0]
-        next_value, is_known = best_value(target_q, len(work.pulls) + state, heads, next_masks, state)
+        discount = discounts[state]
+        reward = (rewards[state] - (1.0 - discount) * origin) / unit
+        next_sum, is_known = best_value(target_q, len(work.pulls) + state, heads, next_masks, state)
+        next_value, _ = expanded(next_sum + offset, compression)
         taken, gap = taken_value_and_gap(work.online_q, state, heads, actions, masks)
-        goal = reward + discounts[state] * smaller(next_value + offset, objective.max_value) - offset
-        goal -= objective.advantage_coef * gap
-        error = taken - goal if is_known or discounts[state] == 0 else 0.0
-        state_loss, slope = huber(error, objective.huber_delta + larger(for_gains * reward, -for_losses * reward))
+        value, growth = expanded(taken + objective.advantage_coef * gap + offset, compression)
+        error = value - reward - discount * smaller(next_value, objective.max_value) if is_known or discount == 0 else 0.0
+        widening = larger(for_gains * reward, -for_losses * reward) / growth
+        state_loss, slope = huber(error / growth, objective.huber_delta + widening)
         spread_slope(work.q_gradient, state, objective.td_coef * slope / (size * n_heads), heads, actions)
         loss += state_loss
-        absolute_error += abs(error)
-        mean_q += taken + offset
-    return objective.td_coef * loss / size, absolute_error / size, mean_q / size
+        absolute_error += abs(error) / growth
+        mean_q += value - objective.advantage_coef * gap
+    return objective.td_coef * loss / size, unit * absolute_error / size, origin + unit * mean_q / size
 
 
 @formula
@@ -200,5 +213,4 @@ def loss_gradient(
         for row in range(len(vectors)):
             squares += vectors[row] * vectors[row]
         squared_norm += total(squares)
-    unit = inputs.value_scale[0]
-    return loss + sparsity_coef * penalty, unit * td_error, unit * mean_q, math.sqrt(squared_norm)
+    return loss + sparsity_coef * penalty, td_error, mean_q, math.sqrt(squared_norm)
