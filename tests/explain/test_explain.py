@@ -60,6 +60,7 @@ def test_explains_and_records_in_every_space(name):
     assert (len(episode.states), episode.finished, episode.frames) == (10, True, ())
 
 
+@pytest.mark.filterwarnings("ignore:The model was trained under VecNormalize")
 def test_observations_are_raw_only_when_vec_normalize_is_given():
     (model, env), raw = normalized_model(), cartpole_states(100)
     normalized = env.normalize_obs(raw)
@@ -69,6 +70,7 @@ def test_observations_are_raw_only_when_vec_normalize_is_given():
         record_episode(PlainMixture.from_model(model, env), env)
 
 
+@pytest.mark.filterwarnings("ignore:The model was trained under VecNormalize")
 def test_an_episode_under_vec_normalize_is_in_the_mixtures_units_and_leaves_the_statistics():
     model, env = normalized_model()
     count = env.obs_rms.count

@@ -101,6 +101,7 @@ def test_a_channel_first_grid_stays_so_and_takes_both_orders_as_the_model_does()
         mixture.q_values(np.zeros((4, 2, 3), np.uint8))
 
 
+@pytest.mark.filterwarnings("ignore:The model was trained under VecNormalize")
 def test_a_grid_that_is_transposed_and_then_normalised():
     env = VecNormalize(VecTransposeImage(DummyVecEnv([lambda: RandomEnv(GRID)])))
     model, raw = SGMMQ("MlpPolicy", env, learning_starts=100, seed=0).learn(130), batch_of(GRID)
