@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sb3_sgmm.explain import style
+from sb3_sgmm.explain._stretch import steepness
 from sb3_sgmm.explain.measurements import Measurement, checked_states, measurements_of
 from sb3_sgmm.explain.text import aligned
 from sb3_sgmm.model.actions import BoxActuators
@@ -21,11 +22,15 @@ _MOST_STATES = 400
 _N_SHOWN = 12
 
 
-def integrated_gradient(mixture: PlainMixture, weights: np.ndarray, baseline: np.ndarray, state: np.ndarray) -> np.ndarray:
+def integrated_gradient(
+    mixture: PlainMixture, weights: np.ndarray, baseline: np.ndarray, state: np.ndarray, rival: np.ndarray | None = None
+) -> np.ndarray:
     """
-    Split the change of ``sum_k weights[k] G_k`` from ``baseline`` to ``state`` over the axes (Sundararajan et al., 2017).
+    Split the change in Q of ``sum_k weights[k] G_k`` from ``baseline`` to ``state`` over the axes (Sundararajan et al., 2017).
 
     Each axis gets its own change times the mean gradient along the straight line between the two.
+
+    :param rival: Another action's weights. What is split is then the lead in Q of the action of ``weights`` over that one.
     """
     ends = np.clip([baseline, state], *mixture.clip)
     start, end = np.einsum("kij,nkj->nki", mixture.whiteners, mixture.project(ends)[:, None] - mixture.means)
@@ -36,9 +41,12 @@ def integrated_gradient(mixture: PlainMixture, weights: np.ndarray, baseline: np
     n_pieces = int(np.clip(reach * np.sqrt(square.max()), 0, _MOST_PIECES)) + 1
     shares = reach * (np.arange(n_pieces)[:, None] + (_NODES + 1) / 2).reshape(-1, 1) / n_pieces
     heights = mixture.activations(constant + shares * (linear + shares * square))
-    heights *= np.tile(_NODE_WEIGHTS, n_pieces)[:, None] * reach / (2 * n_pieces)
-    mean_offsets = heights.sum(axis=0)[:, None] * start + (heights * shares).sum(axis=0)[:, None] * way
-    gradient = -2 * np.einsum("k,kij,ki->j", weights, mixture.whiteners, mean_offsets)
+    terms = heights * weights * steepness(mixture, heights @ weights)[:, None]
+    if rival is not None:
+        terms -= heights * rival * steepness(mixture, heights @ rival)[:, None]
+    terms *= np.tile(_NODE_WEIGHTS, n_pieces)[:, None] * reach / (2 * n_pieces)
+    mean_offsets = terms.sum(axis=0)[:, None] * start + (terms * shares).sum(axis=0)[:, None] * way
+    gradient = -2 * np.einsum("kij,ki->j", mixture.whiteners, mean_offsets)
     return (ends[1] - ends[0]) * (gradient if mixture.projection is None else gradient @ mixture.projection)
 
 
@@ -82,7 +90,7 @@ class Importance:
         own, donors = (np.clip(visited[random.permutation(len(visited))[:count]], *mixture.clip) for _ in range(2))
         points, actuators = mixture.project(own), mixture.actuators
         on_points = PlainMixture(mixture.means, mixture.whiteners, mixture.weights, cutoff=mixture.cutoff)
-        outputs = on_points.state_values(points)
+        outputs = on_points.state_sums(points)
 
         def share(each: Measurement) -> float:
             steps, moved = _taken_from(donors, own, each) - own[:, each.axes], points.copy()
@@ -90,7 +98,7 @@ class Importance:
                 moved[:, each.axes] += steps
             else:
                 moved += steps @ mixture.projection[:, each.axes].T
-            shuffled = on_points.state_values(moved)
+            shuffled = on_points.state_sums(moved)
             if isinstance(actuators, BoxActuators):
                 moves = np.abs(actuators.best_scaled(shuffled) - actuators.best_scaled(outputs)).mean(axis=0)
                 return moves.sum() / (2 * actuators.reaches.sum() or 1.0)

@@ -55,7 +55,8 @@ class ComponentTable:
     :param mixture: The mixture
     :ivar centres: Shape (K, D)
     :ivar spreads: Shape (K, D): how far along an axis the Gaussian can keep an activation of 1/e. Infinite if ignored.
-    :ivar weights: Shape (K, A): what the Gaussian adds to each action's value at its centre
+    :ivar weights: Shape (K, A): what the Gaussian adds to each action's sum at its centre. That is the value, unless
+        the mixture compresses large costs.
     :ivar favoured_actions: Shape (K,): the action with the largest weight. Of continuous actions, the one that the
         Gaussian would take alone, shape (K, ...).
     :ivar effects: For each, the action that it raises or lowers most against the others, in words

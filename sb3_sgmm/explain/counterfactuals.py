@@ -39,7 +39,7 @@ def _another_choice(mixture: PlainMixture, outputs: np.ndarray, mask: np.ndarray
     # Every column is compared with the one that its actuator chose.
     leads = mixture.weights - mixture.weights[:, np.repeat(chosen, mixture.actuators.counts)]
     leads, sizes = leads if mask is None else leads * mask, np.abs(mixture.weights).max(axis=1)
-    return lambda activations: (activations @ leads).max(axis=-1) > _CLEAR_LEAD * (activations @ sizes + abs(mixture.offset))
+    return lambda activations: (activations @ leads).max(axis=-1) > _CLEAR_LEAD * (activations @ sizes)
 
 
 def _off_a_limit(mixture: PlainMixture, actuators: BoxActuators, outputs: np.ndarray) -> _Test:

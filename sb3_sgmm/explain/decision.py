@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from sb3_sgmm.explain._stretch import stretch
 from sb3_sgmm.explain.attributions import integrated_gradient
 from sb3_sgmm.explain.counterfactuals import Counterfactual, counterfactuals_by_measurement
 from sb3_sgmm.explain.examples import Examples
@@ -39,7 +40,7 @@ class Decision:
         self.mixture, self._exponents, self._state, self.mask = mixture, exponents, state, mask
         self.activations = mixture.activations(exponents)
         self.sums = self.activations @ mixture.weights
-        self.q_values = self.sums + mixture.offset
+        self.q_values = mixture.values_of_sums(self.sums)
         actuators = mixture.actuators
         if isinstance(actuators, BoxActuators):
             scaled = actuators.best_scaled(self.sums)
@@ -50,11 +51,19 @@ class Decision:
             choices = [each - actuators.shifts for each in (best, _runner_up(self.sums, best, actuators, mask))]
             self.action, self.runner_up = (each if actuators.is_vector else _unboxed(each[..., 0]) for each in choices)
             chosen, rival = map(actuators.column_weights, choices)
-        self._chosen_weights, self._margin_weights = chosen @ mixture.weights.T, (chosen - rival) @ mixture.weights.T
-        self.margin_contributions = self.activations * self._margin_weights
+        self._chosen_weights = chosen @ mixture.weights.T
+        self._rival_weights = rival @ mixture.weights.T
+        self._margin_weights = (chosen - rival) @ mixture.weights.T
+        self.margin_contributions = self._margin_shares(self.activations)
         self.margin = _unboxed(self.margin_contributions.sum(axis=-1))
         self.nearest = _unboxed(exponents.argmin(axis=-1))
         self.distance = _unboxed(np.sqrt(exponents.min(axis=-1)))
+
+    def _margin_shares(self, activations: np.ndarray) -> np.ndarray:
+        """What each Gaussian adds to the lead of the action over the runner-up, in the units of the rewards."""
+        chosen = (activations * self._chosen_weights).sum(axis=-1, keepdims=True)
+        rival = (activations * self._rival_weights).sum(axis=-1, keepdims=True)
+        return activations * self._margin_weights * stretch(self.mixture, chosen, rival)
 
     @property
     def has_state(self) -> bool:
@@ -102,14 +111,14 @@ class Decision:
     def baseline_margin(self) -> Any:
         """The margin between the same two actions at the baseline."""
         activations = self.mixture.activations(self.mixture.exponents(np.atleast_2d(self.baseline)))
-        return _unboxed((self._margin_weights * activations.reshape(self.activations.shape)).sum(axis=-1))
+        return _unboxed(self._margin_shares(activations.reshape(self.activations.shape)).sum(axis=-1))
 
     @cached_property
     def attributions(self) -> np.ndarray:
         """Shape (D,): each axis's part in the margin. They sum to ``margin - baseline_margin``."""
         if self._is_batch:
             return np.reshape(self._of_each("attributions"), self.state.shape)
-        return integrated_gradient(self.mixture, self._margin_weights, self.baseline, self.state)
+        return integrated_gradient(self.mixture, self._chosen_weights, self.baseline, self.state, self._rival_weights)
 
     @property
     def gains(self) -> np.ndarray:
@@ -138,12 +147,14 @@ class Decision:
     @property
     def contributions(self) -> np.ndarray:
         """Shape (K, A): what each Gaussian adds to each value, with an equal share of any offset. They sum to ``q_values``."""
-        return self.activations[..., None] * self.mixture.weights + self.mixture.offset / self.mixture.n_components
+        shares = self.activations[..., None] * self.mixture.weights * stretch(self.mixture, self.sums)[..., None, :]
+        return shares + self.mixture.far_value / self.mixture.n_components
 
     @property
     def value_contributions(self) -> np.ndarray:
         """Shape (K,): what each Gaussian adds to the chosen action's value, beyond any offset."""
-        return self.activations * self._chosen_weights
+        shares = self.activations * self._chosen_weights
+        return shares * stretch(self.mixture, shares.sum(axis=-1, keepdims=True))
 
     @property
     def closest_actuator(self) -> int:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sb3_sgmm.explain._stretch import stretch
 from sb3_sgmm.explain.decision import Decision, strongest_first
 from sb3_sgmm.explain.gain_wording import N_ACTUATORS, GainStory
 from sb3_sgmm.explain.gains import box_of
@@ -83,7 +84,7 @@ class Explanation(Decision):
         mixture = self.mixture
         shown = strongest_first(self.margin_contributions, self.activations)[:_PRINTED_GAUSSIANS]
         others = np.setdiff1d(np.arange(mixture.n_components), shown)
-        contributions = self.activations[:, None] * mixture.weights
+        contributions = self.activations[:, None] * mixture.weights * stretch(mixture, self.sums)
         value_scale, margin_scale = np.abs(contributions).max(), np.abs(self.margin_contributions).max()
 
         def row(label: str, activation: str, gaussians: Any, offset: float = 0.0) -> list[str]:
@@ -94,9 +95,9 @@ class Explanation(Decision):
         rows += [row(str(k), f"{self.activations[k]:.3f}", [k]) for k in shown]
         if others.size:
             rows.append(row(f"{others.size} more", "", others))
-        if mixture.offset:
-            rows.append(row("offset", "", [], mixture.offset))
-        return [*rows, row("total", "", slice(None), mixture.offset)]
+        if mixture.far_value:
+            rows.append(row("offset", "", [], mixture.far_value))
+        return [*rows, row("total", "", slice(None), mixture.far_value)]
 
 
 def explain_mixture(mixture: PlainMixture, observation: Any, action_masks: Any = None) -> Explanation:

@@ -97,6 +97,7 @@ def page_html(
         log_report_hidden="hidden" if mixture.log_report is None else "",
         shares=" ".join(_shares(mixture, episode)) if episode.is_played else "",
         shares_hidden="" if episode.is_played else "hidden",
+        compression_note=_compression_note(mixture),
         components=_component_table(mixture),
     )
 
@@ -107,6 +108,13 @@ def _episode_in_words(mixture: PlainMixture, episode: Episode) -> str:
         return f"No episode was played: the slider runs through {counted(len(episode.states), 'separate state')}{masks}."
     ending = "" if episode.finished else ", stopped before its end"
     return f"The episode: {len(episode.states)} steps, return {number(episode.rewards.sum(), digits=4)}{ending}."
+
+
+def _compression_note(mixture: PlainMixture) -> str:
+    if not mixture.compression:
+        return ""
+    bend = mixture.origin - 1 / mixture.compression
+    return f"Below about {number(bend)} values are stored compressed, so there it adds more than its weight."
 
 
 def _drawn_actuators(mixture: PlainMixture) -> range:

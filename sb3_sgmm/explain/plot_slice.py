@@ -68,7 +68,7 @@ def plot_policy(
     ax = style.axes_or_new(ax)
     legend = [(style.action_key(index), name) for index, name in enumerate(mixture.action_names) if allowed[index]]
     if len(cut.shown) == 1:
-        for action, values in enumerate(cut.sums.T + mixture.offset):
+        for action, values in enumerate(np.where(allowed, mixture.values_of_sums(cut.sums), np.nan).T):
             ax.plot(cut.ticks[0], values, color=style.colour(action), marker=style.marker(action), markevery=_MARKER_SPACING)
         ax.set_ylabel("preference" if mixture.preferences else "value (only the highest estimates a return)")
     else:
@@ -95,7 +95,7 @@ def plot_value(
     """
     cut = _evaluate(mixture, axes, states, at)
     ax = style.axes_or_new(ax)
-    values, label = _best_sums(mixture, cut.sums) + mixture.offset, f"{output_name(mixture)} of the chosen action"
+    values, label = mixture.values_of_sums(_best_sums(mixture, cut.sums)), f"{output_name(mixture)} of the chosen action"
     if len(cut.shown) == 1:
         ax.plot(cut.ticks[0], values, color="black")
         ax.set_ylabel(label)

@@ -99,6 +99,8 @@ def on_own_axes(mixture: PlainMixture) -> PlainMixture:
         mixture.weights,
         cutoff=mixture.cutoff,
         offset=mixture.offset,
+        compression=mixture.compression,
+        origin=mixture.origin,
         actuators=mixture.actuators,
         preferences=mixture.preferences,
     )

@@ -132,7 +132,7 @@ def familiarity(explanation: Decision) -> str:
                 facts = [f"{one.name} is {spelt(one, value, 1)}" for one in explanation.measurements if one.axes == each.axes]
                 sentence = f"Unfamiliar: {', '.join(facts)}, which training did not meet."
     if not explanation.activations.any():
-        far_value = number(mixture.offset) if mixture.offset else "zero"
+        far_value = number(mixture.far_value) if mixture.far_value else "zero"
         return f"{sentence} No Gaussian reaches this far, so every {output_name(mixture)} is {far_value}."
     if is_lost(explanation):
         return (

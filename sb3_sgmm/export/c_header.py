@@ -10,6 +10,7 @@ from string import Template
 import numpy as np
 
 from sb3_sgmm.export._c_guard import float32_limits
+from sb3_sgmm.export._c_values import outputs_code
 from sb3_sgmm.export.c_acting import acting
 from sb3_sgmm.export.c_text import literal, prefixed, quoted, table_row
 from sb3_sgmm.export.float32 import Float32Mixture, output_name, to_float32
@@ -106,21 +107,12 @@ $exponent
     return is_reached;
 }
 
-static inline void ${name}_$outputs(const float *obs, float *$out)
-{
-    $sums(obs, $out);
-$finishing}
-
+$outputs_code
 $acting
 #undef SGMM_IN_FLASH
 #undef SGMM_READ
 #undef SGMM_P
 #endif
-""")
-
-_ADDING_OFFSET = Template("""\
-    /* Acting leaves the offset out, since it would round away small differences. */
-    for (int i = 0; i < ${NAME}_N_ACTIONS; ++i) $out[i] += SGMM_READ(${name}_parameters, ${name}_parameters);
 """)
 
 _VALUE_WORDS = {
@@ -157,7 +149,7 @@ def c_header(mixture: PlainMixture, prefix: str) -> str:
         summaries=prefixed(" *   ", act.summaries),
         axes=prefixed(" *   ", _axis_lines(mixture)),
         legend="\n".join(f" * {line}".rstrip() for line in act.legend),
-        far=f"{mixture.offset:.6g}" if mixture.offset else "zero",
+        far=f"{mixture.far_value:.6g}" if mixture.far_value else "zero",
         fallback=act.fallback,
         n_axes=mixture.n_axes,
         n_actions=mixture.n_actions,
@@ -174,7 +166,7 @@ def c_header(mixture: PlainMixture, prefix: str) -> str:
         preparation=prefixed("    ", _preparation_lines(mixture, adjustments, copies)),
         exponent=prefixed("        ", _exponent_lines("z" if projects else "x", size, mixture.is_axis_aligned)),
         cutoff=literal(min(mixture.cutoff, _LARGEST_CUTOFF)),
-        finishing=_ADDING_OFFSET.substitute(names) * bool(mixture.offset),
+        outputs_code=outputs_code(mixture, names),
         acting=act.code,
     )
     # With the content in its include guard, a second policy of the same prefix is an error, and is not skipped.

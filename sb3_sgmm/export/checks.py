@@ -7,7 +7,8 @@ import numpy as np
 from sb3_sgmm.common.extras import require
 from sb3_sgmm.export.float32 import output_name
 from sb3_sgmm.export.json_file import parse_json
-from sb3_sgmm.portable.agreement import allowances, probe_states, require_same_outputs
+from sb3_sgmm.model._value_map import expand
+from sb3_sgmm.portable.agreement import probe_states, require_same_outputs, sum_allowances
 from sb3_sgmm.portable.plain import PlainMixture
 
 _NUMBER = r"(-?\d\.\d+e[+-]\d+)f"
@@ -69,14 +70,22 @@ def _header_outputs(mixture: PlainMixture, code: str, x: np.ndarray) -> np.ndarr
         whitener[stored] = entries
         exponents = np.square((z - mean) @ whitener.T).sum(axis=1, keepdims=True)
         sums += np.where(exponents < np.float32(cutoff), np.exp(-exponents), 0) * weight
-    return sums + offset.sum()
+    origin = _constant(code, "origin")
+    return origin + expand(sums + offset.sum(), _constant(code, "compression"))
+
+
+def _constant(code: str, name: str) -> np.float32:
+    """A named constant of the header, which leaves out those that are zero."""
+    found = re.search(rf"const float {name} = {_NUMBER};", code)
+    return np.float32(found[1] if found else 0)
 
 
 def _require_best_actions(mixture: PlainMixture, states: np.ndarray, actions: np.ndarray, complaint: str) -> None:
     """Rounding may break a near tie the other way, or end one step of the action's dtype away."""
-    (outputs, allowed), actuators = allowances(mixture, states), mixture.actuators
-    best = actuators.greedy(outputs)
-    is_good = actuators.values(outputs, actions) >= actuators.values(outputs, best) - 4 * allowed[:, 0]
+    sums, allowed = sum_allowances(mixture, states)
+    actuators = mixture.actuators
+    best = actuators.greedy(sums)
+    is_good = actuators.values(sums, actions) >= actuators.values(sums, best) - 4 * allowed[:, 0]
     if best.dtype.kind == "f":
         is_good |= (np.abs(actions - best) <= 2 * np.spacing(np.abs(best))).reshape(len(states), -1).all(axis=1)
     if not is_good.all():

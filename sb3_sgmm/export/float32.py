@@ -50,7 +50,7 @@ def to_float32(mixture: PlainMixture) -> Float32Mixture:
     spreads_from_zero = np.abs(middle) * sharpness
     origin = _rounded(np.where(spreads_from_zero > _FAR_FROM_ZERO, middle, 0.0), "centres")
     _warn_of_coarse_inputs(mixture, spreads_from_zero)
-    _rounded(np.array(mixture.offset), "outputs")
+    _rounded(np.array([mixture.offset, mixture.origin, mixture.compression]), "outputs")
     if 0 < np.abs(mixture.weights).max() < _FLOAT32.tiny / _FLOAT32.eps:
         raise _out_of_range("weights")
 

@@ -16,7 +16,7 @@ from sb3_sgmm.model.visited import Visits
 from sb3_sgmm.portable.plain import PlainMixture
 
 _FORMAT = "sb3-sgmm"
-_VERSION = 3
+_VERSION = 4
 
 
 def json_text(mixture: PlainMixture) -> str:
@@ -40,18 +40,22 @@ def json_text(mixture: PlainMixture) -> str:
     if mixture.examples is not None:
         fields["examples"] = mixture.examples.tolist()
     actuators = mixture.actuators
-    needs_version_3 = actuators.is_continuous or mixture.preferences
-    if needs_version_3 or mixture.projection is not None or mixture.offset or actuators.is_vector or mixture.use_masking:
+    needs_version_3 = actuators.is_continuous or mixture.preferences or mixture.compression
+    # Without compression an origin is one more offset, which earlier readers know.
+    offset = mixture.offset if mixture.compression else mixture.far_value
+    if needs_version_3 or mixture.projection is not None or offset or actuators.is_vector or mixture.use_masking:
         choices = list(zip(actuators.firsts, actuators.counts, strict=True))
         fields |= {
             "version": 2,
             "projection": None if mixture.projection is None else mixture.projection.tolist(),
-            "offset": mixture.offset,
+            "offset": offset,
             "actuators": choices if actuators.is_vector else None,
             "use_masking": mixture.use_masking,
         }
     if needs_version_3:
         fields |= {"version": 3, "box": _write_box(actuators), "preferences": mixture.preferences}
+    if mixture.compression:
+        fields |= {"version": 4, "compression": mixture.compression, "origin": mixture.origin}
     # Earlier readers pass over this field, and give int64 as they always did.
     if actuators.dtype != "int64" or needs_version_3:
         fields["action_dtype"] = actuators.dtype
@@ -120,6 +124,9 @@ def _read_mixture(fields: dict[str, Any]) -> PlainMixture:
     if fields["version"] >= 3:
         actuators = read("box", lambda box: _read_box(box, dtype), True) or actuators
         later["preferences"] = read("preferences", _flag)
+    if fields["version"] >= 4:
+        later["compression"] = read("compression", float)
+        later["origin"] = read("origin", float)
     mixture = PlainMixture(
         means,
         whiteners,

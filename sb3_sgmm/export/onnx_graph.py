@@ -8,6 +8,7 @@ import numpy as np
 
 from sb3_sgmm.common.extras import require
 from sb3_sgmm.export.float32 import output_name, to_float32
+from sb3_sgmm.model._value_map import MAX_GROWTH
 from sb3_sgmm.model.actions import BoxActuators
 from sb3_sgmm.portable.plain import PlainMixture
 
@@ -51,12 +52,12 @@ def onnx_bytes(mixture: PlainMixture) -> bytes:
     activations = node("Where", [in_reach, heights, constant("zero", 0.0)], "activations")
     by_row = node("Transpose", [activations], "activations_by_row", perm=[1, 0])
     sums = node("MatMul", [by_row, constant("weights", rounded.weights)], "sums")
-    outputs = node("Add", [sums, constant("offset", mixture.offset)], "offset_sums") if mixture.offset else sums
+    outputs = _add_values(mixture, sums, node, constant)
     # The cutoff would turn a NaN observation into a plausible zero.
     zero_or_nan = node("ReduceSumSquare", [node("Sub", [states, states], "self_difference")], "zero_or_nan", axes=[1])
     outputs = node("Add", [outputs, zero_or_nan], output_name(mixture))
 
-    # Acting leaves the offset out, since it would round away small differences.
+    # Acting takes the sums, since an offset would round away small differences.
     tensor, types, actuators = onnx.helper.make_tensor_value_info, onnx.TensorProto, mixture.actuators
     if isinstance(actuators, BoxActuators):
         action_type = onnx.helper.np_dtype_to_tensor_dtype(np.dtype(actuators.dtype))
@@ -83,6 +84,22 @@ def onnx_bytes(mixture: PlainMixture) -> bytes:
     onnx.helper.set_model_props(model, names)
     onnx.checker.check_model(model, full_check=True)
     return model.SerializeToString()
+
+
+def _add_values(mixture: PlainMixture, sums: str, node: Callable[..., str], constant: Callable[..., str]) -> str:
+    """``PlainMixture.values_of_sums``."""
+    values = sums
+    if mixture.offset:
+        values = node("Add", [values, constant("offset", mixture.offset)], "offset_sums")
+    if mixture.compression:
+        compression = constant("compression", mixture.compression)
+        growth = node("Mul", [values, compression], "growth")
+        growth = node("Clip", [growth, constant("least_growth", -MAX_GROWTH), "zero"], "bounded_growth")
+        expanded = node("Div", [node("Sinh", [growth], "sinh"), compression], "expanded")
+        values = node("Where", [node("Less", [values, "zero"], "is_compressed"), expanded, values], "above_origin")
+    if mixture.origin:
+        values = node("Add", [values, constant("value_origin", mixture.origin)], "with_origin")
+    return values
 
 
 def _add_choices(mixture: PlainMixture, values: str, node: Callable[..., str], constant: Callable[..., str]) -> None:

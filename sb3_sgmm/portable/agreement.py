@@ -59,14 +59,23 @@ def unflatten(layout: Sequence[Part], states: np.ndarray) -> list[np.ndarray]:
     return batches
 
 
-def allowances(mixture: "PlainMixture", states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mixture's (n, A) outputs, and how far rounding may move them at each state, as (n, 1)."""
+def sum_allowances(mixture: "PlainMixture", states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (n, A) sums of the Gaussians, and how far rounding may move them at each state, as (n, 1)."""
     exponents, sizes = mixture.exponents(states), np.abs(mixture.weights).max(axis=1, keepdims=True)
     activations = mixture.activations(exponents)
     sums = activations @ mixture.weights
     # Terms that cancel keep their own errors, and at its cutoff a Gaussian may count or not.
     terms = 1e-5 * activations + np.exp(-mixture.cutoff) * (np.abs(exponents / mixture.cutoff - 1) < TOLERANCE) + 1e-12
-    return sums + mixture.offset, TOLERANCE * np.abs(sums).max() + terms @ sizes + 4 * _EPS * abs(mixture.offset)
+    return sums, TOLERANCE * np.abs(sums).max() + terms @ sizes + 4 * _EPS * abs(mixture.offset)
+
+
+def allowances(mixture: "PlainMixture", states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mixture's (n, A) outputs, and how far rounding may move them at each state, as (n, 1)."""
+    sums, allowed = sum_allowances(mixture, states)
+    outputs = mixture.values_of_sums(sums)
+    # A compressed value is steeper below than above.
+    falls = outputs - mixture.values_of_sums(sums - allowed)
+    return outputs, np.maximum(allowed, (falls + 4 * _EPS * np.abs(outputs)).max(axis=1, keepdims=True))
 
 
 def require_same_outputs(

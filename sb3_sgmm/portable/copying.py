@@ -44,8 +44,9 @@ def copy_mixture(kind: type["PlainMixture"], model: MixtureModel, vec_normalize:
         raise ValueError(f"Only an SGMMQ model is a mixture of Gaussians, and this is a {type(model).__name__}.")
     policy, env, model_layout = model.policy, model.get_env(), layout_of(model.observation_space)
     means, whiteners, weights = policy.unscaled_parameters()
-    projection, scaling = policy.unscaled_projection(), policy.q_net.scaling
-    offset, summary = (scaling.value_offset * scaling.value_scale).item(), policy.visited.summary.cpu().numpy().copy()
+    projection = policy.unscaled_projection()
+    origin, value_scale, offset, compression = policy.q_net.scaling.value_map()
+    summary = policy.visited.summary.cpu().numpy().copy()
     state = model.trainer.state
     examples = state.examples
     clip = None
@@ -57,7 +58,10 @@ def copy_mixture(kind: type["PlainMixture"], model: MixtureModel, vec_normalize:
             means, whiteners = centre + scale * means, whiteners / scale
         else:
             means, projection = means + (projection / scale) @ centre, projection / scale
-        weights, offset = vec_normalize.unnormalize_reward(weights), float(vec_normalize.unnormalize_reward(np.array(offset)))
+        reward_scale = float(vec_normalize.unnormalize_reward(np.array(1.0)))
+        weights = weights * reward_scale
+        origin *= reward_scale
+        value_scale *= reward_scale
         summary = np.array([*(centre + scale * summary[:-1]), summary[-1] * (scale == 1)])
         examples = None if examples is None else centre + scale * examples
 
@@ -75,7 +79,9 @@ def copy_mixture(kind: type["PlainMixture"], model: MixtureModel, vec_normalize:
         domain=bounds_of(model.observation_space)[:, order],
         layout=layout,
         projection=None if projection is None else projection[:, order],
-        offset=offset,
+        offset=offset * value_scale,
+        compression=compression / value_scale,
+        origin=origin,
         actuators=policy.actuators,
         use_masking=model.use_masking,
         visits=Visits(*summary[:, order]) if np.isfinite(summary).all() else None,

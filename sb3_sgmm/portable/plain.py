@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sb3_sgmm.model._value_map import expand
 from sb3_sgmm.model.actions import Actuators
 from sb3_sgmm.model.mixture import MAX_EXPONENT
 from sb3_sgmm.model.observations import Part, flatten
@@ -36,6 +37,9 @@ class PlainMixture:
 
     The state s is the flattened observation, of D axes. z is s itself, or ``projection @ s`` if there is a projection.
 
+    With a ``compression`` c that is only a level y, and Q is ``origin + y`` above zero and ``origin + sinh(c y) / c`` below.
+    Either way the action is chosen from the sum of the Gaussians.
+
     A continuous actuator has three of the A columns, for its low end, its middle and its high end.
 
     Make one with :meth:`from_model`, ``sb3_sgmm.distill`` or ``sb3_sgmm.export.load_json``.
@@ -49,17 +53,21 @@ class PlainMixture:
     :param domain: Bounds of the observation space, shape (2, D). Only pictures use them.
     :param layout: How an observation is flattened. By default it is a vector of D numbers.
     :param projection: Shape (d, D), or None
-    :param offset: The value of every action far from all Gaussians
+    :param offset: What is added to the sum of the Gaussians
     :param actuators: How the columns of ``weights`` divide among several actuators. By default there is one.
     :param use_masking: Whether the policy was trained with action masks, and so needs them to act
     :param visits: A summary of the states of training, or None
     :param examples: A few flattened states that occurred in training, shape (n, D), or None
     :param preferences: Whether the outputs only rank the actions, as a distilled student's do, and estimate no return
+    :param compression: How fast Q falls away below a level of zero, per unit of reward. At 0 it is linear.
+    :param origin: Q at a level of zero
     """
 
     # Defaults on the class serve mixtures that were pickled before these existed.
     projection: np.ndarray | None = None
     offset = 0.0
+    compression = 0.0
+    origin = 0.0
     use_masking = False
     visits: Visits | None = None
     examples: np.ndarray | None = None
@@ -85,6 +93,8 @@ class PlainMixture:
         visits: Visits | None = None,
         examples: ArrayLike | None = None,
         preferences: bool = False,
+        compression: float = 0.0,
+        origin: float = 0.0,
     ) -> None:
         self.means = np.array(means, dtype=np.float64)
         self.whiteners = np.array(whiteners, dtype=np.float64)
@@ -92,6 +102,10 @@ class PlainMixture:
         self.projection = None if projection is None else np.array(projection, dtype=np.float64)
         self.offset, self.use_masking, self.visits = float(offset), bool(use_masking), visits
         self.preferences = bool(preferences)
+        self.compression = float(compression)
+        self.origin = float(origin)
+        if not 0 <= self.compression < np.inf:
+            raise ValueError(f"compression must be zero or a positive number, not {compression}.")
         self._check_arrays()
         self.n_components, self.n_axes = len(self.means), (self.means if self.projection is None else self.projection).shape[1]
         self.n_actions = self.weights.shape[1]
@@ -135,7 +149,7 @@ class PlainMixture:
             raise ValueError(
                 f"projection must have a row for each of the {means.shape[1]} axes of means, not shape {projection.shape}."
             )
-        if not all(np.isfinite(array).all() for array in (means, whiteners, weights, projection, self.offset)):
+        if not all(np.isfinite(array).all() for array in (means, whiteners, weights, projection, self.offset, self.origin)):
             raise ValueError("The mixture holds NaN or infinity. If training diverged, use an earlier checkpoint.")
 
     @classmethod
@@ -242,9 +256,18 @@ class PlainMixture:
         """The (n, A) weighted sums of the Gaussians. Actions come from these, as an offset would round small ones away."""
         return self.activations(self.exponents(states)) @ self.weights
 
+    def values_of_sums(self, sums: ArrayLike) -> np.ndarray:
+        """Q, in the units of the rewards, for sums of the Gaussians."""
+        return self.origin + expand(np.asarray(sums) + self.offset, self.compression)
+
+    @property
+    def far_value(self) -> float:
+        """The value of every action far from all Gaussians."""
+        return float(self.values_of_sums(0.0))
+
     def state_values(self, states: np.ndarray) -> np.ndarray:
         """The (n, A) values at (n, D) states."""
-        return self.state_sums(states) + self.offset
+        return self.values_of_sums(self.state_sums(states))
 
     def q_values(self, observation: Any, actions: ArrayLike | None = None) -> np.ndarray:
         """
@@ -255,9 +278,10 @@ class PlainMixture:
         :return: Every column, (A,) or (n, A). Given ``actions``, one number for each of those.
         """
         states, is_batch = self.flatten(observation)
-        values = self.state_values(states)
-        values = values if is_batch else values[0]
-        return values if actions is None else self.actuators.values(values, actions)
+        sums = self.state_sums(states)
+        sums = sums if is_batch else sums[0]
+        # A parabola runs through the sums, not through their values.
+        return self.values_of_sums(sums if actions is None else self.actuators.values(sums, actions))
 
     def predict(
         self,

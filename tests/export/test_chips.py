@@ -45,7 +45,7 @@ def assert_decides_as_python(mixture, states, actions):
 
 def guarded_policy(name):
     """A mixture that knows its ranges, and states of which the second and third of every four are broken and far out."""
-    mixture = mixture_on(spaces.Box(10, 20, (3,)), GUARDED[name], offset=7.0)
+    mixture = mixture_on(spaces.Box(10, 20, (3,)), GUARDED[name], offset=7.0, compression=0.2, origin=-3.0)
     states = np.float32(mixture.examples[:12])
     states[1::4, 2] = np.nan, np.inf, -np.inf
     states[2::4, 1] = 7, 23, 3e38
@@ -84,18 +84,20 @@ def test_a_cortex_refuses_what_python_finds_unfamiliar(tmp_path, chip, name):
 
 
 @pytest.mark.parametrize("level", ["-O0", "-Os"])
-def test_the_guard_adds_nothing_to_a_program_that_does_not_call_it(tmp_path, level):
+def test_the_guard_and_the_values_add_nothing_to_a_program_that_only_acts(tmp_path, level):
     require_tools(*cortex.TOOLS)
     mixture, _ = guarded_policy("box")
     write_sources(mixture, tmp_path)
     header = (tmp_path / "policy.h").read_text()
-    bare, n_cut = re.subn(r"(?s)static inline int policy_(sgmm_is_finite|sgmm_try_sums|try_act)\(.*?\n}\n", "", header)
+    bare, n_cut = re.subn(
+        r"(?s)static inline \w+ policy_(sgmm_is_finite|sgmm_try_sums|try_act|sgmm_expand|q_values)\(.*?\n}\n", "", header
+    )
     sizes = []
     for text in (header, bare):
         (tmp_path / "policy.h").write_text(text)
         subprocess.run([cortex.TOOLS[0], *M0.flags, level, "-c", "decide.c"], cwd=tmp_path, check=True)
         sizes.append(subprocess.check_output([cortex.TOOLS[1], "decide.o"], cwd=tmp_path))
-    assert n_cut == 3 and sizes[0] == sizes[1]
+    assert n_cut == 5 and sizes[0] == sizes[1]
 
 
 @pytest.mark.parametrize("chip", [M0, M4F], ids=cortex.CHIPS)

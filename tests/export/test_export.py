@@ -209,7 +209,7 @@ def test_version_1_stays_readable(tmp_path):
     [
         (json.dumps(VERSION_1)[:50], "is not JSON"),
         ("[]", "not an exported policy"),
-        (json.dumps({**VERSION_1, "version": 4}), "version 4.*Upgrade"),
+        (json.dumps({**VERSION_1, "version": 5}), "version 5.*Upgrade"),
         *(
             (json.dumps({**VERSION_1, "version": bad}), "whole number from 1, without quotes")
             for bad in ("2", True, None, 1.5)
