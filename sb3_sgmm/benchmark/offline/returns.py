@@ -1,14 +1,18 @@
 """What policies that were fitted to logs earn, beside the log, its controller and random play."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
+from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.monitor import Monitor
 
+from sb3_sgmm._rollout import play
+from sb3_sgmm.benchmark.offline._kept import kept
 from sb3_sgmm.benchmark.offline.cases import CASES, Case
 from sb3_sgmm.benchmark.report.statistics import interquartile_mean
 from sb3_sgmm.sgmmq import SGMMQ
@@ -24,19 +28,18 @@ class Outcome(NamedTuple):
     seconds: float
 
 
-def mean_return(env: gym.Env, act: Callable[[Any], Any], seed: int, n_episodes: int) -> float:
-    total = 0.0
+def mean_return(env: gym.Env, act: Any, seed: int, n_episodes: int) -> float:
+    """:param act: A function from the observation to the action, or a model"""
     env.action_space.seed(seed)
-    for episode in range(n_episodes):
-        observation, _ = env.reset(seed=FIRST_EPISODE_SEED + seed * n_episodes + episode)
-        is_over = False
-        while not is_over:
-            observation, reward, terminated, truncated, _ = env.step(act(observation))
-            total, is_over = total + float(reward), terminated or truncated
-    return total / n_episodes
+    return float(play(act, env, n_episodes, FIRST_EPISODE_SEED + seed * n_episodes).returns.mean())
 
 
 def run(case: Case, seed: int, n_episodes: int) -> Outcome:
+    return Outcome(*_run(case, seed, n_episodes)[2:])
+
+
+def _run(case: Case, seed: int, n_episodes: int) -> tuple[Any, ...]:
+    """The route and the verdict, and then the fields of an ``Outcome``."""
     log = case.record(seed)
     with Monitor(case.make_env()) as training_env, case.make_env() as env:
         start = time.process_time()
@@ -46,9 +49,11 @@ def run(case: Case, seed: int, n_episodes: int) -> Outcome:
             model.learn(case.online_steps)
             while_learning = float(np.mean(training_env.get_episode_rewards()))
         seconds = time.process_time() - start
-        score = mean_return(env, lambda observation: model.predict(observation, deterministic=True)[0], seed, n_episodes)
+        score = mean_return(env, model, seed, n_episodes)
+    report = model.log_report
+    assert report is not None
     # The last episode is usually cut off.
-    return Outcome(log.episode_returns[:-1].mean(), score, while_learning, seconds)
+    return report.route, report.verdict, float(log.episode_returns[:-1].mean()), score, while_learning, seconds
 
 
 def _baseline(case: Case, random_share: float, seeds: Sequence[int], n_episodes: int) -> float:
@@ -58,18 +63,24 @@ def _baseline(case: Case, random_share: float, seeds: Sequence[int], n_episodes:
         return float(interquartile_mean([mean_return(env, plain.controller(env, seed), seed, n_episodes) for seed in seeds]))
 
 
-def table(names: Sequence[str], seeds: Sequence[int], n_episodes: int) -> Iterator[list[str]]:
-    """Rows of interquartile means over the seeds."""
-    header = ["Log", "Rows", "Random play", "Rule", "The log", "SGMMQ", "Each seed", "Seconds"]
+def _baselines(case: Case, seeds: Sequence[int], n_episodes: int) -> list[float]:
+    return [_baseline(case, random_share, seeds, n_episodes) for random_share in (1.0, 0.0)]
+
+
+def table(names: Sequence[str], seeds: Sequence[int], n_episodes: int, path: Path | None = None) -> Iterator[list[str]]:
+    """Rows of interquartile means over the seeds. Finished fits are kept in the file at ``path``."""
+    header = ["Log", "Rows", "Random play", "Rule", "The log", "SGMMQ", "Each seed", "Seconds", "Simulated", "Called better"]
     yield from (header, ["---"] * len(header))
-    baselines: dict[str, list[float]] = {}
+    baselines: dict[str, Sequence[float]] = {}
     for name in names:
         case = CASES[name]
         if case.task not in baselines:
-            baselines[case.task] = [_baseline(case, share, seeds, n_episodes) for share in (1.0, 0.0)]
-        outcomes = [run(case, seed, n_episodes) for seed in seeds]
+            baselines[case.task] = kept(path, (case.task, *seeds, n_episodes), partial(_baselines, case, seeds, n_episodes))
+        fits = [kept(path, (name, seed, n_episodes), partial(_run, case, seed, n_episodes)) for seed in seeds]
+        outcomes = [Outcome(*fit[2:]) for fit in fits]
+        counts = [str(sum(word in fit[:2] for fit in fits)) for word in ("simulator", "better")]
         typical = Outcome(*interquartile_mean(np.array(outcomes), axis=0))
         ours = f"{typical.of_policy:.0f}" + (f" ({typical.while_learning:.0f} while learning)" if case.online_steps else "")
         each = ", ".join(f"{outcome.of_policy:.0f}" for outcome in outcomes)
         others = [f"{value:.0f}" for value in (*baselines[case.task], typical.of_log)]
-        yield [name, f"{case.n_rows:,}", *others, ours, each, f"{typical.seconds:.0f}"]
+        yield [name, f"{case.n_rows:,}", *others, ours, each, f"{typical.seconds:.0f}", *counts]

@@ -83,7 +83,8 @@ class _Moves:
             return False
         everything = np.ones_like(self._is_set_point)
         return any(
-            self._unexplained(self._actions, depth, everything) < 0.8 * self._unexplained(self._actions, depth, ~self._is_set_point) - 1e-9
+            self._unexplained(self._actions, depth, everything)
+            < 0.8 * self._unexplained(self._actions, depth, ~self._is_set_point) - 1e-9
             for depth in (1, DEPTH)
         )
 

@@ -159,7 +159,9 @@ class Dynamics:
         regression = Regression(features, targets, folds)
         forms, errors = self._best_forms(regression, self.depth)
         without, with_them = (
-            np.array([regression.errors(self._penalties(self.depth, form[0], uses))[state] for state, form in enumerate(forms)])
+            np.array(
+                [regression.errors(self._penalties(self.depth, form[0], uses))[state] for state, form in enumerate(forms)]
+            )
             for uses in (False, True)
         )
         #: For each state, the share of its error that the set points would explain.
@@ -170,4 +172,6 @@ class Dynamics:
         self.fold_weights = np.zeros((N_FOLDS, features.shape[1], self.n_states))
         for state, (form, noise) in enumerate(zip(forms, errors, strict=True)):
             penalties = self._penalties(self.depth, *form, linear=noise / PRIOR_SPREAD**2)
-            self.weights[:, :, state], self.fold_weights[:, :, state] = regression.fit(penalties, state, noise * self._draws_from_prior, rng)
+            self.weights[:, :, state], self.fold_weights[:, :, state] = regression.fit(
+                penalties, state, noise * self._draws_from_prior, rng
+            )
