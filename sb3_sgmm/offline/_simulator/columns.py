@@ -6,7 +6,7 @@ from itertools import combinations, pairwise
 import numpy as np
 from scipy import stats
 
-from sb3_sgmm.offline._simulator.regression import Waves, spread, with_constant
+from sb3_sgmm.offline._simulator.regression import Waves, least_squares, spread, with_constant
 from sb3_sgmm.offline._simulator.tape import Tape
 
 #: A column is a function of others if they leave less than this share of its squared changes.
@@ -20,9 +20,13 @@ STEPWISE_JUMP = 0.2
 LEAPING_JUMP = 0.5
 LEAPING_GAIN = 0.2
 SMOOTH_GAIN = 0.005
+#: Fewer such jumps than this can be matched by chance.
+FEWEST_LEAPS = 20
 SIGNIFICANCE = 1e-3
 MOST_TESTED = 6_000
-#: That test averages the past between these lags, and looks so many steps ahead.
+#: A state follows a column if their mean squared distance is under this share of what unrelated ones would have.
+TRACKING_DISTANCE = 0.8
+#: Granger's test averages the past between these lags, and looks so many steps ahead.
 LAG_EDGES = (0, 1, 2, 3, 4, 8, 16, 32, 64)
 HORIZONS = (1, 8)
 
@@ -61,6 +65,9 @@ class Columns:
         #: (externals, states) how far a column jumps with an external one, as an error does with its set point.
         self.offsets = _offsets(changes[:, self.external] * self.is_stepwise[self.external], changes[:, self.measured])
         states = self.states(following)
+        #: (externals, states) 1 where a state follows an external column, as a measurement does its set point.
+        #: A state that was logged as an error may be the measurement's negative, which has -1.
+        self.tracking = np.array([_tracking(each, states) for each in externals.T]).reshape(self.offsets.shape)
         #: Pairs of states that are the cosine and the sine of an angle.
         self._angles = [
             list(pair)
@@ -69,13 +76,13 @@ class Columns:
             and np.ptp(states[:, pair], axis=0).min() > 0.1
         ]
         parts = with_constant(states, externals, inputs)
-        self._readout = _solve(parts, following)
+        self._readout = least_squares(parts, following)
         # Exactly, where least squares could share a column out among others that happen to move with it.
         n_signals = len(self.measured) + len(self.external)
         self._readout[:, self.measured + self.external] = np.eye(parts.shape[1], n_signals, k=-1)
         self._readout[1 + len(self.measured) : 1 + n_signals, self.measured] = self.offsets
         echoes = [each for each in columns if is_echo[each] and each not in self.external]
-        of_actions = _solve(with_constant(inputs), following[:, echoes])
+        of_actions = least_squares(with_constant(inputs), following[:, echoes])
         self._readout[:, echoes] = np.insert(of_actions, 1, np.zeros((n_signals, len(echoes))), axis=0)
 
     def states(self, rows: np.ndarray) -> np.ndarray:
@@ -119,9 +126,9 @@ def _unmoved(tape: Tape, candidates: np.ndarray, jump_sizes: np.ndarray) -> list
         everything = past.reshape(len(steps), -1)
         helps = (actions, everything, np.hstack([everything, waves(signals[steps])]))
         for column in candidates:
-            if is_moved[column] or (leaps[column] and horizon > 1):
-                continue
             changes = tape.following[steps + horizon - 1, column] - tape.rows[steps, column]
+            if is_moved[column] or (leaps[column] and (horizon > 1 or np.count_nonzero(changes) < FEWEST_LEAPS)):
+                continue
             if not is_stepwise[column]:  # A few shocks would hide what the actions do.
                 changes = changes.clip(*np.quantile(changes, [0.02, 0.98]))
             least_gain = LEAPING_GAIN if leaps[column] else SMOOTH_GAIN
@@ -151,13 +158,15 @@ def _jump_size(changes: np.ndarray, values: np.ndarray) -> float:
     return float(np.median(jumps) / spread(values))
 
 
-def _solve(features: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    units = np.abs(features).max(axis=0).clip(min=1e-300)
-    return (np.linalg.lstsq(features / units, targets)[0].T / units).T
-
-
 def _unexplained(features: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    return np.square(targets - features @ _solve(features, targets)).mean(axis=0)
+    return np.square(targets - features @ least_squares(features, targets)).mean(axis=0)
+
+
+def _tracking(external: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """The sign of the state that keeps closest to the column, if one is closer than it would be by chance."""
+    signs = np.sign(external @ states)
+    distances = np.square(signs * states - external[:, None]).mean(axis=0) / (states.var(axis=0) + external.var() + 1e-300)
+    return signs * (distances == distances.min(initial=np.inf)) * (distances < TRACKING_DISTANCE)
 
 
 def _offsets(jumps: np.ndarray, changes: np.ndarray) -> np.ndarray:
@@ -167,4 +176,4 @@ def _offsets(jumps: np.ndarray, changes: np.ndarray) -> np.ndarray:
         return np.zeros((jumps.shape[1], changes.shape[1]))
     jumps = jumps[has_jump]
     changes = changes[has_jump]
-    return _solve(jumps, changes) * (_unexplained(jumps, changes) < 0.1 * np.square(changes).mean(axis=0))
+    return least_squares(jumps, changes) * (_unexplained(jumps, changes) < 0.1 * np.square(changes).mean(axis=0))

@@ -66,6 +66,7 @@ class Plant:
         self.is_rewarded = np.array([depends_on(self.rewards, tape, each) for each in range(len(tape.names))])
         #: For each external column, whether it says what is wanted.
         self.is_set_point = self.is_rewarded[columns.external] | columns.offsets.any(axis=1)
+        self.is_set_point |= columns.is_stepwise[columns.external] & columns.tracking.any(axis=1)
         self._unfilled_tape = tape
         self._fit_dynamics(None)
 
@@ -96,6 +97,12 @@ class Plant:
 
         visited = np.vstack([states, columns.states(tape.following)])
         self.state_range = np.array([visited.min(axis=0), visited.max(axis=0)])
+        # A set point is no stray place to be, though a sluggish controller may never have reached it.
+        for external, state in np.argwhere(columns.tracking * self.is_set_point[:, None]):
+            wanted = np.append(
+                columns.tracking[external, state] * tape.rows[:, columns.external[external]], self.state_range[:, state]
+            )
+            self.state_range[:, state] = wanted.min(), wanted.max()
         self.input_range = np.array([inputs.min(axis=0), inputs.max(axis=0)])
 
     def walls(self, distance: float = WALL) -> np.ndarray:

@@ -17,6 +17,12 @@ def with_constant(*blocks: np.ndarray) -> np.ndarray:
     return np.hstack([np.ones((len(blocks[0]), 1)), *blocks])
 
 
+def least_squares(features: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The weights, for features in any units."""
+    units = np.abs(features).max(axis=0).clip(min=1e-300)
+    return (np.linalg.lstsq(features / units, targets)[0].T / units).T
+
+
 class Regression:
     """
     From (N, F) features to (N, T) targets. Each feature has a ridge penalty, and an infinite one leaves it out.
