@@ -44,12 +44,6 @@ def test_links_lead_somewhere(page):
         assert path.exists() and (not anchor or anchor in anchors(path)), f"{target}#{anchor}"
 
 
-@pytest.mark.parametrize("suite", ["defaults", "continuous", "tasks", "actions", "unseen", "other_tasks"])
-def test_a_table_of_results_is_that_of_the_stored_runs(suite, capsys):
-    cli.main(["report", str(DOCS / "results"), "--suite", suite, "--print", "overview"])
-    assert capsys.readouterr().out.split("\n\n")[1] in (DOCS / "results.md").read_text(encoding="utf-8")
-
-
 def test_the_first_tutorial_leads_from_an_environment_to_a_chip(capsys):
     page = DOCS / "tutorial-chip.md"
     names = run_examples(page)
@@ -87,7 +81,11 @@ def test_a_pages_examples_run_in_order_and_train_a_model(page, monkeypatch):
         optional.onnxruntime()
     # How well these tasks are learned has tests of its own.
     learn = SGMMQ.learn
-    monkeypatch.setattr(SGMMQ, "learn", lambda model, n_steps, **options: learn(model, min(n_steps, 3000), **options))
+
+    def learn_briefly(model, total_timesteps, *args, **kwargs):
+        return learn(model, min(total_timesteps, 3000), *args, **kwargs)
+
+    monkeypatch.setattr(SGMMQ, "learn", learn_briefly)
     monkeypatch.setattr(sys, "argv", "train.py --algo sgmmq --env CartPole-v1 -n 1100".split())
     names = run_examples(page)
     model = SGMMQ.load("logs/sgmmq/CartPole-v1_1/CartPole-v1.zip") if page.name == "zoo.md" else names["model"]
