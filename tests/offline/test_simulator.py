@@ -165,6 +165,7 @@ def test_the_landers_contact_with_the_ground_makes_it_poor():
     [
         (lambda: read(table(300), reward=None), "it has no rewards"),
         (lambda: read(table(50)), "it has 49 steps"),
+        (lambda: read(table(300).assign(run=np.arange(300) // 4), episode="run"), "are too short"),
         (lambda: read(table(300).assign(op=40.5)), "the action 'op' never moved"),
         (lambda: read(table(300), external=OBSERVED), "move none of its columns"),
         (lambda: Log.record("FrozenLake-v1", lambda state: state % 4, 300, seed=0), "not a Box"),

@@ -19,6 +19,8 @@ from sb3_sgmm.offline.entries import from_entries
 from sb3_sgmm.offline.log import Log
 
 FEWEST_STEPS = 100
+#: A quarter of the steps must have so many before them.
+SHORTEST_PAST = 5
 MOST_COLUMNS = 24
 MOST_INPUTS = 40
 #: A state stops this far beyond its logged range, as a share of that range. A model that is unstable there would overflow.
@@ -44,6 +46,8 @@ def _checked_tape(log: Log) -> Tape:
     if len(log.observation_columns) > MOST_COLUMNS:
         raise UnsuitableLogError(f"it observes more than {MOST_COLUMNS} columns. Leave out those that matter least")
     tape = Tape.of(log)
+    if np.quantile(tape.ages, 0.75) < SHORTEST_PAST:
+        raise UnsuitableLogError("its episodes, or its stretches between gaps, are too short to show how the plant moves")
     if len(tape.inputs.actuators) > MOST_INPUTS:
         raise UnsuitableLogError(f"its actions have more than {MOST_INPUTS} actuators or choices")
     for name, actions in zip(log.action_columns, tape.actions.T, strict=True):
