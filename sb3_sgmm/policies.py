@@ -182,12 +182,18 @@ class SGMMQPolicy(BasePolicy):
         action_masks: np.ndarray | None = None,
     ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
         """The best action that ``action_masks`` allow, for one observation or for a batch, and ``state`` unchanged."""
+        attributes = self.__dict__  # Look-ups on a torch module are slow.
+        has_own_values = type(self).q_values is _OWN_Q_VALUES and "q_values" not in attributes
+        if has_own_values and action_masks is None and type(observation) is np.ndarray:
+            actor = attributes["_modules"]["q_net"].actor()
+            if actor is not None and (actions := actor.act(observation)) is not None:
+                return actions, state
         actuators = self.actuators
         if self.training:
             self.set_training_mode(False)
         observations, is_batch = self.as_batch(observation)
-        if type(self).q_values is _OWN_Q_VALUES and "q_values" not in self.__dict__:
-            scores = self._modules["q_net"].sums(observations)  # type: ignore[operator, union-attr]
+        if has_own_values:
+            scores = attributes["_modules"]["q_net"].sums(observations)
         else:
             scores = np.ascontiguousarray(self.q_values(observation), np.float64).reshape(-1, actuators.n_columns)
         if not is_batch:

@@ -17,6 +17,7 @@ from sb3_sgmm.model.mixture import GaussianMixtureQ
 from sb3_sgmm.model.observations import Part, all_finite, as_batch, flatten_batch, keyed, layout_of
 from sb3_sgmm.model.projection import Projection
 from sb3_sgmm.model.scaling import Scaling
+from sb3_sgmm.updates._actor import Actor
 from sb3_sgmm.updates.kernels.compiler import CAN_COMPILE
 from sb3_sgmm.updates.packing import NOT_FINITE, PackedMixture
 
@@ -102,10 +103,13 @@ class MixtureQNetwork(nn.Module):
 
     @property
     def n_parameters(self) -> int:
-        """The numbers that define Q: the Gaussians', a projection's unless it folds into them, and an offset."""
+        """The numbers that define Q: the Gaussians', a projection's unless it folds into them, and the value map's."""
         projection = self.projection
         n_projection = 0 if projection is None or folds(self.mixture, self.scaling, projection) else projection.matrix.numel()
-        return self.mixture.n_parameters + n_projection + bool(self.scaling.value_offset)
+        origin, _, offset, compression = self.scaling.value_map()
+        return (
+            self.mixture.n_parameters + n_projection + sum(map(bool, (offset or origin, compression, compression and origin)))
+        )
 
     def obs_to_tensor(self, observation: Any) -> tuple[PyTorchObs, bool]:
         """One observation or a batch as this module takes them, and whether they were a batch."""
@@ -153,13 +157,9 @@ class MixtureQNetwork(nn.Module):
         """
         The (N, A) sums of the Gaussians, with which Q rises. Far from all Gaussians, Q's offset would round them away.
 
-        On a CPU they come from one kernel, whichever stepper trains, and the next call may overwrite them.
+        On a CPU they come from one kernel, whichever stepper trains.
         """
         packed = self._packed
-        # Acting on one observation whose entries are the features needs nothing prepared. A fault goes the long way.
-        if packed is not None and self.takes_entries() and len(observations) == 1 and packed.is_current():
-            if (sums := packed.one_row(observations)) is not None:
-                return sums
         if packed is not None or (CAN_COMPILE and self.mixture.means.is_cpu):
             try:
                 return self.packed().sums(self.features(observations))
@@ -170,6 +170,15 @@ class MixtureQNetwork(nn.Module):
             raise ValueError(NOT_FINITE)
         with th.no_grad():
             return self.mixture(self.states(observations)).double().cpu().numpy()
+
+    def actor(self) -> Actor | None:
+        """The quick way to one action, once the kernels serve this network, if its features are an observation's entries."""
+        packed = self._packed
+        if packed is None or not packed.is_current():
+            return None
+        if packed.actor is None and self.takes_entries() and self.observation_space.shape is not None:
+            packed.actor = Actor(packed.row, packed.predict_row, self.observation_space.shape, self.actuators)
+        return packed.actor
 
     def packed(self) -> PackedMixture:
         """The kernels' view of the Q-function."""

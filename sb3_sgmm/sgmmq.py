@@ -281,7 +281,7 @@ class SGMMQ(OffPolicyAlgorithm):
                 gradient_steps = self.gradient_steps if self.gradient_steps >= 0 else rollout.episode_timesteps
                 if gradient_steps > 0 and self.trainer.is_ready_for(self.replay_buffer):
                     self.train(gradient_steps, self.batch_size)
-            advice.judge_run(self.trainer, self.exploration_rate)
+            advice.judge_run(self.trainer, self._current_replay().buffer, self.exploration_rate)
             self.trainer.finish(self._current_replay())
             self.trainer.record_all(self._logger)
             self.trainer.leave()
@@ -340,17 +340,21 @@ class SGMMQ(OffPolicyAlgorithm):
     def _store_transition(
         self, replay_buffer: ReplayBuffer, buffer_action: np.ndarray, new_obs: Any, reward: np.ndarray, dones: Any, infos: Any
     ) -> None:
-        normalizer = self._vec_normalize_env
-        if fault := self._collector.take_in(replay_buffer, normalizer, buffer_action, new_obs, reward, dones, infos):
-            raise self._stopped(f"the environment's {fault}. Fix the environment")
-        is_plain = normalizer is None and not dones[0]
-        if is_plain and buffers.try_to_add(replay_buffer, self._last_obs, new_obs, buffer_action, reward):
-            self._last_original_obs = self._last_obs
-            self._last_obs = new_obs
-        else:
-            self._last_obs = self._collector.storable(self._last_obs)
-            infos = self._collector.storable_infos(replay_buffer, dones, infos)
-            super()._store_transition(replay_buffer, buffer_action, self._collector.storable(new_obs), reward, dones, infos)
+        collector = self._collector
+        if dones[0] or not collector.store_routinely(replay_buffer, self._last_obs, new_obs, buffer_action, reward):
+            if fault := collector.take_in(
+                replay_buffer, self._vec_normalize_env, buffer_action, new_obs, reward, dones, infos
+            ):
+                raise self._stopped(f"the environment's {fault}. Fix the environment")
+            is_plain = self._vec_normalize_env is None and not dones[0]
+            if not (is_plain and buffers.try_to_add(replay_buffer, self._last_obs, new_obs, buffer_action, reward)):
+                self._last_obs = collector.storable(self._last_obs)
+                infos = collector.storable_infos(replay_buffer, dones, infos)
+                return super()._store_transition(
+                    replay_buffer, buffer_action, collector.storable(new_obs), reward, dones, infos
+                )
+        self._last_original_obs = self._last_obs
+        self._last_obs = new_obs
 
     def _on_step(self) -> None:
         if self._assignments.are_pending(self):

@@ -26,6 +26,19 @@ class Recipe:
     range_share: float = 0.3
     #: A scale is fitted again once it is off by this factor. Each refit disturbs Adam's moments.
     drift: float = 1.5
+    #: Where episodes only time out, this share of the warm-up's steps, the best, shows the costs of the working range.
+    working_share: float = 0.05
+    #: Values are compressed from so many such costs on.
+    linear_costs: float = 30.0
+    #: A typical compressed return, in the mixture's units, and the share of Huber's threshold that it gets. The typical
+    #: step of such a task lies far outside the working range, whose errors are the ones that matter.
+    compressed_value: float = 50.0
+    compressed_huber_share: float = 0.3
+    #: Observations take their scale from the steps that cost at most so many.
+    working_costs: float = 10.0
+    #: A reward is clipped at this many times the furthest from the usual that so many rewards have gone.
+    outlier_factor: float = 10.0
+    recurrences: int = 3
 
     # The start
     #: A new Gaussian's spread, for each root of an axis: wide enough to overlap its neighbours.

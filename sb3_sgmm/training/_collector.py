@@ -30,9 +30,11 @@ class Collector:
         self.explorer = Explorer(trainer.policy.actuators)
         self.mask_follower: masks.VecMaskFollower | None = None
         self._has_warned_of_masks = False
+        self._routine_buffer: ReplayBuffer | None = None
 
     def resume(self, num_timesteps: int, was_reset: bool) -> None:
         """Begin a call of ``learn``. Epsilon goes on falling from where it was, unless its settings have changed."""
+        self._routine_buffer = None
         if was_reset:
             self.mask_follower = None
             self.explorer.let_go()
@@ -83,26 +85,40 @@ class Collector:
         if normalizer is not None:  # It clips, which would hide an infinity.
             reached = normalizer.old_obs
             raw_rewards = normalizer.old_reward
-        reward_list = raw_rewards.tolist()
-        is_plain = len(reward_list) == 1 and not dones[0]
-        # Python checks a few numbers sooner than NumPy does.
-        if not (is_plain and self._has_few_numbers and math.isfinite(sum(reached.ravel().tolist(), reward_list[0]))):
-            if fault := step_fault(self._observation_space, reached, raw_rewards, infos):
-                return fault
+        if fault := step_fault(self._observation_space, reached, raw_rewards, infos):
+            return fault
         state = self._state
-        if is_plain and state.n_updates:
-            state.episodes.add_within(0, reward_list[0])
-        else:
-            is_warming_up = self._trainer.is_warming_up(self._trainer.settings.learning_starts)
-            state.episodes.add(state.step, raw_rewards, dones, is_warming_up)
+        state.episodes.add(state.step, raw_rewards, dones, self._trainer.is_warming_up(self._trainer.settings.learning_starts))
+        any_terminal = any(done and not info.get("TimeLimit.truncated") for done, info in zip(dones, infos, strict=True))
+        state.task.has_ended |= any_terminal
         if not state.task.outcomes_differ:
-            any_terminal = any(done and not info.get("TimeLimit.truncated") for done, info in zip(dones, infos, strict=True))
             self._trainer.notice_outcomes(rewards.tolist(), any_terminal)
             state.task.n_equal_outcomes += len(rewards)
         if self._trainer.settings.n_steps is None and buffers.is_read_directly(buffer):
             mark_step(buffer, actions, self.explorer.greedy_actions)
         self.explorer.greedy_actions = None
+        is_routine = state.n_updates and state.task.outcomes_differ and self._has_few_numbers and normalizer is None
+        is_marked = self._trainer.settings.n_steps is None
+        self._routine_buffer = buffer if is_routine and is_marked and type(buffer) is ReplayBuffer else None
         return ""
+
+    def store_routinely(self, buffer: Any, left: Any, reached: Any, actions: np.ndarray, rewards: np.ndarray) -> bool:
+        """Note and store a step within an episode, if nothing is due but what is at nearly all steps. Return whether it was."""
+        row = buffer.pos
+        if buffer is not self._routine_buffer or row != buffer.marked_until:
+            return False
+        reward = rewards.item(0)
+        # Python checks a few numbers sooner than NumPy does.
+        if not math.isfinite(sum(reached.ravel().tolist(), reward)):
+            return False
+        if not buffers.try_to_add(buffer, left, reached, actions, rewards):
+            return False
+        explorer = self.explorer
+        buffer.greedy_steps[row, 0] = actions.tolist() == explorer.greedy_actions
+        buffer.marked_until = buffer.pos
+        explorer.greedy_actions = None
+        self._state.episodes.add_within(0, reward)
+        return True
 
     def storable(self, observations: Any) -> Any:
         """SB3's buffers know no Tuple."""

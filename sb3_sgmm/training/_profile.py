@@ -1,10 +1,12 @@
 """What a sample of transitions says of a task, and of the agent's skill at it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from sb3_sgmm.common.recipe import RECIPE
+from sb3_sgmm.model._value_map import compress
 from sb3_sgmm.training import calibration
 
 
@@ -22,31 +24,57 @@ class TaskProfile(NamedTuple):
 
 
 def profile_task(
-    returns: np.ndarray, discounts: np.ndarray, step_rewards: np.ndarray, step_discounts: np.ndarray
+    returns: np.ndarray, discounts: np.ndarray, step_rewards: np.ndarray, step_discounts: np.ndarray, compression: float = 0.0
 ) -> TaskProfile:
     """
     Sizes come from the n-step returns that are learned from. Outcomes are judged by single steps, which can be compared.
 
-    A discount is zero at a terminal state.
+    Rewards count from the value map's origin, and sizes are those of compressed values. A terminal state has a discount of 0.
     """
     horizon = 1 / max(1 - discounts.mean(), 1 / calibration.MAX_HORIZON)
-    typical_reward = float(np.abs(returns).sum() / max(np.count_nonzero(returns), 1))
-    typical_value = max(float(np.abs(returns).mean() * horizon), typical_reward)
+    sizes = np.abs(compress(returns * horizon, compression))
+    typical_reward = float(sizes.sum() / horizon / max(np.count_nonzero(sizes), 1))
+    typical_value = max(float(sizes.mean()), typical_reward)
+    if compression:
+        typical_value *= RECIPE.typical_value / RECIPE.compressed_value
+        typical_reward *= RECIPE.compressed_huber_share
     usual = np.median(step_rewards)
     is_terminal = step_discounts == 0
     optimism = 0.0
     if usual > 0:
-        # Where steps pay and episodes end, to stay alive is the task, and zero is the caution that it needs.
-        optimism = 0.0 if is_terminal.any() else 2.0
+        # Where steps pay, to stay alive is the task, and zero is the caution that it needs.
         success_rate = float(np.ptp(step_rewards) > 0 or is_terminal.any())
     elif usual == 0:
         success_rate = float(np.mean(step_rewards > 0))
-        if 0 < success_rate < RECIPE.rare or not step_rewards.any():
+        if success_rate < RECIPE.rare and (success_rate > 0 or not step_rewards.any() or not is_terminal.any()):
             optimism = 1.0
     else:
         # Where steps cost, zero is optimistic already, and to end an episode is a success.
         success_rate = float(np.mean((step_rewards > usual) | (is_terminal & (step_rewards == usual))))
     neutral_value = 0.0
     if discounts.all() and np.median(returns) < 0:
-        neutral_value = min(float(returns.mean() * horizon), 0.0)
+        neutral_value = float(compress(min(returns.mean() * horizon, 0.0), compression))
     return TaskProfile(typical_reward, typical_value, optimism, neutral_value, success_rate)
+
+
+def working_point(step_rewards: np.ndarray) -> tuple[float, float]:
+    """
+    For a task whose episodes only time out: the reward that others count from, and the width of the working range below it.
+
+    A random warm-up may stray far, but its best steps show what a good controller meets. If the usual step is among the best,
+    rewards are rare, and the range has no end.
+    """
+    good = float(np.quantile(step_rewards, 1 - RECIPE.working_share, method="lower"))
+    if good == np.median(step_rewards):
+        return good, math.inf
+    shortfalls = step_rewards.max() - step_rewards
+    return good, float(np.quantile(shortfalls[shortfalls > 0], RECIPE.working_share))
+
+
+def reward_limits(rewards: np.ndarray) -> tuple[float, float]:
+    """A reward beyond these is an outlier: it lies many times further from the usual one than any that has recurred."""
+    usual = float(np.median(rewards))
+    distances = np.abs(rewards - usual)
+    rank = max(len(distances) - RECIPE.recurrences, 0)
+    reach = float(np.partition(distances, rank)[rank]) or abs(usual) or math.inf
+    return usual - RECIPE.outlier_factor * reach, usual + RECIPE.outlier_factor * reach

@@ -1,6 +1,7 @@
 """A replay buffer as the trainer sees it: batches for updates, and surveys for upkeep."""
 
 import functools
+import math
 
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.vec_env import VecNormalize
@@ -45,6 +46,10 @@ class Replay:
         if self._sampler is None or self._sampler.batch_size != batch_size:
             self._sampler = self._new_sampler(batch_size, includes_newest=self._includes_newest)
         return self._sampler
+
+    def restrict(self, sampler: Sampler, state: TrainingState) -> None:
+        sampler.window = self.window(state)
+        sampler.reward_limits = state.task.reward_limits or (-math.inf, math.inf)
 
     def window(self, state: TrainingState) -> int | None:
         """How many of the newest transitions to draw from. What users put in counts until the model's own fill the window."""

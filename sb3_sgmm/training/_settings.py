@@ -42,9 +42,11 @@ class Settings:
     scale_rewards: bool
     backend: str
     use_masking: bool
+    #: Whether values may count from an origin and be compressed. This is no argument of SGMMQ.
+    maps_values: bool = True
 
 
-_FIELDS = [each.name for each in dataclasses.fields(Settings)]
+_FIELDS = [each.name for each in dataclasses.fields(Settings) if each.default is dataclasses.MISSING]
 _read = operator.attrgetter(*_FIELDS, "learning_rate", "train_freq", "gradient_steps")
 
 

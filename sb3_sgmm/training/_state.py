@@ -17,9 +17,14 @@ from sb3_sgmm.training.schedules import Plan
 class TaskKnowledge:
     """What the rewards have shown so far."""
 
-    #: The reward of the first step, and the size of the first that was not zero, until a calibration has used it.
+    #: The reward of the first step, and how far the first other one lay from it, until a calibration has used that.
     first_reward: float | None = None
-    first_nonzero_size: float = 0.0
+    first_difference: float = 0.0
+    #: Whether an episode has reached a terminal state.
+    has_ended: bool = False
+    #: Rewards beyond these are outliers, and are clipped.
+    reward_limits: tuple[float, float] | None = None
+    has_warned_of_outliers: bool = False
     #: Whether two outcomes have differed yet, and for how many steps none did.
     outcomes_differ: bool = False
     n_equal_outcomes: int = 0
@@ -32,12 +37,13 @@ class TaskKnowledge:
 
     def take_in(self, rewards: Sequence[float], any_terminal: bool) -> None:
         """A terminal state counts as a different outcome, unless nothing is ever paid."""
-        if not self.reward_size and any(rewards):
-            self.first_nonzero_size = max(map(abs, rewards))
         if self.first_reward is None:
             self.first_reward = rewards[0]
-        if any(reward != self.first_reward for reward in rewards) or (any_terminal and self.first_reward != 0):
+        difference = max(abs(reward - self.first_reward) for reward in rewards) or any_terminal * abs(self.first_reward)
+        if difference:
             self.outcomes_differ = True
+            if not self.reward_size:
+                self.first_difference = difference
 
 
 @dataclass

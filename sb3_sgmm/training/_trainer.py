@@ -21,7 +21,7 @@ from sb3_sgmm.updates import make_stepper
 from sb3_sgmm.updates.base import Statistics, UpdateError
 
 #: Schedules are read once for a block of so many steps, or of fewer in a run that would have too few blocks.
-BLOCK_STEPS = 50
+BLOCK_STEPS = 100
 FEWEST_BLOCKS = 100
 _STATISTICS = tuple(f"train/{name}" for name in Statistics._fields)
 
@@ -39,10 +39,10 @@ class Trainer:
         self.is_watched = True
         self.is_in_learn = False
         self._updater: Any = None
-        self._batch_size = 0
         self._statistics: tuple[float, ...] = ()
         self._ready_buffer: Any = None
         self._moves_target_always = False
+        self._trains_extractor = policy.trains_extractor
         self._block_end = 0
         self._replay: Replay | None = None
 
@@ -111,7 +111,7 @@ class Trainer:
     def notice_outcomes(self, rewards: list[float], any_terminal: bool) -> None:
         task = self.state.task
         task.take_in(rewards, any_terminal)
-        if task.first_nonzero_size:
+        if task.first_difference:
             self.state.due.calibration = 0
             self.end_block()
 
@@ -164,8 +164,11 @@ class Trainer:
             rate = _users_rate(self.settings.lr_schedule, progress_remaining)
             if self._updater is None or rate != self._learning_rate:
                 self._set_rate(rate)
-        if self._updater is None or self.is_watched or self.policy.trains_extractor or batch_size != self._batch_size:
+        is_bound = self._updater is not None and batch_size == self._sampler.batch_size
+        if not is_bound or (self.is_watched and not (self.stepper.is_current() and self._sampler.is_current())):
             self._bind(replay, batch_size)
+        if self._trains_extractor:
+            self.policy.set_training_mode(True)
         while n_updates:
             n_updates -= 1
             # Where the target copy moves at every step, the last update makes the next step's move.
@@ -177,12 +180,10 @@ class Trainer:
                 self.upkeep(replay).bound_shapes(self._updates_between_bounds)
 
     def _bind(self, replay: Replay, batch_size: int) -> None:
-        if self.policy.trains_extractor:
-            self.policy.set_training_mode(True)
         sampler = replay.sampler(batch_size)
-        sampler.window = replay.window(self.state)
+        replay.restrict(sampler, self.state)
         self._updater = self.stepper.updater(sampler, self.settings.gamma, replay.normalizer, self._objective)
-        self._batch_size = batch_size
+        self._sampler = sampler
 
     def _begin_block(self, replay: Replay) -> bool:
         """Do the upkeep that is due, and read the schedules for the steps to come. Return what :meth:`keep_up` does."""

@@ -9,30 +9,34 @@ from sb3_sgmm.common.recipe import RECIPE
 from sb3_sgmm.model.visited import pick_examples
 from sb3_sgmm.policies import SGMMQPolicy
 from sb3_sgmm.training import calibration
-from sb3_sgmm.training._profile import TaskProfile, profile_task
+from sb3_sgmm.training._profile import TaskProfile, profile_task, working_point
+from sb3_sgmm.training._replay import Replay
 from sb3_sgmm.training._settings import Settings
 from sb3_sgmm.training._state import TrainingState
-from sb3_sgmm.training.buffers import n_transitions
-from sb3_sgmm.training.replay import Sampler
+from sb3_sgmm.training.buffers import is_read_directly, n_transitions
 from sb3_sgmm.training.reward_statistics import without_effort
 from sb3_sgmm.updates.base import AnyBatch
+
+#: The relative error of a reward in the replay buffer's float32.
+ROUNDING = 1e-7
 
 
 class Calibration:
     """
     :param survey: A large batch
-    :param sampler: What has just drawn it
+    :param replay: Whose surveyor has just drawn it
     """
 
     def __init__(
-        self, policy: SGMMQPolicy, settings: Settings, state: TrainingState, survey: AnyBatch, sampler: Sampler
+        self, policy: SGMMQPolicy, settings: Settings, state: TrainingState, survey: AnyBatch, replay: Replay
     ) -> None:
         self.policy = policy
         self.scaling = policy.q_net.scaling
         self.settings = settings
         self.state = state
         self.survey = survey
-        self.sampler = sampler
+        self.sampler = sampler = replay.surveyor
+        self.normalizer = replay.normalizer
         #: The transitions that the observations' units rest on, and those that there are now.
         self.n_used = int(self.scaling.n_calibration_states)
         self.n_available = n_transitions(sampler.buffer)
@@ -43,11 +47,18 @@ class Calibration:
 
     def run(self) -> bool:
         """Return whether the mixture was started again, and so lost its updates."""
-        is_first = self.n_used == 0
-        restarted = self._fit_observation_units()
+        restarts = self._has_too_few_states() and 2 * self.n_used <= self.n_available
+        is_fresh = self.settings.scale_rewards and (restarts or self.n_used == 0)
+        step_rewards, step_discounts = self._single_steps()
+        self.state.task.has_ended |= not step_discounts.all()
+        if is_fresh:
+            self._choose_value_map(step_rewards)
+        elif self.state.task.has_ended and not self.scaling.compression:
+            self._drop_origin()
+        self._fit_observation_units(restarts)
         self._record_observations()
-        profile = profile_task(self.survey.rewards, self.survey.discounts, *self._single_steps())
-        if self.settings.scale_rewards and (restarted or is_first):
+        profile = self._profile(step_rewards, step_discounts)
+        if is_fresh:
             self.scaling.value_offset.fill_(profile.optimism * RECIPE.typical_value)
         self._fit_value_unit(profile)
         self._judge_skill(profile)
@@ -56,14 +67,43 @@ class Calibration:
         self.state.guard.take_in(self.policy, self.survey.observations, profile.success_rate)
         self._cap_values()
         self._schedule_next()
-        return restarted
+        return restarts
 
     def _has_too_few_states(self) -> bool:
         return self.settings.scale_observations and self.n_used < RECIPE.settling
 
-    def _fit_observation_units(self) -> bool:
-        """While they rest on few states, start afresh whenever those have doubled. Return whether it did."""
-        restarts = self._has_too_few_states() and 2 * self.n_used <= self.n_available
+    def _choose_value_map(self, step_rewards: np.ndarray) -> None:
+        """Where episodes only time out, a constant in the rewards means nothing, and costs may grow without bound."""
+        origin = compression = 0.0
+        if self.settings.maps_values and self.settings.gamma < 1 and not self.state.task.has_ended:
+            reward, working_cost = working_point(step_rewards)
+            origin = reward / (1 - self.settings.gamma)
+            if origin and not self.scaling.reward_size:
+                # Until rewards differ any unit serves. In this one, optimism is what a cost for each step gives.
+                self.scaling.value_scale.fill_(abs(origin) / RECIPE.typical_value)
+            compression = self.scaling.value_scale.item() / (RECIPE.linear_costs * working_cost)
+        self.scaling.value_origin.fill_(origin)
+        self.scaling.compression.fill_(compression)
+
+    def _drop_origin(self) -> None:
+        """An episode has ended, so the sign of the rewards matters after all. Q stays as it is."""
+        self.scaling.value_offset.add_(self.scaling.value_origin / self.scaling.value_scale)
+        self.scaling.value_origin.zero_()
+
+    def _profile(self, step_rewards: np.ndarray, step_discounts: np.ndarray) -> TaskProfile:
+        origin, scale, _, compression = self.scaling.value_map()
+
+        def from_origin(rewards: np.ndarray, discounts: np.ndarray | float) -> np.ndarray:
+            centered = rewards - (1 - discounts) * origin
+            return np.where(np.abs(centered) > ROUNDING * np.abs(rewards), centered, 0.0)
+
+        discounts = self.survey.discounts
+        step_rewards = from_origin(step_rewards, self.settings.gamma)
+        returns = from_origin(self.survey.rewards, discounts)
+        return profile_task(returns, discounts, step_rewards, step_discounts, compression / scale)
+
+    def _fit_observation_units(self, restarts: bool) -> None:
+        """While they rest on few states, they start afresh whenever those have doubled."""
         if restarts:
             calibration.start_afresh(self.policy, self.survey)
         elif self.settings.scale_observations and self.is_representative:
@@ -71,7 +111,6 @@ class Calibration:
         if restarts or not self.settings.scale_observations:
             self.n_used = self.n_available
             self.scaling.n_calibration_states.fill_(self.n_used)
-        return restarts
 
     def _record_observations(self) -> None:
         if self.policy.q_net.features_extractor is None:
@@ -80,6 +119,12 @@ class Calibration:
 
     def _single_steps(self) -> tuple[np.ndarray, np.ndarray]:
         """The rewards and discounts by which the task and the agent's skill are judged."""
+        rewards, discounts = self._raw_steps()
+        if self.normalizer is not None and is_read_directly(self.sampler.buffer):
+            rewards = self.normalizer.normalize_reward(rewards)
+        return rewards.astype(np.float64), discounts
+
+    def _raw_steps(self) -> tuple[np.ndarray, np.ndarray]:
         buffer = self.sampler.buffer
         if self.policy.actuators.is_continuous and self.state.task.skilled_at == math.inf:
             rows = (buffer.pos - 1 - np.arange(min(buffer.size(), RECIPE.survey_size))) % buffer.buffer_size
@@ -92,13 +137,13 @@ class Calibration:
     def _fit_value_unit(self, profile: TaskProfile) -> None:
         task = self.state.task
         # A survey can miss the first reward, which must set the unit before any update sees it.
-        value = profile.typical_value or task.first_nonzero_size
+        value = profile.typical_value or task.first_difference
         if value > 0 and (self.is_representative or self.scaling.reward_size == 0):
             if self.settings.scale_rewards:
                 calibration.follow_values(self.policy, value)
             self.scaling.reward_size.fill_(profile.typical_reward or value)
         task.reward_size = (self.scaling.reward_size / self.scaling.value_scale).item()
-        task.first_nonzero_size = 0.0
+        task.first_difference = 0.0
 
     def _judge_skill(self, profile: TaskProfile) -> None:
         if profile.success_rate >= RECIPE.luck:
@@ -125,7 +170,8 @@ class Calibration:
         they feed on each other. Where no reward is positive, no value can be (Andrychowicz et al., 2017).
         """
         is_capped = isinstance(self.sampler.buffer, HerReplayBuffer) and self.survey.rewards.max() <= 0
-        self.state.task.max_value = max(self.scaling.value_offset.item(), 0.0) if is_capped else math.inf
+        origin, scale, offset, _ = self.scaling.value_map()
+        self.state.task.max_value = max(offset, -origin / scale) if is_capped else math.inf
 
     def _schedule_next(self) -> None:
         wait = max(2 * self.n_used - self.n_available, 1) if self._has_too_few_states() else RECIPE.review_interval

@@ -4,11 +4,16 @@ import math
 import sys
 import warnings
 
+import numpy as np
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_sgmm.common.recipe import RECIPE
+from sb3_sgmm.training._profile import reward_limits
+from sb3_sgmm.training._runaway import runaway_factor
+from sb3_sgmm.training._state import TaskKnowledge
 from sb3_sgmm.training._trainer import Trainer
+from sb3_sgmm.training.buffers import is_read_directly
 from sb3_sgmm.training.masks import offers_masks
 from sb3_sgmm.training.progress import EpisodeRecord
 
@@ -69,19 +74,50 @@ def warn_of_failure(episodes: EpisodeRecord) -> bool:
     return bool(failure)
 
 
-def judge_run(trainer: Trainer, exploration_rate: float) -> None:
+def _warn_of_a_runaway(buffer: ReplayBuffer) -> bool:
+    """Return whether there was one to warn of."""
+    if factor := is_read_directly(buffer) and runaway_factor(buffer):
+        _warn(
+            f"Learning seems to have failed. In the last training episodes the state ran away, to {factor:,.0f} times its "
+            "range at the start. End an episode there: return terminated=True, with a penalty, once it leaves a safe range."
+        )
+    return bool(factor)
+
+
+def _warn_of_outliers(task: TaskKnowledge, buffer: ReplayBuffer) -> None:
+    """Once in a model's life, of rewards that lie beyond the limits even now that all have been seen."""
+    if task.reward_limits is None or task.has_warned_of_outliers or not is_read_directly(buffer):
+        return
+    rewards, dones, timeouts = (each[: buffer.size()] for each in (buffer.rewards, buffer.dones, buffer.timeouts))
+    low, high = reward_limits(rewards.ravel())
+    low = min(low, task.reward_limits[0])
+    high = max(high, task.reward_limits[1])
+    outliers = rewards[(rewards < low) | ((rewards > high) & (dones <= timeouts))]
+    if len(outliers):
+        task.has_warned_of_outliers = True
+        _warn(
+            f"A reward of {outliers[np.abs(outliers).argmax()]:.4g} was taken for an outlier, and clipped to the range from "
+            f"{low:.4g} to {high:.4g}. Look for its cause. A reward counts in full once its like has come {RECIPE.recurrences} "
+            "times."
+        )
+
+
+def judge_run(trainer: Trainer, buffer: ReplayBuffer, exploration_rate: float) -> None:
     """Warn of what went wrong in the call of ``learn`` that is ending."""
     state = trainer.state
     if not state.n_updates:
         return
     if trainer.upkeep(None).is_over_budget() and state.step < state.plan.end:
         warn_of_a_sudden_cut(trainer.policy.q_net.mixture.n_components, trainer.settings.max_components)
+    # A short call of many is too early to judge.
+    is_long = 2 * state.plan.start <= state.step
+    if is_long or state.step - state.plan.start >= RECIPE.review_interval:
+        _warn_of_outliers(state.task, buffer)
     # After an expert's log, equal rewards may only mean that nothing went wrong.
     if not state.task.outcomes_differ and state.task.skilled_at == math.inf and not state.log.end:
         warn_of_equal_rewards(state.task.n_equal_outcomes, state.step - state.plan.start)
-    # A short call of many is too early to judge, and so are episodes that are mostly exploration.
-    elif 2 * state.plan.start <= state.step and exploration_rate <= 0.5 and not state.has_warned_of_failure:
-        state.has_warned_of_failure = warn_of_failure(state.episodes)
+    elif is_long and exploration_rate <= 0.5 and not state.has_warned_of_failure:
+        state.has_warned_of_failure = _warn_of_a_runaway(buffer) or warn_of_failure(state.episodes)
 
 
 def judge_start(trainer: Trainer, env: VecEnv, buffer: ReplayBuffer) -> None:

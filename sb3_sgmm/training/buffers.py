@@ -143,9 +143,13 @@ def try_to_add(buffer: ReplayBuffer, obs: Any, next_obs: Any, actions: np.ndarra
     if ReplayBuffer.add is not _SB3S_ADD or "add" in buffer.__dict__:
         return False
     row = buffer.pos
-    buffer.observations[row], buffer.next_observations[row], buffer.actions[row] = obs, next_obs, actions.ravel()
-    buffer.rewards[row, 0], buffer.dones[row, 0], buffer.timeouts[row, 0] = rewards[0], 0.0, 0.0
-    buffer.pos = (row + 1) % buffer.buffer_size
-    if buffer.pos == 0:
+    buffer.observations[row] = obs
+    buffer.next_observations[row] = next_obs
+    buffer.actions[row] = actions if actions.ndim < 3 else actions.ravel()
+    buffer.rewards[row] = rewards
+    buffer.dones[row, 0] = buffer.timeouts[row, 0] = 0.0
+    buffer.pos = row + 1
+    if row + 1 == buffer.buffer_size:
+        buffer.pos = 0
         buffer.full = True
     return True

@@ -28,8 +28,12 @@ def _repeats(columns: th.Tensor) -> th.Tensor:
     return ~th.isin(th.arange(len(order), device=order.device), firsts)
 
 
-def measure_columns(features: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
-    """The centre and inverse scale of each column of (N, D) float64 features."""
+def measure_columns(features: th.Tensor, is_working: np.ndarray | None = None) -> tuple[th.Tensor, th.Tensor]:
+    """
+    The centre and inverse scale of each column of (N, D) float64 features.
+
+    :param is_working: The rows that lie in the working range. A column that is much narrower there is measured there
+    """
     low, high = features.aminmax(dim=0)
     if not len(low):
         return low, high
@@ -39,13 +43,30 @@ def measure_columns(features: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
     unit_features = (features - low) / span
     spread = unit_features.std(dim=0, correction=0).clamp(min=RECIPE.range_share)
     repeats = _repeats(((unit_features - unit_features.mean(dim=0)) / spread).T)
-    return low + span * unit_features.mean(dim=0), th.where(varies & ~repeats, 1 / (span * spread), 0.0)
+    middle = unit_features.mean(dim=0)
+    if is_working is not None and is_working.sum() > 1:
+        working = unit_features[th.as_tensor(is_working)]
+        working_spread = working.std(dim=0)
+        is_narrower = (working_spread < spread / 2) & (working_spread > 0)
+        spread = th.where(is_narrower, working_spread, spread)
+        middle = th.where(is_narrower, working.mean(dim=0), middle)
+    return low + span * middle, th.where(varies & ~repeats, 1 / (span * spread), 0.0)
 
 
 def _numbers(policy: SGMMQPolicy, batch: AnyBatch) -> th.Tensor:
     """The features that the scaling applies to, of the batch's observations and of the next ones."""
     features = np.vstack([policy.q_net.features(batch.observations), policy.q_net.features(batch.next_observations)])
     return th.as_tensor(features[:, : len(policy.q_net.scaling.center)], device=policy.device)
+
+
+def _in_working_range(policy: SGMMQPolicy, batch: AnyBatch) -> np.ndarray | None:
+    """For each row of :func:`_numbers`, whether its transition costs little. None where values are not compressed."""
+    origin, scale, _, compression = policy.q_net.scaling.value_map()
+    if not compression:
+        return None
+    costs = (1 - batch.discounts) * origin - batch.rewards
+    n_steps = (1 - batch.discounts) / (1 - batch.discounts.max() + 1e-12)
+    return np.tile(costs / n_steps <= RECIPE.working_costs / RECIPE.linear_costs * scale / compression, 2)
 
 
 def _states(policy: SGMMQPolicy, batch: AnyBatch) -> th.Tensor:
@@ -57,7 +78,9 @@ def start_afresh(policy: SGMMQPolicy, batch: AnyBatch) -> None:
     """Standardise by the batch's observations, and start the Gaussians on them."""
     scaling = policy.q_net.scaling
     for buffer, measured in zip(
-        (scaling.center, scaling.inverse_scale), measure_columns(_numbers(policy, batch)), strict=True
+        (scaling.center, scaling.inverse_scale),
+        measure_columns(_numbers(policy, batch), _in_working_range(policy, batch)),
+        strict=True,
     ):
         buffer.copy_(measured)
     if policy.q_net.projection is not None:
@@ -82,7 +105,7 @@ def _start_projection(policy: SGMMQPolicy, projection: Projection, batch: AnyBat
 def follow_observations(policy: SGMMQPolicy, batch: AnyBatch) -> None:
     """Rescale the columns that have outgrown their scale, leaving Q as it is, and take in those that began to vary."""
     scaling, projection = policy.q_net.scaling, policy.q_net.projection
-    center, inverse_scale = measure_columns(_numbers(policy, batch))
+    center, inverse_scale = measure_columns(_numbers(policy, batch), _in_working_range(policy, batch))
     in_use = scaling.inverse_scale > 0
     outgrown = (inverse_scale * RECIPE.drift < scaling.inverse_scale) & (inverse_scale > 0)
     inverse_scale = th.where(outgrown | ~in_use, inverse_scale, scaling.inverse_scale)
@@ -138,6 +161,7 @@ def follow_values(policy: SGMMQPolicy, value: float) -> None:
         for mixture in (policy.q_net.mixture, policy.q_net_target.mixture):
             mixture.factors.mul_(ratio ** (1 / mixture.n_factors))
         scaling.value_offset.mul_(ratio)
+    scaling.compression.mul_(value_scale / scaling.value_scale.item())
     scaling.value_scale.fill_(value_scale)
 
 

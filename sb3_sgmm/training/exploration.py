@@ -1,6 +1,7 @@
 """Exploring actions: epsilon-greedy, and for continuous actions also noise and random actions that are held."""
 
 import math
+from operator import eq
 from typing import Any
 
 import numpy as np
@@ -38,10 +39,8 @@ class Explorer:
     def explore(self, actions: np.ndarray, epsilon: float, space: spaces.Space, masks: Any) -> None:
         """Toss a coin for each action, and replace it in place with a random one that its mask allows."""
         self.greedy_actions = actions.tolist()
-        if not epsilon > 0:
-            return
         actuators = self.actuators
-        n_actions = actions.size // len(actuators.counts)
+        n_actions = actions.size // len(actuators.counts) if epsilon > 0 else 0
         for index in range(n_actions):
             if np.random.random() < epsilon:
                 allowed = None if masks is None else actuators.as_masks(masks, (n_actions, actuators.n_columns))
@@ -55,8 +54,27 @@ class Explorer:
         :param holds: Whether a random action is held for a while, as in Dabney et al. (2021)
         """
         actuators: BoxActuators = self.actuators  # type: ignore[assignment]
-        greedy, entries = self.greedy_actions, actions.reshape(len(actions), -1).astype(np.float64)
-        are_greedy = [greedy is not None and action == greedy[index] for index, action in enumerate(actions.tolist())]
+        listed = actions.tolist()
+        are_greedy = [False] * len(listed) if self.greedy_actions is None else list(map(eq, listed, self.greedy_actions))
+        entries = actions.astype(np.float64)
+        if entries.ndim != 2:
+            entries = entries.reshape(len(listed), -1)
+        if holds or self._held:
+            self._hold(entries, are_greedy, holds)
+        scaled = np.random.normal(0.0, self._noise, entries.shape) if noise is None else _drawn(noise, entries.shape)
+        add_noise(actuators.limits, actuators.is_whole, entries, scaled)
+        if actions.ndim != 2:
+            scaled = scaled.reshape(actions.shape)
+            entries = entries.reshape(actions.shape)
+        # Noise does not count as exploring: no step is without it.
+        self.greedy_actions = scaled.tolist()
+        if False in are_greedy:
+            self.greedy_actions = [
+                each if is_greedy else None for each, is_greedy in zip(scaled.tolist(), are_greedy, strict=True)
+            ]
+        return entries.astype(actuators.dtype), scaled
+
+    def _hold(self, entries: np.ndarray, are_greedy: list[bool], holds: bool) -> None:
         for index, is_greedy in enumerate(are_greedy):
             if index in self._held:
                 entries[index], n_left = self._held.pop(index)
@@ -65,14 +83,6 @@ class Explorer:
                 n_left = min(np.random.zipf(2), MAX_HOLD) if holds and not is_greedy else 0
             if n_left > 1:
                 self._held[index] = entries[index].copy(), n_left - 1
-        scaled: np.ndarray = (
-            np.random.normal(0.0, self._noise, entries.shape) if noise is None else _drawn(noise, entries.shape)
-        )
-        add_noise(actuators.limits, actuators.is_whole, entries, scaled)
-        scaled = scaled.reshape(actions.shape)
-        # Noise does not count as exploring: no step is without it.
-        self.greedy_actions = [action if are_greedy[index] else None for index, action in enumerate(scaled.tolist())]
-        return entries.astype(actuators.dtype).reshape(actions.shape), scaled
 
     def let_go(self, dones: np.ndarray | None = None) -> None:
         """Stop holding actions in the environments whose episodes have ended, or in all."""

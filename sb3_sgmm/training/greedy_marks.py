@@ -5,7 +5,6 @@ A longer return carries rewards back sooner, but one that includes an exploring 
 policy. So the default return takes in the next step only if that is marked, as in Watkins's Q(lambda).
 """
 
-import operator
 from typing import Any
 
 import numpy as np
@@ -29,8 +28,6 @@ def mark_step(buffer: Any, actions: np.ndarray, greedy_actions: list[Any] | None
     """Mark the step that is about to be added, in each environment whose action is the one in ``greedy_actions``."""
     marks = greedy_steps(buffer)
     row = buffer.pos
-    if len(actions) == 1:
-        marks[row, 0] = actions.tolist() == greedy_actions
-    else:
-        marks[row] = greedy_actions is not None and list(map(operator.eq, actions.tolist(), greedy_actions))
+    for index, action in enumerate(actions.tolist()):
+        marks[row, index] = greedy_actions is not None and action == greedy_actions[index]
     buffer.marked_until = (row + 1) % buffer.buffer_size

@@ -1,17 +1,15 @@
 """The returns of a model's training episodes, and whether they show that learning failed."""
 
-import functools
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-#: Episodes are summed over so many steps, which keeps the record small however short they are.
-_BLOCK = 250
 #: The policy is judged on this share of the run at its end, and on no fewer episodes than that.
 _LAST_SHARE, _FEWEST_EPISODES = 0.1, 5
+#: Beyond so many episodes only every other one is kept, however short they are.
+_MOST_KEPT = 2048
 
 
 class Returns(NamedTuple):
@@ -35,12 +33,25 @@ class Returns(NamedTuple):
         return self.mean - other.mean - n_standard_errors * math.sqrt(self.variance / self.n + other.variance / other.n)
 
 
+def _superiority(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, float]:
+    """How often one of our returns beats one of theirs, with a tie as half, and the standard error of that (Mann-Whitney)."""
+    ordered = np.sort(theirs)
+    n_beaten = (np.searchsorted(ordered, ours, "left") + np.searchsorted(ordered, ours, "right")) / 2
+    # Ties, as among returns that are 0 or 1, leave less to chance.
+    shares = np.unique(np.concatenate([ours, theirs]), return_counts=True)[1] / (len(ours) + len(theirs))
+    variance = (len(ours) + len(theirs) + 1) * (1 - np.sum(shares**3)) / (12 * len(ours) * len(theirs))
+    return float(n_beaten.mean() / len(theirs)), math.sqrt(variance)
+
+
 class EpisodeRecord:
     def __init__(self) -> None:
         self._running: dict[int, float] = {}
         self._in_warm_up: set[int] = set()
-        self._warm_up = np.zeros(3)
-        self._blocks: defaultdict[int, np.ndarray] = defaultdict(functools.partial(np.zeros, 3))
+        self._warm_up: list[float] = []
+        #: The last step and the return of one in ``_stride`` of the later episodes.
+        self._episodes: list[tuple[int, float]] = []
+        self._stride = 1
+        self._n_ended = 0
 
     def drop_running_episodes(self) -> None:
         self._running.clear()
@@ -52,41 +63,55 @@ class EpisodeRecord:
 
     def add(self, step: int, rewards: np.ndarray, dones: np.ndarray, is_warm_up: bool) -> None:
         """Take in one step of each environment. An episode that began in the warm-up counts as random play."""
-        running = self._running
         for index, reward in enumerate(rewards.tolist()):
             if is_warm_up:
                 self._in_warm_up.add(index)
-            running[index] = running.get(index, 0.0) + reward
+            self.add_within(index, reward)
             if dones[index]:
-                total = running.pop(index)
-                sums = self._warm_up if index in self._in_warm_up else self._blocks[step // _BLOCK]
-                sums += (1.0, total, total * total)
+                self._keep(step, self._running.pop(index), index in self._in_warm_up)
                 self._in_warm_up.discard(index)
 
+    def _keep(self, step: int, total: float, is_random: bool) -> None:
+        if is_random:
+            if len(self._warm_up) < _MOST_KEPT:
+                self._warm_up.append(total)
+            return
+        self._n_ended += 1
+        if self._n_ended % self._stride == 0:
+            self._episodes.append((step, total))
+        if len(self._episodes) == _MOST_KEPT:
+            del self._episodes[::2]
+            self._stride *= 2
+
     def random_play(self) -> Returns | None:
-        return Returns.from_sums(self._warm_up) if self._warm_up[0] else None
+        return Returns.of(self._warm_up) if self._warm_up else None
 
     def failure(self) -> str:
-        """How the last episodes show that learning failed. Empty if they do not, or if there are too few to tell."""
-        random = self.random_play()
-        if random is None or not self._blocks:
+        """
+        How the last episodes show that learning failed. Empty if they do not, or if there are too few to tell.
+
+        Returns are compared by their ranks, since under a quadratic cost one episode can outweigh a hundred.
+        """
+        # A few long episodes of warm-up may all be lucky, so the first after it, which mostly explore, make up their number.
+        n_borrowed = max(_FEWEST_EPISODES - len(self._warm_up), 0)
+        if not self._warm_up or len(self._episodes) < n_borrowed + _FEWEST_EPISODES:
             return ""
-        blocks, sums = np.array(list(self._blocks)), np.cumsum([np.zeros(3), *self._blocks.values()], axis=0)
-        # For each block, the start of the shortest stretch that ends with it and is long enough.
-        by_steps = np.searchsorted(blocks, blocks - _LAST_SHARE * blocks[-1])
-        starts = np.minimum(by_steps, np.searchsorted(sums[:, 0], sums[1:, 0] - _FEWEST_EPISODES, side="right") - 1)
-        stretches = [Returns.from_sums(sums[end + 1] - sums[start]) for end, start in enumerate(starts) if start >= 0]
-        if not stretches:
-            return ""
-        last, best = stretches[-1], max(stretches, key=lambda each: each.mean)
-        start = f"The last {last.n:.0f} training episodes returned {last.mean:.4g} on average"
+        steps, returns = np.transpose(self._episodes)
+        random = np.concatenate([self._warm_up, returns[:n_borrowed]])
+        length = max(int(np.sum(steps >= (1 - _LAST_SHARE) * steps[-1])), _FEWEST_EPISODES)
+        last = returns[-length:]
+        start = f"The last {length * self._stride} training episodes had a median return of {np.median(last):.4g}"
+
+        stretches = (returns[first : first + length] for first in range(0, len(returns) - length + 1, length // 5))
+        best = max(stretches, key=lambda each: _superiority(each, returns)[0])
+        share, error = _superiority(best, last)
+        halfway = (np.median(best) + np.median(random)) / 2
         # The best of many stretches is partly luck, so it has to lead by more.
-        if best.lead_over(last, 4) > 0 and last.mean < (best.mean + random.mean) / 2 < best.mean:
-            return f"{start}, far below the {best.mean:.4g} that training had reached. {_AFTER_A_COLLAPSE}"
-        if last.lead_over(random, 2) <= 0:
-            return (
-                f"{start}, which is not clearly better than the {random.mean:.4g} of the random warm-up. {_WITHOUT_PROGRESS}"
-            )
+        if share - 2.5 * error > 0.5 and np.median(last) < halfway < np.median(best):
+            return f"{start}, far below the {np.median(best):.4g} that training had reached. {_AFTER_A_COLLAPSE}"
+        share, error = _superiority(last, random)
+        if share - 2 * error <= 0.5 and share + 1.5 * error < 1:
+            return f"{start}, which is not clearly better than the {np.median(random):.4g} of random play. {_WITHOUT_PROGRESS}"
         return ""
 
 

@@ -18,7 +18,7 @@ from sb3_sgmm.training.greedy_marks import LONGEST_RETURN, greedy_steps
 from sb3_sgmm.training.masks import check_has_masks
 from sb3_sgmm.updates.base import AnyBatch, Batch, MaskedBatch, UpdateError
 from sb3_sgmm.updates.kernels.compiler import CAN_COMPILE, specialized
-from sb3_sgmm.updates.kernels.gather import NUMBER_TYPES, Sizes, Source, as_numbers, gather_batch, gather_pair
+from sb3_sgmm.updates.kernels.gather import NUMBER_TYPES, Drawing, Source, as_numbers, gather_batch, gather_pair
 
 
 def _join(parts: list[Any]) -> Any:
@@ -77,10 +77,12 @@ class Sampler:
             self._shifts = np.zeros_like(self._shifts)
         self._action_shape = (batch_size, -1) if actuators.is_vector else (batch_size,)
         self._is_direct, self._looks_ahead = is_read_directly(buffer), isinstance(buffer, NStepReplayBuffer)
-        self._follows_marks = follows_trail and not self._looks_ahead
+        self._follows_marks = follows_trail and self._is_direct and not self._looks_ahead
         self._bound: tuple[np.ndarray, ...] = ()
         #: Draw only from so many of the newest transitions of one of SB3's own buffers. None for all.
         self.window: int | None = None
+        #: Each reward from such a buffer is clipped to these, but for a prize in a terminal state.
+        self.reward_limits = (-math.inf, math.inf)
         if self._is_direct:
             names = ["actions", "rewards", "dones", "timeouts"] + ["action_masks", "next_action_masks"] * use_masking
             names += ["greedy_steps"] * self._follows_marks + ["next_observations"] * (not buffer.optimize_memory_usage)
@@ -127,7 +129,7 @@ class Sampler:
             seams,
             self._shifts,
         )
-        self._draw = functools.partial(specialized(gather_batch, *fixed, np.empty(size), (0,) * 5, 0.0), *fixed)
+        self._draw = functools.partial(specialized(gather_batch, *fixed, 0.0, (0,) * 5, 0.0, (0.0, 0.0)), *fixed)
         self._source: Source | None = None
         tables = [*sources.get(None, ()), fixed[1][0]]
         outcomes = fixed[1][1:]
@@ -159,11 +161,14 @@ class Sampler:
         return [out.reshape(self.batch_size, *shape) for out in outs]
 
     def _follow_arrays(self) -> None:
+        if not self.is_current():
+            self._bind(self._arrays())
+
+    def is_current(self) -> bool:
+        """Whether the buffer still has the arrays that :meth:`source` gave."""
         if self._follows_marks:
             greedy_steps(self.buffer)  # Clears marks that are out of date.
-        arrays = self._arrays()
-        if not (self._bound and all(map(operator.is_, arrays, self._bound))):
-            self._bind(arrays)
+        return bool(self._bound) and all(map(operator.is_, self._arrays(), self._bound))
 
     def source(self) -> Source | None:
         """What the compiled update fills ``batch`` from by itself, or None if only :meth:`sample` can."""
@@ -172,8 +177,8 @@ class Sampler:
         self._follow_arrays()
         return self._source
 
-    def drawer(self, gamma: float) -> Callable[[], tuple[np.ndarray, Sizes, float]]:
-        """A function that gives the random numbers and the other arguments of a draw, from the buffer as it then is."""
+    def drawer(self, gamma: float) -> Callable[[], Drawing]:
+        """A function that gives the seed and the other arguments of a draw, from the buffer as it then is."""
         buffer: Any = self.buffer
         n_steps = LONGEST_RETURN if self._follows_marks else 1
         if self._looks_ahead:
@@ -182,13 +187,13 @@ class Sampler:
         n_envs = self._n_envs
         capacity = buffer.buffer_size * n_envs
         most = min(capacity - self._next_offset, self.window or capacity)
-        random = functools.partial(np.random.random, self.batch_size)
         n_newest = self._n_newest
+        limits = self.reward_limits
 
-        def drawing() -> tuple[np.ndarray, Sizes, float]:
+        def drawing() -> Drawing:
             end = buffer.pos * n_envs % capacity
             n_valid = most if buffer.full or end > most else end
-            return random(), (end, n_valid, n_newest, n_envs, n_steps), gamma
+            return np.random.random(), (end, n_valid, n_newest, n_envs, n_steps), gamma, limits
 
         return drawing
 
@@ -196,15 +201,17 @@ class Sampler:
         if not self._is_direct:
             return self._ask_buffer(gamma, env)
         self._follow_arrays()
-        uniforms, sizes, gamma = self.drawer(gamma)()
-        self._draw(uniforms, sizes, gamma)
+        seed, sizes, gamma, limits = self.drawer(gamma)()
+        self._draw(seed, sizes, gamma, limits)
         for copy in self._copiers:
             copy()
         return self.batch if env is None else self._normalized(env, gamma, n_steps=sizes[-1])
 
     def last_rewards(self, batch: AnyBatch) -> np.ndarray:
         """The last step's reward of each return just drawn. Returns of one and of two steps cannot be compared."""
-        return self.buffer.rewards.ravel()[self._rows[1]].astype(np.float64) if self._is_direct else batch.rewards
+        if not self._is_direct:
+            return batch.rewards
+        return self.buffer.rewards.ravel()[self._rows[1]].astype(np.float64).clip(*self.reward_limits)
 
     def _normalized(self, env: VecNormalize, gamma: float, n_steps: int) -> AnyBatch:
         # Each reward of a return is clipped by itself.

@@ -1,11 +1,13 @@
 """The occasional work between updates: fit the units, and move and remove Gaussians."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 import torch as th
+from stable_baselines3.common.buffers import ReplayBuffer
 
 from sb3_sgmm._moved import serve_retired_names
 from sb3_sgmm.common.guards import single_threaded, uninterrupted
@@ -13,11 +15,12 @@ from sb3_sgmm.common.recipe import RECIPE
 from sb3_sgmm.policies import SGMMQPolicy
 from sb3_sgmm.training import pruning
 from sb3_sgmm.training._objective import objective_at
+from sb3_sgmm.training._profile import reward_limits
 from sb3_sgmm.training._replay import Replay
 from sb3_sgmm.training._settings import Settings
 from sb3_sgmm.training._state import TrainingState
 from sb3_sgmm.training._units import Calibration
-from sb3_sgmm.training.buffers import can_sample
+from sb3_sgmm.training.buffers import can_sample, is_read_directly
 from sb3_sgmm.training.projection_guard import UPDATES_BETWEEN_SPREADS
 from sb3_sgmm.updates.base import AnyBatch, Objective, check_transitions, first_rows, td_errors
 
@@ -53,7 +56,20 @@ class Upkeep:
         """Return whether the mixture was started again."""
         assert self.replay is not None
         with _changing_the_model():
-            return Calibration(self.policy, self.settings, self.state, self._survey(), self.replay.surveyor).run()
+            if self.settings.scale_rewards:
+                self._find_outliers(self.replay.buffer)
+            return Calibration(self.policy, self.settings, self.state, self._survey(), self.replay).run()
+
+    def _find_outliers(self, buffer: ReplayBuffer) -> None:
+        """The limits never narrow: a penalty that the agent has learned to avoid is no outlier."""
+        rewards = buffer.rewards[: buffer.size()].ravel()
+        task = self.state.task
+        if is_read_directly(buffer) and len(rewards) >= RECIPE.settling and np.isfinite(rewards).all():
+            low, high = reward_limits(rewards)
+            if task.reward_limits is not None and math.isfinite(task.reward_limits[0]):
+                low = min(low, task.reward_limits[0])
+                high = max(high, task.reward_limits[1])
+            task.reward_limits = (low, high)
 
     def updates_between_bounds(self) -> int:
         is_fast = UPDATES_BETWEEN_SPREADS * self.policy.optimizer.param_groups[2]["lr"] > RATE_SUM_BETWEEN_BOUNDS / 2
@@ -122,7 +138,7 @@ class Upkeep:
 
     def _survey(self) -> AnyBatch:
         assert self.replay is not None
-        self.replay.surveyor.window = self.replay.window(self.state)
+        self.replay.restrict(self.replay.surveyor, self.state)
         batch = self.replay.surveyor.sample(self.settings.gamma, self.replay.normalizer)
         check_transitions(batch, self.policy.actuators)
         return batch

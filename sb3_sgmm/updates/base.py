@@ -122,6 +122,10 @@ class Stepper(ABC):
     def step(self, batch: AnyBatch, objective: Objective) -> Statistics:
         """Take one step of Riemannian Adam, or raise ``UpdateError``."""
 
+    def is_current(self) -> bool:
+        """Whether the model's tensors and the optimiser's are still those of the last :meth:`updater`."""
+        return False
+
     def updater(self, sampler: Any, gamma: float, normalizer: Any, objective: Objective) -> _Updater:
         """
         A function that draws a batch from a ``Sampler``, takes a step, and moves the target copy by its argument, if not 0.

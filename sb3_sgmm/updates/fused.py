@@ -19,6 +19,7 @@ from sb3_sgmm.updates.base import (
     check_transitions,
     clipping_factor,
 )
+from sb3_sgmm.updates.kernels._frozen import Freezer
 from sb3_sgmm.updates.kernels._update import update
 from sb3_sgmm.updates.kernels.adam import polyak_step
 from sb3_sgmm.updates.kernels.arrays import Parameters, Workspace, aligned_zeros
@@ -30,7 +31,7 @@ _TARGET_DIFFERS = "the target copy has another size than the model. Load the pol
 _NO_MASKS = np.zeros((0, 0), bool)
 _EXAMPLE_BATCH = (*np.zeros((3, 1, 1)), *np.zeros((2, 1)), _NO_MASKS, _NO_MASKS)
 _NO_SOURCE = empty_source()
-_NO_DRAWING = (np.zeros(0), (0,) * 5, 0.0)
+_NO_DRAWING = (-1.0, (0,) * 5, 0.0, (0.0, 0.0))
 
 
 class PackableQFunction(QFunction, Protocol):
@@ -73,8 +74,9 @@ class FusedStepper(Stepper):
         mixtures = (online.parameters, target.parameters, online.n_components, online.tie_factors)
         self._model = (self.gradient, (self.projection_gradient, vectors), *mixtures, heads, online.inputs, work)
         self._moments = (first, second, (online.projection_vectors, vectors, *moments), target.rows, online.rows)
-        later = (_EXAMPLE_BATCH, _NO_SOURCE, Objective(), (0.0,) * 5, (0.0, 0.0, 0.0, False), _NO_DRAWING, 0, 0.0)
-        self._kernel = specialized(update, self._model, self._moments, *later)
+        self._freezer = Freezer((self._model, self._moments, _EXAMPLE_BATCH, _NO_SOURCE))
+        later = (Objective(), (0.0,) * 5, (0.0, 0.0, 0.0, False), _NO_DRAWING, 0, 0.0)
+        self._kernel = specialized(update, self._freezer.type, *later)
         self._packed = online
         self._target_packed = target
         self._size = size
@@ -101,12 +103,14 @@ class FusedStepper(Stepper):
         are_views = all(type(given) is np.ndarray and np.may_share_memory(given, read) for given, read in pairs)
         self._arrays, self._batch = arrays, batch if are_views else None
 
+    def is_current(self) -> bool:
+        is_packed = self.online.packed() is self._packed and self.target.packed() is self._target_packed
+        return is_packed and self.optimizer.state[self._key] is self._states[0]
+
     def _prepare(self, batch: AnyBatch) -> None:
         online = self.online.packed()
-        target = self.target.packed()
-        is_bound = online is self._packed and target is self._target_packed and len(batch.actions) == self._size
-        if not (is_bound and self.optimizer.state[self._key] is self._states[0]):
-            self._bind(online, target, len(batch.actions))
+        if not (self.is_current() and len(batch.actions) == self._size):
+            self._bind(online, self.target.packed(), len(batch.actions))
         if batch is not self._batch:
             self._read(batch, online)
 
@@ -118,7 +122,8 @@ class FusedStepper(Stepper):
         shared_rate = factors["lr"] if factors.get("shared_value") else 0.0
         rates = (factors["lr"], groups[1]["lr"], groups[2]["lr"], groups[-1]["lr"], shared_rate)
         adam = (*factors["betas"], factors["eps"], factors["shared_second_moment"])
-        return functools.partial(self._kernel, self._model, self._moments, self._arrays, source, objective, rates, adam)
+        self._freezer.hold((self._model, self._moments, self._arrays, source))
+        return functools.partial(self._kernel, self._freezer.address, objective, rates, adam)
 
     def compute_gradient(self, batch: AnyBatch, objective: Objective) -> tuple[float, ...]:
         """Fill ``gradient`` and ``projection_gradient``. Return the loss, the mean |TD error|, the mean Q and the norm."""
@@ -140,8 +145,12 @@ class FusedStepper(Stepper):
         self._prepare(batch)
         kernel = self._bound(source, objective)
         states = self._states
+        freezer = self._freezer
+        content = freezer.content
 
         def update(tau: float) -> tuple[float, ...]:
+            if freezer.content is not content:  # The stepper has served another batch since.
+                freezer.hold(content)
             step = states[0]["step"] + 1
             result = kernel(drawing(), step, tau)
             if not math.isfinite(result[0] + result[3]):

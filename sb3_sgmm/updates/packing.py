@@ -81,7 +81,9 @@ class PackedMixture:
         self.projection_vectors = pack_flat(matrix)
         units = [part.numpy() for part in (scaling.center, scaling.inverse_scale, scaling.value_scale, scaling.value_offset)]
         table = np.zeros((0, 3), np.int64) if categories is None else categories
-        self.inputs = Inputs._make([*units, table, matrix.detach().numpy(), scaling.value_origin.numpy(), scaling.compression.numpy()])
+        self.inputs = Inputs._make(
+            [*units, table, matrix.detach().numpy(), scaling.value_origin.numpy(), scaling.compression.numpy()]
+        )
         self.n_inputs = len(self.inputs.center) + len(self.inputs.categories)
         scratch = [(3, max(self.n_features, self.n_actions), LANES), (self.n_features, 1), (len(self.inputs.center), 1)]
         self._arguments = (
@@ -91,8 +93,10 @@ class PackedMixture:
             tuple(aligned_zeros(each, dtype) for each in scratch),
         )
         self._predict = specialized(predict_q_values, np.empty((1, 1)), np.empty((1, 1)), *self._arguments)
-        self._row = np.empty((1, self.n_actions)), np.empty((1, self.n_inputs))
-        self._predict_row = functools.partial(self._predict, *self._row, *self._arguments)
+        #: The sums and the features of one observation. ``predict_row`` fills the first, and says if the second is valid.
+        self.row = np.empty((1, self.n_actions)), np.empty((1, self.n_inputs))
+        self.predict_row = functools.partial(self._predict, *self.row, *self._arguments)
+        self.actor: Any = None
         self._addresses = [*map(_address, self._of_mixture), *map(_address, self._of_projection)]
 
     def is_current(self) -> bool:
@@ -107,11 +111,3 @@ class PackedMixture:
         if not self._predict(q_values, np.ascontiguousarray(features, np.float64), *self._arguments):
             raise ValueError(NOT_FINITE)
         return q_values
-
-    def one_row(self, features: np.ndarray) -> np.ndarray | None:
-        """:meth:`sums` of one row of features, until the next call. None if they are not a valid row."""
-        sums, row = self._row
-        if type(features) is not np.ndarray or features.size != self.n_inputs:
-            return None
-        row[0] = features.ravel()
-        return sums if self._predict_row() else None

@@ -14,10 +14,8 @@ from stable_baselines3.common.logger import Logger
 
 from sb3_sgmm.model.manifold import geoopt, optional_torchscript
 from sb3_sgmm.sgmmq import SGMMQ
-from sb3_sgmm.training._replay import Replay
-from sb3_sgmm.training.greedy_marks import LONGEST_RETURN
+from sb3_sgmm.training._objective import objective_at
 from sb3_sgmm.training.replay import Sampler
-from sb3_sgmm.updates.base import Objective
 from sb3_sgmm.zoo.config import read_yaml
 
 LANDER = "LunarLander-v3"
@@ -52,20 +50,18 @@ def zoo_dqn(algorithm: Callable[..., Any]) -> Any:
     return algorithm(env=gym.make(LANDER), seed=0, device="cpu", **settings)
 
 
-def updater(model: Any) -> Callable[[], None]:
+def updater(model: Any) -> Callable[[], Any]:
     """One update of a model that has a filled buffer: sampling and the target's average included."""
     model.set_logger(Logger(None, []))
     if not isinstance(model, SGMMQ):
         return functools.partial(model.train, 1, model.batch_size)
-    # The first call fits the units. After it the model's clock stands still, so that no upkeep changes its size.
+    # The first call fits the units. After it there is no upkeep to change the model's size.
     model.train(1, model.batch_size)
-    replay = Replay(model.replay_buffer, None, model.trainer.settings, model.policy.first_action)
-
-    def update() -> None:
-        model.trainer.update(replay, model.batch_size, 1, 1.0)
-        model.trainer.stepper.update_target(model.tau)
-
-    return update
+    assert model.replay_buffer is not None
+    trainer = model.trainer
+    sampler = Sampler(model.replay_buffer, model.batch_size, model.policy.first_action, follows_trail=True)
+    objective = objective_at(0, trainer.settings, trainer.state)
+    return functools.partial(trainer.stepper.updater(sampler, model.gamma, None, objective), model.tau)
 
 
 def replayed_steps(model: SGMMQ, env_id: str, n_steps: int) -> Callable[[], None]:
@@ -89,24 +85,15 @@ def replayed_steps(model: SGMMQ, env_id: str, n_steps: int) -> Callable[[], None
 
 
 def kernel_steps(model: SGMMQ, n_steps: int) -> Callable[[], None]:
-    """The kernels of so many steps and nothing else, on a copy of the model: predict, gather, gradient, Adam, target."""
+    """The kernels of so many steps and nothing else, on a copy of the model."""
     twin = copy.deepcopy(model)
-    twin.train(1, twin.batch_size)
-    stepper: Any = twin.trainer.stepper
-    sampler = Sampler(twin.replay_buffer, twin.batch_size, 0, follows_trail=True)
-    packed, objective = twin.q_net.packed(), Objective(has_target=True)[:]
-    stepper.compute_gradient(sampler.sample(twin.gamma, None), Objective())
-    q_values, features, n_rows = np.empty((1, packed.n_actions)), stepper._arrays[0][:1], sampler.buffer.size()
-    draws, sizes = list(np.random.random((n_steps, twin.batch_size))), (sampler.buffer.pos, n_rows, 1, 1, LONGEST_RETURN)
+    update = updater(twin)
+    predict = twin.q_net.packed().predict_row
 
     def run() -> None:
-        for uniforms in draws:
-            packed._predict(q_values, features, *packed._arguments)
-            sampler._draw(uniforms, sizes, 0.99)
-            sampler._copiers[0]()
-            stepper._loss(stepper._arrays, objective)
-            stepper._adam((0.0,) * 5, (0.9, 0.999, 1e-8, 1.0, 1.0, -1.0))
-            stepper._polyak(0.15)
+        for _ in range(n_steps):
+            predict()
+            update()
 
     return run
 

@@ -3,40 +3,37 @@
 import math
 from typing import Any
 
-from numpy import ndarray
-
+from sb3_sgmm.updates.kernels._frozen import thawed
 from sb3_sgmm.updates.kernels.adam import adam_step, move_target
 from sb3_sgmm.updates.kernels.compiler import entry_point
-from sb3_sgmm.updates.kernels.gather import Sizes, Source, draw
-from sb3_sgmm.updates.kernels.loss import Transitions, loss_gradient
+from sb3_sgmm.updates.kernels.gather import Drawing, draw
+from sb3_sgmm.updates.kernels.loss import loss_gradient
 
 
 @entry_point
 def update(
-    model: tuple[Any, ...],
-    optimizer: tuple[Any, ...],
-    batch: Transitions,
-    source: Source,
+    arrays: Any,
     objective: Any,
     rates: tuple[float, float, float, float, float],
     adam: tuple[float, float, float, bool],
-    drawing: tuple[ndarray, Sizes, float],
+    drawing: Drawing,
     step: int,
     tau: float,
 ) -> tuple[float, float, float, float]:
     """
     Return what ``loss_gradient`` does. Nothing changes unless that is finite.
 
-    :param drawing: Uniform numbers, sizes and gamma. With no numbers, ``batch`` is taken as it is
+    :param arrays: The address of the model's arrays, the optimiser's, the batch's and the buffer's
     :param rates: Of the factors, means, covariances, projection and shared value
     :param adam: beta1, beta2, eps, and whether there is one second moment for all
+    :param drawing: With a negative seed, the batch is taken as it is
     :param step: The number of this step of Adam. With 0, only the gradient is taken
     """
+    model, optimizer, batch, source = thawed(arrays)
     gradient, of_projection, online, target, n_components, tie_factors, heads, inputs, work = model
     first, second, projection, target_rows, online_rows = optimizer
-    uniforms, sizes, gamma = drawing
-    if len(uniforms):
-        draw(batch, source, uniforms, sizes, gamma)
+    if drawing[0] >= 0:
+        draw(batch, source, drawing)
     result = loss_gradient(
         gradient, of_projection, online, target, n_components, tie_factors, heads, inputs, work, batch, objective
     )

@@ -79,13 +79,13 @@ def entry_point(function: Callable[..., Any]) -> Any:
 
 def specialized(kernel: Any, *examples: Any) -> Callable[..., Any]:
     """
-    A kernel's machine code for arguments like ``examples``, which skips numba's look at their types on every call.
+    A kernel's machine code for arguments like ``examples``, or of those types, which skips numba's look at their types on every call.
 
     The caller must keep to arrays of the same dtype, rank and layout.
     """
     if not CAN_COMPILE:
         return kernel
-    signature = tuple(map(numba.typeof, examples))
+    signature = tuple(each if isinstance(each, numba.types.Type) else numba.typeof(each) for each in examples)
     if signature not in kernel.overloads:
         with event.install_listener("numba:compile", _NOTICE):
             kernel.compile(signature)

@@ -1,5 +1,6 @@
 """Draw a batch straight from the arrays of SB3's replay buffers, which have one row per transition here."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,12 @@ from sb3_sgmm.updates.kernels.algebra import non_negative
 from sb3_sgmm.updates.kernels.compiler import entry_point, formula, inlined
 from sb3_sgmm.updates.kernels.scalars import same_bytes, whole
 
+_PRECISION = 2.0**53
+_LOW_BITS = 2**63 - 1
 #: The row after the newest, how many rows are valid, how many are newest, the environments, and the steps of a return.
 Sizes = tuple[int, int, int, int, int]
+#: The last four arguments of ``follow_returns``.
+Drawing = tuple[float, Sizes, float, tuple[float, float]]
 #: A table of one of ``NUMBER_TYPES``, and empty ones of the others. So one compiled update serves all of them.
 Numbers = tuple[ndarray, ndarray, ndarray]
 NUMBER_TYPES = (np.float32, np.float64, np.int64)
@@ -56,18 +61,29 @@ def follows_on(seams: tuple[tuple[ndarray, ndarray], ...], row: int, following: 
     return follows
 
 
+@inlined
+def limited(reward: float, limits: tuple[float, float], is_terminal: bool) -> float:
+    """A prize at the end of an episode counts in full the first time. An infinite reward stays, to be refused."""
+    low, high = limits
+    if -math.inf < reward < low:
+        return low
+    return high if high < reward < math.inf and not is_terminal else reward
+
+
 @formula
 def follow_returns(
     batch: tuple[ndarray, ndarray, ndarray],
     buffer: tuple[ndarray, ndarray, ndarray, ndarray],
     seams: tuple[tuple[ndarray, ndarray], ...],
-    uniforms: ndarray,
+    seed: float,
     sizes: Sizes,
     gamma: float,
+    limits: tuple[float, float],
 ) -> None:
     """
-    Draw first the newest transition of each environment, then one by each uniform number, and follow each for n steps.
+    Draw first the newest transition of each environment, then others at random, and follow each for n steps.
 
+    ``seed`` is a uniform number from NumPy's generator, which takes longer for a batch of them than this whole function.
     ``batch`` gets the first and last row of each return, the rewards and the discounts.
     ``buffer`` has the rewards, dones, time-outs, and the rows that a return may run through, or an empty array for all.
     ``seams`` has the bytes of the observations and of the next ones, for each part of an observation.
@@ -76,11 +92,14 @@ def follow_returns(
     all_rewards, dones, timeouts, greedy = buffer
     end, n_valid, n_newest, n_envs, n_steps = sizes
     capacity = len(all_rewards)
+    bits = whole(seed * _PRECISION)
     for slot in range(len(rewards)):
-        age = slot if slot < n_newest else whole(uniforms[slot] * n_valid)
+        # Knuth's linear congruential generator, of which the top bits are good.
+        bits = (bits * 6364136223846793005 + 1442695040888963407) & _LOW_BITS
+        age = slot if slot < n_newest else (bits >> 32) * n_valid >> 31
         row = end - 1 - age
         row = rows[0, slot] = non_negative(row + capacity if row < 0 else row)
-        reward = 0.0 + all_rewards[row]
+        reward = limited(0.0 + all_rewards[row], limits, dones[row] > timeouts[row])
         discount = gamma
         for ahead in range(1, n_steps):
             following = non_negative(row + n_envs if row + n_envs < capacity else row + n_envs - capacity)
@@ -89,7 +108,7 @@ def follow_returns(
             if len(greedy) and not (greedy[following] and follows_on(seams, row, following)):
                 break
             row = following
-            reward += discount * all_rewards[row]
+            reward += discount * limited(0.0 + all_rewards[row], limits, dones[row] > timeouts[row])
             discount *= gamma
         rows[1, slot] = row
         rewards[slot] = reward
@@ -110,14 +129,15 @@ def gather_batch(
     buffer: tuple[ndarray, ndarray, ndarray, ndarray, ndarray],
     seams: tuple[tuple[ndarray, ndarray], ...],
     shifts: ndarray,
-    uniforms: ndarray,
+    seed: float,
     sizes: Sizes,
     gamma: float,
+    limits: tuple[float, float] = (-math.inf, math.inf),
 ) -> None:
     """``follow_returns``, and the actions plus ``shifts``. Those come second in ``batch``, and first in ``buffer``."""
     rows, actions, rewards, discounts = batch
     all_actions, all_rewards, dones, timeouts, greedy = buffer
-    follow_returns((rows, rewards, discounts), (all_rewards, dones, timeouts, greedy), seams, uniforms, sizes, gamma)
+    follow_returns((rows, rewards, discounts), (all_rewards, dones, timeouts, greedy), seams, seed, sizes, gamma, limits)
     copy_rows(actions, all_actions, rows[0], len(rows) - len(rows))
     shift_actions(actions, shifts)
 
@@ -134,11 +154,12 @@ def copy_numbers(out: ndarray, source: Numbers, rows: ndarray, offset: int) -> N
 
 
 @formula
-def draw(batch: tuple[ndarray, ...], source: Source, uniforms: ndarray, sizes: Sizes, gamma: float) -> None:
+def draw(batch: tuple[ndarray, ...], source: Source, drawing: Drawing) -> None:
     """Fill the loss's ``batch`` whole."""
     features, next_features, actions, rewards, discounts, masks, next_masks = batch
     rows, outcomes, seams, observations, next_observations, next_offset, all_actions, shifts, all_masks = source
-    follow_returns((rows, rewards, discounts), outcomes, seams, uniforms, sizes, gamma)
+    seed, sizes, gamma, limits = drawing
+    follow_returns((rows, rewards, discounts), outcomes, seams, seed, sizes, gamma, limits)
     no_offset = next_offset - next_offset
     copy_numbers(features, observations, rows[0], no_offset)
     copy_numbers(next_features, next_observations, rows[1], next_offset)
