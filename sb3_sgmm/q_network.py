@@ -103,12 +103,12 @@ class MixtureQNetwork(nn.Module):
 
     @property
     def n_parameters(self) -> int:
-        """The numbers that define Q: the Gaussians', a projection's unless it folds into them, and the value map's."""
+        """The numbers that define Q: the Gaussians', a projection's unless it folds into them, and an offset."""
         projection = self.projection
         n_projection = 0 if projection is None or folds(self.mixture, self.scaling, projection) else projection.matrix.numel()
         origin, _, offset, compression = self.scaling.value_map()
         return (
-            self.mixture.n_parameters + n_projection + sum(map(bool, (offset or origin, compression, compression and origin)))
+            self.mixture.n_parameters + n_projection + bool(offset or (origin and not compression))
         )
 
     def obs_to_tensor(self, observation: Any) -> tuple[PyTorchObs, bool]:

@@ -30,7 +30,7 @@ class Collector:
         self.explorer = Explorer(trainer.policy.actuators)
         self.mask_follower: masks.VecMaskFollower | None = None
         self._has_warned_of_masks = False
-        self._routine_buffer: ReplayBuffer | None = None
+        self._routine_buffer: Any = None
 
     def resume(self, num_timesteps: int, was_reset: bool) -> None:
         """Begin a call of ``learn``. Epsilon goes on falling from where it was, unless its settings have changed."""
@@ -103,7 +103,7 @@ class Collector:
         return ""
 
     def store_routinely(self, buffer: Any, left: Any, reached: Any, actions: np.ndarray, rewards: np.ndarray) -> bool:
-        """Note and store a step within an episode, if nothing is due but what is at nearly all steps. Return whether it was."""
+        """Note and store a step within an episode, if it needs no more than most steps do. Return whether it was."""
         row = buffer.pos
         if buffer is not self._routine_buffer or row != buffer.marked_until:
             return False

@@ -97,8 +97,8 @@ def _warn_of_outliers(task: TaskKnowledge, buffer: ReplayBuffer) -> None:
         task.has_warned_of_outliers = True
         _warn(
             f"A reward of {outliers[np.abs(outliers).argmax()]:.4g} was taken for an outlier, and clipped to the range from "
-            f"{low:.4g} to {high:.4g}. Look for its cause. A reward counts in full once its like has come {RECIPE.recurrences} "
-            "times."
+            f"{low:.4g} to {high:.4g}. Look for its cause. Such a reward counts in full once it has come "
+            f"{RECIPE.recurrences} times."
         )
 
 

@@ -79,7 +79,7 @@ def entry_point(function: Callable[..., Any]) -> Any:
 
 def specialized(kernel: Any, *examples: Any) -> Callable[..., Any]:
     """
-    A kernel's machine code for arguments like ``examples``, or of those types, which skips numba's look at their types on every call.
+    A kernel's machine code for arguments like ``examples`` or of those types. It skips numba's look at them on every call.
 
     The caller must keep to arrays of the same dtype, rank and layout.
     """

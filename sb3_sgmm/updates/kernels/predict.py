@@ -46,7 +46,7 @@ def predict_q_values(
     inputs: Inputs,
     scratch: tuple[ndarray, ndarray, ndarray],
 ) -> bool:
-    """Fill the (N, A) ``q_values`` with the sums of the Gaussians, in the mixture's units. Return whether every feature was valid."""
+    """Fill the (N, A) ``q_values`` with the sums of the Gaussians. Return whether every feature was valid."""
     vectors, state, numbers = scratch
     offset, whitened, weights = lanes(vectors[0], 0), lanes(vectors[1], 0), lanes(vectors[2], 0)[: q_values.shape[1]]
     valid = True
