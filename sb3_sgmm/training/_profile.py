@@ -61,14 +61,17 @@ def working_point(step_rewards: np.ndarray) -> tuple[float, float]:
     """
     For a task whose episodes only time out: the reward that others count from, and the width of the working range below it.
 
-    A random warm-up may stray far, but its best steps show what a good controller meets. If the usual step is among the best,
-    rewards are rare, and the range has no end.
+    A random warm-up may stray far, but its best steps show what a good controller meets. The range has no end where
+    the worst steps cost little more than those, or the usual step is among the best, as where rewards are rare.
     """
     good = float(np.quantile(step_rewards, 1 - RECIPE.working_share, method="lower"))
     if good == np.median(step_rewards):
         return good, math.inf
-    shortfalls = step_rewards.max() - step_rewards
-    return good, float(np.quantile(shortfalls[shortfalls > 0], RECIPE.working_share))
+    costs = step_rewards.max() - step_rewards
+    low, usual, high = np.quantile(costs[costs > 0], [RECIPE.working_share, 0.5, 1 - RECIPE.working_share])
+    # Costs that grow without bound spread both ways from the usual one. A few prizes above a floor do not.
+    working_cost = float(max(low, usual * usual / high / 2))
+    return good, working_cost if high > RECIPE.working_costs * working_cost else math.inf
 
 
 def reward_limits(rewards: np.ndarray) -> tuple[float, float]:

@@ -125,6 +125,6 @@ def judge_start(trainer: Trainer, env: VecEnv, buffer: ReplayBuffer) -> None:
     state = trainer.state
     if not (trainer.settings.use_masking or state.step or trainer.policy.actuators.is_continuous):
         warn_of_unused_masks(env)
-    if state.n_updates and buffer.size() == 0:
+    if state.n_updates and buffer.size() == 0 and not state.imitates:
         state.n_cold_starts += 1
         warn_of_cold_starts(state.n_cold_starts)

@@ -50,3 +50,20 @@ def test_the_last_episodes_are_held_against_the_warm_up_and_the_best(levels, ver
         for episode, level in enumerate(np.repeat(levels, 40)):
             record.add(100 * episode, np.array([level + 10 * rng.normal()]), np.array([True]), episode < 40)
         assert verdict in record.failure() and bool(verdict) == bool(record.failure())
+
+
+@pytest.mark.parametrize(
+    ("random", "later", "is_failure"),
+    [
+        ([-1e6, -300, -2e4, -800, -5e3] * 2, [-30, -60, -45] * 10, False),  # One episode outweighs all others.
+        ([0, 980], [0, 0, 300] + [950, 963, 970] * 10, False),  # A lucky catch in a warm-up of two episodes.
+        ([-1e6, -300, -2e4, -800, -5e3] * 2, [-900, -3e4, -1e5, -400] * 10, True),
+        ([0] * 50, [0] * 200, True),
+        ([0] * 95 + [1] * 5, [0, 0, 1] * 300, False),
+    ],
+)
+def test_returns_are_judged_by_their_ranks(random, later, is_failure):
+    record = EpisodeRecord()
+    for episode, total in enumerate([*random, *later]):
+        record.add(100 * episode, np.array([total], float), np.array([True]), episode < len(random))
+    assert bool(record.failure()) == is_failure

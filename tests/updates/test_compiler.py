@@ -1,11 +1,13 @@
 import errno
 import gc
+import runpy
+import sys
 
 import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from sb3_sgmm.updates.kernels import compiler, scalars
+from sb3_sgmm.updates.kernels import compiler, pipeline, scalars
 
 
 def double(number):
@@ -65,3 +67,10 @@ def test_the_first_compile_says_so_once_and_a_cached_kernel_is_silent(monkeypatc
     monkeypatch.setattr(compiler, "_NOTICE", compiler._CompileNotice())
     call()
     assert capsys.readouterr().err == ""
+
+
+def test_an_untested_numba_needs_none_of_its_private_names(monkeypatch):
+    monkeypatch.setattr(numba, "version_info", numba.version_info._replace(minor=99, short=(0, 99)))
+    for name in ("numba.core.codegen", "numba.core.compiler", "numba.core.untyped_passes"):
+        monkeypatch.setitem(sys.modules, name, None)
+    assert not runpy.run_path(pipeline.__file__)["IS_TESTED"]

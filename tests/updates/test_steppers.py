@@ -121,6 +121,10 @@ def whole_policy(observation_space, action_space, projection_dim, n_components, 
     th.manual_seed(0)
     policy = shaken(MlpPolicy(observation_space, action_space, lambda _: 1e-3, n_components, projection_dim=projection_dim))
     policy.q_net.scaling.value_offset += 0.7
+    if n_components % 2:
+        policy.q_net.scaling.value_offset -= 1.0
+        policy.q_net.scaling.value_origin -= 2.0
+        policy.q_net.scaling.compression += 0.8
     return policy
 
 
