@@ -1,28 +1,30 @@
 """The manual's links lead somewhere, and its Python and its commands run."""
 
+import itertools
 import re
 import runpy
 import shlex
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
 import gymnasium as gym
 import matplotlib
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
-from sb3_sgmm import SGMMQ, cli
-from sb3_sgmm.benchmark.chip import cortex
+from sb3_sgmm import SGMMQ, cli, compare
 from tests import optional
-from tests.export.running import require_tools
 
 CLONE = Path(__file__).parent.parent
 DOCS = CLONE / "docs"
 PAGES = [CLONE / "README.md", *sorted(DOCS.glob("*.md"))]
 GUIDES = [page for page in PAGES if not page.name.startswith("tutorial")]
-code_blocks, run_examples = map(runpy.run_path(str(DOCS / "run_examples.py")).get, ("code_blocks", "run_examples"))
+RUNNER = runpy.run_path(str(DOCS / "run_examples.py"))
+code_blocks = RUNNER["code_blocks"]
+run_examples = RUNNER["run_examples"]
+run_firmware = RUNNER["run_firmware"]
 
 
 @pytest.fixture(autouse=True)
@@ -44,19 +46,55 @@ def test_links_lead_somewhere(page):
         assert path.exists() and (not anchor or anchor in anchors(path)), f"{target}#{anchor}"
 
 
-def test_the_first_tutorial_leads_from_an_environment_to_a_chip(capsys):
+def figures(pattern, text):
+    return [float(figure) for figure in re.search(pattern, text, flags=re.MULTILINE).groups()]
+
+
+def test_the_first_tutorial_gives_the_results_that_it_prints(capsys):
     page = DOCS / "tutorial-chip.md"
     names = run_examples(page)
-    assert names["after"] > 88 and names["small"].n_components <= 6 and Path("ball.png").exists()
-    assert all(abs(states[-1, 0]) < 6 for states in names["episodes"])
-    tilt = float(capsys.readouterr().out.splitlines()[-1].strip("[]"))
+    printed = capsys.readouterr().out + run_firmware(page)
+    shown = "".join(code_blocks(page, "text"))
+    # The margins cover other seeds. A student that was not refined lies outside the first two.
+    margins = {
+        r"to (\S+)\. The refined student is kept": 0.08,
+        r"^Return +\S+ ± \S+ +(\S+)": 0.08,
+        r"^Return +(\S+)": 0.005,
+        r"^Difference from PI +(\S+)": 0.08,
+        r"^(\d) Gaussians, (\d+) parameters.* teacher (\S+)": 0.3,
+        r"^  power.* [=+] (\S+) × flow": 0.4,  # noqa: RUF001
+        r"^  power.* [=+] (\S+) × error": 0.4,  # noqa: RUF001
+        r"^policy: (\S+) kW\nPI: (\S+) kW\nPI: (\S+) kW\noff: (\S+) kW": 0.1,
+    }
+    for pattern, margin in margins.items():
+        assert figures(pattern, printed) == pytest.approx(figures(pattern, shown), rel=margin), pattern
+    returns = names["result"].returns
+    assert returns["SGMMQ"].mean() / returns["PI"].mean() == pytest.approx(0.5, abs=0.05)
+    assert Path("water-heater.png").exists()
 
-    Path("main.c").write_text(*code_blocks(page, "c"))
-    build, on_a_chip = code_blocks(page, "sh")
-    assert float(subprocess.run(build, shell=True, check=True, capture_output=True).stdout) == pytest.approx(tilt, abs=1e-2)
-    require_tools(*cortex.TOOLS)
-    cli.main(on_a_chip.split()[1:])
-    assert "2000 of 2000" in capsys.readouterr().out
+    check_firmware(names["small"], names["PI"](), printed)
+    check_tuning(names["PI"], names["WaterHeater"]())
+
+
+def check_firmware(policy, pi, printed):
+    """It acts as the Python policy does, and then goes on as the Python PI controller does."""
+    pi.last_error = 1.0
+    powers = [policy.predict(np.float32([1, 43, 6, 12]))[0].item()]
+    for _ in range(2):
+        powers.append(pi([2, 43, np.nan, powers[-1]]))
+    assert list(map(float, re.findall(r"^\w+: (\S+) kW", printed, flags=re.MULTILINE))) == pytest.approx(
+        [*powers, 0], abs=0.06
+    )
+
+
+def check_tuning(pi_class, plant):
+    """Neither gain of the PI controller would do better if it were lower or higher by a third."""
+    controllers = {"tuned": pi_class()}
+    for name, factor in itertools.product(("gain", "integral_gain"), (2 / 3, 4 / 3)):
+        detuned = controllers[f"{name} times {factor:.2f}"] = pi_class()
+        setattr(detuned, name, factor * getattr(pi_class, name))
+    returns = compare(controllers, plant, n_episodes=50, seed=1000).returns
+    assert max(returns, key=lambda name: returns[name].mean()) == "tuned"
 
 
 def test_the_second_tutorial_leads_from_a_spreadsheet_to_better_rules(capsys):
