@@ -18,7 +18,7 @@ DEFAULT_OPTIONS: dict[str, Any] = {
     "final_episodes": 20,
     "eval_max_steps": 10_000,
 }
-TASK_KEYS = ("env", "gym_packages", "env_kwargs", "wrappers", "solved", "plane", "score")
+TASK_KEYS = ("env", "gym_packages", "env_kwargs", "wrappers", "solved", "plane", "score", "reference", "published", "group")
 SCORES = ("return", "success")
 ENTRY_KEYS = ("label", "algo", "config", "hyperparams", "tasks", "per_task", "series", "speedup_target", "gaussians")
 
@@ -37,6 +37,12 @@ class Task:
     options: dict[str, Any] = field(default_factory=dict)
     #: What an episode counts for: its return, or 1 if it ends with ``info["is_success"]`` and else 0.
     score: str = "return"
+    #: Whether costs are compared with those of the controller that the environment's ``reference()`` returns.
+    reference: bool = False
+    #: Scores from elsewhere, by the names of the suite's ``sources``.
+    published: dict[str, float] = field(default_factory=dict)
+    #: The tasks of a group are averaged beside the published scores.
+    group: str | None = None
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,9 @@ class Entry:
     speedup_target: float | None
     gaussians: bool
 
+    def runs_on(self, task: Task) -> bool:
+        return self.tasks is None or task.name in self.tasks
+
 
 @dataclass(frozen=True)
 class Suite:
@@ -65,6 +74,8 @@ class Suite:
     options: dict[str, Any]
     tasks: list[Task]
     entries: list[Entry]
+    #: For each name among the tasks' published scores, where they come from and how they were measured.
+    sources: dict[str, str] = field(default_factory=dict)
 
     def options_for(self, entry: Entry, task: Task) -> dict[str, Any]:
         return {**DEFAULT_OPTIONS, **self.options, **task.options, **entry.options, **entry.options_by_task.get(task.name, {})}
@@ -104,6 +115,12 @@ def _number(value: Any, where: str) -> float:
     if not math.isfinite(number):
         raise ValueError(f"{where} should be a number, not {value!r}.")
     return number
+
+
+def _flag(value: Any, where: str) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"{where} should be true or false, not {value!r}.")
+    return value
 
 
 def whole_number(value: Any, where: str, minimum: int = 1) -> int:
@@ -159,6 +176,7 @@ def _task(name: str, value: Any) -> Task:
     section = _mapping(value, where)
     score = _text(section.get("score", "return"), f"{where}: score")
     check_names([score], SCORES, f"score in {where}:")
+    published = _mapping(section.get("published"), f"{where}: published")
     return Task(
         name=name,
         options=_options(section, TASK_KEYS, where),
@@ -169,6 +187,9 @@ def _task(name: str, value: Any) -> Task:
         solved=None if section.get("solved") is None else _number(section["solved"], f"{where}: solved"),
         plane=None if section.get("plane") is None else _plane(section["plane"], f"{where}: plane"),
         score=score,
+        reference=_flag(section.get("reference", False), f"{where}: reference"),
+        published={str(label).strip(): _number(each, f"{where}: published: {label}") for label, each in published.items()},
+        group=_text(section["group"], f"{where}: group") if "group" in section else None,
     )
 
 
@@ -188,8 +209,6 @@ def _entry(value: Any, position: int, task_names: list[str], folder: Path) -> En
         name = _text(section["config"], f"{where}: config")
         beside = folder / Path(name).expanduser()
         config = hyperparams_path(name) if not beside.is_file() and hyperparams_path(name).is_file() else beside
-    if not isinstance(section.get("gaussians", False), bool):
-        raise ValueError(f"{where}: gaussians should be true or false, not {section['gaussians']!r}.")
     return Entry(
         label=_text(section.get("label", algo), f"{where}: label"),
         algo=algo,
@@ -203,12 +222,38 @@ def _entry(value: Any, position: int, task_names: list[str], folder: Path) -> En
         options_by_task={name: _options(part, ["hyperparams"], f"{where} on {name}") for name, part in per_task.items()},
         series=_text(section["series"], f"{where}: series") if "series" in section else None,
         speedup_target=_number(section["speedup_target"], f"{where}: speedup_target") if "speedup_target" in section else None,
-        gaussians=section.get("gaussians", False),
+        gaussians=_flag(section.get("gaussians", False), f"{where}: gaussians"),
     )
 
 
+def _check_reference(suite: Suite, task: Task) -> None:
+    """The reference must play the very episodes that score each entry."""
+    where = f"task '{task.name}' has a reference"
+    if task.score != "return":
+        raise ValueError(f"{where}, whose cost is its return. Leave out 'score'.")
+    if task.wrappers:
+        raise ValueError(f"{where}, which knows nothing of wrappers. Give them as an entry's env_wrapper, in its hyperparams.")
+    for entry in suite.entries:
+        own = {**entry.options, **entry.options_by_task.get(task.name, {})}
+        for option in ("final_episodes", "eval_max_steps"):
+            if option in own and entry.runs_on(task):
+                raise ValueError(f"{where}, so all play the same episodes. Move {option} from '{entry.label}' to the task.")
+
+
+def _check_published(suite: Suite) -> None:
+    cited = [label for task in suite.tasks for label in task.published]
+    for label in cited:
+        if label not in suite.sources:
+            raise ValueError(f"The published scores of '{label}' have no source. Say under 'sources' where they come from.")
+    for label in suite.sources:
+        if label not in cited:
+            raise ValueError(f"No task has a score from the source '{label}'. Add one under 'published', or remove it.")
+    if not cited and any(task.group for task in suite.tasks):
+        raise ValueError("A task's 'group' only arranges the table of published scores, and no task has any.")
+
+
 def _suite(content: dict[Any, Any], path: Path) -> Suite:
-    check_names(content, ("title", "defaults", "tasks", "entries"), "section")
+    check_names(content, ("title", "defaults", "tasks", "entries", "sources"), "section")
     sections = content.get("tasks")
     if not isinstance(sections, dict):
         sections = dict.fromkeys(_text(name, "each task in a list") for name in _as_list(sections))
@@ -222,7 +267,14 @@ def _suite(content: dict[Any, Any], path: Path) -> Suite:
         if labels.count(label) > 1:
             raise ValueError(f"Two entries have the label '{label}'. Give each its own.")
     options = _options(_mapping(content.get("defaults"), "defaults"), (), "defaults")
-    return Suite(path.stem, _text(content.get("title", path.stem), "title"), options, tasks, entries)
+    citations = _mapping(content.get("sources"), "sources")
+    sources = {str(label).strip(): _text(text, f"sources: {label}") for label, text in citations.items()}
+    suite = Suite(path.stem, _text(content.get("title", path.stem), "title"), options, tasks, entries, sources)
+    _check_published(suite)
+    for task in tasks:
+        if task.reference:
+            _check_reference(suite, task)
+    return suite
 
 
 def shipped_suites() -> list[str]:

@@ -72,7 +72,7 @@ def _adapt(suite: Suite, args: argparse.Namespace) -> Suite:
         ]
     name = "-".join([suite.name, *(re.sub(r"[^\w.-]+", "-", change) for change in changes)])
     title = f"{suite.title} ({', '.join(changes)})" if changes else suite.title
-    return Suite(name, title, suite.options, tasks, entries)
+    return dataclasses.replace(suite, name=name, title=title, tasks=tasks, entries=entries)
 
 
 def _list_cells(cells: Sequence["Cell"], to_run: Sequence["Run"]) -> None:
@@ -131,6 +131,7 @@ def _measure_floors(wanted: Sequence["Floors"], store: ResultStore) -> list[str]
 
 def _run_suites(suites: Sequence[Suite], args: argparse.Namespace) -> None:
     from sb3_sgmm import zoo
+    from sb3_sgmm.benchmark.report._yardsticks import yardstick_tables
     from sb3_sgmm.benchmark.report.outcomes import SuiteOutcome
     from sb3_sgmm.benchmark.report.tables import summary_table
     from sb3_sgmm.benchmark.running.plan import (
@@ -171,7 +172,8 @@ def _run_suites(suites: Sequence[Suite], args: argparse.Namespace) -> None:
     failed = _execute(to_run, store, args) if to_run else []
     failed_floors = _measure_floors(floors, store)
     for suite, description in zip(suites, descriptions, strict=True):
-        print(f"\n{suite.title}\n\n{summary_table(SuiteOutcome(description, store))}")
+        outcome = SuiteOutcome(description, store)
+        print(f"\n{suite.title}", summary_table(outcome), *yardstick_tables(outcome), sep="\n\n")
     print(f"\nFull tables and figures: sb3-sgmm report {shlex.quote(str(args.results))}")
     if failed or failed_floors:
         what = f"{len(failed)} of {len(to_run)} runs" if failed else "Some floors"

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from urllib.parse import quote
 
+from sb3_sgmm.benchmark.report._yardsticks import costs_table, published_table
 from sb3_sgmm.benchmark.report.outcomes import SuiteOutcome
 from sb3_sgmm.benchmark.report.tables import (
     CLOCK_NAMES,
@@ -19,7 +20,14 @@ from sb3_sgmm.benchmark.suite import check_names
 from sb3_sgmm.common.extras import require
 from sb3_sgmm.common.files import replace_on_success
 
-TABLES = {"overview": overview_table, "returns": returns_table, "summary": summary_table, "compact": compact_table}
+TABLES = {
+    "overview": overview_table,
+    "returns": returns_table,
+    "summary": summary_table,
+    "compact": compact_table,
+    "costs": costs_table,
+    "published": published_table,
+}
 SIGNATURE = "<!-- Written by `sb3-sgmm report`, which replaces any edits. -->\n"
 
 

@@ -73,6 +73,8 @@ class SuiteOutcome:
         self.title: str = description["title"]
         self.tasks: dict[str, dict[str, Any]] = {task["name"]: task for task in description["tasks"]}
         self.entries: dict[str, dict[str, Any]] = {entry["label"]: entry for entry in description["entries"]}
+        #: Where the tasks' published scores come from, by their names.
+        self.sources: dict[str, str] = description.get("sources", {})
         self.cells: dict[tuple[str, str], CellOutcome] = {}
         for cell in description["cells"]:
             label, task, stored = cell["label"], cell["task"], store.read(cell["key"])

@@ -1,36 +1,18 @@
 """A suite's results as Markdown."""
 
-import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 
+from sb3_sgmm.benchmark.report._text import NOT_RUN, escape, markdown, score_text, seeds_text, table_notes
+from sb3_sgmm.benchmark.report._yardsticks import yardstick_tables
 from sb3_sgmm.benchmark.report.outcomes import CellOutcome, SuiteOutcome
 from sb3_sgmm.benchmark.report.statistics import Estimate, Median, interquartile_mean, iqm, probability_of_improvement
 
-NOT_RUN = "not run"
 RETURN_KEY = "A return is the final policy's, as the interquartile mean over seeds."
 FLOOR_LABELS = {"random": "*Random play*", "constant": "*Best constant action*"}
 CLOCK_NAMES = {"wall": "wall-clock", "cpu": "CPU"}
 # A run whose CPU time is less than this share of its wall time was waiting for a core.
 BUSY_SHARE = 0.9
-
-
-def escape(text: str) -> str:
-    """Make a user's text show as written."""
-    return re.sub(r"([\\`*\[\]<>|&$~#]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", " ".join(text.split()))
-
-
-def _markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """A table that also lines up as plain text. Columns with nothing in them are left out."""
-    columns = [column for column in zip(header, *rows, strict=True) if any(column[1:])]
-    widths = [max(3, *map(len, column)) for column in columns]
-    lines = list(zip(*columns, strict=True))
-    lines.insert(1, tuple("-" * width for width in widths))
-    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
-
-
-def _score(value: float) -> str:
-    return f"{value:.1f}" if abs(value) >= 10 else f"{value:.2f}"
 
 
 def _short(value: float) -> str:
@@ -42,8 +24,8 @@ def _count(value: float | None) -> str:
 
 
 def _estimate(estimate: Estimate) -> str:
-    interval = f" [{_score(estimate.interval[0])}, {_score(estimate.interval[1])}]" if estimate.interval else ""
-    return _score(estimate.value) + interval
+    interval = f" [{score_text(estimate.interval[0])}, {score_text(estimate.interval[1])}]" if estimate.interval else ""
+    return score_text(estimate.value) + interval
 
 
 def _median(median: Median | None, show: Callable[[float], str]) -> str:
@@ -57,11 +39,7 @@ def _solved(cell: CellOutcome) -> str:
 def _return(cell: CellOutcome | None) -> str:
     if cell is None or not cell.runs:
         return NOT_RUN if cell else ""
-    return _score(float(interquartile_mean(cell.returns)))
-
-
-def _seeds(cell: CellOutcome) -> str:
-    return f"{len(cell.runs)} of {len(cell.seeds)}" if cell.missing_seeds else str(len(cell.runs))
+    return score_text(float(interquartile_mean(cell.returns)))
 
 
 def _floor_rows(suite: SuiteOutcome, tasks: Sequence[str]) -> list[list[str]]:
@@ -69,27 +47,15 @@ def _floor_rows(suite: SuiteOutcome, tasks: Sequence[str]) -> list[list[str]]:
     if not suite.floors.keys() & tasks:
         return []
     return [
-        [label, *(_score(suite.floors[task][kind]) if task in suite.floors else NOT_RUN for task in tasks)]
+        [label, *(score_text(suite.floors[task][kind]) if task in suite.floors else NOT_RUN for task in tasks)]
         for kind, label in FLOOR_LABELS.items()
     ]
-
-
-def _notes(suite: SuiteOutcome) -> str:
-    """What a reader of any table of scores must know besides."""
-    notes = ""
-    if by_success := [name for name, task in suite.tasks.items() if task.get("score") == "success"]:
-        notes += f" Scored by the share of episodes that succeed: {escape(', '.join(by_success))}."
-    if earlier := dict.fromkeys(cell.label for cell in suite.finished() if cell.is_earlier):
-        notes += (
-            f" Run, on some tasks or all, with settings or defaults that have since changed: {escape('; '.join(earlier))}."
-        )
-    return notes
 
 
 def _summary_row(cell: CellOutcome) -> list[str]:
     solved = "" if cell.n_solved is None or not cell.runs else str(cell.n_solved)
     sizes = [_count(cell.median("size", name)) for name in ("parameters", "components")]
-    return [escape(cell.task), escape(cell.label), _return(cell), _seeds(cell), solved, *sizes]
+    return [escape(cell.task), escape(cell.label), _return(cell), seeds_text(cell), solved, *sizes]
 
 
 def summary_table(suite: SuiteOutcome) -> str:
@@ -99,7 +65,7 @@ def summary_table(suite: SuiteOutcome) -> str:
         rows += [_summary_row(suite.cells[label, task]) for label in suite.entries if (label, task) in suite.cells]
         rows += [[escape(task), *floor, "", "", "", ""] for floor in _floor_rows(suite, [task])]
     header = ["Task", "Entry", "Return", "Seeds", "Solved", "Parameters", "Gaussians"]
-    return _markdown(header, rows) + f"\n\n{RETURN_KEY} Sizes are medians.{_notes(suite)}"
+    return markdown(header, rows) + f"\n\n{RETURN_KEY} Sizes are medians.{table_notes(suite)}"
 
 
 def returns_table(suite: SuiteOutcome) -> str:
@@ -109,25 +75,25 @@ def returns_table(suite: SuiteOutcome) -> str:
     grid += _floor_rows(suite, list(suite.tasks))
     header, *rows = zip(*grid, strict=True) if len(suite.tasks) > len(grid) - 1 else grid
     partial = " Some seeds have not run." if any(cell.missing_seeds for cell in suite.finished()) else ""
-    return _markdown(header, rows) + f"\n\n{RETURN_KEY}{partial}{_notes(suite)}"
+    return markdown(header, rows) + f"\n\n{RETURN_KEY}{partial}{table_notes(suite)}"
 
 
 def _overview_row(suite: SuiteOutcome, task: str) -> list[str]:
     first, costs = suite.cells.get((suite.reference, task)), ["", "", "", "", ""]
     if first and first.runs:
         sizes = map(_count, (first.median_steps, first.median("cpu", "train"), first.median("size", "parameters")))
-        costs = [*sizes, _solved(first), _score(min(first.returns))]
+        costs = [*sizes, _solved(first), score_text(min(first.returns))]
     returns = [_return(suite.cells.get((label, task))) for label in suite.entries]
-    floors = [_score(suite.floors[task][kind]) if task in suite.floors else "" for kind in FLOOR_LABELS]
+    floors = [score_text(suite.floors[task][kind]) if task in suite.floors else "" for kind in FLOOR_LABELS]
     return [escape(task), *costs, *returns, *floors]
 
 
 def overview_table(suite: SuiteOutcome) -> str:
     """One row a task: what the first entry cost and how its seeds did, then every entry's return."""
     header = ["Task", "Steps", "Seconds", "Parameters", "Solved", "Worst seed", *map(escape, suite.entries)]
-    table = _markdown([*header, *FLOOR_LABELS.values()], [_overview_row(suite, task) for task in suite.tasks])
+    table = markdown([*header, *FLOOR_LABELS.values()], [_overview_row(suite, task) for task in suite.tasks])
     key = f"Up to the worst seed, the columns are those of {escape(suite.reference)}. Seconds are CPU seconds of training."
-    return f"{table}\n\n{RETURN_KEY} {key}{_notes(suite)}"
+    return f"{table}\n\n{RETURN_KEY} {key}{table_notes(suite)}"
 
 
 def _compact_cell(cell: CellOutcome | None) -> str:
@@ -148,7 +114,7 @@ def compact_table(suite: SuiteOutcome) -> str:
     key = "IQM of the final return (seeds solved / seeds run; median parameters, K live Gaussians)."
     if any(cell.missing_seeds for cell in suite.finished()):
         key += " † Some seeds have not run."
-    return _markdown(["", *map(escape, suite.tasks)], rows) + f"\n\n{key}{_notes(suite)}"
+    return markdown(["", *map(escape, suite.tasks)], rows) + f"\n\n{key}{table_notes(suite)}"
 
 
 def _full_row(cell: CellOutcome, reference: CellOutcome | None) -> list[str]:
@@ -156,7 +122,7 @@ def _full_row(cell: CellOutcome, reference: CellOutcome | None) -> list[str]:
     is_compared = reference is not None and reference is not cell and reference.runs
     return [
         escape(cell.label),
-        _seeds(cell),
+        seeds_text(cell),
         _count(cell.median_steps),
         _estimate(iqm(cell.returns)),
         _solved(cell),
@@ -178,7 +144,7 @@ def task_table(suite: SuiteOutcome, task: str) -> str:
     ]
     rows = [_full_row(cell, suite.cells.get((suite.reference, task))) for cell in suite.finished(task)]
     rows += [[label, "", "", score, *[""] * (len(header) - 4)] for label, score in _floor_rows(suite, [task])]
-    return _markdown(header, rows)
+    return markdown(header, rows)
 
 
 def _speedup_cell(cell: CellOutcome | None, reference: CellOutcome | None, target: float | None, clock: str) -> str:
@@ -216,7 +182,7 @@ def speedup_table(suite: SuiteOutcome, clock: str = "wall") -> str:
     processors = {run["hardware"]["cpu"] for cell in suite.finished() for run in cell.runs}
     if len(processors) > 1:
         key += " The runs come from different processors, so the multiples are rough."
-    return _markdown(["", "Target", *map(escape, suite.tasks)], rows) + f"\n\n{key}"
+    return markdown(["", "Target", *map(escape, suite.tasks)], rows) + f"\n\n{key}"
 
 
 def missing_runs(suite: SuiteOutcome) -> str:
@@ -257,7 +223,7 @@ def _made_with(suite: SuiteOutcome) -> str:
 
 def full_report(suite: SuiteOutcome, images: Sequence[str] = (), clock: str = "wall") -> str:
     """The whole page. ``images`` are Markdown lines that show the figures."""
-    blocks = [f"# {escape(suite.title)}", returns_table(suite), *images]
+    blocks = [f"# {escape(suite.title)}", returns_table(suite), *yardstick_tables(suite), *images]
     if any(cell.to_threshold("wall") for cell in suite.finished()):
         blocks += ["## Time to the threshold", speedup_table(suite, clock)]
     for name, task in suite.tasks.items():

@@ -1,11 +1,12 @@
-"""What a task pays without any learning: random play, and the best constant action."""
+"""What a task pays without any learning: random play, the best constant action, and its reference controller."""
 
 import contextlib
 import copy
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_sgmm.benchmark import provenance
+from sb3_sgmm.benchmark.running._reference import Reference
 from sb3_sgmm.benchmark.running.evaluation import CURVE_STREAM, FINAL_STREAM, Evaluator, episode_seeds
 from sb3_sgmm.benchmark.running.experiment import as_json, find_environment, key_of
 from sb3_sgmm.benchmark.suite import DEFAULT_OPTIONS, Suite, Task
@@ -78,11 +80,12 @@ class Floors:
     task: Task
     episodes: int
     max_steps: int
+    reference: Reference | None = None
 
     @classmethod
     def of(cls, suite: Suite, task: Task) -> "Floors":
         options = {**DEFAULT_OPTIONS, **suite.options, **task.options}
-        return cls(task, max(options["final_episodes"], MIN_EPISODES), options["eval_max_steps"])
+        return cls(task, max(options["final_episodes"], MIN_EPISODES), options["eval_max_steps"], Reference.of(suite, task))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -92,6 +95,8 @@ class Floors:
                 **{"env": task.env, "env_kwargs": task.env_kwargs, "wrappers": task.wrappers, "score": task.score},
                 **{"episodes": self.episodes, "eval_max_steps": self.max_steps},
                 "search": [CHOOSING_SHARE, BOX_LEVELS, MAX_COMBINATIONS],
+                # Left out where there is none, so that the keys of floors from before this option stand.
+                **({"reference": asdict(self.reference)} if self.reference else {}),
             }
         )
 
@@ -120,6 +125,10 @@ class Floors:
                     raise ValueError("An episode had a return that is not finite. Check the environment's rewards.")
                 return round(mean, 3)
 
+            against_reference = {}
+            if self.reference:
+                random_play = partial(evaluator.returns, BlindPlayer(actuators, has_masks))
+                against_reference["reference"] = self.reference.measure(self.task, self.max_steps, random_play)
             counts = [BOX_LEVELS if actuators.is_continuous else count for count in actuators.counts]
             best = _best_levels(counts, lambda levels: score(levels, CURVE_STREAM, round(CHOOSING_SHARE * self.episodes)))
             return {
@@ -127,5 +136,6 @@ class Floors:
                 "constant": score(best, FINAL_STREAM, self.episodes),
                 "action": BlindPlayer(actuators, False, best).actions(1)[0].tolist(),
                 "masked": has_masks,
+                **against_reference,
                 "versions": provenance.versions(self.task.gym_packages),
             }

@@ -96,7 +96,7 @@ def plan_cells(suite: Suite, selection: Selection) -> list[Cell]:
     cells = []
     for entry in suite.entries:
         for task in suite.tasks:
-            if entry.tasks is not None and task.name not in entry.tasks:
+            if not entry.runs_on(task):
                 continue
             seeds = suite.options_for(entry, task)["seeds"]
             chosen = selection.chosen_seeds(entry, task, seeds)
@@ -122,6 +122,7 @@ def _describe_task(suite: Suite, task: Task) -> dict[str, Any]:
         "score": task.score,
         "plane": task.plane,
         "floors": Floors.of(suite, task).key,
+        **{name: value for name in ("reference", "published", "group") if (value := getattr(task, name))},
     }
 
 
@@ -129,6 +130,7 @@ def describe_suite(suite: Suite, cells: Sequence[Cell]) -> dict[str, Any]:
     """All that a report needs to know of a suite, whatever part of it has run."""
     return {
         "title": suite.title,
+        **({"sources": suite.sources} if suite.sources else {}),
         "tasks": [_describe_task(suite, task) for task in suite.tasks],
         "entries": [
             {
