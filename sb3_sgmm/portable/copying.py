@@ -65,6 +65,11 @@ def copy_mixture(kind: type["PlainMixture"], model: MixtureModel, vec_normalize:
         summary = np.array([*(centre + scale * summary[:-1]), summary[-1] * (scale == 1)])
         examples = None if examples is None else centre + scale * examples
 
+    offset *= value_scale
+    if not compression:
+        offset += origin
+        origin = 0.0
+
     transposed = state.channel_last_keys if env is None else channel_last_keys(env)
     # A grid that has been normalised since is the environment's own only if that is folded in.
     raw_keys = [part.key for part in model_layout if is_grid(part) or vec_normalize is not None]
@@ -79,7 +84,7 @@ def copy_mixture(kind: type["PlainMixture"], model: MixtureModel, vec_normalize:
         domain=bounds_of(model.observation_space)[:, order],
         layout=layout,
         projection=None if projection is None else projection[:, order],
-        offset=offset * value_scale,
+        offset=offset,
         compression=compression / value_scale,
         origin=origin,
         actuators=policy.actuators,

@@ -47,6 +47,11 @@ def test_a_copy_has_the_models_values_and_actions_also_under_vec_normalize(actio
     env.ret_rms.var = 49.0
     np.testing.assert_allclose(PlainMixture.from_model(model, env).q_values(states), 7 * mixture.q_values(states))
 
+    scaling.compression.zero_()
+    scaling.value_offset.zero_()
+    linear = PlainMixture.from_model(model)
+    assert (linear.offset, linear.origin, linear.n_parameters) == (-3, 0, model.n_parameters)
+
 
 @pytest.mark.parametrize("suffix", [".h", ".onnx", ".json"])
 def test_exports_expand_a_level_as_the_formula_says(tmp_path, suffix):

@@ -56,6 +56,7 @@ def test_columns_are_named_after_the_space():
     assert names == ("speed[0]", "speed[1]", "gear=0", "gear=1", "gear=2")
 
 
+@pytest.mark.filterwarnings("ignore:The model was trained under VecNormalize")
 def test_vec_normalize_is_folded_in_with_its_clipping_and_reward_scale():
     (model, env), raw = normalized_model(), cartpole_states(2000)
     normalized = env.normalize_obs(raw)
