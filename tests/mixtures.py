@@ -140,6 +140,8 @@ def whole_model(name):
         model.q_net.mixture.place(th.arange(8), states[:8], states.std(dim=0) / 2, states.shape[1])
         model.q_net.mixture.set_weights(10 * th.eye(3)[th.arange(8) % 3])
         model.q_net.scaling.value_offset.fill_(0 if name == "square" else 20)
+        model.q_net.scaling.value_origin.zero_()
+        model.q_net.scaling.compression.zero_()
     return model, batch
 
 
