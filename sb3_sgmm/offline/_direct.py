@@ -18,9 +18,8 @@ from sb3_sgmm.training._trainer import Trainer
 def trainer_for(model: Any, given: Collection[str]) -> Trainer:
     """A trainer of the model's policy and state, with the recipe's settings where the user has ``given`` none."""
     for_logs = {name: value for name, value in RECIPE.settings(model.policy.actuators).items() if name not in given}
-    return Trainer(
-        model.policy, dataclasses.replace(model.trainer.settings, maps_values=False, **for_logs), model.trainer.state
-    )
+    settings = dataclasses.replace(model.trainer.settings, maps_values=False, **for_logs)
+    return Trainer(model.policy, settings, model.trainer.state)
 
 
 def train(

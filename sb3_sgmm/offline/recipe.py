@@ -40,8 +40,12 @@ class Recipe(NamedTuple):
 
     #: Updates in a simulator, one for each of its steps.
     simulated_updates: int = 50_000
-    #: Episodes that run side by side there. One call of a reward function costs as much as ten updates.
-    simulated_envs: int = 16
+    #: Episodes that run side by side there. One call of a pandas reward function costs as much as thirty updates.
+    simulated_envs: int = 32
+    #: The target copy moves once for each step of them all, so it moves further. Much more leaves holes in the policy.
+    simulated_tau: float = 0.6
+    #: Some runs end with such a hole. If the first policy cannot be called better, another is trained.
+    simulated_attempts: int = 2
     #: From this caution on the user wants the logged actions kept to, which only the direct fit does.
     direct_caution: float = 3.0
 

@@ -46,13 +46,19 @@ def improve(
     if caution >= RECIPE.direct_caution:
         lines.append(f"- With a caution of {RECIPE.direct_caution:g} or more, the simulator only judges the policy.")
     else:
-        trained = _trained(type(model), plant, caution, n_updates or RECIPE.simulated_updates, is_hidden, settings)
-        rival = estimate(plant, _greedy(trained), report.doubts)
-        if rival.rank > judged.rank:
-            _take_over(model, trained)
-            judged = rival
-            findings |= {"route": "simulator", "td_error": None, "td_error_fitted": None}
-        else:
+        # A user who sets the length of training gets just that. And no attempt can lift the simulator's own doubts.
+        n_attempts = 1 if n_updates or report.doubts else RECIPE.simulated_attempts
+        for attempt in range(n_attempts):
+            seed = None if model.seed is None else (model.seed + attempt) % 2**32
+            trained = _trained(type(model), plant, caution, n_updates, is_hidden, settings | {"seed": seed})
+            rival = estimate(plant, _greedy(trained), report.doubts)
+            if rival.rank > judged.rank:
+                _take_over(model, trained)
+                judged = rival
+                findings |= {"route": "simulator", "td_error": None, "td_error_fitted": None}
+            if judged.verdict == "better":
+                break
+        if "route" not in findings:
             lines.append("- A policy was also trained in the simulator, but did no better there than the direct fit.")
     return findings | {"simulator": "\n".join(lines), "verdict": judged.verdict, "reason": judged.reason}
 
@@ -74,12 +80,14 @@ class _Progress(BaseCallback):
 
 
 def _trained(
-    algorithm: type, plant: Plant, caution: float, n_updates: int, is_hidden: bool | None, settings: dict[str, Any]
+    algorithm: type, plant: Plant, caution: float, n_updates: int | None, is_hidden: bool | None, settings: dict[str, Any]
 ) -> Any:
-    model = algorithm(env=TrainingSimulator(plant, RECIPE.simulated_envs, caution), **(settings | _OWN_SETTINGS))
-    # The verdict says so better, and the user did not call learn().
+    env = TrainingSimulator(plant, RECIPE.simulated_envs, caution)
+    model = algorithm(env=env, **({"tau": RECIPE.simulated_tau} | settings | _OWN_SETTINGS))
+    # These warnings would blame a call of learn() that the user never made. The verdict speaks for this one.
     model.trainer.state.has_warned_of_failure = True
-    n_steps = model.learning_starts + n_updates
+    model.trainer.state.task.has_warned_of_outliers = True
+    n_steps = model.learning_starts + (n_updates or RECIPE.simulated_updates)
     with tqdm(desc="Simulating", total=n_steps, unit=" steps", disable=is_hidden) as bar:
         return model.learn(n_steps, _Progress(bar))
 
@@ -92,3 +100,4 @@ def _take_over(model: Any, trained: Any) -> None:
         if field.name not in _OWN_STATE:
             setattr(state, field.name, getattr(trained.trainer.state, field.name))
     state.log = LogPhase(end=state.step)
+    state.task.has_warned_of_outliers = False
