@@ -14,8 +14,10 @@ from sb3_sgmm.offline._simulator.plant import Plant
 
 #: In training a step costs a typical reward for so much disagreement, or so much excess over the logged ranges.
 PENALISED_DISAGREEMENT = 1.0
-PENALISED_STATE_EXCESS = 0.1
+PENALISED_STATE_EXCESS = 0.025
 PENALISED_ACTION_EXCESS = 0.3
+#: A state that has a set point is freer, since one that lies outside the log is the user's own choice.
+PENALISED_TRACKING_EXCESS = 0.1
 
 
 def _one(batch: Any, index: int) -> Any:
@@ -102,6 +104,8 @@ class TrainingSimulator(PlantVector):
         rewards = plant.tape.rewards[~plant.tape.terminated]
         typical_reward = np.mean(rewards.max() - rewards) or np.abs(plant.tape.rewards).mean()
         self._penalty = caution * typical_reward
+        has_set_point = plant.columns.tracking[plant.is_set_point].any(axis=0)
+        self._penalised_excesses = np.where(has_set_point, PENALISED_TRACKING_EXCESS, PENALISED_STATE_EXCESS)
 
     def reset(self) -> VecEnvObs:
         if self._seeds[0] is not None:
@@ -114,8 +118,8 @@ class TrainingSimulator(PlantVector):
         outcome, truncated = self.episodes.step(self._actions)
         guesswork = (
             outcome.disagreement / PENALISED_DISAGREEMENT
-            + outcome.state_excess / PENALISED_STATE_EXCESS
-            + outcome.action_excess / PENALISED_ACTION_EXCESS
+            + (outcome.state_excess / self._penalised_excesses).max(axis=1)
+            + outcome.action_excess.max(axis=1) / PENALISED_ACTION_EXCESS
         )
         rewards = outcome.rewards - self._penalty * guesswork
         dones = outcome.terminated | truncated

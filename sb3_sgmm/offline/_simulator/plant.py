@@ -147,10 +147,10 @@ def _bounds(log: Log, columns: Columns) -> np.ndarray:
 
 
 def excess(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """How far each row lies outside the (2, C) bounds at most, as a share of their width."""
+    """How far (n, C) values lie outside the (2, C) bounds, as a share of their width."""
     low, high = bounds
     widths = np.where(high > low, high - low, 1.0)
-    return (np.maximum(low - values, values - high) / widths).max(axis=1).clip(min=0)
+    return (np.maximum(low - values, values - high) / widths).clip(min=0)
 
 
 class Outcome(NamedTuple):
@@ -160,7 +160,7 @@ class Outcome(NamedTuple):
     terminated: np.ndarray
     #: The spread of the members' predictions, as a share of a typical change.
     disagreement: np.ndarray
-    #: How far the new states, and the actions, lie outside the log's ranges. See :func:`excess`.
+    #: How far each new state, and each input, lies outside the log's ranges. See :func:`excess`.
     state_excess: np.ndarray
     action_excess: np.ndarray
 

@@ -116,7 +116,7 @@ class _Replays(PlantVector):
 
     def step_wait(self) -> VecEnvStepReturn:
         outcome = self._runs.step(self._actions.reshape(self.num_envs, -1)[self._running].astype(np.float64))
-        self.excesses.append(outcome.state_excess)
+        self.excesses.append(outcome.state_excess.max(axis=1))
         self._rows[self._running] = self._runs.rows
         rewards = np.zeros(self.num_envs)
         rewards[self._running] = outcome.rewards
