@@ -166,6 +166,8 @@ class Dynamics:
         )
         #: For each state, the share of its error that the set points would explain.
         self.set_point_gains = (without - with_them) / (without + NOT_WORTH_A_LAG)
+        #: Whether it explains every change so well that no longer memory could be hiding.
+        self.is_exact = bool(errors.max() < NOT_WORTH_A_LAG)
         self.is_linear = all(curvature == np.inf for curvature, _ in forms)
         #: (members, F, states), and (folds, F, states) the fits that each leave out a fold.
         self.weights = np.zeros((N_MEMBERS, features.shape[1], self.n_states))

@@ -135,6 +135,8 @@ def _straying(replays: _Replays) -> str:
 
 def _relying_on_no_delay(plant: Plant, policy: Policy, firsts: np.ndarray, lengths: np.ndarray) -> str:
     """A gentle controller's log hardly shows a long dead time, under which a brisk policy would oscillate."""
+    if plant.dynamics.is_exact:
+        return ""
     rival = plant.with_longest_memory()
     gains = _Replays(rival, firsts, lengths).returns(policy) - _logged_returns(rival, firsts, lengths)
     if gains.mean(axis=1).min() > 0:
