@@ -16,6 +16,7 @@ from sb3_sgmm.benchmark.offline.tank import Tank, timid_pump
 from sb3_sgmm.offline import _direct
 from sb3_sgmm.offline._simulator.checks import check
 from sb3_sgmm.offline._simulator.environments import TrainingSimulator
+from sb3_sgmm.offline._simulator.episodes import Episodes
 from sb3_sgmm.offline._simulator.plant import Plant
 from sb3_sgmm.offline._simulator.verdict import estimate
 from tests.offline.processes import OBSERVED, proportional, read, reward, table
@@ -94,7 +95,7 @@ def test_an_operators_manual_spells_are_no_part_of_the_controllers_record():
 
 def test_caution_is_the_price_of_leaving_the_log():
     def earned(caution, pump):
-        env = TrainingSimulator(Plant(tank_log()), 8, caution)
+        env = TrainingSimulator(Episodes(Plant(tank_log()), 8), caution)
         env.seed(0)
         env.reset()
         return env.step(np.full((8, 1), pump))[1].mean()

@@ -98,6 +98,10 @@ class Columns:
     def rows(self, states: np.ndarray, externals: np.ndarray, last_inputs: np.ndarray) -> np.ndarray:
         return np.concatenate([states, externals, last_inputs], axis=-1) @ self._readout[1:] + self._readout[0]
 
+    def rows_moved_by(self, changes: np.ndarray) -> np.ndarray:
+        """The changes of the rows, for these of the states."""
+        return changes @ self._readout[1 : 1 + len(self.measured)]
+
     def with_externals(self, rows: np.ndarray, externals: np.ndarray) -> np.ndarray:
         """The same plant under other external signals."""
         effects = self._readout[1 + len(self.measured) :][: len(self.external)]

@@ -62,6 +62,7 @@ class Dynamics:
         self.change_units = spread(changes[tape.has_following])
         self._means = observed.mean(axis=0)
         self._units = spread(observed)
+        self.state_units = self._units[: self.n_states]
         #: The signals of each step of the tape.
         self.logged = self.signals(states, tape.rows[:, columns.external], inputs)
         self._is_set_point = np.concatenate([np.zeros(self.n_states, bool), is_set_point, np.zeros(self.n_inputs, bool)])
@@ -116,7 +117,7 @@ class Dynamics:
         n_filters = len(means)
         n_signals = len(self._is_set_point)
         self._lag_gains = np.ones((n_filters, n_signals))
-        self._lag_gains[1:, : self.n_states] = self._units[: self.n_states] / self.change_units
+        self._lag_gains[1:, : self.n_states] = self.state_units / self.change_units
 
         # What each feature is: the depth that it needs, and its kind.
         depths = np.array(LAG_EDGES[1 : n_filters + 1])

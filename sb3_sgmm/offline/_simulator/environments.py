@@ -93,19 +93,19 @@ class PlantVector(VecEnv):
 
 class TrainingSimulator(PlantVector):
     """
-    Demanding episodes, in which a step costs extra where the plant is a guess.
+    Episodes in which a step costs extra where the plant is a guess.
 
     :param caution: The weight of that penalty
     """
 
-    def __init__(self, plant: Plant, n_envs: int, caution: float) -> None:
-        super().__init__(plant, n_envs)
-        self.episodes = Episodes(plant, n_envs, is_demanding=True)
+    def __init__(self, episodes: Episodes, caution: float) -> None:
+        plant = episodes.runs.plant
+        super().__init__(plant, len(episodes.runs.rows))
+        self.episodes = episodes
         rewards = plant.tape.rewards[~plant.tape.terminated]
         typical_reward = np.mean(rewards.max() - rewards) or np.abs(plant.tape.rewards).mean()
         self._penalty = caution * typical_reward
-        has_set_point = plant.columns.tracking[plant.is_set_point].any(axis=0)
-        self._penalised_excesses = np.where(has_set_point, PENALISED_TRACKING_EXCESS, PENALISED_STATE_EXCESS)
+        self._penalised_excesses = np.where(plant.has_set_point, PENALISED_TRACKING_EXCESS, PENALISED_STATE_EXCESS)
 
     def reset(self) -> VecEnvObs:
         if self._seeds[0] is not None:

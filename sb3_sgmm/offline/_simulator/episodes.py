@@ -22,6 +22,12 @@ SET_POINT_SHIFT = 0.25
 LEG_STEPS = (50, 300)
 #: In a demanding episode the states stop this near their logged range. See ``WALL``. Further out there is nothing to learn.
 NEAR_WALL = 0.15
+#: Those that follow a set point have more room, so that a policy learns to come back from an overshoot.
+TRACKING_WALL = 0.5
+#: This share of the drills starts anywhere up to so far outside the logged range, and lasts only so many steps.
+DISPLACED_SHARE = 0.75
+DISPLACED_WALL = 0.3
+DISPLACED_STEPS = 20
 
 
 def _leg_steps(plant: Plant) -> int:
@@ -38,7 +44,8 @@ class Episodes:
 
     def __init__(self, plant: Plant, n_runs: int, is_demanding: bool = False) -> None:
         tape = plant.tape
-        self.runs = Runs(plant, n_runs, NEAR_WALL if is_demanding else WALL)
+        near_walls = np.where(plant.has_set_point, TRACKING_WALL, NEAR_WALL)
+        self.runs = Runs(plant, n_runs, near_walls if is_demanding else WALL)
         self.rng = np.random.default_rng()
         self._elapsed = np.zeros(n_runs, int)
         self._starts = np.flatnonzero((tape.ages >= plant.dynamics.depth - 1) & ~tape.terminated)
@@ -87,3 +94,26 @@ class Episodes:
 
     def observations(self) -> Any:
         return self.runs.plant.observations(self.runs.rows)
+
+
+class Drills(Episodes):
+    """
+    Demanding episodes to train on. Where there are set points, an episode is one short leg, and may start with the states
+    that follow them anywhere. A policy would visit its corners too rarely to learn them.
+    """
+
+    def __init__(self, plant: Plant, n_runs: int) -> None:
+        super().__init__(plant, n_runs, is_demanding=True)
+        if self.has_legs:
+            self.n_steps = self.leg_steps
+
+    def start(self, runs: np.ndarray) -> None:
+        super().start(runs)
+        if not self.has_legs:
+            return
+        plant = self.runs.plant
+        displaced = runs[self.rng.random(len(runs)) < DISPLACED_SHARE]
+        states = plant.columns.states(self.runs.rows[displaced])
+        anywhere = self.rng.uniform(*plant.walls(DISPLACED_WALL), states.shape)
+        self.runs.displace(displaced, np.where(plant.has_set_point, anywhere, states))
+        self._elapsed[displaced] = self.leg_steps - DISPLACED_STEPS

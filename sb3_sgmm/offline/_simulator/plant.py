@@ -71,6 +71,8 @@ class Plant:
         #: For each external column, whether it says what is wanted.
         self.is_set_point = self.is_rewarded[columns.external] | columns.offsets.any(axis=1)
         self.is_set_point |= columns.is_stepwise[columns.external] & columns.tracking.any(axis=1)
+        #: For each state, whether it follows one.
+        self.has_set_point = columns.tracking[self.is_set_point].any(axis=0)
         self._unfilled_tape = tape
         self._fit_dynamics(None)
 
@@ -109,7 +111,7 @@ class Plant:
             self.state_range[:, state] = wanted.min(), wanted.max()
         self.input_range = np.array([inputs.min(axis=0), inputs.max(axis=0)])
 
-    def walls(self, distance: float = WALL) -> np.ndarray:
+    def walls(self, distance: np.ndarray | float = WALL) -> np.ndarray:
         """(2, states) the logged range, widened at each end by this share of it."""
         return self.state_range + distance * np.ptp(self.state_range, axis=0) * [[-1], [1]]
 
@@ -171,7 +173,7 @@ class Runs:
     one for its start and its residuals, and one for the external columns.
     """
 
-    def __init__(self, plant: Plant, n_runs: int, wall: float = WALL) -> None:
+    def __init__(self, plant: Plant, n_runs: int, wall: np.ndarray | float = WALL) -> None:
         self.plant = plant
         self._walls = plant.walls(wall)
         first = np.zeros(n_runs, int)
@@ -233,6 +235,13 @@ class Runs:
         self._external_steps[runs] = external_steps
         self._external_shifts[runs] = shifts
         self._rows[:, 0] = self.plant.columns.with_externals(self.rows, self._externals(self.plant.tape.rows))
+
+    def displace(self, runs: np.ndarray, states: np.ndarray) -> None:
+        """Move these runs, which have just started, to other (n, states) together with their past."""
+        columns = self.plant.columns
+        moves = (states - columns.states(self.rows[runs]))[:, None]
+        self._history[runs, :, : states.shape[1]] += moves / self.plant.dynamics.state_units
+        self._rows[runs] += columns.rows_moved_by(moves)
 
     def _externals(self, rows: np.ndarray) -> np.ndarray:
         return rows[self._external_steps][:, self.plant.columns.external] + self._external_shifts

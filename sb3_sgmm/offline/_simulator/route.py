@@ -9,14 +9,15 @@ from tqdm import tqdm
 from sb3_sgmm._rollout import Policy
 from sb3_sgmm.offline._simulator.checks import check
 from sb3_sgmm.offline._simulator.environments import TrainingSimulator
+from sb3_sgmm.offline._simulator.episodes import Drills
 from sb3_sgmm.offline._simulator.plant import Plant, UnsuitableLogError
 from sb3_sgmm.offline._simulator.verdict import estimate
 from sb3_sgmm.offline.log import Log
 from sb3_sgmm.offline.recipe import RECIPE
 from sb3_sgmm.training._state import LogPhase
 
-#: The simulator's own pace and buffer. What the user gives for these is for a later ``learn``, as after a direct fit.
-_OWN_SETTINGS = {"train_freq": 1, "gradient_steps": -1, "buffer_size": None, "verbose": 0}
+#: The simulator's own pace. What the user gives for these is for a later ``learn``, as after a direct fit.
+_OWN_SETTINGS = {"train_freq": 1, "gradient_steps": -1, "verbose": 0}
 #: What the model keeps of its own state, since it speaks of its environment and not of the simulator.
 _OWN_STATE = ("exploration", "episodes", "replay_window", "has_warned_of_failure", "channel_last_keys", "was_normalized")
 
@@ -82,12 +83,15 @@ class _Progress(BaseCallback):
 def _trained(
     algorithm: type, plant: Plant, caution: float, n_updates: int | None, is_hidden: bool | None, settings: dict[str, Any]
 ) -> Any:
-    env = TrainingSimulator(plant, RECIPE.simulated_envs, caution)
-    model = algorithm(env=env, **({"tau": RECIPE.simulated_tau} | settings | _OWN_SETTINGS))
+    env = TrainingSimulator(Drills(plant, RECIPE.simulated_envs), caution)
+    n_updates = n_updates or RECIPE.simulated_updates
+    # The buffer keeps the early, random steps, which alone show some corners.
+    own_settings = _OWN_SETTINGS | {"buffer_size": max(n_updates, RECIPE.simulated_updates)}
+    model = algorithm(env=env, **({"tau": RECIPE.simulated_tau} | settings | own_settings))
     # These warnings would blame a call of learn() that the user never made. The verdict speaks for this one.
     model.trainer.state.has_warned_of_failure = True
     model.trainer.state.task.has_warned_of_outliers = True
-    n_steps = model.learning_starts + (n_updates or RECIPE.simulated_updates)
+    n_steps = model.learning_starts + n_updates
     with tqdm(desc="Simulating", total=n_steps, unit=" steps", disable=is_hidden) as bar:
         return model.learn(n_steps, _Progress(bar))
 

@@ -14,6 +14,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepR
 
 from sb3_sgmm._rollout import Policy, steps
 from sb3_sgmm.offline._simulator.environments import PlantVector, TrainingSimulator
+from sb3_sgmm.offline._simulator.episodes import Episodes
 from sb3_sgmm.offline._simulator.plant import Plant, Runs
 from sb3_sgmm.offline._simulator.regression import N_MEMBERS
 from sb3_sgmm.offline._simulator.tape import Tape
@@ -146,7 +147,7 @@ def _relying_on_no_delay(plant: Plant, policy: Policy, firsts: np.ndarray, lengt
 
 def _sticking(plant: Plant, policy: Policy) -> str:
     """A policy may do well on every logged change of set point, and have a hole just beside them."""
-    env = TrainingSimulator(plant, N_DEMANDING_EPISODES, caution=0)
+    env = TrainingSimulator(Episodes(plant, N_DEMANDING_EPISODES, is_demanding=True), caution=0)
     if not env.episodes.has_legs:
         return ""
     played = [np.where(step.counts, step.rewards, np.nan) for step in steps(policy, env, 0, env.episodes.n_steps)]
