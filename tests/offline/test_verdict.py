@@ -44,6 +44,15 @@ def test_a_brisk_policy_is_better_and_an_idle_one_worse():
     assert usual()(lambda rows, *_: rows[:, 2]).verdict == "worse"
 
 
+def test_one_large_win_neither_spoils_a_verdict_nor_makes_one():
+    def verdict(policy):
+        plant = Plant(read(table(2000)))
+        plant.logged_rewards[:, 1000] -= 1e6
+        return estimate(plant, policy).verdict
+
+    assert verdict(proportional(2)) == "better" and verdict(lambda rows, *_: rows[:, 2]) == "unknown"
+
+
 def test_the_logged_controller_itself_is_neither():
     found = judge(tank_log())(lambda rows, *_: timid_pump(rows.T).T)
     assert found.verdict == "unknown" and "too close to call" in found.reason
@@ -89,7 +98,7 @@ def test_an_operators_manual_spells_are_no_part_of_the_controllers_record():
     frame = table(2000, manual=range(500, 600))
     found = judge(read(frame))(proportional(2))
     kept = reward(frame.drop(index=range(500, 600)))[:-1].sum()
-    n_stretches, logged = int(found.reason.split()[1]), float(found.reason.split()[-1].rstrip("."))
+    n_stretches, logged = int(found.reason.split()[4]), float(found.reason.split()[-1].rstrip("."))
     assert n_stretches * logged == pytest.approx(kept, rel=1e-3)
 
 

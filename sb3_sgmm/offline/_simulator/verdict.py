@@ -8,7 +8,6 @@ start of each stretch, through the same disturbances and set points, and its ret
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 from scipy.ndimage import uniform_filter1d
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
@@ -22,12 +21,14 @@ from sb3_sgmm.offline._simulator.tape import Tape
 #: Stretches are cut to a twentieth of the log, within these bounds, and shorter ones than the third number are left out.
 STRETCH_STEPS = (100, 500)
 FEWEST_STEPS = 10
-FEWEST_STRETCHES = 5
-#: The steps that each member is run for, at most.
+FEWEST_STRETCHES = 8
+#: The steps and the stretches that each member is run for, at most.
 MOST_STEPS = 20_000
+MOST_STRETCHES = 500
 #: A gain margin, for the errors that all members share: how strongly each member's plant answers.
 GAINS = (1.0, 1.2, 0.8, 1.2, 0.8, 1.0)
-CONFIDENCE = 0.975
+CONFIDENCE = 0.95
+N_RESAMPLES = 1000
 #: A policy is not vouched for if on more than this share of its steps a state is so far outside its logged range.
 MOST_STRAYING = 0.02
 STRAYING_EXCESS = 0.05
@@ -66,17 +67,20 @@ def estimate(plant: Plant, policy: Policy, doubts: tuple[str, ...] = ()) -> Esti
     gains = differences.mean(axis=1)
     baseline = logged[0].mean()
     figures = (
-        f"On {len(firsts)} stretches of the log, its mean return in the simulator is {baseline + gains[0]:.4g} "
-        f"({baseline + gains.min():.4g} at worst), where the log has {baseline:.4g}."
+        f"It wins {(differences[0] > 0).sum()} of {len(firsts)} stretches of the log. Its mean return in the simulator is "
+        f"{baseline + gains[0]:.4g} ({baseline + gains.min():.4g} at worst), where the log has {baseline:.4g}."
     )
     if len(firsts) < FEWEST_STRETCHES:
         doubts = (*doubts, "so few say little")
     if doubts:
         return Estimate("unknown", f"{figures} But {doubts[0]}.", gains.min())
-    margins = stats.t.ppf(CONFIDENCE, len(firsts) - 1) * stats.sem(differences, axis=1) + 1e-6 * np.abs(logged).mean()
-    if gains.max() < 0 and gains[0] < -margins[0]:
+    # A bootstrap, since a few changes of set point hold most of the gain. In a t-test one large win would count against it.
+    resampled = differences[:, np.random.default_rng(0).integers(len(firsts), size=(N_RESAMPLES, len(firsts)))].mean(axis=2)
+    least, most = np.quantile(resampled, [1 - CONFIDENCE, CONFIDENCE], axis=1)
+    rounding = 1e-6 * np.abs(logged).mean()
+    if gains.max() < 0 and most[0] < -rounding:
         return Estimate("worse", figures, gains.min())
-    if not (gains > margins).all():
+    if not (least > rounding).all():
         return Estimate("unknown", f"{figures} That is too close to call.", gains.min())
     if doubt := _straying(replays) or _relying_on_no_delay(plant, policy, firsts, lengths) or _sticking(plant, policy):
         return Estimate("unknown", f"{figures} But {doubt}.", gains.min())
@@ -173,7 +177,7 @@ def _stretches(tape: Tape) -> tuple[np.ndarray, np.ndarray]:
         if not is_manual[stretch[0]] and (len(stretch) >= FEWEST_STEPS or tape.terminated[stretch[-1]])
         for piece in np.array_split(stretch, -(-len(stretch) // longest))
     ]
-    order = np.random.default_rng(0).permutation(len(pieces))
+    order = np.random.default_rng(0).permutation(len(pieces))[:MOST_STRETCHES]
     firsts = np.array([piece[0] for piece in pieces], int)[order]
     lengths = np.array([len(piece) for piece in pieces], int)[order]
     costs = np.where(tape.terminated[firsts + lengths - 1], lengths.max(initial=0), lengths)
