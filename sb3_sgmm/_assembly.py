@@ -65,13 +65,19 @@ def build_policy(model: Any, state: TrainingState) -> None:
         model.action_names = action_names
 
 
+def _note_normalizer(model: Any) -> None:
+    normalizer = model.get_vec_normalize_env()
+    model.trainer.state.was_normalized = normalizer is not None and normalizer.norm_obs
+
+
 def adopt_env(model: Any) -> VecNormalize | None:
     """Return the wrapper that normalises what the buffer holds. A model that is loaded only to act gets no buffer."""
     if model.env is None:
         return None
     environments.let_normalizer_take_tuples(model.env)
     model.trainer.state.channel_last_keys = channel_last_keys(model.env)
-    model.trainer.state.was_normalized = model.get_vec_normalize_env() is not None
+    if not model.trainer.state.n_updates:
+        _note_normalizer(model)
     if getattr(model, "replay_buffer", None) is None:
         model.replay_buffer = buffers.make_buffer(model)
     return environments.replay_normalizer(model.env)
@@ -87,7 +93,9 @@ def adopt_buffer(model: Any, normalizer: VecNormalize | None) -> Replay:
     return Replay(model.replay_buffer, normalizer, model.trainer.settings, model.policy.first_action)
 
 
-def match_number_of_envs(model: Any) -> None:
+def prepare_to_collect(model: Any) -> None:
+    """Match the model to the environments that it is about to learn from."""
+    _note_normalizer(model)
     buffers.check_can_be_filled(model.replay_buffer, model.n_envs)
     if isinstance(model.action_noise, VectorizedActionNoise) and model.action_noise.n_envs != model.n_envs:
         model.action_noise = model.action_noise.base_noise

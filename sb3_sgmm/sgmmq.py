@@ -298,7 +298,7 @@ class SGMMQ(OffPolicyAlgorithm):
         if self.env is None:
             raise ValueError("This model has no environment to learn from. Pass env to load(), or call set_env().")
         self.trainer.configure(self._assignments.settings(self))
-        _assembly.match_number_of_envs(self)
+        _assembly.prepare_to_collect(self)
         if self.use_masking and self._collector.has_lost_masks_of(self.env):
             self._last_obs = None
         last_obs = self._last_obs

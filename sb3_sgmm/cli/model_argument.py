@@ -4,6 +4,7 @@ import argparse
 import pickle
 import re
 import sys
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -103,7 +104,10 @@ def load_saved_model(args: argparse.Namespace) -> SavedModel:
         mixture = load_json(run.path)
     else:
         vec_normalize = None if folded is None else load_vec_normalize(folded)
-        mixture = PlainMixture.from_model(_load_model(run.path), vec_normalize)
+        with warnings.catch_warnings():
+            if args.no_vec_normalize:
+                warnings.filterwarnings("ignore", "The model was trained under VecNormalize")
+            mixture = PlainMixture.from_model(_load_model(run.path), vec_normalize)
     if folded is not None:
         print(f"Folded in the VecNormalize statistics of {folded}", file=sys.stderr)
     mixture = mixture.with_names(env_id=run.env_id)

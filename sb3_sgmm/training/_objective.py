@@ -24,4 +24,5 @@ def objective_at(step: int, settings: Settings, state: TrainingState) -> Objecti
         penalty_coef=state.log.penalty_coef * penalty_share(step - state.log.end),
         td_coef=0.0 if state.imitates else 1.0,
         max_value=state.task.max_value,
+        **dict(settings.loss_options),  # type: ignore[arg-type]
     )

@@ -10,6 +10,7 @@ from gymnasium import spaces
 from stable_baselines3.common.type_aliases import Schedule
 
 from sb3_sgmm.common import arguments
+from sb3_sgmm.updates.base import Objective
 
 #: Settings that were used up in building the buffer and the policy.
 _STRUCTURAL = ("buffer_size", "n_steps", "optimize_memory_usage", "use_masking", "replay_buffer_class", "policy_kwargs")
@@ -44,10 +45,11 @@ class Settings:
     use_masking: bool
     #: Whether values may count from an origin and be compressed. This is no argument of SGMMQ.
     maps_values: bool = True
+    #: The model's other attributes that are named like a field of ``Objective``, to which they go as they are.
+    loss_options: tuple[tuple[str, float], ...] = ()
 
 
 _FIELDS = [each.name for each in dataclasses.fields(Settings) if each.default is dataclasses.MISSING]
-_read = operator.attrgetter(*_FIELDS, "learning_rate", "train_freq", "gradient_steps")
 
 
 def check_attributes(model: Any) -> None:
@@ -66,13 +68,15 @@ class Assignments:
 
     def __init__(self, model: Any) -> None:
         self._built_with = {name: copy.copy(getattr(model, name)) for name in _STRUCTURAL}
-        self._seen = _read(model)
+        self._loss_options = [name for name in Objective._fields if hasattr(model, name) and name not in _FIELDS]
+        self._read = operator.attrgetter(*_FIELDS, *self._loss_options, "learning_rate", "train_freq", "gradient_steps")
+        self._seen = self._read(model)
         self._learning_rate = model.learning_rate
         self._lr_schedule = model.lr_schedule
 
     def are_pending(self, model: Any) -> bool:
         """Cheap enough for every step."""
-        return _read(model) != self._seen
+        return self._read(model) != self._seen
 
     def reconcile_rates(self, model: Any) -> None:
         """Obey whichever of ``lr_schedule`` and ``learning_rate`` the user has assigned."""
@@ -92,8 +96,9 @@ class Assignments:
             if getattr(model, name) != value:
                 way = "Make a new model" if name == "policy_kwargs" else f"Save it, and call load(path, env, {name}=...)"
                 raise ValueError(f"{name} was assigned, but cannot change on a model that is built. {way}, or set it back.")
-        self._seen = _read(model)
+        self._seen = self._read(model)
         values = {name: getattr(model, name) for name in _FIELDS}
         if model.learning_rate is None:
             values["lr_schedule"] = None
-        return Settings(**values)
+        loss_options = tuple((name, arguments.non_negative(name, getattr(model, name))) for name in self._loss_options)
+        return Settings(**values, loss_options=loss_options)

@@ -105,7 +105,7 @@ class TrainingState:
     examples: np.ndarray | None = None
     #: The images that the environment gives with their channels last, and that SB3 transposes for the policy.
     channel_last_keys: Sequence[str | None] = ()
-    #: Whether the last environment was wrapped in ``VecNormalize``.
+    #: Whether ``VecNormalize`` normalised the observations that it last learned from.
     was_normalized: bool = False
 
     def saved(self) -> dict[str, Any]:

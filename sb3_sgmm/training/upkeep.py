@@ -64,12 +64,13 @@ class Upkeep:
         """The limits never narrow: a penalty that the agent has learned to avoid is no outlier."""
         rewards = buffer.rewards[: buffer.size()].ravel()
         task = self.state.task
-        if is_read_directly(buffer) and len(rewards) >= RECIPE.settling and np.isfinite(rewards).all():
+        if not is_read_directly(buffer) or len(rewards) < RECIPE.settling:
+            return
+        extremes = (rewards.min(), rewards.max())
+        known_low, known_high = task.reward_limits or (math.inf, -math.inf)
+        if np.isfinite(extremes).all() and not (known_low < extremes[0] and extremes[1] < known_high):
             low, high = reward_limits(rewards)
-            if task.reward_limits is not None and math.isfinite(task.reward_limits[0]):
-                low = min(low, task.reward_limits[0])
-                high = max(high, task.reward_limits[1])
-            task.reward_limits = (low, high)
+            task.reward_limits = (min(low, known_low), max(high, known_high)) if math.isfinite(low) else task.reward_limits
 
     def updates_between_bounds(self) -> int:
         is_fast = UPDATES_BETWEEN_SPREADS * self.policy.optimizer.param_groups[2]["lr"] > RATE_SUM_BETWEEN_BOUNDS / 2

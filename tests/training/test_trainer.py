@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import io
 import re
+from collections import namedtuple
 from pathlib import Path
 
 import gymnasium as gym
@@ -17,7 +18,9 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 import sb3_sgmm
 from sb3_sgmm import SGMMQ, Log, MlpPolicy, PlainMixture
+from sb3_sgmm.training import _objective, _settings
 from sb3_sgmm.training.replay import Sampler
+from sb3_sgmm.updates.base import Objective
 from tests.tasks import probes, small_model
 
 
@@ -43,6 +46,14 @@ def test_an_archive_keeps_the_whole_state():
         del state["due"]["calibration"]
     np.testing.assert_equal(loaded, original)
     assert loaded["was_normalized"] and loaded["step"] == 1300 and loaded["task"]["outcomes_differ"]
+
+
+@pytest.mark.parametrize("norm_obs", [False, True])
+def test_only_learning_changes_whether_a_model_was_normalised(norm_obs):
+    model = small_model(VecNormalize(make_vec_env("CartPole-v1"), norm_obs=norm_obs)).learn(60)
+    model = reloaded(model, gym.make("CartPole-v1"))
+    assert model.trainer.state.was_normalized == norm_obs
+    assert not model.learn(10).trainer.state.was_normalized
 
 
 def test_a_loaded_model_does_not_take_up_holding_actions_again():
@@ -106,6 +117,18 @@ def test_batches_are_uniform_and_their_rows_independent():
     rows = np.array([sampler.sample(0.99, None).rewards.copy() for _ in range(500)]).astype(int)
     pairs = np.bincount((10 * rows[:, 1:] + rows[:, :-1]).ravel(), minlength=100)
     assert 0.75 < pairs.min() / pairs.mean() and pairs.max() / pairs.mean() < 1.25
+
+
+def test_a_new_field_of_the_objective_is_read_from_the_model_and_checked(monkeypatch):
+    extended = namedtuple("Objective", [*Objective._fields, "smoothness"])
+    monkeypatch.setattr(_settings, "Objective", extended)
+    monkeypatch.setattr(_objective, "Objective", extended)
+    monkeypatch.setattr(SGMMQ, "smoothness", "0.5", raising=False)
+    trainer = small_model().trainer
+    assert _objective.objective_at(0, trainer.settings, trainer.state).smoothness == 0.5
+    monkeypatch.setattr(SGMMQ, "smoothness", -1)
+    with pytest.raises(ValueError, match="smoothness must be"):
+        small_model()
 
 
 def parameters_after(change):
