@@ -1,6 +1,5 @@
 """Steps from an environment under a controller, and from a Minari data set."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -9,6 +8,7 @@ import numpy as np
 from sb3_sgmm._rollout import Controller, opened, steps
 from sb3_sgmm._rollout.controllers import ActionError, is_model
 from sb3_sgmm.model.observations import layout_of
+from sb3_sgmm.offline._minari import read_minari
 from sb3_sgmm.offline.entries import to_entries
 
 #: Observations, actions, rewards, next observations, terminal flags and episode ends.
@@ -68,13 +68,4 @@ def record_steps(env: gym.Env, controller: Any, n_steps: int, seed: int | None) 
 
 
 def minari_steps(dataset: Any) -> Steps:
-    of_observations, of_actions = layout_of(dataset.observation_space), layout_of(dataset.action_space)
-
-    def episodes() -> Iterator[Steps]:
-        for episode in dataset.iterate_episodes():
-            states = to_entries(of_observations, episode.observations)
-            actions, ends = to_entries(of_actions, episode.actions), np.arange(len(episode)) == len(episode) - 1
-            rewards, terminals = np.asarray(episode.rewards, np.float64), np.asarray(episode.terminations, bool)
-            yield states[:-1], actions, rewards, states[1:], terminals & ends, ends
-
-    return tuple(np.concatenate(parts) for parts in zip(*episodes(), strict=True))
+    return read_minari(dataset)
