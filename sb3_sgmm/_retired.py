@@ -49,8 +49,11 @@ def _part_of_the_profile(name: str) -> Any:
 
 optimism = _part_of_the_profile("optimism")
 good_share = _part_of_the_profile("success_rate")
-neutral_value = _part_of_the_profile("neutral_value")
 typical_value = _part_of_the_profile("typical_value")
+
+
+def neutral_value(rewards: np.ndarray, discounts: np.ndarray) -> float:
+    return _part_of_the_profile("neutral_value")(rewards, discounts) if np.median(rewards) < 0 else 0.0
 
 
 def typical_reward(rewards: np.ndarray) -> float:

@@ -356,7 +356,8 @@ class SGMMQPolicy(BasePolicy):
             size = n_axes or n_columns
             n_each = mixture.n_factors * mixture.n_actions + size + size**2
             n_parameters = 2 * (n_extractor + n_components * n_each) + (n_axes or 0) * n_columns
-            if length in (n_parameters, n_parameters + 2 * (n_numbers if n_axes else n_columns) + 4):
+            n_units = 2 * (n_numbers if n_axes else n_columns) + 4
+            if length - n_parameters in (0, n_units, n_units + 2):
                 before, self._settings["n_components"] = network.scaling, n_components
                 self._rebuild(n_axes)
                 self._keep_units(before)

@@ -52,7 +52,7 @@ def profile_task(
         # Where steps cost, zero is optimistic already, and to end an episode is a success.
         success_rate = float(np.mean((step_rewards > usual) | (is_terminal & (step_rewards == usual))))
     neutral_value = 0.0
-    if discounts.all() and np.median(returns) < 0:
+    if discounts.all():
         neutral_value = float(compress(min(returns.mean() * horizon, 0.0), compression))
     return TaskProfile(typical_reward, typical_value, optimism, neutral_value, success_rate)
 

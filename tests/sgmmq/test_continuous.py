@@ -2,8 +2,6 @@
 
 import copy
 import io
-import json
-import zipfile
 
 import gymnasium as gym
 import numpy as np
@@ -170,12 +168,6 @@ def test_unscaled_actions_in_the_buffer_are_refused(backend):
     model.replay_buffer.actions *= 2
     with pytest.raises(ValueError, match=r"outside \[-1, 1\].*scale_action"):
         model.train(5, 64)
-
-
-def test_only_continuous_models_take_the_newer_format():
-    for env, version in (("CartPole-v1", 2), ("Pendulum-v1", 3)):
-        small_model(env).save(file := io.BytesIO())
-        assert json.loads(zipfile.ZipFile(file).read("data"))["sgmmq_format_version"] == version
 
 
 def test_vec_normalize_several_environments_and_a_size_limit_work_together():

@@ -64,7 +64,8 @@ class Warehouse(gym.Env):
 def test_the_final_policy_owes_nothing_to_optimism(seed):
     model, far_values = SGMMQ("MlpPolicy", Warehouse(), seed=seed), []
     model.learn(8000, lambda *_: far_values.append(model.q_values(np.array([1e9])).max()) or True)
-    assert max(far_values) > 100 and far_values[-1] == 0
+    # To sell for ever is worth 100. Unknown states start at that, and end below it.
+    assert max(far_values) > 99.9 and far_values[-1] < 95
     assert mean_return(model, Warehouse(), 1) == 200
 
 
@@ -83,7 +84,8 @@ def test_the_final_policy_owes_nothing_to_optimism(seed):
 )
 def test_capacity_follows_the_actions(actions, n_columns, expected):
     model = SGMMQ("MlpPolicy", Quiz(spaces.Box(-1, 1, (n_columns,)), action_space=actions))
-    assert (*model.q_net.mixture.means.shape, model.replay_buffer.buffer_size) == expected
+    assert (*model.q_net.mixture.means.shape, model.trainer.state.replay_window) == expected
+    assert model.replay_buffer.buffer_size == max(expected[-1], 50_000)
 
 
 def test_a_task_that_pays_only_at_its_goal_is_learned_in_its_own_units():

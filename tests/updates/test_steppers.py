@@ -173,7 +173,7 @@ def test_gradients_equal_autograds_at_the_ends_of_the_range_and_where_the_parabo
         network.mixture.set_weights(th.rand(9, 1).double() * th.tensor(columns))
     batch = whole_batch(np.random.default_rng(0), policy, 16, False)
     batch.actions[:3, 0] = -1, 0, 1
-    np.testing.assert_allclose(policy.actuators.best_scaled(policy.q_values(batch.observations)), best, rtol=1e-6)
+    np.testing.assert_allclose(policy.actuators.best_scaled(policy.q_net.sums(batch.observations)), best, rtol=1e-6)
     for actual, expected in zip(*gradients(policy, batch, Objective(0.01, 0.8, 0.5, True)), strict=True):
         assert np.abs(expected).max() > 1e-6
         np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-11)
