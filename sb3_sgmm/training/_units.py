@@ -138,6 +138,9 @@ class Calibration:
         task = self.state.task
         # A survey can miss the first reward, which must set the unit before any update sees it.
         value = profile.typical_value or task.first_difference
+        if task.skilled_at == math.inf and self.scaling.reward_size and self.settings.scale_rewards:
+            # Until then prizes are so few that a survey often has none, and the unit would swing.
+            value = max(value, self.scaling.value_scale.item() * RECIPE.typical_value)
         if value > 0 and (self.is_representative or self.scaling.reward_size == 0):
             if self.settings.scale_rewards:
                 calibration.follow_values(self.policy, value)
@@ -161,7 +164,9 @@ class Calibration:
         state.exploration.postponed = RECIPE.optimistic_exploration * next_share * bool(offset > 0)
         # The first reward may come after the time for fading, and so may a loaded model.
         if next_share < share or (share == 0 and offset > 0):
-            neutral = profile.neutral_value / self.scaling.value_scale.item()
+            # A survey can miss terminal states that are rare.
+            has_neutral = self.scaling.compression or not state.task.has_ended
+            neutral = profile.neutral_value / self.scaling.value_scale.item() if has_neutral else 0.0
             offset.copy_(neutral + (offset - neutral) * (share and next_share / share))
 
     def _cap_values(self) -> None:
