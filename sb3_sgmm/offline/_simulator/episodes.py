@@ -25,7 +25,7 @@ NEAR_WALL = 0.15
 #: Those that follow a set point have more room, so that a policy learns to come back from an overshoot.
 TRACKING_WALL = 0.5
 #: This share of the drills starts anywhere up to so far outside the logged range, and lasts only so many steps.
-DISPLACED_SHARE = 0.75
+DISPLACED_SHARE = 0.5
 DISPLACED_WALL = 0.3
 DISPLACED_STEPS = 20
 
