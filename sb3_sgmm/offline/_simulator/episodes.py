@@ -114,6 +114,7 @@ class Drills(Episodes):
         plant = self.runs.plant
         displaced = runs[self.rng.random(len(runs)) < DISPLACED_SHARE]
         states = plant.columns.states(self.runs.rows[displaced])
-        anywhere = self.rng.uniform(*plant.walls(DISPLACED_WALL), states.shape)
+        low, high = plant.walls(DISPLACED_WALL)
+        anywhere = self.rng.uniform(low, high, states.shape)
         self.runs.displace(displaced, np.where(plant.has_set_point, anywhere, states))
         self._elapsed[displaced] = self.leg_steps - DISPLACED_STEPS
