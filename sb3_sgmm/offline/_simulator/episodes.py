@@ -98,8 +98,8 @@ class Episodes:
 
 class Drills(Episodes):
     """
-    Demanding episodes to train on. Where there are set points, an episode is one short leg, and may start with the states
-    that follow them anywhere. A policy would visit its corners too rarely to learn them.
+    Demanding episodes to train on. Where there are set points, an episode is one short leg, and may start anywhere.
+    Otherwise a policy would visit its corners too rarely to learn them.
     """
 
     def __init__(self, plant: Plant, n_runs: int) -> None:
@@ -109,12 +109,11 @@ class Drills(Episodes):
 
     def start(self, runs: np.ndarray) -> None:
         super().start(runs)
-        if not self.has_legs:
-            return
         plant = self.runs.plant
+        # Displaced from the other states, those with a set point would drag them out of the logged range.
+        if not (self.has_legs and plant.has_set_point.all()):
+            return
         displaced = runs[self.rng.random(len(runs)) < DISPLACED_SHARE]
-        states = plant.columns.states(self.runs.rows[displaced])
         low, high = plant.walls(DISPLACED_WALL)
-        anywhere = self.rng.uniform(low, high, states.shape)
-        self.runs.displace(displaced, np.where(plant.has_set_point, anywhere, states))
+        self.runs.displace(displaced, self.rng.uniform(low, high, (len(displaced), len(low))))
         self._elapsed[displaced] = self.leg_steps - DISPLACED_STEPS
