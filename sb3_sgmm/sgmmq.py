@@ -128,7 +128,7 @@ class SGMMQ(OffPolicyAlgorithm):
         target_update_interval: int = 1,
         exploration_fraction: float | None = None,
         exploration_initial_eps: float = 1.0,
-        exploration_final_eps: float = 0.02,
+        exploration_final_eps: float = 0.005,
         max_grad_norm: float | None = None,
         stats_window_size: int = 100,
         tensorboard_log: str | None = None,

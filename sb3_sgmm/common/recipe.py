@@ -26,7 +26,7 @@ class Recipe:
     range_share: float = 0.3
     #: A scale is fitted again once it is off by this factor. Each refit disturbs Adam's moments.
     drift: float = 1.5
-    #: Where episodes only time out, this share of the warm-up's steps, the best, shows the costs of the working range.
+    #: This share of the warm-up's steps, the best, shows the costs of the working range.
     working_share: float = 0.05
     #: Values are compressed from so many such costs on.
     linear_costs: float = 30.0
@@ -36,6 +36,8 @@ class Recipe:
     compressed_huber_share: float = 0.3
     #: Observations take their scale from the steps that cost at most so many.
     working_costs: float = 10.0
+    #: While epsilon falls, the model starts afresh if that cost turns out so many times smaller.
+    narrowing: float = 8.0
     #: A reward is clipped at this many times the furthest from the usual that so many rewards have gone.
     outlier_factor: float = 10.0
     recurrences: int = 3

@@ -71,7 +71,7 @@ def working_point(step_rewards: np.ndarray) -> tuple[float, float]:
     low, usual, high = np.quantile(costs[costs > 0], [RECIPE.working_share, 0.5, 1 - RECIPE.working_share])
     # Costs that grow without bound spread both ways from the usual one. A few prizes above a floor do not.
     working_cost = float(max(low, usual * usual / high / 2))
-    return good, working_cost if high > RECIPE.working_costs * working_cost else math.inf
+    return good, working_cost if costs.max() > RECIPE.working_costs * working_cost else math.inf
 
 
 def reward_limits(rewards: np.ndarray) -> tuple[float, float]:

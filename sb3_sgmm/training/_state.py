@@ -22,6 +22,8 @@ class TaskKnowledge:
     first_difference: float = 0.0
     #: Whether an episode has reached a terminal state.
     has_ended: bool = False
+    #: Whether this run chose the units, and so may start afresh in better ones. Loaded parameters are never given up.
+    has_own_units: bool = False
     #: Rewards beyond these are outliers, and are clipped.
     reward_limits: tuple[float, float] | None = None
     has_warned_of_outliers: bool = False

@@ -106,6 +106,7 @@ class Trainer:
     def notice_new_parameters(self) -> None:
         self.state.due.calibration = 0
         self.end_block()
+        self.state.task.has_own_units = False
         self.state.task.skilled_at = self.policy.q_net.scaling.informed_at.item()
 
     def notice_outcomes(self, rewards: list[float], any_terminal: bool) -> None:
@@ -155,10 +156,11 @@ class Trainer:
         """Step along the gradient of the loss that ``updates.base.td_errors`` defines."""
         state = self.state
         if state.step >= self._block_end or replay is not self._replay:
-            # Gaussians that were placed again make up for the updates that they missed.
+            # Gaussians that were placed again make up for the first updates that they missed.
             if self._begin_block(replay):
-                n_updates += state.n_updates
-                state.n_updates = 0
+                n_repeated = min(state.n_updates, RECIPE.settling)
+                n_updates += n_repeated
+                state.n_updates -= n_repeated
         state.last_update_step = state.step
         if self.settings.lr_schedule is not None:
             rate = _users_rate(self.settings.lr_schedule, progress_remaining)

@@ -47,9 +47,12 @@ class Calibration:
 
     def run(self) -> bool:
         """Return whether the mixture was started again, and so lost its updates."""
-        restarts = self._has_too_few_states() and 2 * self.n_used <= self.n_available
-        is_fresh = self.settings.scale_rewards and (restarts or self.n_used == 0)
         step_rewards, step_discounts = self._single_steps()
+        restarts = self._has_too_few_states() and 2 * self.n_used <= self.n_available
+        if self._has_found_narrower_range(step_rewards):
+            restarts = True
+            self.scaling.reward_size.zero_()
+        is_fresh = self.settings.scale_rewards and (restarts or self.n_used == 0)
         self.state.task.has_ended |= not step_discounts.all()
         if is_fresh:
             self._choose_value_map(step_rewards)
@@ -72,11 +75,24 @@ class Calibration:
     def _has_too_few_states(self) -> bool:
         return self.settings.scale_observations and self.n_used < RECIPE.settling
 
+    def _has_found_narrower_range(self, step_rewards: np.ndarray) -> bool:
+        """A warm-up of few episodes, or with a strong actuator, sees little of the working range. Early training sees more."""
+        _, scale, _, compression = self.scaling.value_map()
+        is_young = self.state.task.has_own_units and self.state.step <= RECIPE.exploration_steps + RECIPE.settling
+        if not (compression and is_young and self.settings.scale_observations):
+            return False
+        return RECIPE.narrowing * working_point(step_rewards)[1] < scale / compression / RECIPE.linear_costs
+
     def _choose_value_map(self, step_rewards: np.ndarray) -> None:
-        """Where episodes only time out, a constant in the rewards means nothing, and costs may grow without bound."""
+        """
+        Where episodes only time out, a constant in the rewards means nothing, and costs may grow without bound.
+
+        They may also where episodes end, if no step pays.
+        """
         origin = compression = 0.0
-        if self.settings.maps_values and self.settings.gamma < 1 and not self.state.task.has_ended:
-            reward, working_cost = working_point(step_rewards)
+        reward, working_cost = working_point(step_rewards)
+        has_wide_costs = working_cost < math.inf and step_rewards.max() <= 0
+        if self.settings.maps_values and self.settings.gamma < 1 and (has_wide_costs or not self.state.task.has_ended):
             origin = reward / (1 - self.settings.gamma)
             if origin and not self.scaling.reward_size:
                 # Until rewards differ any unit serves. In this one, optimism is what a cost for each step gives.
@@ -84,6 +100,7 @@ class Calibration:
             compression = self.scaling.value_scale.item() / (RECIPE.linear_costs * working_cost)
         self.scaling.value_origin.fill_(origin)
         self.scaling.compression.fill_(compression)
+        self.state.task.has_own_units = True
 
     def _drop_origin(self) -> None:
         """An episode has ended, so the sign of the rewards matters after all. Q stays as it is."""

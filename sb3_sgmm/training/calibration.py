@@ -47,6 +47,8 @@ def measure_columns(features: th.Tensor, is_working: np.ndarray | None = None) -
     if is_working is not None and is_working.sum() > 1:
         working = unit_features[th.as_tensor(is_working)]
         working_spread = working.std(dim=0)
+        # An unstable plant runs away along one line, where its columns would pass for repeats.
+        repeats &= _repeats(((working - working.mean(dim=0)) / th.where(working_spread > 0, working_spread, 1.0)).T)
         is_narrower = (working_spread < spread / 2) & (working_spread > 0)
         spread = th.where(is_narrower, working_spread, spread)
         middle = th.where(is_narrower, working.mean(dim=0), middle)

@@ -18,7 +18,7 @@ def without_effort(rewards: np.ndarray, actions: np.ndarray) -> np.ndarray | Non
     if is_usual.sum() < 10 * terms.shape[1]:
         return None
     efforts = terms @ np.linalg.lstsq(terms[is_usual], rewards[is_usual])[0]
-    rest, tolerance = rewards - efforts, RECIPE.rare * (high - low) + 1e-6 * abs(high)
+    rest, tolerance = rewards - efforts, RECIPE.rare * np.ptp(efforts) + 1e-6 * abs(high)
     is_explained = np.abs(rest) <= tolerance
     if is_explained.mean() < 1 - 2 * RECIPE.rare:
         return None

@@ -93,10 +93,10 @@ def test_a_policy_saves_alone(tmp_path):
 def test_settings_given_to_load_take_effect_and_are_checked():
     file = io.BytesIO()
     small_model(n_steps=3, learning_rate=np.float32(0.01)).learn(60).save(file)
-    model = SGMMQ.load(file, gym.make("CartPole-v1"), gamma="5e-1", learning_rate=0.0, exploration_initial_eps=0.02)
+    model = SGMMQ.load(file, gym.make("CartPole-v1"), gamma="5e-1", learning_rate=0.0, exploration_initial_eps=0.005)
     q_values = model.q_values(probes())
     assert model.replay_buffer.gamma == 0.5
-    assert model.learn(20).exploration_rate == pytest.approx(0.02)
+    assert model.learn(20).exploration_rate == pytest.approx(0.005)
     np.testing.assert_allclose(model.q_values(probes()), q_values, rtol=1e-4)
     with pytest.raises(ValueError, match="gamma must be"):
         SGMMQ.load(file, gamma=2)

@@ -108,14 +108,14 @@ def test_an_assigned_exploration_schedule_is_obeyed_and_saved():
 def test_changing_exploration_restarts_it_and_resuming_does_not(way, reset_num_timesteps):
     changes, env = dict(exploration_initial_eps=0.3, exploration_fraction=0.5), gym.make("CartPole-v1")
     model = small_model(exploration_fraction=0.1).learn(100)
-    assert reloaded(model, env, exploration_fraction=0.1).learn(1).exploration_rate == 0.02
+    assert reloaded(model, env, exploration_fraction=0.1).learn(1).exploration_rate == 0.005
     if way == "assignment":
         vars(model).update(changes)
     else:
         model = reloaded(model, env, **(changes if way == "keyword" else {way: changes}))
     rates = []
     model.learn(100, lambda *_: rates.append(model.exploration_rate) or True, reset_num_timesteps=reset_num_timesteps)
-    assert [rates[0], rates[25], rates[50]] == pytest.approx([0.3, 0.16, 0.02])
+    assert [rates[0], rates[25], rates[50]] == pytest.approx([0.3, 0.1525, 0.005])
 
 
 def test_other_assignments_are_obeyed_or_refused():

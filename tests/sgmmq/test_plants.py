@@ -38,6 +38,32 @@ def test_a_plant_is_held_nearly_as_well_as_by_the_optimal_regulator_and_without_
     assert -50 < near < 20 and far < near - 100
 
 
+def fenced(plant):
+    """End an episode, with a penalty, where the position leaves a safe range."""
+    step = plant.step
+
+    def fenced_step(action):
+        observation, reward, _, truncated, info = step(action)
+        is_out = bool(abs(observation[0]) > 4)
+        return observation, reward - 1000 * is_out, is_out, truncated, info
+
+    plant.step = fenced_step
+    return plant
+
+
+@pytest.mark.parametrize(
+    ("plant", "n_steps", "bound"),
+    [
+        (fenced(Mass(repulsion=1.0, period=0.05, max_force=4.0)), 10_000, 1.25),
+        (Mass(n_steps=500), 20_000, 1.25),
+        (Mass(repulsion=4.0, period=0.05, max_force=15.0), 15_000, 3),
+    ],
+    ids=["with a terminal limit", "two episodes of warm-up", "runs away by ten thousand"],
+)
+def test_a_plant_whose_warm_up_misleads_is_learned(plant, n_steps, bound):
+    assert cost_over_the_optimum(SGMMQ("MlpPolicy", plant, seed=0).learn(n_steps), plant) < bound
+
+
 def test_values_of_actions_are_in_the_users_units_and_peak_at_the_policy():
     model = SGMMQ("MlpPolicy", Mass(), seed=0).learn(3000)
     assert model.q_net.scaling.compression > 0

@@ -43,7 +43,7 @@ def test_an_archive_keeps_the_whole_state():
     original, loaded = (each.trainer.state.saved() for each in (model, reloaded(model)))
     for state in (original, loaded):
         state.update(episodes=vars(state["episodes"]), guard=vars(state["guard"]))
-        del state["due"]["calibration"]
+        del state["due"]["calibration"], state["task"]["has_own_units"]
     np.testing.assert_equal(loaded, original)
     assert loaded["was_normalized"] and loaded["step"] == 1300 and loaded["task"]["outcomes_differ"]
 
