@@ -11,6 +11,7 @@ from gymnasium import spaces
 from gymnasium.utils.env_checker import check_env
 
 from sb3_sgmm import Log
+from sb3_sgmm.benchmark.offline._verdicts import PLANT_LOGS
 from sb3_sgmm.benchmark.offline.cases import CASES
 from sb3_sgmm.offline._outliers import without_wild_rewards
 from sb3_sgmm.offline._simulator.plant import Plant, Runs
@@ -62,6 +63,11 @@ def test_it_follows_a_pendulum_around_its_circle():
             ours, theirs = env.step(torque), truth.step(torque)
         assert ours[0] == pytest.approx(theirs[0], abs=0.05) and ours[1] == pytest.approx(theirs[1], abs=0.2)
     assert np.hypot(*held(env, 2, 100)[-1, :2]) == pytest.approx(1)
+
+
+def test_a_plant_without_noise_gets_no_lags_to_patch_up_its_curvature():
+    env = PLANT_LOGS["four-tanks"].log(1030).simulator()
+    assert "not linear, from the last row" in str(env.report) and min(env.report.fits.values()) > 0.999
 
 
 def test_discrete_actions_end_an_episode_at_the_limit_that_the_log_shows():

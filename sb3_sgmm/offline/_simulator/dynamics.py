@@ -151,8 +151,8 @@ class Dynamics:
             # Both are judged on the steps whose past is whole for the deeper one.
             is_whole = tape.has_following & (tape.ages >= depth - 1)
             regression = Regression(features[is_whole], targets[is_whole], tape.folds[is_whole])
-            errors = np.log([self._best_forms(regression, each)[1] + NOT_WORTH_A_LAG for each in (best, depth)]).mean(axis=1)
-            if errors[1] < errors[0] - LEAST_GAIN:
+            shallow, deep = (self._best_forms(regression, each)[1].clip(min=NOT_WORTH_A_LAG) for each in (best, depth))
+            if np.log(deep / shallow).mean() < -LEAST_GAIN:
                 best = depth
         return best
 

@@ -96,16 +96,19 @@ class TrainingSimulator(PlantVector):
     Episodes in which a step costs extra where the plant is a guess.
 
     :param caution: The weight of that penalty
+    :param is_strict: Hold the states that have no set point to their logged range as firmly as the verdict does
     """
 
-    def __init__(self, episodes: Episodes, caution: float) -> None:
+    def __init__(self, episodes: Episodes, caution: float, is_strict: bool = True) -> None:
         plant = episodes.runs.plant
         super().__init__(plant, len(episodes.runs.rows))
         self.episodes = episodes
         rewards = plant.tape.rewards[~plant.tape.terminated]
         typical_reward = np.mean(rewards.max() - rewards) or np.abs(plant.tape.rewards).mean()
         self._penalty = caution * typical_reward
-        self._penalised_excesses = np.where(plant.has_set_point, PENALISED_TRACKING_EXCESS, PENALISED_STATE_EXCESS)
+        self._penalised_excesses = np.where(
+            plant.has_set_point | (not is_strict), PENALISED_TRACKING_EXCESS, PENALISED_STATE_EXCESS
+        )
 
     def reset(self) -> VecEnvObs:
         if self._seeds[0] is not None:

@@ -51,7 +51,9 @@ def improve(
         n_attempts = 1 if n_updates or report.doubts else RECIPE.simulated_attempts
         for attempt in range(n_attempts):
             seed = None if model.seed is None else (model.seed + attempt) % 2**32
-            trained = _trained(type(model), plant, caution, n_updates, is_hidden, settings | {"seed": seed})
+            # The logged range may leave no room to do better. Then a policy that leaves it is worth having, if unvouched for.
+            env = TrainingSimulator(Drills(plant, RECIPE.simulated_envs), caution, is_strict=attempt == 0)
+            trained = _trained(type(model), env, n_updates, is_hidden, settings | {"seed": seed})
             rival = estimate(plant, _greedy(trained), report.doubts)
             if rival.rank > judged.rank:
                 _take_over(model, trained)
@@ -81,9 +83,8 @@ class _Progress(BaseCallback):
 
 
 def _trained(
-    algorithm: type, plant: Plant, caution: float, n_updates: int | None, is_hidden: bool | None, settings: dict[str, Any]
+    algorithm: type, env: TrainingSimulator, n_updates: int | None, is_hidden: bool | None, settings: dict[str, Any]
 ) -> Any:
-    env = TrainingSimulator(Drills(plant, RECIPE.simulated_envs), caution)
     n_updates = n_updates or RECIPE.simulated_updates
     # The buffer keeps the early, random steps, which alone show some corners.
     own_settings = _OWN_SETTINGS | {"buffer_size": max(n_updates, RECIPE.simulated_updates)}
