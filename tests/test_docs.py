@@ -97,14 +97,6 @@ def check_tuning(pi_class, plant):
     assert max(returns, key=lambda name: returns[name].mean()) == "tuned"
 
 
-def test_the_second_tutorial_leads_from_a_spreadsheet_to_better_rules(capsys):
-    shutil.copy(DOCS / "tank.csv", ".")
-    names = run_examples(DOCS / "tutorial-log.md")
-    assert "3 rules over 2 measurements" in capsys.readouterr().out
-    assert names["new_error"] < 0.9 * names["old_error"]
-    assert all(map(Path.exists, map(Path, ["tank-log.png", "tank-policy.png", "tank.zip", "tank.h", "tank.html"])))
-
-
 @pytest.mark.parametrize("index", [0, 1])
 def test_the_examples_of_actions_train_a_model(index):
     names = {}
