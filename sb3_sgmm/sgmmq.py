@@ -89,7 +89,7 @@ class SGMMQ(OffPolicyAlgorithm):
         Above 0, only the greedy action's Q estimates a return
     :param huber_delta: TD error beyond which the loss is linear, in typical rewards; None for the squared loss
     :param scale_observations: Standardise observations, and start the Gaussians on visited states
-    :param scale_rewards: Scale rewards so that a typical return is 100, and start optimistic where rewards are rare
+    :param scale_rewards: Scale, centre and compress values, clip a wild reward, and be optimistic where rewards are rare
     :param backend: "numba" for the compiled CPU update, "torch" for autograd, "auto" for the first where possible
     :param use_masking: Obey the environment's ``action_masks()``, or else its ``info["action_mask"]``
     :param action_noise: For a Box of actions, one of SB3's noise classes, on actions scaled to [-1, 1].
@@ -212,12 +212,12 @@ class SGMMQ(OffPolicyAlgorithm):
         **kwargs: Any,
     ) -> Self:
         """
-        Learn from a log, without acting. A log with no rewards is imitated. ``log_report`` says how well it went.
+        Learn from a log, directly and in a simulator of it. A log with no rewards is imitated. ``log_report`` has a verdict.
 
         :param log: The steps to learn from. A tenth is held back for the report
         :param env: An environment in which ``learn`` can go on, with the log in its buffer and no random warm-up
-        :param caution: How closely the policy keeps to the logged actions. 0 is plain Q-learning, and 10 nearly imitation
-        :param n_updates: The length of training. None grows with the log
+        :param caution: How closely the policy keeps to the log. From 3 on only the direct fit is used; 10 is nearly imitation
+        :param n_updates: Updates on each route. None chooses
         :param progress_bar: Show a progress bar. None shows one on a terminal
         :param kwargs: Arguments of the constructor
         """
@@ -266,13 +266,14 @@ class SGMMQ(OffPolicyAlgorithm):
         n_steps = total_timesteps if total_timesteps == math.inf else arguments.whole(0)("total_timesteps", total_timesteps)
         total_timesteps, callback = self._setup_learn(n_steps, callback, reset_num_timesteps, tb_log_name, progress_bar)
         self.trainer.begin(n_steps, self.learning_starts)
-        self.trainer.is_in_learn = True
-        self.trainer.is_watched = type(self) is not SGMMQ or fast_loop.watches(callback)
+        self.trainer.enter(is_watched=type(self) is not SGMMQ or fast_loop.watches(callback))
         try:
             callback.on_training_start(dict(locals()), globals())
             if fault := observation_fault(self.observation_space, self._last_obs):
                 raise self._stopped(f"the environment's first observation {fault}. Fix the environment")
             while self.num_timesteps < total_timesteps:
+                if not hasattr(self.train_freq, "unit"):  # A callback has assigned a number.
+                    self.trainer.configure(self._assignments.settings(self))
                 context: Any = (self.env, callback, self.train_freq, self.replay_buffer, self.action_noise)
                 rollout = self.collect_rollouts(*context, self.learning_starts, log_interval)
                 if not rollout.continue_training:

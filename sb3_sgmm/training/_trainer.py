@@ -81,6 +81,11 @@ class Trainer:
             logger.record("train/n_components", self.policy.q_net.mixture.n_components)
             logger.record("train/n_parameters", self.policy.q_net.n_parameters)
 
+    def enter(self, is_watched: bool) -> None:
+        """Begin a call of ``learn``."""
+        self.is_watched = is_watched
+        self.is_in_learn = True
+
     def leave(self) -> None:
         """End a call of ``learn``, however it went. It leaves no collected steps for a later update to stand for."""
         self.is_watched = True

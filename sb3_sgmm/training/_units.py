@@ -35,12 +35,12 @@ class Calibration:
         self.settings = settings
         self.state = state
         self.survey = survey
-        self.sampler = sampler = replay.surveyor
+        self.sampler = replay.surveyor
         self.normalizer = replay.normalizer
         #: The transitions that the observations' units rest on, and those that there are now.
         self.n_used = int(self.scaling.n_calibration_states)
-        self.n_available = n_transitions(sampler.buffer)
-        if sampler.buffer.full:  # It has seen more than it holds. One that a load has emptied has not.
+        self.n_available = n_transitions(replay.buffer)
+        if replay.buffer.full:  # It has seen more than it holds. One that a load has emptied has not.
             self.n_available = max(state.step, self.n_available)
         #: The few steps since a load are a worse guide to the units than the many that set them.
         self.is_representative = self.n_available >= min(self.n_used, RECIPE.settling)

@@ -21,7 +21,7 @@ def test_defaults_solve_with_a_sparse_model_and_no_warning(env_id, solved):
     model = SGMMQ("MlpPolicy", env_id, seed=0)
     n_initial = model.n_components
     assert mean_return(model.learn(20_000), env_id, 20) >= solved
-    assert model.n_components < n_initial
+    assert model.n_components <= 0.9 * n_initial
 
 
 @pytest.mark.parametrize("reset_num_timesteps", [True, False])

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import torch as th
 from stable_baselines3 import DQN
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecNormalize
@@ -167,6 +168,17 @@ def test_what_a_callback_replaces_counts_from_the_next_update_on(replacing, in_p
 def test_a_senseless_assignment_in_a_callback_is_refused(name, value, message):
     with pytest.raises(ValueError, match=message):
         parameters_after(lambda model: setattr(model, name, value))
+
+
+def test_a_frequency_that_is_assigned_as_training_starts_is_obeyed():
+    class Slower(BaseCallback):
+        def _on_training_start(self):
+            self.model.train_freq = 5
+
+        def _on_step(self):
+            return True
+
+    assert small_model().learn(100, Slower())._n_updates == 10
 
 
 @pytest.mark.parametrize("interval", [1, 4])
