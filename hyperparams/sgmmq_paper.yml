@@ -17,6 +17,7 @@ default: &paper
   sparsity_coef: 0.0
   sparsity_warmup: false
   merge_redundant: false
+  keep_best: false
   max_components: null
   # Greedy from the first step.
   learning_starts: 0

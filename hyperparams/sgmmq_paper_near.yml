@@ -17,6 +17,7 @@ LunarLander-v3:
   sparsity_coef: 0.002
   sparsity_warmup: false
   merge_redundant: false
+  keep_best: false
   max_components: null
   learning_starts: 0
   # Departure: epsilon falls from 1 to 0.02. The paper acts greedily.

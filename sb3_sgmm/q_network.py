@@ -107,9 +107,7 @@ class MixtureQNetwork(nn.Module):
         projection = self.projection
         n_projection = 0 if projection is None or folds(self.mixture, self.scaling, projection) else projection.matrix.numel()
         origin, _, offset, compression = self.scaling.value_map()
-        return (
-            self.mixture.n_parameters + n_projection + bool(offset or (origin and not compression))
-        )
+        return self.mixture.n_parameters + n_projection + bool(offset or (origin and not compression))
 
     def obs_to_tensor(self, observation: Any) -> tuple[PyTorchObs, bool]:
         """One observation or a batch as this module takes them, and whether they were a batch."""

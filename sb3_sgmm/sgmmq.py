@@ -94,6 +94,7 @@ class SGMMQ(OffPolicyAlgorithm):
     :param use_masking: Obey the environment's ``action_masks()``, or else its ``info["action_mask"]``
     :param action_noise: For a Box of actions, one of SB3's noise classes, on actions scaled to [-1, 1].
         None for Gaussian noise of 0.2 to 0.35, or less with very many actuators
+    :param keep_best: If a call of ``learn`` ends far below its best training returns, go back to the model that had them
     """
 
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"MlpPolicy": MlpPolicy, "MultiInputPolicy": MultiInputPolicy}
@@ -107,6 +108,7 @@ class SGMMQ(OffPolicyAlgorithm):
     log_report: "LogReport | None" = None
     # Defaults on the class also serve models that were pickled before these existed.
     use_masking = False
+    keep_best = True
     _last_seed: int | None = None
 
     def __init__(
@@ -150,6 +152,7 @@ class SGMMQ(OffPolicyAlgorithm):
         backend: str = "auto",
         use_masking: bool = False,
         action_noise: ActionNoise | None = None,
+        keep_best: bool = True,
         **unknown: Any,
     ) -> None:
         arguments.reject_unknown(unknown, persistence.argument_names(type(self)), "SGMMQ")
@@ -195,6 +198,7 @@ class SGMMQ(OffPolicyAlgorithm):
         self.scale_rewards = scale_rewards
         self.backend = backend
         self.use_masking = use_masking
+        self.keep_best = keep_best
         self.exploration_rate = 0.0
         self._chooses_device = device == "auto"
         if _init_setup_model:
@@ -258,11 +262,7 @@ class SGMMQ(OffPolicyAlgorithm):
         reset_num_timesteps: bool = True,
         progress_bar: bool = False,
     ) -> Self:
-        """
-        Train, with DQN's arguments. ``total_timesteps`` may be infinite, to go on until a callback stops it.
-
-        A second call goes on from the first: it repeats neither the warm-up nor the exploration.
-        """
+        """Train, with DQN's arguments. ``total_timesteps`` may be infinite. A second call goes on from the first."""
         n_steps = total_timesteps if total_timesteps == math.inf else arguments.whole(0)("total_timesteps", total_timesteps)
         total_timesteps, callback = self._setup_learn(n_steps, callback, reset_num_timesteps, tb_log_name, progress_bar)
         self.trainer.begin(n_steps, self.learning_starts)
@@ -282,8 +282,9 @@ class SGMMQ(OffPolicyAlgorithm):
                 gradient_steps = self.gradient_steps if self.gradient_steps >= 0 else rollout.episode_timesteps
                 if gradient_steps > 0 and self.trainer.is_ready_for(self.replay_buffer):
                     self.train(gradient_steps, self.batch_size)
-            advice.judge_run(self.trainer, self._current_replay().buffer, self.exploration_rate)
-            self.trainer.finish(self._current_replay())
+            replay = self._current_replay()
+            advice.judge_run(self.trainer, replay.buffer, self.exploration_rate, self.trainer.undo_fall(replay))
+            self.trainer.finish(replay)
             self.trainer.record_all(self._logger)
             self.trainer.leave()
             callback.on_training_end()
@@ -364,10 +365,7 @@ class SGMMQ(OffPolicyAlgorithm):
         self._update_exploration_rate()
 
     def _update_exploration_rate(self) -> None:
-        if self.exploration_schedule is None:
-            self.exploration_rate = self._collector.epsilon()
-        else:
-            self.exploration_rate = self.exploration_schedule(max(1 - self.num_timesteps / max(self._total_timesteps, 1), 0.0))
+        self.exploration_rate = self._collector.epsilon(self.exploration_schedule, self.num_timesteps, self._total_timesteps)
         self._logger.record("rollout/exploration_rate", self.exploration_rate)
 
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:

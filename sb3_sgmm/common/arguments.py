@@ -193,6 +193,7 @@ ALGORITHM_CHECKS: dict[str, Check] = {
     "sparsity_coef": non_negative,
     "sparsity_warmup": _flag,
     "merge_redundant": _flag,
+    "keep_best": _flag,
     "max_components": _optional(whole(1)),
     "reseed_fraction": _below_one,
     "advantage_coef": _below_one,

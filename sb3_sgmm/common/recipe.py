@@ -100,6 +100,9 @@ class Recipe:
     merging_end: float = 0.9
     #: Under a size limit the rate falls with the root of the number of Gaussians within this range: each carries more.
     slowing_components: tuple[int, int] = (16, 64)
+    #: The call goes back to its best checkpoint if it ends below that by this share of its return, or of its gain over
+    #: random play. The final model has had the lowest learning rate, so it is the better bet where the two are close.
+    tolerated_fall: float = 0.1
 
     # Upkeep
     #: Steps between two looks at the units, and for Gaussians to move or merge. A look costs about a hundred steps.

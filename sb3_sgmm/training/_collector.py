@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.noise import ActionNoise
+from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from sb3_sgmm.model.observations import keyed
@@ -150,10 +151,16 @@ class Collector:
                 duration = fraction and fraction * (total_timesteps - exploration.start)
             exploration.progress = min(exploration.progress + n_envs / max(duration, 1), 1.0)
 
-    def epsilon(self) -> float:
+    def epsilon(self, schedule: Schedule | None, num_timesteps: int, total_timesteps: int) -> float:
+        """The chance of a random action from now on: by the user's ``schedule``, if there is one."""
         settings = self._trainer.settings
         exploration = self._state.exploration
+        if schedule is not None:
+            exploration.rate = schedule(max(1 - num_timesteps / max(total_timesteps, 1), 0.0))
+            return exploration.rate
         share = 1 - exploration.progress
         if share < exploration.postponed and settings.exploration_fraction is None:
             share = exploration.postponed
-        return settings.exploration_final_eps + (settings.exploration_initial_eps - settings.exploration_final_eps) * share
+        final = settings.exploration_final_eps
+        exploration.rate = final + (settings.exploration_initial_eps - final) * share
+        return exploration.rate

@@ -43,6 +43,7 @@ class Settings:
     scale_rewards: bool
     backend: str
     use_masking: bool
+    keep_best: bool
     #: Whether values may count from an origin and be compressed. This is no argument of SGMMQ.
     maps_values: bool = True
     #: The model's other attributes that are named like a field of ``Objective``, to which they go as they are.

@@ -50,6 +50,8 @@ class TaskKnowledge:
 
 @dataclass
 class Exploration:
+    #: Epsilon, as it is now.
+    rate: float = 0.0
     #: The share of epsilon's fall that is behind, and the share that optimism puts off.
     progress: float = 0.0
     postponed: float = 0.0

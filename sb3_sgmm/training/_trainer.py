@@ -11,6 +11,7 @@ from stable_baselines3.common.type_aliases import Schedule
 from sb3_sgmm.common.recipe import RECIPE
 from sb3_sgmm.policies import SGMMQPolicy
 from sb3_sgmm.training import schedules
+from sb3_sgmm.training._keeper import Fall, Keeper
 from sb3_sgmm.training._objective import objective_at
 from sb3_sgmm.training._replay import Replay
 from sb3_sgmm.training._settings import Settings
@@ -45,6 +46,7 @@ class Trainer:
         self._trains_extractor = policy.trains_extractor
         self._block_end = 0
         self._replay: Replay | None = None
+        self.keeper: Keeper | None = None
 
     def configure(self, settings: Settings) -> None:
         if settings.backend != self.settings.backend:
@@ -85,11 +87,13 @@ class Trainer:
         """Begin a call of ``learn``."""
         self.is_watched = is_watched
         self.is_in_learn = True
+        self.keeper = Keeper(self.policy, self.state)
 
     def leave(self) -> None:
         """End a call of ``learn``, however it went. It leaves no collected steps for a later update to stand for."""
         self.is_watched = True
         self.is_in_learn = False
+        self.keeper = None
         self.state.last_update_step = self.state.step
 
     def begin(self, n_steps: float, warm_up: int = 0, start: int | None = None) -> None:
@@ -108,7 +112,18 @@ class Trainer:
         """End a run within the budget, and with no dead Gaussian."""
         self.upkeep(replay).prune(self.settings.max_components)
 
+    def undo_fall(self, replay: Replay) -> Fall | None:
+        """Go back to the best checkpoint of a call of ``learn`` that has ended far below it."""
+        if self.keeper is None or not self.settings.keep_best:
+            return None
+        if fall := self.keeper.fall(self.settings.max_components):
+            self.keeper.go_back(replay.normalizer)
+            self.notice_new_parameters()
+        return fall
+
     def notice_new_parameters(self) -> None:
+        if self.keeper is not None:  # Whoever has set them wants no earlier ones back.
+            self.keeper = Keeper(self.policy, self.state)
         self.state.due.calibration = 0
         self.end_block()
         self.state.task.has_own_units = False
@@ -223,6 +238,8 @@ class Trainer:
         step = self.state.step
         due = self.state.due
         upkeep = self.upkeep(replay)
+        if self.keeper is not None and self.settings.keep_best:
+            self.keeper.look(not upkeep.is_over_budget(), replay.normalizer)
         restarted = step >= due.calibration and upkeep.calibrate()
         if step >= due.pruning:
             upkeep.approach_budget()

@@ -9,6 +9,7 @@ from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_sgmm.common.recipe import RECIPE
+from sb3_sgmm.training._keeper import Fall
 from sb3_sgmm.training._profile import reward_limits
 from sb3_sgmm.training._runaway import runaway_factor
 from sb3_sgmm.training._state import TaskKnowledge
@@ -102,7 +103,14 @@ def _warn_of_outliers(task: TaskKnowledge, buffer: ReplayBuffer) -> None:
         )
 
 
-def judge_run(trainer: Trainer, buffer: ReplayBuffer, exploration_rate: float) -> None:
+def _warn_of_a_fall(fall: Fall) -> None:
+    _warn(
+        f"The training return fell from {fall.best_return:.4g} to {fall.last_return:.4g}, so the model has gone back to "
+        f"step {fall.step:,} of its life. If the task was meant to get harder, pass keep_best=False."
+    )
+
+
+def judge_run(trainer: Trainer, buffer: ReplayBuffer, exploration_rate: float, undone_fall: Fall | None = None) -> None:
     """Warn of what went wrong in the call of ``learn`` that is ending."""
     state = trainer.state
     if not state.n_updates:
@@ -113,8 +121,10 @@ def judge_run(trainer: Trainer, buffer: ReplayBuffer, exploration_rate: float) -
     is_long = 2 * state.plan.start <= state.step
     if is_long or state.step - state.plan.start >= RECIPE.review_interval:
         _warn_of_outliers(state.task, buffer)
+    if undone_fall is not None:
+        _warn_of_a_fall(undone_fall)
     # After an expert's log, equal rewards may only mean that nothing went wrong.
-    if not state.task.outcomes_differ and state.task.skilled_at == math.inf and not state.log.end:
+    elif not state.task.outcomes_differ and state.task.skilled_at == math.inf and not state.log.end:
         warn_of_equal_rewards(state.task.n_equal_outcomes, state.step - state.plan.start)
     elif is_long and exploration_rate <= 0.5 and not state.has_warned_of_failure:
         state.has_warned_of_failure = _warn_of_a_runaway(buffer) or warn_of_failure(state.episodes)

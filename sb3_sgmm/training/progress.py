@@ -1,5 +1,6 @@
 """The returns of a model's training episodes, and whether they show that learning failed."""
 
+import bisect
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -82,6 +83,17 @@ class EpisodeRecord:
         if len(self._episodes) == _MOST_KEPT:
             del self._episodes[::2]
             self._stride *= 2
+
+    def returns_after(self, step: float) -> list[float]:
+        return [total for _, total in self._episodes[bisect.bisect(self._episodes, (step, math.inf)) :]]
+
+    def last_returns(self, start: int, end: int) -> list[float]:
+        """Those by which the end of a run between these steps is judged."""
+        n_last = len(self.returns_after(end - _LAST_SHARE * (end - start)))
+        return self.returns_after(start)[-max(n_last, _FEWEST_EPISODES) :]
+
+    def forget_after(self, step: int) -> None:
+        self._episodes = [episode for episode in self._episodes if episode[0] <= step]
 
     def random_play(self) -> Returns | None:
         return Returns.of(self._warm_up) if self._warm_up else None
