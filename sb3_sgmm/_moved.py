@@ -72,13 +72,13 @@ _IN_THE_RECIPE = {
         "MAX_EXPLORATION_SHARE": "max_exploration_share",
         "SPARSITY_RAMP": "sparsity_ramp",
         "PROJECTION_DELAY": "projection_delay",
-        "SLOWING_COMPONENTS": "slowing_components",
         "REVIEW_INTERVAL": "review_interval",
         "MERGING_END": "merging_end",
         "HUBER_WIDENING": "huber_widening",
     },
     "training.reward_statistics": {"RARE": "rare", "LUCK": "luck", "PLENTY": "plenty"},
     "training.calibration": {"TYPICAL_VALUE": "typical_value", "DRIFT": "drift", "RANGE_SHARE": "range_share"},
+    "training.greedy_marks": {"LONGEST_RETURN": "longest_return"},
     "training.projection_guard": {"MIN_SPREAD": "min_spread"},
     "training.upkeep": {"SURVEY_SIZE": "survey_size", "ENOUGH_STATES": "settling"},
     "model.projection": {"AUTO_AXES": "n_axes"},
@@ -89,12 +89,13 @@ _IN_THE_RECIPE = {
 _RETIRED = {
     "common.persistence": "PersistentAlgorithm SelfPersistent DISCRETE_FORMAT_VERSION",
     "training.calibration": "typical_reward typical_value neutral_value",
-    "training.exploration": "ExploringAlgorithm",
+    "training.exploration": "Explorer ExploringAlgorithm MAX_HOLD",
     "training.projection_guard": "N_PROBES",
     "training.replay": "can_sample make_buffer n_transitions sampler_for",
     "training.reward_statistics": "OPTIMISM optimism good_share",
     "training.schedules": (
-        "RESEEDING_END WIDENING_RAMP GAIN_WIDENING LATE_WIDENING BUDGET_RAMP MIN_SPARSITY_HORIZON huber_widening"
+        "RESEEDING_END WIDENING_RAMP GAIN_WIDENING LATE_WIDENING BUDGET_RAMP MIN_SPARSITY_HORIZON SLOWING_COMPONENTS "
+        "huber_widening"
     ),
     "training.upkeep": "N_CANDIDATES INTERVAL",
     "updates.base": "check_batch",

@@ -1,11 +1,13 @@
 """Names that a release offered from a module that no longer defines them. Their old import paths still serve them."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from sb3_sgmm.model.actions import Actuators
 from sb3_sgmm.sgmmq import DEFAULT_TAU, SGMMQ, SelfSGMMQ  # noqa: F401
+from sb3_sgmm.training import _explorer
 from sb3_sgmm.training._profile import profile_task
 from sb3_sgmm.training.buffers import can_sample, make_buffer, n_transitions  # noqa: F401
 from sb3_sgmm.training.replay import Sampler
@@ -23,6 +25,20 @@ MIN_SPARSITY_HORIZON = 20_000
 WIDENING_RAMP = (30_000, 60_000)
 GAIN_WIDENING = 0.6
 LATE_WIDENING = 0.6
+MAX_HOLD = 100
+SLOWING_COMPONENTS = (16, 64)
+
+
+class Explorer(_explorer.Explorer):
+    """With what served to hold a random action for some steps."""
+
+    def perturb(self, actions: np.ndarray, noise: Any, holds: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        if holds:
+            warnings.warn("Random actions are no longer held. Pass an OrnsteinUhlenbeckActionNoise instead.", stacklevel=2)
+        return super().perturb(actions, noise)
+
+    def let_go(self, dones: np.ndarray | None = None) -> None:
+        """No action is held, so there is none to let go of."""
 
 
 def huber_widening(step: int) -> tuple[float, float]:

@@ -40,7 +40,7 @@ class SGMMQPolicy(BasePolicy):
     :param observation_space: Observation space
     :param action_space: Action space
     :param lr_schedule: Learning rate schedule
-    :param n_components: The number of Gaussians at the start, the paper's K. None for 64, or more with many actuators
+    :param n_components: The number of Gaussians at the start, the paper's K. None for 64 to 256, by the actions
     :param n_factors: The number of factors that each weight is the product of, the paper's J. With 1, no Gaussian dies
     :param tie_factors: Share all factors but the first between the actions, so that a Gaussian lives or dies whole
     :param rate_scales: What the learning rate is multiplied by for the factors, the means and the covariances

@@ -54,7 +54,7 @@ class SGMMQ(OffPolicyAlgorithm):
     :param policy: "MlpPolicy", or "MultiInputPolicy" for Dict observations
     :param env: The environment to learn from, or its id
     :param learning_rate: A number, or a function of the progress remaining (from 1 to 0).
-        None falls from 0.0045 to zero within each call of ``learn``
+        None starts at 0.0045, and falls to zero by the end of each call of ``learn``
     :param buffer_size: Size of the replay buffer. None for 50,000 or more, of which the newest are learned from
     :param learning_starts: Random steps before the first update, once in a model's life.
         They also set the scaling and the places of the Gaussians
@@ -118,7 +118,7 @@ class SGMMQ(OffPolicyAlgorithm):
         learning_rate: float | Schedule | None = None,
         buffer_size: int | None = None,
         learning_starts: int = 1_000,
-        batch_size: int = 64,
+        batch_size: int = 32,
         tau: float = DEFAULT_TAU,
         gamma: float = 0.99,
         train_freq: int | tuple[int, str] = 1,

@@ -10,6 +10,8 @@ class Recipe:
     # Size
     #: Gaussians at the start, for each two actuators. Fewer leave the lander short, and more only cost time.
     n_components: int = 64
+    #: The fewest with continuous actions. With fewer, a task with a narrow goal more often stalls.
+    continuous_components: int = 96
     #: The newest transitions that batches come from, for each parameter. A larger model needs more, but old ones do harm:
     #: while batches hold the crashes of the first episodes, a lander that has learned to hover never tries the ground again.
     transitions_per_parameter: int = 7
@@ -55,6 +57,10 @@ class Recipe:
     # Learning
     #: The default rate falls from here to zero, so that the final model is still.
     peak_learning_rate: float = 4.5e-3
+    #: It stays at the peak for this share of a model's first ``learn``. Where rewards are rare, most is learned late.
+    steady_share: float = 0.7
+    #: The most steps of a return when ``n_steps`` is None.
+    longest_return: int = 2
     #: Steps in which a model learns a small task. Batches come from at least as many, and until then a short call neither
     #: lowers the rate nor hastens rho.
     youth: int = 20_000
@@ -98,11 +104,12 @@ class Recipe:
     sparsity_ramp: tuple[float, float] = (0.55, 0.8)
     #: Merging ends here, while there is time for the rest to settle.
     merging_end: float = 0.9
-    #: Under a size limit the rate falls with the root of the number of Gaussians within this range: each carries more.
-    slowing_components: tuple[int, int] = (16, 64)
     #: The call goes back to its best checkpoint if it ends below that by this share of its return, or of its gain over
     #: random play. The final model has had the lowest learning rate, so it is the better bet where the two are close.
     tolerated_fall: float = 0.1
+    #: The best of many stretches is partly luck, so it has to lead by so many standard errors. By fewer under a size limit,
+    #: where further training tends to make the policy worse.
+    fall_doubt: tuple[float, float] = (2.5, 1.5)
 
     # Upkeep
     #: Steps between two looks at the units, and for Gaussians to move or merge. A look costs about a hundred steps.

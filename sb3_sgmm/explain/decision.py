@@ -21,6 +21,8 @@ class Decision:
     Why the agent takes an action, for D axes, K Gaussians, and A actions or H continuous actuators.
 
     For a batch of observations each attribute gains a first axis, and ``explanation[i]`` explains one of them.
+    Values are in the units of the rewards. Where large costs are stored compressed, the Gaussians' shares are scaled alike,
+    so that they still add up.
 
     :ivar action: The chosen action
     :ivar runner_up: The next best allowed action, or the same one if there is no other. Of continuous actions, the

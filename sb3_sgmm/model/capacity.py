@@ -12,6 +12,10 @@ _LEAST_BUFFER_SIZE = 50_000
 
 
 def default_components(actuators: Actuators) -> int:
+    return max(_components_by_count(actuators), RECIPE.continuous_components * actuators.is_continuous)
+
+
+def _components_by_count(actuators: Actuators) -> int:
     return min(RECIPE.n_components * math.ceil(len(actuators.counts) / 2), MAX_COMPONENTS)
 
 
@@ -21,7 +25,7 @@ def default_buffer_size(actuators: Actuators, n_axes: int) -> int:
 
 def replay_window(actuators: Actuators, n_axes: int) -> int:
     """How many of the default buffer's newest transitions batches come from."""
-    n_parameters = default_components(actuators) * parameters_per_gaussian(n_axes, actuators.n_columns)
+    n_parameters = _components_by_count(actuators) * parameters_per_gaussian(n_axes, actuators.n_columns)
     return min(max(RECIPE.transitions_per_parameter * n_parameters, RECIPE.youth), MAX_BUFFER_SIZE)
 
 

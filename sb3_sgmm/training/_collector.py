@@ -12,9 +12,9 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from sb3_sgmm.model.observations import keyed
 from sb3_sgmm.training import advice, buffers, masks
+from sb3_sgmm.training._explorer import Explorer
 from sb3_sgmm.training._trainer import Trainer
 from sb3_sgmm.training.environments import step_fault
-from sb3_sgmm.training.exploration import Explorer
 from sb3_sgmm.training.greedy_marks import mark_step
 
 Infos = list[dict[str, Any]]
@@ -38,7 +38,6 @@ class Collector:
         self._routine_buffer = None
         if was_reset:
             self.mask_follower = None
-            self.explorer.let_go()
             self._state.episodes.drop_running_episodes()
         exploration = self._state.exploration
         settings = [self._trainer.settings.exploration_initial_eps, self._trainer.settings.exploration_fraction]
@@ -68,7 +67,7 @@ class Collector:
     def with_noise(self, actions: np.ndarray, noise: ActionNoise | None) -> tuple[np.ndarray, np.ndarray]:
         """The actions for the environments, and the same as the buffer holds them: continuous ones scaled to [-1, 1]."""
         if self.explorer.actuators.is_continuous:
-            return self.explorer.perturb(actions, noise, self._state.task.skilled_at == math.inf)
+            return self.explorer.perturb(actions, noise)
         return actions, actions
 
     def take_in(
@@ -127,7 +126,6 @@ class Collector:
 
     def storable_infos(self, buffer: ReplayBuffer, dones: np.ndarray, infos: Infos) -> Infos:
         """The infos with the masks that were reached, and with last observations as the buffer holds them."""
-        self.explorer.let_go(dones)
         if self.mask_follower is not None:
             reader = self.mask_follower.reader
             if reader.awaits_step:  # A subclass has a collect_rollouts of its own.

@@ -15,8 +15,6 @@ from sb3_sgmm.training.progress import Returns
 _N_CHECKPOINTS = 25
 _FEWEST_EPISODES = 3
 _FEWEST_STEPS = 200
-#: The best of many stretches is partly luck, so it has to lead by this many standard errors.
-_DOUBT = 2.5
 
 
 class Checkpoint(NamedTuple):
@@ -80,9 +78,12 @@ class Keeper:
             return None
         best = Returns.of(self.best.returns)
         last = Returns.of(state.episodes.last_returns(state.plan.start, state.plan.end))
+        # Where the start decides most of the cost, the best stretch is one of easy starts, and so seems steadier than it is.
+        best = best._replace(variance=max(best.variance, last.variance))
         random = state.episodes.random_play()
         scale = abs(best.mean) if random is None else min(abs(best.mean), abs(best.mean - random.mean))
-        if best.lead_over(last, _DOUBT) > 0 and best.mean - last.mean > RECIPE.tolerated_fall * scale:
+        doubt = RECIPE.fall_doubt[max_components is not None]
+        if best.lead_over(last, doubt) > 0 and best.mean - last.mean > RECIPE.tolerated_fall * scale:
             return Fall(self.best.step, best.mean, last.mean)
         return None
 

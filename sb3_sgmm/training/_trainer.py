@@ -96,13 +96,14 @@ class Trainer:
         self.keeper = None
         self.state.last_update_step = self.state.step
 
-    def begin(self, n_steps: float, warm_up: int = 0, start: int | None = None) -> None:
-        """Plan a run of so many steps, from now or from ``start``. A model that was never updated waits for ``warm_up``."""
+    def begin(self, n_steps: float, warm_up: int | None = None, start: int | None = None) -> None:
+        """Plan a run of so many steps, from now or from ``start``. Only a run that collects its own data has a ``warm_up``."""
         state = self.state
         start = state.step if start is None else start
-        first_update = 0 if state.n_updates else warm_up
         end = int(min(start + n_steps, schedules.NEVER))
-        state.plan = schedules.Plan(start, end, self.policy.q_net.mixture.n_components, first_update)
+        state.plan = schedules.Plan(start, end, self.policy.q_net.mixture.n_components)
+        if warm_up is not None and not state.n_updates:
+            state.plan = state.plan._replace(first_update=warm_up, steady_share=RECIPE.steady_share)
         self._ready_buffer = None
         self.end_block()
         if self.upkeep(None).is_over_budget():
@@ -248,11 +249,7 @@ class Trainer:
         return restarted
 
     def _default_rate(self, moment: float, replay: Replay) -> float:
-        plan = self.state.plan
-        rate = plan.learning_rate(moment) * math.sqrt(replay.share_remembered(self.state))
-        if self.settings.max_components is not None:
-            rate *= plan.budget_rate_share(self.policy.q_net.mixture.n_components)
-        return rate
+        return self.state.plan.learning_rate(moment) * math.sqrt(replay.share_remembered(self.state))
 
     def _set_rate(self, rate: float) -> None:
         self._learning_rate = rate

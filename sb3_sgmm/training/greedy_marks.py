@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-#: The most steps of a return when ``n_steps`` is None.
-LONGEST_RETURN = 2
+from sb3_sgmm._moved import serve_retired_names
 
 
 def greedy_steps(buffer: Any) -> np.ndarray:
@@ -31,3 +30,6 @@ def mark_step(buffer: Any, actions: np.ndarray, greedy_actions: list[Any] | None
     for index, action in enumerate(actions.tolist()):
         marks[row, index] = greedy_actions is not None and action == greedy_actions[index]
     buffer.marked_until = (row + 1) % buffer.buffer_size
+
+
+serve_retired_names(__name__)

@@ -12,9 +12,10 @@ from stable_baselines3.common.buffers import NStepReplayBuffer, ReplayBuffer
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_sgmm._moved import serve_retired_names
+from sb3_sgmm.common.recipe import RECIPE
 from sb3_sgmm.model.actions import Actuators
 from sb3_sgmm.training.buffers import is_read_directly
-from sb3_sgmm.training.greedy_marks import LONGEST_RETURN, greedy_steps
+from sb3_sgmm.training.greedy_marks import greedy_steps
 from sb3_sgmm.training.masks import check_has_masks
 from sb3_sgmm.updates.base import AnyBatch, Batch, MaskedBatch, UpdateError
 from sb3_sgmm.updates.kernels.compiler import CAN_COMPILE, specialized
@@ -180,7 +181,7 @@ class Sampler:
     def drawer(self, gamma: float) -> Callable[[], Drawing]:
         """A function that gives the seed and the other arguments of a draw, from the buffer as it then is."""
         buffer: Any = self.buffer
-        n_steps = LONGEST_RETURN if self._follows_marks else 1
+        n_steps = RECIPE.longest_return if self._follows_marks else 1
         if self._looks_ahead:
             n_steps = buffer.n_steps
             gamma = buffer.gamma

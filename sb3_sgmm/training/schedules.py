@@ -35,6 +35,8 @@ class Plan(NamedTuple):
     initial_components: int
     #: Updates come only after this step.
     first_update: int = 0
+    #: The share of the run before the default learning rate begins to fall.
+    steady_share: float = 0.0
 
     @classmethod
     def open_ended(cls, n_components: int) -> "Plan":
@@ -53,7 +55,7 @@ class Plan(NamedTuple):
         return (
             RECIPE.peak_learning_rate
             * math.sqrt(min((self.end - self.start + RECIPE.youth) / max(self.end, 1), 1))
-            * (1 - self.progress(step))
+            * (1 - _ramp(self.progress(step), self.steady_share, 1))
         )
 
     def exploration_steps(self, n_pairs: int) -> float:
@@ -63,15 +65,6 @@ class Plan(NamedTuple):
             RECIPE.exploration_steps,
             min(wanted, RECIPE.max_exploration_share * length) if length >= RECIPE.exploration_steps else wanted,
         )
-
-    def budget_rate_share(self, n_components: int) -> float:
-        """
-        The fewer the Gaussians, the more of the policy each carries, and the more a step of theirs shakes it.
-
-        A short life is slowed less, or its weights would have no time to grow.
-        """
-        few, many = RECIPE.slowing_components
-        return math.sqrt(min(max(n_components, few), many) / many) ** min(self.end / RECIPE.youth, 1)
 
     def sparsity_share(self, step: int, informed_at: float = 0.0) -> float:
         """The share of rho in force: none until the Gaussians have had time to use what there is to learn."""

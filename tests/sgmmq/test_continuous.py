@@ -3,7 +3,6 @@
 import copy
 import io
 
-import gymnasium as gym
 import numpy as np
 import pytest
 import torch as th
@@ -18,7 +17,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_sgmm import SGMMQ, MlpPolicy
 from sb3_sgmm.model.actions import Actuators, BoxActuators
-from sb3_sgmm.training.exploration import Explorer
+from sb3_sgmm.training._explorer import Explorer
 from sb3_sgmm.training.reward_statistics import without_effort
 from tests.tasks import Quiz, both_backends, small_model
 
@@ -197,15 +196,6 @@ def test_a_goal_that_takes_sustained_effort_is_found(seed):
     assert evaluate_policy(model, make_vec_env("MountainCarContinuous-v0", 4, seed=5000), 4)[0] > 85
 
 
-@pytest.mark.parametrize(("env_id", "is_held"), [("MountainCarContinuous-v0", True), ("Pendulum-v1", False)])
-def test_random_actions_are_held_only_while_rewards_show_no_way(env_id, is_held):
-    env = gym.make(env_id, max_episode_steps=40)
-    model = small_model(env, learning_starts=200, exploration_final_eps=1, action_noise=NormalActionNoise(*np.zeros((2, 1))))
-    repeats = np.diff(model.learn(800).replay_buffer.actions[300:800, 0, 0]) == 0
-    assert repeats.mean() > 0.3 if is_held else not repeats.any()
-    assert not repeats[19::40].any()  # A new episode starts with a new action.
-
-
 def test_effort_is_told_from_what_the_state_earns():
     rng = np.random.default_rng(0)
     actions, prizes = rng.uniform(-1, 1, (1000, 2)), 100.0 * (np.arange(1000) < 5)
@@ -219,4 +209,4 @@ def test_effort_is_told_from_what_the_state_earns():
 def test_the_default_noise_follows_the_actuators(n_actuators, spread):
     np.random.seed(0)
     explorer = Explorer(Actuators.from_space(spaces.Box(-1, 1, (n_actuators,))))
-    assert explorer.perturb(np.zeros((4000, n_actuators)), None, holds=False)[1].std() == pytest.approx(spread, rel=0.03)
+    assert explorer.perturb(np.zeros((4000, n_actuators)), None)[1].std() == pytest.approx(spread, rel=0.03)

@@ -5,7 +5,6 @@ import torch as th
 from sb3_sgmm import SGMMQ
 from sb3_sgmm.training import pruning
 from sb3_sgmm.training.pruning import DEAD_WEIGHT, count_redundant, removals
-from sb3_sgmm.training.schedules import Plan
 from tests.tasks import Quiz, accuracy, both_backends, mean_return, probes, small_model
 
 
@@ -106,14 +105,6 @@ def test_a_budget_is_met_by_a_model_that_works(backend):
     assert model.n_components <= 2
     assert accuracy(model, Quiz()) >= 0.9
     assert model.learn(50).n_components <= 2
-
-
-@pytest.mark.parametrize(
-    ("steps", "n_components", "share"),
-    [(40_000, 100, 1), (40_000, 36, 0.75), (40_000, 3, 0.5), (20_000, 3, 0.5), (10_000, 3, 0.5**0.5), (0, 3, 1)],
-)
-def test_a_budget_slows_few_gaussians_in_a_long_life(steps, n_components, share):
-    assert Plan(0, steps, 64).budget_rate_share(n_components) == pytest.approx(share)
 
 
 def test_a_budget_takes_no_gaussian_before_the_first_updates():

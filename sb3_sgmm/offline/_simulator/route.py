@@ -88,7 +88,9 @@ def _trained(
     n_updates = n_updates or RECIPE.simulated_updates
     # The buffer keeps the early, random steps, which alone show some corners.
     own_settings = _OWN_SETTINGS | {"buffer_size": max(n_updates, RECIPE.simulated_updates)}
-    model = algorithm(env=env, **({"tau": RECIPE.simulated_tau} | settings | own_settings))
+    # The verdict chooses among finished policies, so no checkpoint is gone back to.
+    defaults = {"tau": RECIPE.simulated_tau, "batch_size": RECIPE.simulated_batch_size, "keep_best": False}
+    model = algorithm(env=env, **(defaults | settings | own_settings))
     # These warnings would blame a call of learn() that the user never made. The verdict speaks for this one.
     model.trainer.state.has_warned_of_failure = True
     model.trainer.state.task.has_warned_of_outliers = True
