@@ -17,6 +17,6 @@ entries:
     algo: sgmmq
     per_task:
       CartPole-v1: {steps: 40000, hyperparams: {max_components: 3}}
-      Acrobot-v1: {steps: 40000, hyperparams: {max_components: 4}}
+      Acrobot-v1: {steps: 40000, seeds: {first: 1000, count: 10}, hyperparams: {max_components: 4}}
       MountainCar-v0: {steps: 100000, hyperparams: {max_components: 12}}
       LunarLander-v3: {steps: 200000, hyperparams: {max_components: 18}}

@@ -60,6 +60,7 @@ entries:
     seeds: {first: 1000, count: 5}
     per_task:
       Slippery 8x8 lake: {seeds: {first: 1000, count: 10}}
+      Double pendulum: {seeds: {first: 1000, count: 10}}
       Ten bits: &hindsight {hyperparams: {policy: MultiInputPolicy, replay_buffer_class: HerReplayBuffer}}
   - label: DQN
     algo: dqn

@@ -109,7 +109,7 @@ class Recipe:
     tolerated_fall: float = 0.1
     #: The best of many stretches is partly luck, so it has to lead by so many standard errors. By fewer under a size limit,
     #: where further training tends to make the policy worse.
-    fall_doubt: tuple[float, float] = (2.5, 1.5)
+    fall_doubt: tuple[float, float] = (3.2, 1.5)
 
     # Upkeep
     #: Steps between two looks at the units, and for Gaussians to move or merge. A look costs about a hundred steps.

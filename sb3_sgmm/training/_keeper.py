@@ -1,6 +1,7 @@
 """The best parameters of a call of ``learn``, to go back to if it ends far below them."""
 
 import copy
+import math
 from typing import Any, NamedTuple
 
 from stable_baselines3.common.vec_env import VecNormalize
@@ -18,6 +19,7 @@ _FEWEST_STEPS = 200
 
 
 class Checkpoint(NamedTuple):
+    stretch_start: int
     step: int
     parameters: dict[str, Any]
     #: ``VecNormalize``'s statistics of the observations, by which the parameters are read.
@@ -57,7 +59,7 @@ class Keeper:
         returns = state.episodes.returns_after(self._stretch_start)
         if len(returns) < _FEWEST_EPISODES:
             return
-        self._stretch_start = state.step
+        start, self._stretch_start = self._stretch_start, state.step
         if self._newest is not None:
             self._newest.returns.extend(returns)
             if self.best is None or Returns.of(self._newest.returns).mean >= Returns.of(self.best.returns).mean:
@@ -66,7 +68,7 @@ class Keeper:
         if is_within_limit:
             parameters, statistics = copy.deepcopy((self._policy.state_dict(), getattr(normalizer, "obs_rms", None)))
             n_components = self._policy.q_net.mixture.n_components
-            self._newest = Checkpoint(state.step, parameters, statistics, n_components, state.exploration.rate, returns)
+            self._newest = Checkpoint(start, state.step, parameters, statistics, n_components, state.exploration.rate, returns)
 
     def fall(self, max_components: int | None) -> Fall | None:
         """How the call has ended far below its best checkpoint, if it has."""
@@ -78,12 +80,13 @@ class Keeper:
             return None
         best = Returns.of(self.best.returns)
         last = Returns.of(state.episodes.last_returns(state.plan.start, state.plan.end))
-        # Where the start decides most of the cost, the best stretch is one of easy starts, and so seems steadier than it is.
-        best = best._replace(variance=max(best.variance, last.variance))
+        # The spread is that of all episodes since, as if nothing had changed. A stretch of easy starts has too small a one.
+        since = Returns.of(state.episodes.returns_after(self.best.stretch_start))
+        error = math.sqrt(since.variance * (1 / best.n + 1 / last.n))
         random = state.episodes.random_play()
         scale = abs(best.mean) if random is None else min(abs(best.mean), abs(best.mean - random.mean))
         doubt = RECIPE.fall_doubt[max_components is not None]
-        if best.lead_over(last, doubt) > 0 and best.mean - last.mean > RECIPE.tolerated_fall * scale:
+        if best.mean - last.mean > max(doubt * error, RECIPE.tolerated_fall * scale):
             return Fall(self.best.step, best.mean, last.mean)
         return None
 

@@ -55,7 +55,7 @@ class Calibration:
         is_fresh = self.settings.scale_rewards and (restarts or self.n_used == 0)
         self.state.task.has_ended |= not step_discounts.all()
         if is_fresh:
-            self._choose_value_map(step_rewards)
+            self._choose_value_map(step_rewards, step_discounts)
         elif self.state.task.has_ended and not self.scaling.compression:
             self._drop_origin()
         self._fit_observation_units(restarts)
@@ -83,15 +83,15 @@ class Calibration:
             return False
         return RECIPE.narrowing * working_point(step_rewards)[1] < scale / compression / RECIPE.linear_costs
 
-    def _choose_value_map(self, step_rewards: np.ndarray) -> None:
+    def _choose_value_map(self, step_rewards: np.ndarray, step_discounts: np.ndarray) -> None:
         """
         Where episodes only time out, a constant in the rewards means nothing, and costs may grow without bound.
 
-        They may also where episodes end, if no step pays.
+        They may also where episodes end, if no step pays and most steps lead on to others.
         """
         origin = compression = 0.0
         reward, working_cost = working_point(step_rewards)
-        has_wide_costs = working_cost < math.inf and step_rewards.max() <= 0
+        has_wide_costs = working_cost < math.inf and step_rewards.max() <= 0 and np.median(step_discounts) > 0
         if self.settings.maps_values and self.settings.gamma < 1 and (has_wide_costs or not self.state.task.has_ended):
             origin = reward / (1 - self.settings.gamma)
             if origin and not self.scaling.reward_size:

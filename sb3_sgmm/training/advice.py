@@ -124,7 +124,7 @@ def judge_run(trainer: Trainer, buffer: ReplayBuffer, exploration_rate: float, u
     if undone_fall is not None:
         _warn_of_a_fall(undone_fall)
     # After an expert's log, equal rewards may only mean that nothing went wrong.
-    elif not state.task.outcomes_differ and state.task.skilled_at == math.inf and not state.log.end:
+    if not state.task.outcomes_differ and state.task.skilled_at == math.inf and not state.log.end:
         warn_of_equal_rewards(state.task.n_equal_outcomes, state.step - state.plan.start)
     elif is_long and exploration_rate <= 0.5 and not state.has_warned_of_failure:
         state.has_warned_of_failure = _warn_of_a_runaway(buffer) or warn_of_failure(state.episodes)

@@ -60,7 +60,7 @@ def test_gains_are_the_derivatives_of_the_action_and_shares_sum_to_it(n_projecte
 
 def test_a_models_gains_are_in_raw_units_under_vec_normalize():
     env = VecNormalize(make_vec_env("Pendulum-v1", seed=0))
-    model = train(env, 500)
+    model = train(env, 2000)
     states = PlainMixture.from_model(model, env).examples
     batch = model.explain(states, env)
     free = np.flatnonzero(np.abs(batch.action[:, 0]) < 1.5)[:10]

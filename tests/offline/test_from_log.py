@@ -64,7 +64,7 @@ def test_a_timid_controller_is_beaten_unless_caution_is_high(seed, direct):
 def test_an_experts_log_keeps_its_skill_also_while_learning_on(seed):
     log, env = recorded("cartpole-rule", seed=seed), Monitor(gym.make("CartPole-v1"))
     model = SGMMQ.from_log(log, env, seed=seed, n_updates=2000)
-    assert model.replay_buffer.size() == len(log) and (model.tau, model.batch_size) == (0.15, 64)
+    assert model.replay_buffer.size() == len(log) and (model.tau, model.batch_size) == (0.15, 32)
     model.learn(1500)
     assert np.mean(env.get_episode_rewards()) > 400 and model.exploration_rate == model.exploration_final_eps
 

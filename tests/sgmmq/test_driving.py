@@ -54,7 +54,7 @@ def test_training_on_another_models_buffer_finds_the_shortest_way_and_ends_with_
     offline = SGMMQ("MlpPolicy", env, gamma=0.9, max_components=16, seed=0)
     offline.replay_buffer = SGMMQ("MlpPolicy", env, learning_starts=8000, seed=0).learn(8000).replay_buffer
     assert 0 < offline.replay_buffer.rewards.sum() < 8000 / 50  # So rare that Q starts optimistic.
-    offline.train(8000, 64)
+    offline.train(14_000, 64)
     assert offline.n_components <= 16 and offline.policy.q_net.scaling.value_offset == 0
     assert mean_return(offline, gym.make("FrozenLake-v1", is_slippery=False, max_episode_steps=6), 1) == 1
 

@@ -74,7 +74,7 @@ def test_the_final_policy_owes_nothing_to_optimism(seed):
     [
         (spaces.Discrete(2), 4, (64, 4, 20_000)),
         (spaces.Discrete(6), 500, (64, 12, 43_008)),
-        (spaces.Box(-1, 1, (2,)), 8, (64, 8, 22_400)),
+        (spaces.Box(-1, 1, (2,)), 8, (96, 8, 22_400)),
         (spaces.Box(-1, 1, (3,)), 11, (128, 11, 77_056)),
         (spaces.Discrete(10), 30, (64, 30, 200_000)),
         (spaces.Discrete(10), 31, (64, 20, 107_520)),

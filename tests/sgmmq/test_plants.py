@@ -151,7 +151,8 @@ def test_one_wild_reward_does_no_harm_and_is_named(step, wild):
 
 def test_a_large_penalty_that_recurs_is_avoided_and_is_no_outlier():
     env = Bandit(lambda action, luck: -1e4 if action and luck < 0.01 else action + luck)
-    model = SGMMQ("MlpPolicy", env, seed=0)
+    # It goes on exploring, or it would have met no penalty in some parts of the observation's range.
+    model = SGMMQ("MlpPolicy", env, exploration_final_eps=1.0, seed=0)
     assert "outlier" not in said_while(lambda: model.learn(6000))
     assert np.mean(model.predict(np.linspace(-1, 1, 50)[:, None], deterministic=True)[0] == 0) > 0.9
 

@@ -198,7 +198,9 @@ def test_one_action_follows_replaced_tensors_and_overridden_values(env_id):
             return -super().q_values(observation)
 
     model = small_model(env_id).learn(300)
-    model.q_net.scaling.compression.zero_()
+    # An override sees only Q, in which these would round away the faint Gaussians of far states.
+    for term in ("compression", "value_origin", "value_offset"):
+        getattr(model.q_net.scaling, term).zero_()
     states = 10 * probes(model.observation_space.shape[0])
 
     def one_by_one(policy):
