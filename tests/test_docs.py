@@ -55,9 +55,10 @@ def test_the_first_tutorial_gives_the_results_that_it_prints(capsys):
     names = run_examples(page)
     printed = capsys.readouterr().out + run_firmware(page)
     shown = "".join(code_blocks(page, "text"))
-    # The margins cover other seeds, on some of which the refinement is undone.
+    # The margins cover other seeds, on some of which the refinement is kept.
     margins = {
         r"^Refining took .* from (\S+)": 0.15,
+        r" student (\S+), teacher": 0.1,
         r"^Return +\S+ ± \S+ +(\S+)": 0.15,
         r"^Return +(\S+)": 0.005,
         r"^Difference from PI +(\S+)": 0.17,
@@ -68,9 +69,6 @@ def test_the_first_tutorial_gives_the_results_that_it_prints(capsys):
     }
     for pattern, margin in margins.items():
         assert figures(pattern, printed) == pytest.approx(figures(pattern, shown), rel=margin), pattern
-    if "The refined student is kept" in printed:
-        refined = r"^Refining took .* to (\S+)\. "
-        assert figures(refined, printed) == pytest.approx(figures(refined, shown), rel=0.1)
     assert Path("water-heater.png").exists()
 
     check_firmware(names["small"], names["PI"](), printed)
