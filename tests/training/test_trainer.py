@@ -214,3 +214,16 @@ def test_one_action_follows_replaced_tensors_and_overridden_values(env_id):
     factors.data = factors.data * th.tensor([-1.0, 1.0, 1.0]).view(1, 3, 1)
     assert not np.array_equal(one_by_one(model.policy), before)
     np.testing.assert_allclose(one_by_one(model.policy), one_by_one(contrary), atol=1e-4)
+
+
+def test_the_default_rate_is_held_in_a_first_call_alone_and_always_ends_near_zero():
+    model = small_model()
+    peak = model.lr_schedule(1)
+
+    def rates():
+        seen = []
+        model.learn(2000, lambda *_: seen.append(model.policy.optimizer.param_groups[0]["lr"]) or True)
+        return seen[1000] / peak, seen[-1] / peak
+
+    assert rates() == pytest.approx((1, 0), abs=0.05)
+    assert rates() == pytest.approx((0.5, 0), abs=0.05)
