@@ -38,6 +38,14 @@ def test_a_table_of_results_is_that_of_the_stored_runs(suite, kind, printed):
     assert printed(suite, kind) in (DOCS / "results.md").read_text(encoding="utf-8")
 
 
+def test_the_figures_of_other_packages_tasks_are_those_of_the_stored_runs(printed):
+    flappy, highway = cells(printed("other_tasks", "overview")).values()
+    stored = [flappy[key] for key in ("SGMMQ", "DQN", "Random play")]
+    stored += [highway[key] for key in ("SGMMQ", "DQN", "Best constant action")]
+    shown = re.search(r"Suite `other_tasks`.*?\n\n", (DOCS / "results.md").read_text(encoding="utf-8"), re.S)[0]
+    assert numbers(shown) == numbers(" ".join(stored))
+
+
 def test_the_readmes_figures_are_those_of_the_stored_runs(printed):
     control = cells(printed("dm_control", "published"))
     plants = cells(printed("plants", "costs"))

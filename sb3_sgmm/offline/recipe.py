@@ -44,10 +44,10 @@ class Recipe(NamedTuple):
     simulated_envs: int = 32
     #: The target copy moves once for each step of them all, so it moves further. Much more leaves holes in the policy.
     simulated_tau: float = 0.6
-    #: Larger than online, since the noise of replayed disturbances has to average out.
-    simulated_batch_size: int = 64
     #: Some runs end with such a hole. If the first policy cannot be called better, another is trained.
     simulated_attempts: int = 2
+    #: The batch that the simulator's other settings were tuned with.
+    simulated_batch_size: int = 64
     #: From this caution on the user wants the logged actions kept to, which only the direct fit does.
     direct_caution: float = 3.0
 

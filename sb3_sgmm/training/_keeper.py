@@ -73,7 +73,7 @@ class Keeper:
     def fall(self, max_components: int | None) -> Fall | None:
         """How the call has ended far below its best checkpoint, if it has."""
         state = self._state
-        if self.best is None or self.best.n_components > (max_components or self.best.n_components):
+        if self.best is None or self.best.n_components > (max_components or math.inf):
             return None
         # A callback that stops the call has chosen its model, and more exploration explains a lower return.
         if state.step < state.plan.end or state.exploration.rate > self.best.epsilon:

@@ -16,16 +16,12 @@ class OwnBuffer(ReplayBuffer):
 
 
 @pytest.mark.filterwarnings("error")
-def test_defaults_solve_cartpole_with_a_sparse_model_and_no_warning():
-    model = SGMMQ("MlpPolicy", "CartPole-v1", seed=0)
-    n_initial = model.n_components
-    assert mean_return(model.learn(20_000), "CartPole-v1", 20) >= 475
-    assert model.n_components <= 0.75 * n_initial
-
-
-@pytest.mark.filterwarnings("error")
-def test_defaults_solve_acrobot_with_no_warning():
-    assert mean_return(SGMMQ("MlpPolicy", "Acrobot-v1", seed=0).learn(20_000), "Acrobot-v1", 20) >= -100
+@pytest.mark.parametrize(("env_id", "solved", "most_left"), [("CartPole-v1", 475, 48), ("Acrobot-v1", -100, 63)])
+def test_defaults_solve_with_a_sparse_model_and_no_warning(env_id, solved, most_left):
+    model = SGMMQ("MlpPolicy", env_id, seed=0)
+    assert model.n_components == 64
+    assert mean_return(model.learn(20_000), env_id, 20) >= solved
+    assert model.n_components <= most_left
 
 
 @pytest.mark.parametrize("reset_num_timesteps", [True, False])
