@@ -4,14 +4,14 @@ import importlib
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
-from sb3_sgmm import _moved
+from sb3_sgmm import _compat
 
 if TYPE_CHECKING:
-    from sb3_sgmm._comparison import compare
-    from sb3_sgmm.distillation.search import distill
-    from sb3_sgmm.offline.log import Log
+    from sb3_sgmm.distillation._search import distill
+    from sb3_sgmm.evaluation import compare
+    from sb3_sgmm.logs._log import Log
     from sb3_sgmm.policies import MlpPolicy, MultiInputPolicy
-    from sb3_sgmm.portable.plain import PlainMixture
+    from sb3_sgmm.portable._plain import PlainMixture
     from sb3_sgmm.sgmmq import SGMMQ
 
 __version__ = "0.1.0"
@@ -22,13 +22,13 @@ _HOMES = {
     "SGMMQ": "sgmmq",
     "MlpPolicy": "policies",
     "MultiInputPolicy": "policies",
-    "PlainMixture": "portable.plain",
-    "Log": "offline.log",
-    "compare": "_comparison",
-    "distill": "distillation.search",
+    "PlainMixture": "portable._plain",
+    "Log": "logs._log",
+    "compare": "evaluation",
+    "distill": "distillation._search",
 }
 
-_moved.install()
+_compat.install()
 
 
 def __getattr__(name: str) -> Any:

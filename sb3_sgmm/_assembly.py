@@ -12,14 +12,15 @@ from stable_baselines3.common.noise import VectorizedActionNoise
 from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.vec_env import VecNormalize
 
-from sb3_sgmm.common import arguments
-from sb3_sgmm.model.actions import Actuators
-from sb3_sgmm.model.capacity import default_buffer_size, replay_window
-from sb3_sgmm.model.limits import WAY_OUT
+from sb3_sgmm.common import _arguments as arguments
+from sb3_sgmm.model._actions import Actuators
+from sb3_sgmm.model._capacity import default_buffer_size, replay_window
+from sb3_sgmm.model._limits import WAY_OUT
 from sb3_sgmm.policies import SGMMQPolicy
-from sb3_sgmm.portable.grids import channel_last_keys
-from sb3_sgmm.portable.names import built_in_names, env_id_of, numbered_actions
-from sb3_sgmm.training import buffers, environments
+from sb3_sgmm.portable._grids import channel_last_keys
+from sb3_sgmm.portable._names import built_in_names, env_id_of, numbered_actions
+from sb3_sgmm.training import _buffers as buffers
+from sb3_sgmm.training import _environments as environments
 from sb3_sgmm.training._replay import Replay
 from sb3_sgmm.training._settings import check_attributes
 from sb3_sgmm.training._state import TrainingState

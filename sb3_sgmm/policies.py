@@ -13,24 +13,23 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor, FlattenExtractor
 from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 
-from sb3_sgmm._moved import serve_retired_names
-from sb3_sgmm.common.arguments import checked_policy_kwargs
-from sb3_sgmm.common.files import replace_on_success
-from sb3_sgmm.common.guards import uninterrupted
-from sb3_sgmm.common.recipe import RECIPE
+from sb3_sgmm.common._arguments import checked_policy_kwargs
+from sb3_sgmm.common._files import replace_on_success
+from sb3_sgmm.common._guards import uninterrupted
+from sb3_sgmm.common._recipe import RECIPE
+from sb3_sgmm.model._actions import Actuators, BoxActuators
+from sb3_sgmm.model._capacity import default_components, most_axes
+from sb3_sgmm.model._folding import in_user_units
+from sb3_sgmm.model._limits import check_size, check_spaces
+from sb3_sgmm.model._mixture import GaussianMixtureQ
+from sb3_sgmm.model._observations import Observation, as_batch, keyed_space, layout_of
+from sb3_sgmm.model._optim import MixtureAdam
+from sb3_sgmm.model._projection import Projection, choose_axes
+from sb3_sgmm.model._scaling import Scaling, added_since_format_1
 from sb3_sgmm.model._value_map import compress, expand
-from sb3_sgmm.model.actions import Actuators, BoxActuators
-from sb3_sgmm.model.capacity import default_components, most_axes
-from sb3_sgmm.model.folding import in_user_units
-from sb3_sgmm.model.limits import check_size, check_spaces
-from sb3_sgmm.model.mixture import GaussianMixtureQ
-from sb3_sgmm.model.observations import Observation, as_batch, keyed_space, layout_of
-from sb3_sgmm.model.optim import MixtureAdam
-from sb3_sgmm.model.projection import Projection, choose_axes
-from sb3_sgmm.model.scaling import Scaling, added_since_format_1
-from sb3_sgmm.model.visited import Visited
+from sb3_sgmm.model._visited import Visited
 from sb3_sgmm.q_network import MixtureQNetwork
-from sb3_sgmm.updates.kernels.acting import best_in_box
+from sb3_sgmm.updates.kernels._acting import best_in_box
 
 
 class SGMMQPolicy(BasePolicy):
@@ -419,6 +418,3 @@ _OWN_Q_VALUES = SGMMQPolicy.q_values
 
 class MultiInputPolicy(SGMMQPolicy):
     """The policy for Dict and Tuple observations, whose parts it joins. It takes the arguments of ``MlpPolicy``."""
-
-
-serve_retired_names(__name__)

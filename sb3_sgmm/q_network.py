@@ -11,15 +11,15 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.type_aliases import PyTorchObs
 from torch import nn
 
-from sb3_sgmm.model.actions import Actuators
-from sb3_sgmm.model.folding import folds
-from sb3_sgmm.model.mixture import GaussianMixtureQ
-from sb3_sgmm.model.observations import Part, all_finite, as_batch, flatten_batch, keyed, layout_of
-from sb3_sgmm.model.projection import Projection
-from sb3_sgmm.model.scaling import Scaling
+from sb3_sgmm.model._actions import Actuators
+from sb3_sgmm.model._folding import folds
+from sb3_sgmm.model._mixture import GaussianMixtureQ
+from sb3_sgmm.model._observations import Part, all_finite, as_batch, flatten_batch, keyed, layout_of
+from sb3_sgmm.model._projection import Projection
+from sb3_sgmm.model._scaling import Scaling
 from sb3_sgmm.updates._actor import Actor
-from sb3_sgmm.updates.kernels.compiler import CAN_COMPILE
-from sb3_sgmm.updates.packing import NOT_FINITE, PackedMixture
+from sb3_sgmm.updates._packing import NOT_FINITE, PackedMixture
+from sb3_sgmm.updates.kernels._compiler import CAN_COMPILE
 
 
 def _map(function: Any, observations: Any) -> Any:

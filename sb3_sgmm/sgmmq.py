@@ -17,24 +17,28 @@ from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Rollout
 from stable_baselines3.common.vec_env import VecNormalize, unwrap_vec_normalize
 
 from sb3_sgmm import _assembly
-from sb3_sgmm.common import arguments, persistence
-from sb3_sgmm.common.guards import uninterrupted
-from sb3_sgmm.common.persistence import Location
-from sb3_sgmm.model.observations import Observation, observation_fault
+from sb3_sgmm.common import _arguments as arguments
+from sb3_sgmm.common import _persistence as persistence
+from sb3_sgmm.common._guards import uninterrupted
+from sb3_sgmm.common._persistence import Location
+from sb3_sgmm.model._observations import Observation, observation_fault
 from sb3_sgmm.policies import MlpPolicy, MultiInputPolicy, SGMMQPolicy
 from sb3_sgmm.q_network import MixtureQNetwork
-from sb3_sgmm.training import advice, buffers, fast_loop, masks
+from sb3_sgmm.training import _advice as advice
+from sb3_sgmm.training import _buffers as buffers
+from sb3_sgmm.training import _fast_loop as fast_loop
+from sb3_sgmm.training import _masks as masks
 from sb3_sgmm.training._collector import Collector
 from sb3_sgmm.training._replay import Replay
 from sb3_sgmm.training._settings import Assignments
 from sb3_sgmm.training._state import SAVED_KEY, TrainingState
 from sb3_sgmm.training._trainer import Trainer
-from sb3_sgmm.updates.base import UpdateError
+from sb3_sgmm.updates._base import UpdateError
 
 if TYPE_CHECKING:
     from sb3_sgmm.explain import Explanation
-    from sb3_sgmm.offline.log import Log
-    from sb3_sgmm.offline.trust import LogReport
+    from sb3_sgmm.logs._log import Log
+    from sb3_sgmm.offline._report import LogReport
 
 SelfSGMMQ = TypeVar("SelfSGMMQ", bound="SGMMQ")
 
@@ -225,7 +229,7 @@ class SGMMQ(OffPolicyAlgorithm):
         :param progress_bar: Show a progress bar. None shows one on a terminal
         :param kwargs: Arguments of the constructor
         """
-        from sb3_sgmm.offline.fitting import fit
+        from sb3_sgmm.offline._fitting import fit
 
         model = fit(cls, log, env, caution, n_updates, progress_bar, kwargs)
         model._n_updates = model.trainer.state.n_updates

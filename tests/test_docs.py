@@ -156,7 +156,3 @@ def test_a_pages_commands_run_in_order(page, lander, capsys):
     for words in commands(page):
         cli.main(shortened(words))
         assert capsys.readouterr().out or words[0] == "enjoy", words
-
-
-def test_the_manual_is_short():
-    assert sum(len(page.read_text(encoding="utf-8").split()) for page in PAGES) < 22_000

@@ -2,8 +2,8 @@
 
 from stable_baselines3.common.base_class import BaseAlgorithm
 
-from sb3_sgmm.baselines.recipe_dqn import RecipeDQN
-from sb3_sgmm.baselines.sparse import SparseDQN, SparsePPO
+from sb3_sgmm.baselines._recipe_dqn import RecipeDQN
+from sb3_sgmm.baselines._sparse import SparseDQN, SparsePPO
 
 #: The classes by their names in the zoo.
 ALGORITHMS: dict[str, type[BaseAlgorithm]] = {"sparse_dqn": SparseDQN, "sparse_ppo": SparsePPO, "recipe_dqn": RecipeDQN}

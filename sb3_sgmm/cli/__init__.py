@@ -6,7 +6,7 @@ import sys
 from typing import NamedTuple
 
 import sb3_sgmm
-from sb3_sgmm.common.spelling import suggestion
+from sb3_sgmm.common._spelling import suggestion
 
 
 class _Command(NamedTuple):
@@ -16,17 +16,17 @@ class _Command(NamedTuple):
 
 
 _COMMANDS = {
-    "train": _Command("sb3_sgmm.cli.train", "main", "train or tune an agent, with RL Zoo's flags"),
-    "enjoy": _Command("sb3_sgmm.zoo.commands", "enjoy", "run a trained agent, with RL Zoo's flags"),
-    "record_video": _Command("sb3_sgmm.zoo.commands", "record_video", "film a trained agent, with RL Zoo's flags"),
-    "fit": _Command("sb3_sgmm.cli.fit", "main", "learn a policy from a log, such as a CSV file"),
+    "train": _Command("sb3_sgmm.cli._train", "main", "train or tune an agent, with RL Zoo's flags"),
+    "enjoy": _Command("sb3_sgmm.zoo._commands", "enjoy", "run a trained agent, with RL Zoo's flags"),
+    "record_video": _Command("sb3_sgmm.zoo._commands", "record_video", "film a trained agent, with RL Zoo's flags"),
+    "fit": _Command("sb3_sgmm.cli._fit", "main", "learn a policy from a log, such as a CSV file"),
     "compare": _Command("sb3_sgmm.cli._compare", "main", "play controllers from the same starts, and tabulate them"),
-    "distill": _Command("sb3_sgmm.cli.distill", "main", "compress a trained policy into a few Gaussians"),
-    "explain": _Command("sb3_sgmm.cli.explain", "main", "show what a trained model has learnt"),
-    "export": _Command("sb3_sgmm.cli.export", "main", "write a trained model as C, ONNX or JSON"),
-    "benchmark": _Command("sb3_sgmm.cli.benchmark", "main", "run a suite of algorithms, tasks and seeds"),
-    "benchmark speed": _Command("sb3_sgmm.cli.speed", "main", "time SGMMQ beside its peers"),
-    "report": _Command("sb3_sgmm.cli.report", "main", "turn benchmark results into a report"),
+    "distill": _Command("sb3_sgmm.cli._distill", "main", "compress a trained policy into a few Gaussians"),
+    "explain": _Command("sb3_sgmm.cli._explain", "main", "show what a trained model has learnt"),
+    "export": _Command("sb3_sgmm.cli._export", "main", "write a trained model as C, ONNX or JSON"),
+    "benchmark": _Command("sb3_sgmm.cli._benchmark", "main", "run a suite of algorithms, tasks and seeds"),
+    "benchmark speed": _Command("sb3_sgmm.cli._speed", "main", "time SGMMQ beside its peers"),
+    "report": _Command("sb3_sgmm.cli._report", "main", "turn benchmark results into a report"),
 }
 
 

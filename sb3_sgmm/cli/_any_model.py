@@ -6,10 +6,10 @@ from typing import Any
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.save_util import load_from_zip_file
 
-from sb3_sgmm.cli.model_argument import SavedRun
-from sb3_sgmm.common.spelling import suggestion
+from sb3_sgmm.cli._model_argument import SavedRun
+from sb3_sgmm.common._spelling import suggestion
 from sb3_sgmm.export import load_json
-from sb3_sgmm.portable.plain import PlainMixture
+from sb3_sgmm.portable._plain import PlainMixture
 
 #: Acting needs no replay buffer. An off-policy model would allocate its whole one, and HER's asks for an environment.
 _NO_REPLAY: dict[str, Any] = {"buffer_size": 1, "replay_buffer_class": None, "replay_buffer_kwargs": {}}
@@ -22,7 +22,7 @@ def load_any_model(run: SavedRun, algo: str | None) -> BaseAlgorithm | PlainMixt
         return load_json(run.path)
     from rl_zoo3 import ALGOS
 
-    from sb3_sgmm.zoo.registration import algorithms
+    from sb3_sgmm.zoo._registration import algorithms
 
     known = {**ALGOS, **algorithms()}
     if (name := algo or run.algo) is not None and name not in known:

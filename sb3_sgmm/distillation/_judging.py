@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sb3_sgmm._rollout import Episodes
+from sb3_sgmm.evaluation._episodes import Episodes
 
 #: The most that a student may lose, as a share of what is at stake in the teacher's own episodes.
 STAKE_TOLERANCE = 0.05

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from sb3_sgmm._rollout import Player, Policy
-from sb3_sgmm._rollout.episodes import DivergedError
-from sb3_sgmm.common.guards import own_randomness
-from sb3_sgmm.distillation.dagger import CUTOFF
-from sb3_sgmm.distillation.features import Features
-from sb3_sgmm.distillation.student import Student
-from sb3_sgmm.model.observations import flatten_batch, keyed
+from sb3_sgmm.common._guards import own_randomness
+from sb3_sgmm.distillation._dagger import CUTOFF
+from sb3_sgmm.distillation._features import Features
+from sb3_sgmm.distillation._student import Student
+from sb3_sgmm.evaluation._controllers import Policy
+from sb3_sgmm.evaluation._episodes import DivergedError, Player
+from sb3_sgmm.model._observations import flatten_batch, keyed
 
 #: The first step size. A student's numbers are in standardised units, whatever the plant's are.
 STEP_SIZE = 0.1

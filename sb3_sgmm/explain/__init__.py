@@ -1,13 +1,13 @@
 """Show why a trained agent acts: tables, pictures and a page. Matplotlib is imported only when something is drawn."""
 
-from sb3_sgmm.explain.attributions import Importance
-from sb3_sgmm.explain.components import ComponentTable
-from sb3_sgmm.explain.episode import Episode, record_episode
-from sb3_sgmm.explain.explanation import Explanation, explain_mixture, explain_model
-from sb3_sgmm.explain.plot_episode import plot_contributions
-from sb3_sgmm.explain.plot_mixture import plot_gaussians
-from sb3_sgmm.explain.plot_slice import plot_policy, plot_value
-from sb3_sgmm.explain.report import write_report
+from sb3_sgmm.explain._attributions import Importance
+from sb3_sgmm.explain._components import ComponentTable
+from sb3_sgmm.explain._episode import Episode, record_episode
+from sb3_sgmm.explain._explanation import Explanation, explain_mixture, explain_model
+from sb3_sgmm.explain._plot_episode import plot_contributions
+from sb3_sgmm.explain._plot_mixture import plot_gaussians
+from sb3_sgmm.explain._plot_slice import plot_policy, plot_value
+from sb3_sgmm.explain._report import write_report
 
 __all__ = [
     "ComponentTable",

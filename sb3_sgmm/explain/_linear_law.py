@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
-from sb3_sgmm.explain.examples import Examples
-from sb3_sgmm.explain.gains import box_of, settings
-from sb3_sgmm.explain.measurements import measurements_of
-from sb3_sgmm.explain.text import number
-from sb3_sgmm.portable.plain import PlainMixture
+from sb3_sgmm.explain._examples import Examples
+from sb3_sgmm.explain._gains import box_of, settings
+from sb3_sgmm.explain._measurements import measurements_of
+from sb3_sgmm.explain._text import number
+from sb3_sgmm.portable._plain import PlainMixture
 
 #: A law's root mean square error may be this share of the action's standard deviation.
 _NEARLY_LINEAR = 0.25

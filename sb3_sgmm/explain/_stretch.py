@@ -3,7 +3,7 @@
 import numpy as np
 
 from sb3_sgmm.model._value_map import MAX_GROWTH, expand
-from sb3_sgmm.portable.plain import PlainMixture
+from sb3_sgmm.portable._plain import PlainMixture
 
 #: Over a shorter way than this, in the sinh's argument, a difference of values would be mostly rounding.
 _SHORT = 1e-4

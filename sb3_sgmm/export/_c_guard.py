@@ -6,10 +6,10 @@ from string import Template
 
 import numpy as np
 
-from sb3_sgmm.export.c_text import table_row
-from sb3_sgmm.export.float32 import rounded_inwards
+from sb3_sgmm.export._c_text import table_row
+from sb3_sgmm.export._float32 import rounded_inwards
 from sb3_sgmm.portable._familiar import familiar_limits
-from sb3_sgmm.portable.plain import PlainMixture
+from sb3_sgmm.portable._plain import PlainMixture
 
 
 class Status(IntEnum):

@@ -4,7 +4,7 @@ import unicodedata
 import warnings
 from pathlib import Path
 
-from sb3_sgmm.export.c_header import c_prefix
+from sb3_sgmm.export._c_header import c_prefix
 
 _SIGNATURE = b"exported by sb3-sgmm"
 

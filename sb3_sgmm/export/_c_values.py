@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from string import Template
 
-from sb3_sgmm.export.c_text import literal, prefixed
+from sb3_sgmm.export._c_text import literal, prefixed
 from sb3_sgmm.model._value_map import MAX_GROWTH
-from sb3_sgmm.portable.plain import PlainMixture
+from sb3_sgmm.portable._plain import PlainMixture
 
 _EXPAND = Template("""\
 /* Large costs are stored compressed: a level below zero stands for sinh(compression level) / compression. */
@@ -33,7 +33,7 @@ $body
 
 
 def outputs_code(mixture: PlainMixture, names: Mapping[str, str]) -> str:
-    """``names`` is that of :func:`sb3_sgmm.export.c_acting.acting`, with the function's own as ``outputs``."""
+    """``names`` is that of :func:`sb3_sgmm.export._c_acting.acting`, with the function's own as ``outputs``."""
     name = names["name"]
     entry = f"{names['out']}[i]"
     body = [f"{names['sums']}(obs, {names['out']});"]

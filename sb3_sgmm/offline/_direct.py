@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from sb3_sgmm.common import recipe
-from sb3_sgmm.offline import conforming, trust
-from sb3_sgmm.offline.log import Log
-from sb3_sgmm.offline.recipe import RECIPE
+from sb3_sgmm.common import _recipe as recipe
+from sb3_sgmm.logs import _conforming as conforming
+from sb3_sgmm.logs._log import Log
+from sb3_sgmm.offline import _report as trust
+from sb3_sgmm.offline._recipe import RECIPE
 from sb3_sgmm.training._replay import Replay
 from sb3_sgmm.training._trainer import Trainer
 

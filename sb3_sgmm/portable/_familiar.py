@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sb3_sgmm.model.visited import Visits
+from sb3_sgmm.model._visited import Visits
 
 #: A familiar value lies within this share of the usual range's width beyond it.
 _USUAL_SLACK = 0.5

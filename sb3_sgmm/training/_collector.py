@@ -10,12 +10,14 @@ from stable_baselines3.common.noise import ActionNoise
 from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from sb3_sgmm.model.observations import keyed
-from sb3_sgmm.training import advice, buffers, masks
+from sb3_sgmm.model._observations import keyed
+from sb3_sgmm.training import _advice as advice
+from sb3_sgmm.training import _buffers as buffers
+from sb3_sgmm.training import _masks as masks
+from sb3_sgmm.training._environments import step_fault
 from sb3_sgmm.training._explorer import Explorer
+from sb3_sgmm.training._greedy_marks import mark_step
 from sb3_sgmm.training._trainer import Trainer
-from sb3_sgmm.training.environments import step_fault
-from sb3_sgmm.training.greedy_marks import mark_step
 
 Infos = list[dict[str, Any]]
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 from stable_baselines3.common.vec_env import VecNormalize
 
-from sb3_sgmm.common.guards import uninterrupted
-from sb3_sgmm.common.recipe import RECIPE
+from sb3_sgmm.common._guards import uninterrupted
+from sb3_sgmm.common._recipe import RECIPE
 from sb3_sgmm.policies import SGMMQPolicy
+from sb3_sgmm.training._progress import Returns
 from sb3_sgmm.training._state import TrainingState
-from sb3_sgmm.training.progress import Returns
 
 #: A call has at most so many checkpoints, each after at least so many episodes and steps.
 _N_CHECKPOINTS = 25

@@ -2,11 +2,11 @@
 
 import math
 
-from sb3_sgmm.common.recipe import RECIPE
+from sb3_sgmm.common._recipe import RECIPE
+from sb3_sgmm.training._schedules import penalty_share
 from sb3_sgmm.training._settings import Settings
 from sb3_sgmm.training._state import TrainingState
-from sb3_sgmm.training.schedules import penalty_share
-from sb3_sgmm.updates.base import Objective
+from sb3_sgmm.updates._base import Objective
 
 
 def objective_at(step: int, settings: Settings, state: TrainingState) -> Objective:

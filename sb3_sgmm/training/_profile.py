@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sb3_sgmm.common.recipe import RECIPE
+from sb3_sgmm.common._recipe import RECIPE
 from sb3_sgmm.model._value_map import compress
-from sb3_sgmm.training import calibration
+from sb3_sgmm.training import _calibration as calibration
 
 
 class TaskProfile(NamedTuple):

@@ -6,11 +6,11 @@ import math
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.vec_env import VecNormalize
 
-from sb3_sgmm.common.recipe import RECIPE
+from sb3_sgmm.common._recipe import RECIPE
+from sb3_sgmm.training._buffers import n_transitions
+from sb3_sgmm.training._sampling import Sampler
 from sb3_sgmm.training._settings import Settings
 from sb3_sgmm.training._state import TrainingState
-from sb3_sgmm.training.buffers import n_transitions
-from sb3_sgmm.training.replay import Sampler
 
 
 class Replay:

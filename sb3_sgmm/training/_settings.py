@@ -9,8 +9,8 @@ from typing import Any
 from gymnasium import spaces
 from stable_baselines3.common.type_aliases import Schedule
 
-from sb3_sgmm.common import arguments
-from sb3_sgmm.updates.base import Objective
+from sb3_sgmm.common import _arguments as arguments
+from sb3_sgmm.updates._base import Objective
 
 #: Settings that were used up in building the buffer and the policy.
 _STRUCTURAL = ("buffer_size", "n_steps", "optimize_memory_usage", "use_masking", "replay_buffer_class", "policy_kwargs")

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from sb3_sgmm.training.progress import EpisodeRecord
-from sb3_sgmm.training.projection_guard import SpreadGuard
-from sb3_sgmm.training.schedules import Plan
+from sb3_sgmm.training._progress import EpisodeRecord
+from sb3_sgmm.training._projection_guard import SpreadGuard
+from sb3_sgmm.training._schedules import Plan
 
 
 @dataclass

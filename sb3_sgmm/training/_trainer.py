@@ -8,18 +8,18 @@ import numpy as np
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.type_aliases import Schedule
 
-from sb3_sgmm.common.recipe import RECIPE
+from sb3_sgmm.common._recipe import RECIPE
 from sb3_sgmm.policies import SGMMQPolicy
-from sb3_sgmm.training import schedules
+from sb3_sgmm.training import _schedules as schedules
+from sb3_sgmm.training._buffers import can_sample, is_read_directly, n_transitions
 from sb3_sgmm.training._keeper import Fall, Keeper
 from sb3_sgmm.training._objective import objective_at
 from sb3_sgmm.training._replay import Replay
 from sb3_sgmm.training._settings import Settings
 from sb3_sgmm.training._state import TrainingState
-from sb3_sgmm.training.buffers import can_sample, is_read_directly, n_transitions
-from sb3_sgmm.training.upkeep import Upkeep
+from sb3_sgmm.training._upkeep import Upkeep
 from sb3_sgmm.updates import make_stepper
-from sb3_sgmm.updates.base import Statistics, UpdateError
+from sb3_sgmm.updates._base import Statistics, UpdateError
 
 #: Schedules are read once for a block of so many steps, or of fewer in a run that would have too few blocks.
 BLOCK_STEPS = 100

@@ -5,17 +5,17 @@ import math
 import numpy as np
 from stable_baselines3 import HerReplayBuffer
 
-from sb3_sgmm.common.recipe import RECIPE
-from sb3_sgmm.model.visited import pick_examples
+from sb3_sgmm.common._recipe import RECIPE
+from sb3_sgmm.model._visited import pick_examples
 from sb3_sgmm.policies import SGMMQPolicy
-from sb3_sgmm.training import calibration
+from sb3_sgmm.training import _calibration as calibration
+from sb3_sgmm.training._buffers import is_read_directly, n_transitions
 from sb3_sgmm.training._profile import TaskProfile, profile_task, working_point
 from sb3_sgmm.training._replay import Replay
+from sb3_sgmm.training._reward_statistics import without_effort
 from sb3_sgmm.training._settings import Settings
 from sb3_sgmm.training._state import TrainingState
-from sb3_sgmm.training.buffers import is_read_directly, n_transitions
-from sb3_sgmm.training.reward_statistics import without_effort
-from sb3_sgmm.updates.base import AnyBatch
+from sb3_sgmm.updates._base import AnyBatch
 
 #: The relative error of a reward in the replay buffer's float32.
 ROUNDING = 1e-7

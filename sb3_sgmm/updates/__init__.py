@@ -1,10 +1,10 @@
 """One update of the mixture, two ways: fused numba kernels, and torch with geoopt."""
 
-from sb3_sgmm.model.optim import MixtureAdam
-from sb3_sgmm.updates.autograd import TorchStepper
-from sb3_sgmm.updates.base import Stepper
-from sb3_sgmm.updates.fused import FusedStepper, PackableQFunction
-from sb3_sgmm.updates.kernels.compiler import CAN_COMPILE
+from sb3_sgmm.model._optim import MixtureAdam
+from sb3_sgmm.updates._autograd import TorchStepper
+from sb3_sgmm.updates._base import Stepper
+from sb3_sgmm.updates._fused import FusedStepper, PackableQFunction
+from sb3_sgmm.updates.kernels._compiler import CAN_COMPILE
 
 
 def make_stepper(backend: str, online: PackableQFunction, target: PackableQFunction, optimizer: MixtureAdam) -> Stepper:

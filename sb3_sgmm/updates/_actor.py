@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sb3_sgmm.model.actions import Actuators, BoxActuators
-from sb3_sgmm.updates.kernels.acting import best_in_box
-from sb3_sgmm.updates.kernels.compiler import specialized
+from sb3_sgmm.model._actions import Actuators, BoxActuators
+from sb3_sgmm.updates.kernels._acting import best_in_box
+from sb3_sgmm.updates.kernels._compiler import specialized
 
 
 class Actor:

@@ -11,7 +11,7 @@ from stable_baselines3.common.type_aliases import ReplayBufferSamples
 from torch import nn
 
 from sb3_sgmm.baselines import RecipeDQN, SparseDQN, SparsePPO
-from sb3_sgmm.baselines.masks import METHODS, MaskSchedule, WeightMasks, erk_counts, weight_matrices
+from sb3_sgmm.baselines._masks import METHODS, MaskSchedule, WeightMasks, erk_counts, weight_matrices
 
 DQN_SETTINGS = dict(learning_starts=40, train_freq=4, batch_size=16, buffer_size=500, target_update_interval=10)
 PPO_SETTINGS = dict(n_steps=20, batch_size=10, n_epochs=2)

@@ -5,8 +5,8 @@ from sb3_contrib.common.utils import quantile_huber_loss
 from sb3_contrib.qrdqn import qrdqn
 from stable_baselines3 import DQN
 
-from sb3_sgmm.baselines import quantile_loss
-from sb3_sgmm.baselines.quantile_loss import FusedQuantileLoss, fused_quantile_loss
+from sb3_sgmm.baselines import _quantile_loss as quantile_loss
+from sb3_sgmm.baselines._quantile_loss import FusedQuantileLoss, fused_quantile_loss
 
 
 def small(algorithm):

@@ -21,22 +21,23 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_sgmm import SGMMQ, zoo
-from sb3_sgmm.benchmark import provenance
-from sb3_sgmm.benchmark.report.figures import _marginal_mixture
-from sb3_sgmm.benchmark.results import ResultStore
-from sb3_sgmm.benchmark.running import pool, stopwatch
-from sb3_sgmm.benchmark.running.evaluation import CURVE_STREAM, FINAL_STREAM, Evaluator, episode_seeds, next_evaluation
-from sb3_sgmm.benchmark.running.experiment import as_json, constructor_defaults
-from sb3_sgmm.benchmark.running.measures import projected_gaussians
-from sb3_sgmm.benchmark.running.plan import Selection, plan_cells
-from sb3_sgmm.benchmark.running.run import execute
-from sb3_sgmm.benchmark.suite import read_suite, shipped_suites
-from sb3_sgmm.cli import benchmark as command
-from sb3_sgmm.cli import report as report_command
-from sb3_sgmm.common.recipe import RECIPE
+from sb3_sgmm.benchmark import _provenance as provenance
+from sb3_sgmm.benchmark._results import ResultStore
+from sb3_sgmm.benchmark._suite import read_suite, shipped_suites
+from sb3_sgmm.benchmark.report._figures import _marginal_mixture
+from sb3_sgmm.benchmark.running import _pool as pool
+from sb3_sgmm.benchmark.running import _stopwatch as stopwatch
+from sb3_sgmm.benchmark.running._evaluation import CURVE_STREAM, FINAL_STREAM, Evaluator, episode_seeds, next_evaluation
+from sb3_sgmm.benchmark.running._experiment import as_json, constructor_defaults
+from sb3_sgmm.benchmark.running._measures import projected_gaussians
+from sb3_sgmm.benchmark.running._plan import Selection, plan_cells
+from sb3_sgmm.benchmark.running._run import execute
+from sb3_sgmm.cli import _benchmark as command
+from sb3_sgmm.cli import _report as report_command
+from sb3_sgmm.common._recipe import RECIPE
 from sb3_sgmm.policies import SGMMQPolicy
-from sb3_sgmm.portable.plain import PlainMixture
-from sb3_sgmm.training import schedules
+from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.training import _schedules as schedules
 
 DEFAULTS = {"steps": 64, "seeds": 1, "final_episodes": 2, "eval_episodes": 2}
 SMALL = {"learning_starts": 32, "train_freq": 8, "gradient_steps": 1, "buffer_size": 100}

@@ -4,10 +4,12 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from sb3_sgmm.benchmark.speed import continuous, pendulum, subjects
-from sb3_sgmm.benchmark.speed.timing import Row
-from sb3_sgmm.benchmark.tasks.noise_columns import NoiseColumns
-from sb3_sgmm.cli.speed import main
+from sb3_sgmm.benchmark.speed import _continuous as continuous
+from sb3_sgmm.benchmark.speed import _pendulum as pendulum
+from sb3_sgmm.benchmark.speed import _subjects as subjects
+from sb3_sgmm.benchmark.speed._timing import Row
+from sb3_sgmm.cli._speed import main
+from sb3_sgmm.envs._noise_columns import NoiseColumns
 from tests.tasks import probes, small_model
 
 

@@ -12,9 +12,9 @@ import time
 import pytest
 import yaml
 
-from sb3_sgmm.benchmark.results import ResultStore
-from sb3_sgmm.benchmark.running.pool import process_context
-from sb3_sgmm.cli import benchmark as command
+from sb3_sgmm.benchmark._results import ResultStore
+from sb3_sgmm.benchmark.running._pool import process_context
+from sb3_sgmm.cli import _benchmark as command
 
 psutil = pytest.importorskip("psutil")
 

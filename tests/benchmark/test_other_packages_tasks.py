@@ -8,15 +8,15 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from sb3_sgmm._rollout import play
-from sb3_sgmm.benchmark.suite import read_suite
+from sb3_sgmm.benchmark._suite import read_suite
+from sb3_sgmm.evaluation._episodes import play
 
 
 def tasks_module(name, *packages):
     # Found but not imported, since the module chooses how they are.
     if not all(map(importlib.util.find_spec, packages)):
         pytest.skip("needs the tasks extra")
-    return importlib.import_module(f"sb3_sgmm.benchmark.tasks.{name}")
+    return importlib.import_module(f"sb3_sgmm.envs.{name}")
 
 
 @pytest.fixture

@@ -10,13 +10,13 @@ import pytest
 import torch as th
 
 from sb3_sgmm import SGMMQ
-from sb3_sgmm.benchmark.paper import search
-from sb3_sgmm.benchmark.paper.policy import PaperPolicy
-from sb3_sgmm.benchmark.running.experiment import merge_settings
-from sb3_sgmm.benchmark.tasks.wrappers import AcrobotAngles
-from sb3_sgmm.model.optim import MixtureAdam
+from sb3_sgmm.benchmark.paper import _search as search
+from sb3_sgmm.benchmark.paper._policy import PaperPolicy
+from sb3_sgmm.benchmark.running._experiment import merge_settings
+from sb3_sgmm.envs._wrappers import AcrobotAngles
+from sb3_sgmm.model._optim import MixtureAdam
 from sb3_sgmm.policies import SGMMQPolicy
-from sb3_sgmm.zoo.config import hyperparams_path, read_yaml
+from sb3_sgmm.zoo._config import hyperparams_path, read_yaml
 
 START = dict(factor=5, weight=2, weight_std=0.5, mean_std=0.3, width=2, axis_scales=[1, 1, 1, 4], projection_dim=None)
 

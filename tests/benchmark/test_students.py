@@ -2,10 +2,11 @@
 
 import pytest
 
-from sb3_sgmm._rollout import play
 from sb3_sgmm.benchmark.students import __main__ as command
-from sb3_sgmm.benchmark.students import _refining, cases
-from sb3_sgmm.benchmark.tasks._plants import HeaterPI, Mass
+from sb3_sgmm.benchmark.students import _cases as cases
+from sb3_sgmm.benchmark.students import _refining
+from sb3_sgmm.envs._plants import HeaterPI, Mass
+from sb3_sgmm.evaluation._episodes import play
 from tests.distillation.test_distill import little_effort  # noqa: F401
 
 

@@ -5,13 +5,14 @@ import numpy as np
 import pytest
 import yaml
 
+from sb3_sgmm.benchmark._results import ResultStore
+from sb3_sgmm.benchmark._suite import read_suite
+from sb3_sgmm.benchmark.report._tables import full_report
 from sb3_sgmm.benchmark.report._yardsticks import costs_table, published_table
-from sb3_sgmm.benchmark.report.tables import full_report
-from sb3_sgmm.benchmark.results import ResultStore
-from sb3_sgmm.benchmark.running.floors import Floors
-from sb3_sgmm.benchmark.running.run import execute
-from sb3_sgmm.benchmark.suite import read_suite
-from sb3_sgmm.cli import benchmark, report
+from sb3_sgmm.benchmark.running._floors import Floors
+from sb3_sgmm.benchmark.running._run import execute
+from sb3_sgmm.cli import _benchmark as benchmark
+from sb3_sgmm.cli import _report as report
 from tests.benchmark.test_floors import TESTS, outcome
 from tests.benchmark.test_report import result, rows
 
@@ -43,7 +44,7 @@ def bench(tmp_path, monkeypatch):
     """Runs a suite in this process, and gives its outcome."""
     monkeypatch.setitem(gym.registry, "Toll-v0", gym.envs.registration.EnvSpec("Toll-v0", Toll))
     monkeypatch.setattr(
-        "sb3_sgmm.benchmark.running.pool.execute_locally", lambda runs, _: ((run, execute(run)) for run in runs)
+        "sb3_sgmm.benchmark.running._pool.execute_locally", lambda runs, _: ((run, execute(run)) for run in runs)
     )
 
     def run(*flags, entry=(), **sections):

@@ -21,12 +21,12 @@ def raising(error):
 @pytest.mark.parametrize(
     ("words", "module", "passed"),
     [
-        ("explain model.zip --help", "sb3_sgmm.cli.explain", "model.zip --help"),
-        ("export --version -o speed", "sb3_sgmm.cli.export", "--version -o speed"),
-        ("benchmark", "sb3_sgmm.cli.benchmark", ""),
-        ("benchmark --out speed", "sb3_sgmm.cli.benchmark", "--out speed"),
-        ("benchmark speed --quick", "sb3_sgmm.cli.speed", "--quick"),
-        ("report results", "sb3_sgmm.cli.report", "results"),
+        ("explain model.zip --help", "sb3_sgmm.cli._explain", "model.zip --help"),
+        ("export --version -o speed", "sb3_sgmm.cli._export", "--version -o speed"),
+        ("benchmark", "sb3_sgmm.cli._benchmark", ""),
+        ("benchmark --out speed", "sb3_sgmm.cli._benchmark", "--out speed"),
+        ("benchmark speed --quick", "sb3_sgmm.cli._speed", "--quick"),
+        ("report results", "sb3_sgmm.cli._report", "results"),
     ],
 )
 def test_a_command_gets_the_words_after_it(monkeypatch, words, module, passed):
@@ -46,7 +46,7 @@ def test_every_command_has_help(name, capsys):
 
 @pytest.mark.parametrize("kind", [ValueError, FileNotFoundError, ModuleNotFoundError])
 def test_bad_input_is_one_line_and_a_failure(monkeypatch, capsys, kind):
-    stand_in(monkeypatch, "sb3_sgmm.cli.export", raising(kind("The cause.\n  The fix.")))
+    stand_in(monkeypatch, "sb3_sgmm.cli._export", raising(kind("The cause.\n  The fix.")))
     with pytest.raises(SystemExit) as stop:
         cli.main(["export"])
     assert stop.value.code == 1
@@ -56,13 +56,13 @@ def test_bad_input_is_one_line_and_a_failure(monkeypatch, capsys, kind):
 
 
 def test_a_bug_keeps_its_traceback(monkeypatch):
-    stand_in(monkeypatch, "sb3_sgmm.cli.export", raising(KeyError("bug")))
+    stand_in(monkeypatch, "sb3_sgmm.cli._export", raising(KeyError("bug")))
     with pytest.raises(KeyError):
         cli.main(["export"])
 
 
 def test_ctrl_c_exits_as_shells_expect(monkeypatch):
-    stand_in(monkeypatch, "sb3_sgmm.cli.export", raising(KeyboardInterrupt()))
+    stand_in(monkeypatch, "sb3_sgmm.cli._export", raising(KeyboardInterrupt()))
     with pytest.raises(SystemExit) as stop:
         cli.main(["export"])
     assert stop.value.code == 130

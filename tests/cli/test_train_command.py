@@ -10,8 +10,8 @@ from gymnasium.envs.classic_control import PendulumEnv
 from gymnasium.envs.registration import EnvSpec
 
 from sb3_sgmm import SGMMQ
-from sb3_sgmm.cli import verdict
-from sb3_sgmm.common.guards import uninterrupted
+from sb3_sgmm.cli import _verdict as verdict
+from sb3_sgmm.common._guards import uninterrupted
 from sb3_sgmm.zoo._termination import terminate_as_interrupt
 from tests.tasks import Quiz
 

@@ -13,7 +13,7 @@ from stable_baselines3 import DQN
 from stable_baselines3.common.env_util import make_vec_env
 
 from sb3_sgmm import SGMMQ, MlpPolicy
-from sb3_sgmm.common.persistence import FORMAT_KEY, FORMAT_VERSION
+from sb3_sgmm.common._persistence import FORMAT_KEY, FORMAT_VERSION
 from tests.tasks import Quiz, both_backends, mean_return, probes, small_model
 
 DATA = Path(__file__).parents[1] / "data"

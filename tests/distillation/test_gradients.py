@@ -6,10 +6,10 @@ import torch as th
 from gymnasium import spaces
 from scipy import sparse
 
-from sb3_sgmm.distillation import gaussians as shapes
-from sb3_sgmm.distillation import student as fitting
-from sb3_sgmm.distillation.imitation import HUBER_WIDTH, choose_imitation
-from sb3_sgmm.model.actions import Actuators
+from sb3_sgmm.distillation import _gaussians as shapes
+from sb3_sgmm.distillation import _student as fitting
+from sb3_sgmm.distillation._imitation import HUBER_WIDTH, choose_imitation
+from sb3_sgmm.model._actions import Actuators
 
 
 def reference_exponents(parameters, rows):

@@ -8,13 +8,14 @@ import pytest
 from gymnasium import spaces
 
 from sb3_sgmm import distill
-from sb3_sgmm._rollout import Player, opened, play
-from sb3_sgmm._rollout.batches import combine
-from sb3_sgmm.distillation import search
+from sb3_sgmm.distillation import _search as search
+from sb3_sgmm.distillation._dagger import Dagger
 from sb3_sgmm.distillation._judging import Improvement
 from sb3_sgmm.distillation._refinement import _harder_starts, quick_policy
-from sb3_sgmm.distillation.dagger import Dagger
-from sb3_sgmm.distillation.teachers import Teacher
+from sb3_sgmm.distillation._teachers import Teacher
+from sb3_sgmm.evaluation._batches import combine
+from sb3_sgmm.evaluation._environments import opened
+from sb3_sgmm.evaluation._episodes import Player, play
 from tests.distillation.test_distill import EXAMS, Exam, little_effort  # noqa: F401
 from tests.tasks import Doors
 

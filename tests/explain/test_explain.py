@@ -15,9 +15,9 @@ from sb3_sgmm.explain import (
     plot_policy,
     plot_value,
     record_episode,
-    style,
 )
-from sb3_sgmm.portable.plain import PlainMixture
+from sb3_sgmm.explain import _style as style
+from sb3_sgmm.portable._plain import PlainMixture
 from tests.mixtures import (
     AWKWARD_ACTIONS,
     AWKWARD_AXES,

@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_sgmm import SGMMQ, PlainMixture
 from sb3_sgmm.explain import ComponentTable, Importance, plot_contributions, plot_policy, plot_value, record_episode
-from sb3_sgmm.model.actions import BoxActuators
+from sb3_sgmm.model._actions import BoxActuators
 from tests.explain.policies import ODD_BOX, AnyActions, mixture_on
 from tests.mixtures import random_mixture, train
 

@@ -10,8 +10,9 @@ from gymnasium import spaces
 from matplotlib.figure import Figure
 
 from sb3_sgmm import SGMMQ
-from sb3_sgmm.cli.explain import main
-from sb3_sgmm.explain import page, record_episode, write_report
+from sb3_sgmm.cli._explain import main
+from sb3_sgmm.explain import _page as page
+from sb3_sgmm.explain import record_episode, write_report
 from tests.explain.policies import AnyActions, mixture_on
 from tests.mixtures import AWKWARD_AXES
 

@@ -7,10 +7,12 @@ import sys
 import numpy as np
 import pytest
 
-from sb3_sgmm.export import c_header, formats, onnx_graph
-from sb3_sgmm.export.float32 import to_float32
-from sb3_sgmm.model.actions import BoxActuators
-from sb3_sgmm.portable.plain import PlainMixture
+from sb3_sgmm.export import _c_header as c_header
+from sb3_sgmm.export import _formats as formats
+from sb3_sgmm.export import _onnx_graph as onnx_graph
+from sb3_sgmm.export._float32 import to_float32
+from sb3_sgmm.model._actions import BoxActuators
+from sb3_sgmm.portable._plain import PlainMixture
 from tests.mixtures import random_mixture
 
 

@@ -5,10 +5,10 @@ import pytest
 import torch as th
 from sb3_sgmm.training.retired import huber_widening
 
-from sb3_sgmm.model.manifold import WhitenedFrame, geoopt, optional_torchscript
-from sb3_sgmm.model.mixture import MAX_SHARPNESS, MIN_SHARPNESS, GaussianMixtureQ
-from sb3_sgmm.model.optim import MixtureAdam
-from sb3_sgmm.updates.base import Objective
+from sb3_sgmm.model._manifold import WhitenedFrame, geoopt, optional_torchscript
+from sb3_sgmm.model._mixture import MAX_SHARPNESS, MIN_SHARPNESS, GaussianMixtureQ
+from sb3_sgmm.model._optim import MixtureAdam
+from sb3_sgmm.updates._base import Objective
 
 
 def random_mixture(n_features=3, n_factors=3, tie_factors=False):

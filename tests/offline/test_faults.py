@@ -13,7 +13,7 @@ import pytest
 from gymnasium import spaces
 
 from sb3_sgmm import Log
-from sb3_sgmm.offline import limits
+from sb3_sgmm.logs import _limits as limits
 from tests.offline.tables import ends, kept, plant, read, read_and_hear, saved, with_cell
 
 pytestmark = pytest.mark.usefixtures("empty_folder")

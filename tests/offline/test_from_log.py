@@ -15,12 +15,14 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_sgmm import SGMMQ, Log, PlainMixture
 from sb3_sgmm.benchmark.offline.__main__ import main as benchmark
-from sb3_sgmm.benchmark.offline.cases import CASES
-from sb3_sgmm.benchmark.offline.returns import mean_return
+from sb3_sgmm.benchmark.offline._cases import CASES
+from sb3_sgmm.benchmark.offline._returns import mean_return
 from sb3_sgmm.cli import main
-from sb3_sgmm.offline import _direct, conforming, trust
-from sb3_sgmm.offline._simulator import route
-from sb3_sgmm.offline.recipe import RECIPE
+from sb3_sgmm.logs import _conforming as conforming
+from sb3_sgmm.offline import _direct
+from sb3_sgmm.offline import _report as trust
+from sb3_sgmm.offline import _route as route
+from sb3_sgmm.offline._recipe import RECIPE
 from sb3_sgmm.training._objective import objective_at
 
 

@@ -11,11 +11,11 @@ from gymnasium import spaces
 from gymnasium.utils.env_checker import check_env
 
 from sb3_sgmm import Log
+from sb3_sgmm.benchmark.offline._cases import CASES
 from sb3_sgmm.benchmark.offline._verdicts import PLANT_LOGS
-from sb3_sgmm.benchmark.offline.cases import CASES
-from sb3_sgmm.offline._outliers import without_wild_rewards
-from sb3_sgmm.offline._simulator.plant import Plant, Runs
-from sb3_sgmm.offline._simulator.regression import N_MEMBERS
+from sb3_sgmm.logs._outliers import without_wild_rewards
+from sb3_sgmm.simulator._plant import Plant, Runs
+from sb3_sgmm.simulator._regression import N_MEMBERS
 from tests.offline.processes import OBSERVED, TIME_CONSTANT, read, reward, table
 
 pytestmark = pytest.mark.filterwarnings("error:This simulator is too poor")

@@ -10,15 +10,15 @@ from stable_baselines3.common.env_util import make_vec_env
 from sb3_sgmm import SGMMQ
 from sb3_sgmm.benchmark.offline import _verdicts
 from sb3_sgmm.benchmark.offline.__main__ import main as benchmark
-from sb3_sgmm.benchmark.offline.cases import CASES
-from sb3_sgmm.benchmark.offline.returns import mean_return
-from sb3_sgmm.benchmark.offline.tank import Tank, timid_pump
+from sb3_sgmm.benchmark.offline._cases import CASES
+from sb3_sgmm.benchmark.offline._returns import mean_return
+from sb3_sgmm.envs._tank import Tank, timid_pump
 from sb3_sgmm.offline import _direct
-from sb3_sgmm.offline._simulator.checks import check
-from sb3_sgmm.offline._simulator.environments import TrainingSimulator
-from sb3_sgmm.offline._simulator.episodes import Episodes
-from sb3_sgmm.offline._simulator.plant import Plant
-from sb3_sgmm.offline._simulator.verdict import estimate
+from sb3_sgmm.simulator._checks import check
+from sb3_sgmm.simulator._environments import TrainingSimulator
+from sb3_sgmm.simulator._episodes import Episodes
+from sb3_sgmm.simulator._plant import Plant
+from sb3_sgmm.simulator._verdict import estimate
 from tests.offline.processes import OBSERVED, proportional, read, reward, table
 
 

@@ -10,8 +10,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNorm
 
 from sb3_sgmm import SGMMQ
 from sb3_sgmm.export import load_json
-from sb3_sgmm.model import folding
-from sb3_sgmm.portable.plain import PlainMixture
+from sb3_sgmm.model import _folding as folding
+from sb3_sgmm.portable._plain import PlainMixture
 from tests.mixtures import RandomEnv, assert_same_q, batch_of, shaken_model, train
 
 GRID = spaces.Box(0, 255, (3, 4, 2), np.uint8)

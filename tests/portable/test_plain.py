@@ -7,8 +7,8 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from sb3_sgmm.export import load_json
-from sb3_sgmm.model.actions import BoxActuators
-from sb3_sgmm.portable.plain import PlainMixture
+from sb3_sgmm.model._actions import BoxActuators
+from sb3_sgmm.portable._plain import PlainMixture
 from tests.mixtures import (
     SPACES,
     RandomEnv,
@@ -141,7 +141,7 @@ def test_importing_loads_no_plotting_or_onnx():
     # SB3's own logger imports Matplotlib where it can, so the packages are made unavailable instead of looked for.
     script = (
         "import sys; sys.modules.update(matplotlib=None, onnx=None, rl_zoo3=None);"
-        "import sb3_sgmm.cli.explain, sb3_sgmm.cli.export"
+        "import sb3_sgmm.cli._explain, sb3_sgmm.cli._export"
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr

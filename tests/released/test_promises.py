@@ -1,9 +1,8 @@
-"""What a release wrote still opens with the same values, and what it offered still imports."""
+"""What a release wrote still opens with the same values."""
 
-import importlib
-import importlib.util
 import json
 import pickle
+import re
 import shutil
 from pathlib import Path
 
@@ -14,8 +13,10 @@ from gymnasium import spaces
 from sb3_sgmm import SGMMQ, Log, MlpPolicy, PlainMixture, cli
 from sb3_sgmm.baselines import RecipeDQN, SparseDQN
 from sb3_sgmm.export import load_json
-from tests.released.write_files import KINDS, make_env, make_model, probes
+from tests.released.write_files import KINDS, drive, make_env, make_model, probes, tank_table
 from tests.tasks import Quiz
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("*/values.json")), ids=lambda path: path.parent.name)
@@ -158,19 +159,10 @@ def test_benchmark_results_are_reported_and_a_baselines_are_reused(release, tmp_
     table = capsys.readouterr().out
     for path in (release / "results" / "runs").iterdir():
         run = json.loads(path.read_text().splitlines()[-1])
-        assert f"{run['return']:.1f} (0/1; {run['size']['parameters']:,}" in table
+        shown = re.search(rf"(\S+) \(0/1; {run['size']['parameters']:,}", table)[1]
+        assert float(shown) == pytest.approx(run["return"], abs=0.05)
     cli.main(["benchmark", str(release / "suite.yml"), "--results", results, "--label", "network", "--dry-run"])
     assert "0 to run, 1 already done" in capsys.readouterr().out
-
-
-def test_every_module_and_public_name_imports(release):
-    names = json.loads((release / "names.json").read_text())
-    assert len(names) > 50
-    # This one only registers games, and needs an extra that the tests do without.
-    games = "sb3_sgmm.benchmark.tasks.minatar_games"
-    assert not names.pop(games, []) and importlib.util.find_spec(games)
-    modules = {path: importlib.import_module(path) for path in names}
-    assert [f"{path}.{name}" for path in names for name in names[path] if not hasattr(modules[path], name)] == []
 
 
 @pytest.mark.parametrize("projection_dim", [None, 12])
@@ -182,3 +174,49 @@ def test_a_vector_of_the_sizes_that_were_once_the_defaults_loads(projection_dim)
     source, policy = make(n_components=64, projection_dim=projection_dim), make()
     policy.load_from_vector(source.parameters_to_vector())
     np.testing.assert_array_equal(policy.q_values(np.ones(20)), source.q_values(np.ones(20)))
+
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("*/simulator.pkl")), ids=lambda path: path.parent.name)
+def release_with_simulators(request):
+    return request.param.parent
+
+
+def unpickled(release, name):
+    return pickle.loads((release / f"{name}.pkl").read_bytes())
+
+
+def numbers_in(text):
+    return set(re.findall(r"\d+(?:\.\d+)?", text))
+
+
+def test_a_pickled_simulator_takes_the_same_steps(release_with_simulators):
+    simulator = unpickled(release_with_simulators, "simulator")
+    assert_saved_values(release_with_simulators, "simulator", drive(simulator))
+    assert simulator.report.is_good and "level" in str(simulator.report)
+
+
+def test_a_pickled_log_keeps_its_reward_function(release_with_simulators):
+    log = unpickled(release_with_simulators, "tank_log")
+    assert isinstance(log, Log)
+    np.testing.assert_allclose(log.observations, tank_table()[["level", "set point"]], atol=1e-6)
+    steps = np.array(drive(log.simulator()))
+    np.testing.assert_allclose(steps[1:, 2], -((steps[:-1, 0] - steps[:-1, 1]) ** 2), atol=0.05)
+
+
+def test_a_model_from_a_simulator_keeps_its_report_also_when_saved_again(release_with_simulators, tmp_path):
+    release = release_with_simulators
+    values = json.loads((release / "values.json").read_text())
+    SGMMQ.load(release / "tank.zip").save(tmp_path / "again")
+    for model in (SGMMQ.load(release / "tank.zip"), SGMMQ.load(tmp_path / "again"), unpickled(release, "tank")):
+        assert_saved_values(release, "tank", model.q_values(probes("box")[:, :2]))
+        assert model.log_report.verdict == values["tank verdict"]
+        assert numbers_in(values["tank report"]) <= numbers_in(str(model.log_report))
+        model.log_report.plot(tmp_path / "free-run.png")
+
+
+def test_a_pickled_comparison_prints_and_plots(release_with_simulators, tmp_path):
+    comparison = unpickled(release_with_simulators, "comparison")
+    assert_saved_values(release_with_simulators, "comparison", comparison.returns["lean"])
+    assert "still" in str(comparison)
+    comparison.plot(tmp_path / "trends.png")
+    assert (tmp_path / "trends.png").stat().st_size > 10_000

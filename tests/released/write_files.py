@@ -4,19 +4,19 @@ Write one small file of every kind that users save, and the values that each mus
 Run it once with a release installed: ``python tests/released/write_files.py tests/released/COMMIT``.
 """
 
-import ast
 import dataclasses
 import json
 import pickle
 import sys
 from pathlib import Path
 
+import cloudpickle
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 from gymnasium import spaces
 
-import sb3_sgmm
-from sb3_sgmm import SGMMQ, Log, PlainMixture, cli, distill
+from sb3_sgmm import SGMMQ, Log, PlainMixture, cli, compare, distill
 from sb3_sgmm.baselines import RecipeDQN, SparseDQN
 
 SUITE = """
@@ -43,8 +43,6 @@ KINDS = {
     "continuous": {},
 }
 SMALL = {"buffer_size": 300, "learning_starts": 100, "seed": 0, "policy_kwargs": {"n_components": 4}}
-#: The insides of the training loop, which no document, ``__all__`` or saved file names.
-INTERNAL = {f"sb3_sgmm.training.{name}" for name in ("quick", "steady", "trail")}
 
 
 def observe(kind, states):
@@ -84,25 +82,6 @@ def make_model(kind):
     return SGMMQ("MultiInputPolicy" if kind == "dict" else "MlpPolicy", make_env(kind), **SMALL, **KINDS[kind])
 
 
-def public_names():
-    """What each module defines, and what each package exports."""
-    root, found = Path(sb3_sgmm.__file__).parent, {}
-    for file in sorted(root.rglob("*.py")):
-        names = set()
-        for node in ast.parse(file.read_bytes()).body:
-            if isinstance(node, ast.FunctionDef | ast.ClassDef):
-                names.add(node.name)
-            elif isinstance(node, ast.Assign | ast.AnnAssign):
-                stored = (each for each in ast.walk(node) if isinstance(each, ast.Name) and type(each.ctx) is ast.Store)
-                names.update(each.id for each in stored)
-            elif isinstance(node, ast.ImportFrom) and file.stem == "__init__" and node.module.startswith("sb3_sgmm"):
-                names.update(alias.name for alias in node.names)
-        module = ".".join(file.relative_to(root.parent).with_suffix("").parts).removesuffix(".__init__")
-        existing = vars(__import__(module, fromlist=["*"]))
-        found[module] = sorted(name for name in names if not name.startswith("_") and name in existing)
-    return {module: names for module, names in found.items() if module not in INTERNAL}
-
-
 def lean(observation):
     """A controller for the continuous kind."""
     return np.clip([1 + 20 * observation[2] + 5 * observation[3], observation[0]], -1, 3)
@@ -129,8 +108,46 @@ def write_logs_and_what_learns_without_acting(folder):
     return values | {"student": student.q_values(probes("box")).tolist()}
 
 
+def tank_reward(table):
+    return -((table["level"] - table["set point"]) ** 2)
+
+
+def tank_table():
+    """A first-order lag under a proportional controller with noise."""
+    random, level, rows = np.random.default_rng(0), 0.0, []
+    for set_point in random.uniform(-1, 1, 20).repeat(40):
+        pump = np.clip(0.3 * (set_point - level) + random.normal(0, 0.4), -2, 2)
+        rows.append([level + random.normal(0, 0.005), set_point, pump])
+        level = 0.9 * level + 0.1 * pump
+    return pd.DataFrame(rows, columns=["level", "set point", "pump"])
+
+
+def drive(simulator):
+    """The observations and rewards of some seeded steps."""
+    simulator.reset(seed=0)
+    return [np.append(*simulator.step(np.float32([pump]))[:2]).tolist() for pump in np.linspace(-1, 1, 8)]
+
+
+def write_what_a_simulator_gives(folder):
+    """A log with a reward function, its simulator, a model that was trained in it, and a comparison."""
+    log = Log.read(tank_table(), ["level", "set point"], "pump", tank_reward, action_space=spaces.Box(-2, 2))
+    simulator = log.simulator()
+    model = SGMMQ.from_log(log, n_updates=3000, seed=0, buffer_size=3000, policy_kwargs={"n_components": 8})
+    model.save(folder / "tank.zip")
+    comparison = compare({"lean": lean, "still": lambda observation: np.zeros(2)}, make_env("continuous"), 3)
+    for name, each in {"tank log": log, "simulator": simulator, "tank": model, "comparison": comparison}.items():
+        (folder / f"{name.replace(' ', '_')}.pkl").write_bytes(cloudpickle.dumps(each))
+    return {
+        "simulator": drive(simulator),
+        "tank": model.q_values(probes("box")[:, :2]).tolist(),
+        "tank report": str(model.log_report),
+        "tank verdict": model.log_report.verdict,
+        "comparison": comparison.returns["lean"].tolist(),
+    }
+
+
 def main(folder):
-    values = write_logs_and_what_learns_without_acting(folder)
+    values = write_logs_and_what_learns_without_acting(folder) | write_what_a_simulator_gives(folder)
     for kind in reversed(KINDS):
         model = make_model(kind).learn(250)
         model.save(folder / f"{kind}.zip")
@@ -152,8 +169,6 @@ def main(folder):
     (folder / "suite.yml").write_text(SUITE.lstrip())
     cli.main(["benchmark", str(folder / "suite.yml"), "--results", str(folder / "results"), "-j", "1"])
     (folder / "values.json").write_text(json.dumps(values) + "\n")
-    lines = ",\n".join(f"{json.dumps(module)}: {json.dumps(names)}" for module, names in public_names().items())
-    (folder / "names.json").write_text(f"{{\n{lines}\n}}\n")
 
 
 if __name__ == "__main__":

@@ -9,9 +9,9 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_sgmm import SGMMQ
-from sb3_sgmm.common.recipe import RECIPE
-from sb3_sgmm.model.mixture import MAX_SHARPNESS, MIN_SHARPNESS
-from sb3_sgmm.model.optim import MixtureAdam
+from sb3_sgmm.common._recipe import RECIPE
+from sb3_sgmm.model._mixture import MAX_SHARPNESS, MIN_SHARPNESS
+from sb3_sgmm.model._optim import MixtureAdam
 from tests.tasks import Quiz, both_backends, probes, small_model
 
 

@@ -16,9 +16,9 @@ from stable_baselines3.common.noise import NormalActionNoise, OrnsteinUhlenbeckA
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_sgmm import SGMMQ, MlpPolicy
-from sb3_sgmm.model.actions import Actuators, BoxActuators
+from sb3_sgmm.model._actions import Actuators, BoxActuators
 from sb3_sgmm.training._explorer import Explorer
-from sb3_sgmm.training.reward_statistics import without_effort
+from sb3_sgmm.training._reward_statistics import without_effort
 from tests.tasks import Quiz, both_backends, small_model
 
 BOXES = {

@@ -4,15 +4,15 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces
+from sb3_sgmm.training.calibration import neutral_value
+from sb3_sgmm.training.reward_statistics import good_share
 from stable_baselines3 import HerReplayBuffer
 from stable_baselines3.common.envs import BitFlippingEnv
 
 from sb3_sgmm import SGMMQ
-from sb3_sgmm.benchmark.tasks import prize_car  # noqa: F401
-from sb3_sgmm.benchmark.tasks.noise_columns import NoiseColumns
-from sb3_sgmm.common.recipe import RECIPE
-from sb3_sgmm.training.calibration import neutral_value
-from sb3_sgmm.training.reward_statistics import good_share
+from sb3_sgmm.common._recipe import RECIPE
+from sb3_sgmm.envs import _prize_car  # noqa: F401
+from sb3_sgmm.envs._noise_columns import NoiseColumns
 from tests.tasks import Quiz, Treadmill, accuracy, mean_return, small_model
 
 

@@ -7,7 +7,7 @@ from stable_baselines3.common.buffers import ReplayBuffer
 
 from sb3_sgmm import SGMMQ
 from sb3_sgmm.training._objective import objective_at
-from sb3_sgmm.zoo.config import hyperparams_path
+from sb3_sgmm.zoo._config import hyperparams_path
 from tests.tasks import Quiz, Treadmill, accuracy, both_backends, mean_return, probes, small_model
 
 

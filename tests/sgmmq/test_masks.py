@@ -13,7 +13,7 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecEnvWrapper, VecNormalize
 
 from sb3_sgmm import SGMMQ
-from sb3_sgmm.model.actions import Actuators
+from sb3_sgmm.model._actions import Actuators
 from tests.tasks import small_model
 
 FORK = dict(vec_env_cls=SubprocVecEnv, vec_env_kwargs=dict(start_method="fork"))

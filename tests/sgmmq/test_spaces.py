@@ -5,8 +5,8 @@ from gymnasium import spaces
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
 from sb3_sgmm import SGMMQ
-from sb3_sgmm.updates.autograd import TorchStepper
-from sb3_sgmm.updates.fused import FusedStepper
+from sb3_sgmm.updates._autograd import TorchStepper
+from sb3_sgmm.updates._fused import FusedStepper
 from tests.tasks import Quiz, accuracy, both_backends, probes, small_model
 
 QUIZZES = {

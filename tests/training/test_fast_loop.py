@@ -10,8 +10,9 @@ from stable_baselines3.common.noise import OrnsteinUhlenbeckActionNoise
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from sb3_sgmm import SGMMQ
-from sb3_sgmm.common.recipe import RECIPE
-from sb3_sgmm.training import buffers, fast_loop
+from sb3_sgmm.common._recipe import RECIPE
+from sb3_sgmm.training import _buffers as buffers
+from sb3_sgmm.training import _fast_loop as fast_loop
 from tests.tasks import small_model
 
 

@@ -8,7 +8,7 @@ import pytest
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from sb3_sgmm import SGMMQ
-from sb3_sgmm.training.progress import EpisodeRecord
+from sb3_sgmm.training._progress import EpisodeRecord
 from tests.tasks import Quiz
 
 

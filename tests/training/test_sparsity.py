@@ -3,8 +3,8 @@ import pytest
 import torch as th
 
 from sb3_sgmm import SGMMQ
-from sb3_sgmm.training import pruning
-from sb3_sgmm.training.pruning import DEAD_WEIGHT, count_redundant, removals
+from sb3_sgmm.training import _pruning as pruning
+from sb3_sgmm.training._pruning import DEAD_WEIGHT, count_redundant, removals
 from tests.tasks import Quiz, accuracy, both_backends, mean_return, probes, small_model
 
 

@@ -20,8 +20,8 @@ from stable_baselines3.common.vec_env import VecNormalize
 import sb3_sgmm
 from sb3_sgmm import SGMMQ, Log, MlpPolicy, PlainMixture
 from sb3_sgmm.training import _objective, _settings
-from sb3_sgmm.training.replay import Sampler
-from sb3_sgmm.updates.base import Objective
+from sb3_sgmm.training._sampling import Sampler
+from sb3_sgmm.updates._base import Objective
 from tests.tasks import probes, small_model
 
 

@@ -12,10 +12,10 @@ from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
 from sb3_sgmm import MlpPolicy
-from sb3_sgmm.model.manifold import WhitenedFrame
-from sb3_sgmm.model.mixture import MAX_SHARPNESS
+from sb3_sgmm.model._manifold import WhitenedFrame
+from sb3_sgmm.model._mixture import MAX_SHARPNESS
 from sb3_sgmm.updates import make_stepper
-from sb3_sgmm.updates.base import Batch, MaskedBatch, Objective, UpdateError
+from sb3_sgmm.updates._base import Batch, MaskedBatch, Objective, UpdateError
 from tests.tasks import both_backends
 
 shapes = st.tuples(

@@ -10,8 +10,8 @@ from rl_zoo3.exp_manager import ExperimentManager
 
 from sb3_sgmm import cli
 from sb3_sgmm.zoo import register
-from sb3_sgmm.zoo.config import hyperparams_path, read_yaml
-from sb3_sgmm.zoo.registration import algorithms
+from sb3_sgmm.zoo._config import hyperparams_path, read_yaml
+from sb3_sgmm.zoo._registration import algorithms
 
 BASE = "CartPole-v1:\n  policy: MlpPolicy\n  n_timesteps: 100\n"
 

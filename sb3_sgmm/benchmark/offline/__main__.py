@@ -4,8 +4,10 @@ import argparse
 from collections.abc import Collection
 from pathlib import Path
 
-from sb3_sgmm.benchmark.offline import _historian, _verdicts, returns, scaling
-from sb3_sgmm.benchmark.offline.cases import CASES
+from sb3_sgmm.benchmark.offline import _historian, _verdicts
+from sb3_sgmm.benchmark.offline import _returns as returns
+from sb3_sgmm.benchmark.offline import _scaling as scaling
+from sb3_sgmm.benchmark.offline._cases import CASES
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sb3_sgmm.benchmark.offline.tank import EPISODE_STEPS, Tank, timid_pump
-from sb3_sgmm.benchmark.tasks._plants import Heater, HeaterPI
-from sb3_sgmm.common.extras import require
-from sb3_sgmm.offline.log import Log
+from sb3_sgmm.common._extras import require
+from sb3_sgmm.envs._plants import Heater, HeaterPI
+from sb3_sgmm.envs._tank import EPISODE_STEPS, Tank, timid_pump
+from sb3_sgmm.logs._log import Log
 
 TEMPERATURE = "temperature (°C)"
 SET_POINT = "set point (°C)"

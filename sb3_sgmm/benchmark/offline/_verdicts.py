@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from sb3_sgmm._rollout import play
 from sb3_sgmm.benchmark.offline._historian import heater_log, sluggish_pi, tank_log
 from sb3_sgmm.benchmark.offline._kept import kept
-from sb3_sgmm.benchmark.offline.returns import FIRST_EPISODE_SEED, mean_return
-from sb3_sgmm.benchmark.offline.tank import Tank, timid_pump
-from sb3_sgmm.benchmark.report.statistics import interquartile_mean
-from sb3_sgmm.benchmark.tasks._plants import Controller, FourTanks, Heater, HeaterPI, Mass
-from sb3_sgmm.offline.log import Log
+from sb3_sgmm.benchmark.offline._returns import FIRST_EPISODE_SEED, mean_return
+from sb3_sgmm.envs._plants import Controller, FourTanks, Heater, HeaterPI, Mass
+from sb3_sgmm.envs._tank import Tank, timid_pump
+from sb3_sgmm.evaluation._episodes import play
+from sb3_sgmm.evaluation._statistics import interquartile_mean
+from sb3_sgmm.logs._log import Log
 from sb3_sgmm.sgmmq import SGMMQ
 
 #: A policy is good if it costs this share less than the logged controller, and bad if so much more.

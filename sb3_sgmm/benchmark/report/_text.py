@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from sb3_sgmm.benchmark.report.outcomes import CellOutcome, SuiteOutcome
+from sb3_sgmm.benchmark.report._outcomes import CellOutcome, SuiteOutcome
 
 NOT_RUN = "not run"
 

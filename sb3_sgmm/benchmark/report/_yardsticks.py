@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from statistics import fmean
 
+from sb3_sgmm.benchmark.report._outcomes import CellOutcome, SuiteOutcome
 from sb3_sgmm.benchmark.report._text import NOT_RUN, escape, markdown, seeds_text, table_notes
-from sb3_sgmm.benchmark.report.outcomes import CellOutcome, SuiteOutcome
-from sb3_sgmm.benchmark.report.statistics import interquartile_mean
+from sb3_sgmm.evaluation._statistics import interquartile_mean
 
 COSTS_KEY = (
     "The last three columns are costs, as multiples of the reference controller's on the same episodes: 1 is as good as it."

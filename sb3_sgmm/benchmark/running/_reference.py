@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from sb3_sgmm._rollout import play
-from sb3_sgmm.benchmark.running.evaluation import FINAL_STREAM, episode_seeds
-from sb3_sgmm.benchmark.running.experiment import find_environment
-from sb3_sgmm.benchmark.suite import Suite, Task
+from sb3_sgmm.benchmark._suite import Suite, Task
+from sb3_sgmm.benchmark.running._evaluation import FINAL_STREAM, episode_seeds
+from sb3_sgmm.benchmark.running._experiment import find_environment
+from sb3_sgmm.evaluation._episodes import play
 
 #: Returns are stored with three decimals, which would blur the multiples of a smaller cost.
 MIN_COST = 0.1

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import sb3_sgmm
-from sb3_sgmm.benchmark.speed.timing import Row
+from sb3_sgmm.benchmark.speed._timing import Row
 
 TASKS = ("CartPole-v1", "Pendulum-v1", "LunarLander-v3")
 #: Uses only what every release has. It answers each line with the processor time of that run.

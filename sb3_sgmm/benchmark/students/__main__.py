@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from sb3_sgmm.benchmark.report.statistics import interquartile_mean
 from sb3_sgmm.benchmark.students import _refining
-from sb3_sgmm.benchmark.students.cases import CASES, Case, random_return, student_record
-from sb3_sgmm.common.guards import single_threaded
+from sb3_sgmm.benchmark.students._cases import CASES, Case, random_return, student_record
+from sb3_sgmm.common._guards import single_threaded
+from sb3_sgmm.evaluation._statistics import interquartile_mean
 
 HEADER = (
     "Teacher",

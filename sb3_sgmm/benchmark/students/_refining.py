@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from sb3_sgmm._rollout import play
-from sb3_sgmm.benchmark.students.cases import Case, _kept, _mean_return, student_record
-from sb3_sgmm.benchmark.tasks._plants import Heater
-from sb3_sgmm.distillation.search import distill
+from sb3_sgmm.benchmark.students._cases import Case, _kept, _mean_return, student_record
+from sb3_sgmm.distillation._search import distill
+from sb3_sgmm.envs._plants import Heater
+from sb3_sgmm.evaluation._episodes import play
 from sb3_sgmm.sgmmq import SGMMQ
 
 HEADER = ("Task", "Gaussians", "`refine_steps`", "Teacher", "Student", "Refined", "Kept", "Seconds")

@@ -7,7 +7,7 @@ import numpy as np
 from numba.core import types
 from numba.extending import NativeValue, intrinsic, models, register_model, unbox
 
-from sb3_sgmm.updates.kernels.compiler import entry_point, specialized
+from sb3_sgmm.updates.kernels._compiler import entry_point, specialized
 
 _CAPACITY = 16_384
 

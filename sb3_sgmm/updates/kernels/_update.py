@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
+from sb3_sgmm.updates.kernels._adam import adam_step, move_target
+from sb3_sgmm.updates.kernels._compiler import entry_point
 from sb3_sgmm.updates.kernels._frozen import thawed
-from sb3_sgmm.updates.kernels.adam import adam_step, move_target
-from sb3_sgmm.updates.kernels.compiler import entry_point
-from sb3_sgmm.updates.kernels.gather import Drawing, draw
-from sb3_sgmm.updates.kernels.loss import loss_gradient
+from sb3_sgmm.updates.kernels._gather import Drawing, draw
+from sb3_sgmm.updates.kernels._loss import loss_gradient
 
 
 @entry_point

@@ -1,0 +1,38 @@
+"""Where the released names of logs are now."""
+
+MODULES: dict[str, str] = {
+    "offline._bad_cells": "logs._bad_cells",
+    "offline._cells": "logs._cells",
+    "offline._checks": "logs._checks",
+    "offline._episodes": "logs._episodes",
+    "offline._formats": "logs._formats",
+    "offline._formats.archives": "logs._formats._archives",
+    "offline._formats.encodings": "logs._formats._encodings",
+    "offline._formats.frames": "logs._formats._frames",
+    "offline._formats.headers": "logs._formats._headers",
+    "offline._formats.text": "logs._formats._text",
+    "offline._formats.workbooks": "logs._formats._workbooks",
+    "offline._minari": "logs._minari",
+    "offline._notes": "logs._notes",
+    "offline._outliers": "logs._outliers",
+    "offline._reward_columns": "logs._reward_columns",
+    "offline._reward_function": "logs._reward_function",
+    "offline._rewards": "logs._rewards",
+    "offline._rows": "logs._rows",
+    "offline._sampling": "logs._sampling",
+    "offline._time_warning": "logs._time_warning",
+    "offline._timeline": "logs._timeline",
+    "offline._timestamps": "logs._timestamps",
+    "offline.action_columns": "logs._action_columns",
+    "offline.conforming": "logs._conforming",
+    "offline.entries": "logs._entries",
+    "offline.files": "logs._files",
+    "offline.limits": "logs._limits",
+    "offline.log": "logs._log",
+    "offline.reading": "logs._reading",
+    "offline.recording": "logs._recording",
+    "offline.table": "logs._table",
+    "offline.writing": "logs._writing",
+}
+NAMES: dict[str, str] = {}
+MEMBERS: dict[str, dict[str, str]] = {}

@@ -1,0 +1,141 @@
+"""What a task pays without any learning: random play, the best constant action, and its reference controller."""
+
+import contextlib
+import copy
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from rl_zoo3.utils import get_wrapper_class
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecEnv
+
+from sb3_sgmm.benchmark import _provenance as provenance
+from sb3_sgmm.benchmark._suite import DEFAULT_OPTIONS, Suite, Task
+from sb3_sgmm.benchmark.running._evaluation import CURVE_STREAM, FINAL_STREAM, Evaluator, episode_seeds
+from sb3_sgmm.benchmark.running._experiment import as_json, find_environment, key_of
+from sb3_sgmm.benchmark.running._reference import Reference
+from sb3_sgmm.model._actions import Actuators, BoxActuators
+from sb3_sgmm.training._masks import offers_masks
+
+#: A task that needs one episode to score a greedy policy needs more for random play.
+MIN_EPISODES = 20
+#: The constant action is chosen on this share as many episodes as then score it.
+CHOOSING_SHARE = 0.2
+#: Evenly spaced values of a continuous actuator, its bounds among them.
+BOX_LEVELS = 5
+#: With more combinations than this, the actuators are chosen one after another.
+MAX_COMBINATIONS = 32
+
+
+@dataclass(frozen=True)
+class BlindPlayer:
+    """
+    Never looks at the observation. It plays at random without ``levels``, and wherever a mask forbids its level.
+
+    :param levels: For each actuator, the place of its choice, or of its value among the ``BOX_LEVELS``
+    """
+
+    actuators: Actuators
+    use_masking: bool
+    levels: tuple[int, ...] | None = None
+
+    def get_vec_normalize_env(self) -> None:
+        return None
+
+    def predict(
+        self, observation: Any, state: Any, episode_start: Any, deterministic: bool, action_masks: np.ndarray | None = None
+    ) -> tuple[np.ndarray, None]:
+        return self.actions(len(episode_start), action_masks), None
+
+    def actions(self, count: int, masks: np.ndarray | None = None) -> np.ndarray:
+        actuators = self.actuators
+        if isinstance(actuators, BoxActuators):
+            if self.levels is None:
+                return actuators.unscale(np.random.uniform(-1, 1, (count, len(actuators.counts))))
+            return actuators.unscale(np.tile(np.linspace(-1, 1, BOX_LEVELS)[list(self.levels)], (count, 1)))
+        preferences = np.random.random((count, actuators.n_columns))
+        if self.levels is not None:
+            preferences[:, actuators.bounds[:-1] + self.levels] += 1
+        return actuators.greedy(preferences, masks)
+
+
+def _best_levels(counts: Sequence[int], score: Callable[[tuple[int, ...]], float]) -> tuple[int, ...]:
+    if math.prod(counts) <= MAX_COMBINATIONS:
+        return max(itertools.product(*map(range, counts)), key=score)
+    best = tuple(count // 2 for count in counts)
+    for index, count in enumerate(counts):
+        best = max(((*best[:index], level, *best[index + 1 :]) for level in range(count)), key=score)
+    return best
+
+
+@dataclass(frozen=True)
+class Floors:
+    """The floors of one task, which no entry's settings affect."""
+
+    task: Task
+    episodes: int
+    max_steps: int
+    reference: Reference | None = None
+
+    @classmethod
+    def of(cls, suite: Suite, task: Task) -> "Floors":
+        options = {**DEFAULT_OPTIONS, **suite.options, **task.options}
+        return cls(task, max(options["final_episodes"], MIN_EPISODES), options["eval_max_steps"], Reference.of(suite, task))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        task = self.task
+        return as_json(
+            {
+                **{"env": task.env, "env_kwargs": task.env_kwargs, "wrappers": task.wrappers, "score": task.score},
+                **{"episodes": self.episodes, "eval_max_steps": self.max_steps},
+                "search": [CHOOSING_SHARE, BOX_LEVELS, MAX_COMBINATIONS],
+                # Left out where there is none, so that the keys of floors from before this option stand.
+                **({"reference": asdict(self.reference)} if self.reference else {}),
+            }
+        )
+
+    @property
+    def key(self) -> str:
+        return key_of(self.settings)
+
+    def _make_env(self) -> VecEnv:
+        task = self.task
+        wrapper = get_wrapper_class({"env_wrapper": copy.deepcopy(task.wrappers) or None})
+        make = find_environment(task.env, task.gym_packages).make
+        return make_vec_env(make, env_kwargs=copy.deepcopy(task.env_kwargs), wrapper_class=wrapper)
+
+    def measure(self) -> dict[str, Any]:
+        """The two scores, and the constant action. It is chosen on other episodes than those that score it."""
+        with contextlib.closing(self._make_env()) as env:
+            env.reset()
+            actuators = Actuators.from_space(env.action_space)
+            has_masks = not actuators.is_continuous and offers_masks(env)
+        with contextlib.closing(Evaluator(self._make_env, self.max_steps, self.task.score)) as evaluator:
+
+            def score(levels: tuple[int, ...] | None, stream: int, episodes: int) -> float:
+                player = BlindPlayer(actuators, has_masks, levels)
+                mean = float(np.mean(evaluator.returns(player, episode_seeds(0, stream, episodes))))
+                if not math.isfinite(mean):
+                    raise ValueError("An episode had a return that is not finite. Check the environment's rewards.")
+                return round(mean, 3)
+
+            against_reference = {}
+            if self.reference:
+                random_play = partial(evaluator.returns, BlindPlayer(actuators, has_masks))
+                against_reference["reference"] = self.reference.measure(self.task, self.max_steps, random_play)
+            counts = [BOX_LEVELS if actuators.is_continuous else count for count in actuators.counts]
+            best = _best_levels(counts, lambda levels: score(levels, CURVE_STREAM, round(CHOOSING_SHARE * self.episodes)))
+            return {
+                "random": score(None, FINAL_STREAM, self.episodes),
+                "constant": score(best, FINAL_STREAM, self.episodes),
+                "action": BlindPlayer(actuators, False, best).actions(1)[0].tolist(),
+                "masked": has_masks,
+                **against_reference,
+                "versions": provenance.versions(self.task.gym_packages),
+            }

@@ -1,0 +1,206 @@
+"""Any function, mixture or model as a policy on batches of raw observations."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+import numpy as np
+import torch as th
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+
+from sb3_sgmm.evaluation._batches import count, select
+from sb3_sgmm.evaluation._normalizers import normalizer_for
+from sb3_sgmm.model._actions import Actuators, BoxActuators
+from sb3_sgmm.model._observations import Part, keyed, layout_of
+from sb3_sgmm.policies import SGMMQPolicy
+from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.training._masks import offers_masks
+
+#: From a batch of observations, their masks or None, and whether their episodes have just begun, to a batch of actions.
+Policy = Callable[[Any, np.ndarray | None, bool], np.ndarray]
+
+
+class Predictor(Protocol):
+    """An SB3 model or policy, a ``PlainMixture``, or whatever else ``evaluate_policy`` takes."""
+
+    def predict(self, observation: Any, *args: Any, **kwargs: Any) -> tuple[np.ndarray, Any]: ...
+
+
+ControllerLike = Predictor | Callable[..., Any]
+
+
+class ActionError(ValueError):
+    """A controller's ``answer`` is no action of the environment."""
+
+    answer: Any
+
+
+def is_model(controller: Any) -> bool:
+    """Whether it is a mixture, or a model or a policy of SB3, whose spaces are known."""
+    return isinstance(getattr(controller, "policy", controller), BasePolicy | PlainMixture)
+
+
+def needs_masks(model: Any) -> bool:
+    """MaskablePPO always needs masks. SGMMQ takes them too, and says whether it needs them."""
+    if hasattr(model, "use_masking"):
+        return model.use_masking
+    return is_model(model) and not isinstance(model, SGMMQPolicy) and "action_masks" in _parameters(model.predict)
+
+
+def random_policy(actuators: Actuators, rng: np.random.Generator) -> Policy:
+    def act(observations: Any, masks: np.ndarray | None, is_start: bool) -> np.ndarray:
+        if isinstance(actuators, BoxActuators):
+            return actuators.unscale(rng.uniform(-1, 1, (count(observations), len(actuators.counts))))
+        return actuators.greedy(rng.random((count(observations), actuators.n_columns)), masks)
+
+    return act
+
+
+class ModelPolicy:
+    """A ``predict`` method as a greedy ``Policy``, which carries a recurrent model's state through each episode."""
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+        self._takes_state = "episode_start" in _parameters(model.predict)
+        self.state: Any = None
+
+    def __call__(self, observations: Any, masks: np.ndarray | None, is_start: bool) -> np.ndarray:
+        options: dict[str, Any] = {} if masks is None else {"action_masks": masks}
+        if is_start:
+            self.state = None
+        if self._takes_state or self.state is not None:
+            options["state"] = self.state
+            options["episode_start"] = np.full(count(observations), is_start)
+        actions, self.state = self._model.predict(observations, deterministic=True, **options)
+        return actions
+
+
+class Controller:
+    """
+    What the user gave, as a ``Policy`` on raw observations.
+
+    :param source: A model, a ``PlainMixture``, or a function of one observation and perhaps of its ``action_masks``
+    :param env: The environment, without its VecNormalize
+    :param normalizer: That VecNormalize. A model's own comes first
+    """
+
+    #: What errors call it.
+    role = "controller"
+
+    def __init__(self, source: ControllerLike, env: VecEnv, normalizer: VecNormalize | None) -> None:
+        if isinstance(source, type) or not (hasattr(source, "predict") or callable(source)):
+            raise ValueError(
+                f"The {self.role} must be a trained model, a PlainMixture or a function from an observation to an action, "
+                f"not {source!r:.80}. Load a saved model first, as in PPO.load(path)."
+            )
+        self.source: Any = source
+        self.actuators = Actuators.from_space(env.action_space)
+        self._policy: Any = getattr(source, "policy", source)
+        self._is_model = is_model(source)
+        self._predict = ModelPolicy(source) if hasattr(source, "predict") else None
+        if self._is_model:
+            self._check_fits(env)
+        self._normalizer = normalizer_for(source, env, normalizer)
+        masks_parameter = _parameters(getattr(source, "predict", source)).get("action_masks")
+        self._takes_masks = masks_parameter is not None
+        self.use_masking = self._wants_masks(masks_parameter, env)
+        #: One with ``reset()`` has one memory, and so cannot play several episodes side by side.
+        self.has_reset = callable(getattr(source, "reset", None))
+
+    def _wants_masks(self, parameter: inspect.Parameter | None, env: VecEnv) -> bool:
+        if self._is_model:
+            return needs_masks(self.source)
+        if parameter is None or self.actuators.is_continuous:
+            return False
+        if parameter.default is parameter.empty:
+            return True
+        env.reset()  # Masks may come in the info of a reset.
+        return offers_masks(env)
+
+    def own_spaces(self) -> tuple[tuple[Part, ...], Actuators]:
+        """Those of a model or a mixture."""
+        policy = self._policy
+        if isinstance(policy, PlainMixture):
+            return policy.layout, policy.actuators
+        return layout_of(policy.observation_space), Actuators.from_space(policy.action_space)
+
+    def _check_fits(self, env: VecEnv) -> None:
+        layout, actuators = self.own_spaces()
+        if _sizes(layout) != _sizes(layout_of(env.observation_space)) or actuators != self.actuators:
+            shapes = {part.name: part.shape for part in layout}
+            raise ValueError(
+                f"The {self.role} takes observations of shape {shapes} and acts in "
+                f"{getattr(self._policy, 'action_space', actuators)}, but the environment has {env.observation_space} and "
+                f"{env.action_space}. Use the environment that it was trained on, with the same arguments and wrappers."
+            )
+
+    @contextmanager
+    def borrowed(self) -> Iterator[None]:
+        """``predict`` leaves a policy in evaluation mode. Put it back as it was."""
+        modules = list(self._policy.modules()) if isinstance(self._policy, th.nn.Module) else []
+        modes = [module.training for module in modules]
+        try:
+            yield
+        finally:
+            for module, mode in zip(modules, modes, strict=True):
+                module.training = mode
+
+    def _as_trained(self, observations: Any) -> Any:
+        if self._is_model:
+            observations = keyed(observations)
+        return observations if self._normalizer is None else self._normalizer.normalize_obs(observations)
+
+    def __call__(self, observations: Any, masks: np.ndarray | None, is_start: bool) -> np.ndarray:
+        if is_start and self.has_reset:
+            self.source.reset()
+        observations = self._as_trained(observations)
+        if not self._takes_masks:
+            masks = None
+        if self._predict is not None:
+            return self._predict(observations, masks, is_start)
+        return np.array([self._ask(observations, masks, row) for row in range(count(observations))])
+
+    def _ask(self, observations: Any, masks: np.ndarray | None, row: int) -> np.ndarray:
+        """One action of a function, as the environment takes it."""
+        options = {} if masks is None else {"action_masks": masks[row].copy()}
+        # Indexing by a list copies, in case the function writes to its argument.
+        answer = self.source(select(select(observations, [row]), 0), **options)
+        try:
+            return _as_action(answer, self.actuators)
+        except (TypeError, ValueError) as cause:
+            error = ActionError(
+                f"The {self.role} must return one action of the environment, of shape {self.actuators.action_shape}, "
+                f"but returned {answer!r:.80}. {cause}"
+            )
+            error.answer = answer
+            raise error from cause
+
+
+def _as_action(answer: Any, actuators: Actuators) -> np.ndarray:
+    """A continuous action is clipped, as SB3 clips it."""
+    action = np.asarray(answer).reshape(actuators.action_shape)
+    if action.dtype.kind not in "biuf" or np.isnan(action).any():
+        raise ValueError("It is not a number.")
+    if isinstance(actuators, BoxActuators):
+        action = np.clip(action, *actuators.limits.reshape(2, *action.shape))
+        if actuators.is_whole:
+            action = action.round()
+    else:
+        choices = zip(action.ravel().tolist(), actuators.firsts, actuators.counts, strict=True)
+        if not all(choice in range(first, first + count) for choice, first, count in choices):
+            raise ValueError(f"The choices start at {actuators.firsts} and number {actuators.counts}.")
+    return action.astype(actuators.dtype)
+
+
+def _parameters(function: Any) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(function).parameters
+    except ValueError:  # Some built-in functions have no signature.
+        return {}
+
+
+def _sizes(layout: tuple[Part, ...]) -> dict[str | None, tuple]:
+    """In any order of a grid's sides, since models transpose grids for themselves."""
+    return {part.key: (sorted(part.shape), part.categories) for part in layout}

@@ -1,0 +1,136 @@
+"""How much each measurement matters: to one decision, and to the policy at large."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sb3_sgmm.explain import _style as style
+from sb3_sgmm.explain._measurements import Measurement, checked_states, measurements_of
+from sb3_sgmm.explain._stretch import steepness
+from sb3_sgmm.explain._text import aligned
+from sb3_sgmm.model._actions import BoxActuators
+from sb3_sgmm.portable._plain import PlainMixture
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
+_MOST_PIECES = 2000
+_MOST_STATES = 400
+_N_SHOWN = 12
+
+
+def integrated_gradient(
+    mixture: PlainMixture, weights: np.ndarray, baseline: np.ndarray, state: np.ndarray, rival: np.ndarray | None = None
+) -> np.ndarray:
+    """
+    Split the change in Q of ``sum_k weights[k] G_k`` from ``baseline`` to ``state`` over the axes (Sundararajan et al., 2017).
+
+    Each axis gets its own change times the mean gradient along the straight line between the two.
+
+    :param rival: Another action's weights. What is split is then the lead in Q of the action of ``weights`` over that one.
+    """
+    ends = np.clip([baseline, state], *mixture.clip)
+    start, end = np.einsum("kij,nkj->nki", mixture.whiteners, mixture.project(ends)[:, None] - mixture.means)
+    way = end - start
+    constant, linear, square = np.square(start).sum(axis=1), 2 * (start * way).sum(axis=1), np.square(way).sum(axis=1)
+    # Gauss-Legendre in pieces no longer than the narrowest Gaussian's spread, up to where all have faded.
+    reach = min(1.0, ((np.sqrt(constant) + np.sqrt(mixture.cutoff)) / np.sqrt(square).clip(1e-300)).max())
+    n_pieces = int(np.clip(reach * np.sqrt(square.max()), 0, _MOST_PIECES)) + 1
+    shares = reach * (np.arange(n_pieces)[:, None] + (_NODES + 1) / 2).reshape(-1, 1) / n_pieces
+    heights = mixture.activations(constant + shares * (linear + shares * square))
+    terms = heights * weights * steepness(mixture, heights @ weights)[:, None]
+    if rival is not None:
+        terms -= heights * rival * steepness(mixture, heights @ rival)[:, None]
+    terms *= np.tile(_NODE_WEIGHTS, n_pieces)[:, None] * reach / (2 * n_pieces)
+    mean_offsets = terms.sum(axis=0)[:, None] * start + (terms * shares).sum(axis=0)[:, None] * way
+    gradient = -2 * np.einsum("kij,ki->j", mixture.whiteners, mean_offsets)
+    return (ends[1] - ends[0]) * (gradient if mixture.projection is None else gradient @ mixture.projection)
+
+
+def _taken_from(donors: np.ndarray, own: np.ndarray, measurement: Measurement) -> np.ndarray:
+    """The measurement's axes in states that have the donors' readings of it, and their own of all others."""
+    if measurement.first is None:
+        return donors[:, measurement.axes]
+    labels, families = measurement.labels, measurement.families
+    places = {key: place for place, key in enumerate(zip(families, labels, strict=True))}
+    taken = np.zeros_like(own[:, measurement.axes])
+    for row, mine, theirs in zip(taken, *(each[:, measurement.axes].argmax(axis=1) for each in (own, donors)), strict=True):
+        row[places.get((families[mine], labels[theirs]), mine)] = 1.0
+    return taken
+
+
+class Importance:
+    """
+    What the policy uses: how often its action changes when one measurement is taken from another visited state.
+
+    Print it for a table.
+
+    :param mixture: The mixture
+    :param states: Visited states, shape (n, D), such as ``Episode.states``
+    :ivar names: The measurements, in the observation's order. A categorical entry is one.
+    :ivar shares: For each, the share of decisions that change, from 0 to 1. Of continuous actions, their mean change as a
+        share of their range.
+    :ivar ranking: Their indices, the most used first
+    """
+
+    _is_continuous = False
+
+    def __init__(self, mixture: PlainMixture, states: ArrayLike) -> None:
+        visited = checked_states(mixture, states)
+        if len(visited) == 0:
+            raise ValueError("There are no states to rank the measurements on. Pass the states of a recorded episode.")
+        self._measurements, self._is_continuous = measurements_of(mixture), mixture.actuators.is_continuous
+        self.names = [each.name for each in self._measurements]
+        # A wide observation gets fewer states, to keep this to seconds.
+        count = min(len(visited), max(_MOST_STATES * 64 // max(len(self.names), 64), 50))
+        random = np.random.default_rng(0)
+        own, donors = (np.clip(visited[random.permutation(len(visited))[:count]], *mixture.clip) for _ in range(2))
+        points, actuators = mixture.project(own), mixture.actuators
+        on_points = PlainMixture(mixture.means, mixture.whiteners, mixture.weights, cutoff=mixture.cutoff)
+        outputs = on_points.state_sums(points)
+
+        def share(each: Measurement) -> float:
+            steps, moved = _taken_from(donors, own, each) - own[:, each.axes], points.copy()
+            if mixture.projection is None:
+                moved[:, each.axes] += steps
+            else:
+                moved += steps @ mixture.projection[:, each.axes].T
+            shuffled = on_points.state_sums(moved)
+            if isinstance(actuators, BoxActuators):
+                moves = np.abs(actuators.best_scaled(shuffled) - actuators.best_scaled(outputs)).mean(axis=0)
+                return moves.sum() / (2 * actuators.reaches.sum() or 1.0)
+            return np.mean(actuators.best_columns(shuffled) != actuators.best_columns(outputs))
+
+        self.shares = np.array([share(each) for each in self._measurements])
+        self.ranking = np.argsort(-self.shares, kind="stable")
+
+    def ranked_axes(self) -> list[int]:
+        """The axes of the flattened observation, the most used first."""
+        slices = [self._measurements[index].axes for index in self.ranking]
+        return list(dict.fromkeys(axis for axes in slices for axis in range(axes.start, axes.stop)))
+
+    def bars(self) -> Sequence[tuple[str, float]]:
+        """Names and shares of the most used, and then the largest share among the rest."""
+        shown, rest = self.ranking[:_N_SHOWN], self.ranking[_N_SHOWN:]
+        bars = [(self.names[index], float(self.shares[index])) for index in shown]
+        return [*bars, (f"any of {len(rest)} more", float(self.shares[rest].max()))] if len(rest) else bars
+
+    def __repr__(self) -> str:
+        heading = "action moved, of its range" if self._is_continuous else "decisions changed"
+        return aligned([["measurement", heading], *([name, f"{share:.0%}"] for name, share in self.bars())])
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the table as bars, by default in a new figure."""
+        ax = style.axes_or_new(ax)
+        names, shares = zip(*self.bars(), strict=True)
+        drawn = ax.barh(range(len(names)), 100 * np.array(shares), color="0.35")
+        ax.bar_label(drawn, [f"{share:.0%}" for share in shares], padding=3, fontsize="small")
+        ax.set_yticks(range(len(names)), names, **style.LITERAL)
+        ax.set_xlim(0, max(115 * max(shares), 1))
+        ax.invert_yaxis()
+        effect = "% of range that the action moves" if self._is_continuous else "% of decisions that change"
+        ax.set(title="What the policy uses", xlabel=f"{effect} when shuffled")
+        return ax

@@ -1,0 +1,202 @@
+"""The HTML page. Every number and sentence is worked out here; page.js only shows them."""
+
+import base64
+import html
+import io
+import json
+import warnings
+from collections.abc import Callable
+from functools import partial
+from importlib.resources import files
+from string import Template
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sb3_sgmm.common._extras import require
+from sb3_sgmm.evaluation._trend import Trend, readings, signals_of, trend_figure
+from sb3_sgmm.explain import _style as style
+from sb3_sgmm.explain._attributions import Importance
+from sb3_sgmm.explain._components import ComponentTable, effect_names, effects
+from sb3_sgmm.explain._decision import Decision
+from sb3_sgmm.explain._description import MOST_RULES, readable_description
+from sb3_sgmm.explain._episode import Episode
+from sb3_sgmm.explain._page_steps import step_data, timeline_lanes
+from sb3_sgmm.explain._plot_episode import plot_contributions
+from sb3_sgmm.explain._plot_mixture import plot_gaussians
+from sb3_sgmm.explain._plot_rules import plot_rules
+from sb3_sgmm.explain._plot_slice import plot_policy, plot_value
+from sb3_sgmm.explain._text import caveat, counted, number, output_name
+from sb3_sgmm.explain._view import on_own_axes, wide_range
+from sb3_sgmm.portable._plain import PlainMixture
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_ACTUATORS = 4
+# The page carries a correlation for every pair of selectable axes and every Gaussian.
+_N_SELECTABLE_AXES = 12
+
+
+def page_html(
+    mixture: PlainMixture,
+    episode: Episode,
+    step: int,
+    states: np.ndarray,
+    axes: list[int],
+    ranked_axes: list[int],
+    title: str,
+    importance: Importance | None = None,
+) -> str:
+    """The whole page, which opens at ``step`` and loads nothing from anywhere. With no ``axes`` it draws no slices."""
+    own, map_axes = on_own_axes(mixture), axes
+    if own is not mixture:
+        ranked_axes = own.used_axes.tolist()
+        map_axes = ranked_axes[:2]
+    selectable = sorted(list(dict.fromkeys(map_axes + ranked_axes))[:_N_SELECTABLE_AXES])
+    explanations = Decision(mixture, mixture.exponents(episode.states), episode.states, episode.masks)
+    path, visited = (each if own is mixture else mixture.project(each) for each in (episode.states, states))
+    marks = [
+        {"colour": style.colour(action), "glyph": style.effect_glyph(action, up), "text": f"{index}: {name}"}
+        for index, (action, up, name) in enumerate(zip(*effects(mixture), effect_names(mixture), strict=True))
+    ]
+    data = {
+        "firstStep": step,
+        "firstAxes": [selectable.index(axis) for axis in map_axes or selectable[:2]],
+        "effects": marks,
+        **_geometry(own, path, visited, selectable),
+        "lanes": timeline_lanes(mixture, explanations),
+        "steps": [step_data(explanations[index], marks) for index in range(len(episode.states))],
+        "earned": [number(total, digits=4) for total in np.cumsum(episode.rewards) - episode.rewards],
+        "frames": [base64.b64encode(frame).decode() for frame in episode.frames],
+    }
+    slices = _slices(explanations[step], axes, states) if axes else []
+    is_small = mixture.n_components <= MOST_RULES
+    description = readable_description(mixture)
+    assets = {name: files(__package__).joinpath(f"_page.{name}").read_text(encoding="utf-8") for name in ("html", "css", "js")}
+    return Template(assets["html"]).substitute(
+        css=assets["css"],
+        js=assets["js"],
+        # Without "<", no name can end the script element that holds the data.
+        data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
+        title=html.escape(title),
+        summary=f"Gaussians: {mixture.n_components}. Parameters: {mixture.n_parameters}. "
+        + _episode_in_words(mixture, episode),
+        caveat=caveat(mixture),
+        output=output_name(mixture),
+        place=f"the state at step {step}" if episode.is_played else f"state {step}",
+        description=html.escape(description),
+        rules=_image(partial(plot_rules, mixture), (12, 1.5 + 0.6 * mixture.n_components)) if is_small else "",
+        rules_hidden="" if description else "hidden",
+        importance=_image((importance or Importance(mixture, states)).plot, (8, 3.6)),
+        slices=" ".join(slices),
+        slices_hidden="" if slices else "hidden",
+        map_note="" if own is mixture else "The map's axes are those of the learned projection.",
+        trend=_trend(mixture, episode) if episode.is_played else "",
+        log_report=_log_report(mixture.log_report),
+        log_report_hidden="hidden" if mixture.log_report is None else "",
+        shares=" ".join(_shares(mixture, episode)) if episode.is_played else "",
+        shares_hidden="" if episode.is_played else "hidden",
+        compression_note=_compression_note(mixture),
+        components=_component_table(mixture),
+    )
+
+
+def _episode_in_words(mixture: PlainMixture, episode: Episode) -> str:
+    if not episode.is_played:
+        masks = ", with all actions allowed" * mixture.use_masking
+        return f"No episode was played: the slider runs through {counted(len(episode.states), 'separate state')}{masks}."
+    ending = "" if episode.finished else ", stopped before its end"
+    return f"The episode: {len(episode.states)} steps, return {number(episode.rewards.sum(), digits=4)}{ending}."
+
+
+def _compression_note(mixture: PlainMixture) -> str:
+    if not mixture.compression:
+        return ""
+    bend = mixture.origin - 1 / mixture.compression
+    return f"Below about {number(bend)} values are stored compressed, so there it adds more than its weight."
+
+
+def _drawn_actuators(mixture: PlainMixture) -> range:
+    return range(min(len(mixture.actuators.counts), _MOST_ACTUATORS))
+
+
+def _slices(featured: Decision, axes: list[int], states: np.ndarray) -> list[str]:
+    mixture = featured.mixture
+    policies = [partial(plot_policy, mask=featured.mask, actuator=actuator) for actuator in _drawn_actuators(mixture)]
+    plots: list[Callable[..., Any]] = [plot_gaussians, *policies, plot_value]
+    return [_image(partial(plot, mixture, axes, states=states, at=featured.state), (5.2, 5.2)) for plot in plots]
+
+
+def _trend(mixture: PlainMixture, episode: Episode) -> str:
+    signals = signals_of(mixture.layout, mixture.actuators, mixture.axis_names, mixture.action_names)
+    trend = Trend(readings(mixture.layout, episode.states), episode.actions)
+    return _embedded(trend_figure(signals, {"policy": trend}), "Measurements and actions against time")
+
+
+def _log_report(report: Any) -> str:
+    """What a model that was fitted to a log says of that fit, and its simulator's free run if it had one."""
+    if report is None:
+        return ""
+    text = f'<pre id="log-report" class="sideways">{html.escape(str(report))}</pre>'
+    if report.free_run is None:
+        return text
+    return text + _embedded(report.plot(), "The simulator's free runs beside the log")
+
+
+def _shares(mixture: PlainMixture, episode: Episode) -> list[str]:
+    plot = partial(plot_contributions, mixture, episode.states, masks=episode.masks)
+    actions = [partial(plot, to="action", actuator=actuator) for actuator in _drawn_actuators(mixture)]
+    plots = [partial(plot, to="value"), *(actions if mixture.actuators.is_continuous else [partial(plot, to="margin")])]
+    return [_image(each, (8, 3.6)) for each in plots]
+
+
+def _geometry(mixture: PlainMixture, path: np.ndarray, states: np.ndarray, selectable: list[int]) -> dict[str, Any]:
+    """Positions are fractions of each axis's range, so that few digits do whatever the units."""
+    locator = require("matplotlib.ticker", "plot").MaxNLocator(6)
+    covariances = mixture.covariances[:, selectable][:, :, selectable]
+    spreads = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
+    axes = []
+    for axis, axis_spreads in zip(selectable, spreads.T, strict=True):
+        low, high = wide_range(mixture, axis, states)
+        size = high - low
+        ticks = [tick for tick in locator.tick_values(low, high) if low <= tick <= high]
+        axes.append(
+            {
+                "name": mixture.axis_names[axis],
+                "ticks": [[round((tick - low) / size, 4), f"{float(number(tick, size)):.12g}"] for tick in ticks],
+                "domain": np.clip((mixture.domain[:, axis] - low) / size, -1, 2).round(4).tolist(),
+                "centres": ((mixture.means[:, axis] - low) / size).round(4).tolist(),
+                "spreads": np.minimum(axis_spreads / size, 100).round(5).tolist(),
+                "path": ((path[:, axis] - low) / size).round(4).tolist(),
+            }
+        )
+    correlations = np.clip(covariances / spreads[:, :, None] / spreads[:, None, :], -1, 1)
+    return {"axes": axes, "correlations": correlations.round(4).tolist()}
+
+
+def _image(draw: Callable[..., Any], size: tuple[float, float]) -> str:
+    """What ``draw`` puts on one pair of axes."""
+    figure = require("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
+    return _embedded(figure, draw(ax=figure.subplots()).get_title())
+
+
+def _embedded(figure: "Figure", description: str) -> str:
+    """A picture as an SVG image, whose labels the browser sets in its own fonts."""
+    buffer = io.BytesIO()
+    with require("matplotlib", "plot").rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure.savefig(buffer, format="svg", dpi=150)
+    source = f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    return f'<img class="plot" alt="{html.escape(description)}" src="{source}">'
+
+
+def _component_table(mixture: PlainMixture) -> str:
+    headings, *rows = ComponentTable(mixture).rows()
+    spans = {"": 2, "weight": mixture.n_actions, "centre ± spread": mixture.means.shape[1]}
+    groups = "".join(f'<th colspan="{span}">{label}</th>' for label, span in spans.items())
+    head = "".join(f"<th>{html.escape(cell)}</th>" for cell in headings)
+    body = "\n".join("<tr>" + "".join(f"<td>{html.escape(cell)}</td>" for cell in row) + "</tr>" for row in rows)
+    return (
+        f'<table id="components"><thead><tr class="groups">{groups}</tr><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
+    )

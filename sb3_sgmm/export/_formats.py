@@ -1,0 +1,52 @@
+"""Choose the format by the file's extension, check the content, and write the file whole or not at all."""
+
+import os
+from pathlib import Path
+
+from stable_baselines3.common.vec_env import VecNormalize
+
+from sb3_sgmm.common._files import replace_on_success
+from sb3_sgmm.export._c_header import c_header, c_prefix
+from sb3_sgmm.export._c_prefix import warn_of_shared_prefix
+from sb3_sgmm.export._checks import check_c, check_json, check_onnx
+from sb3_sgmm.export._json_file import json_text
+from sb3_sgmm.export._onnx_graph import onnx_bytes
+from sb3_sgmm.portable._copying import MixtureModel
+from sb3_sgmm.portable._plain import PlainMixture
+
+
+def export_model(model: MixtureModel, path: str | os.PathLike[str], vec_normalize: VecNormalize | None = None) -> None:
+    """
+    Export the greedy policy of an SGMMQ model.
+
+    :param model: The model
+    :param path: The file to write: ``.h``, ``.onnx`` or ``.json``
+    :param vec_normalize: The wrapper that the model was trained under, to make an export that takes raw observations.
+        Without it the export takes observations as ``model.predict`` does.
+    """
+    export_mixture(PlainMixture.from_model(model, vec_normalize), path)
+
+
+def export_mixture(mixture: PlainMixture, path: str | os.PathLike[str]) -> None:
+    """
+    Export a mixture, with the names of its axes and actions. Raise ``ValueError`` if the file would compute otherwise.
+
+    :param mixture: The mixture
+    :param path: The file to write: ``.h``, ``.onnx`` or ``.json``
+    """
+    path = Path(path)
+    match path.suffix.lower():
+        case ".h":
+            content = c_header(mixture, c_prefix(path.stem)).encode("ascii")
+            check_c(mixture, content)
+            warn_of_shared_prefix(path)
+        case ".onnx":
+            content = onnx_bytes(mixture)
+            check_onnx(mixture, content)
+        case ".json":
+            content = json_text(mixture).encode("ascii")
+            check_json(mixture, content)
+        case _:
+            raise ValueError(f"Cannot tell the format of '{path}'. End the file's name with .h, .onnx or .json.")
+    with replace_on_success(path) as file:
+        file.write(content)

@@ -1,0 +1,207 @@
+"""The policy as JSON, and back. docs/export.md specifies the format."""
+
+import json
+import math
+import os
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sb3_sgmm.model._actions import Actuators, BoxActuators
+from sb3_sgmm.model._observations import Part
+from sb3_sgmm.model._visited import Visits
+from sb3_sgmm.portable._plain import PlainMixture
+
+_FORMAT = "sb3-sgmm"
+_VERSION = 4
+
+
+def json_text(mixture: PlainMixture) -> str:
+    """The mixture in strict JSON, one field a line, with every float64 exact, in the oldest version that can hold it."""
+    fields = {
+        "format": _FORMAT,
+        "version": 1,
+        "observation": [asdict(part) for part in mixture.layout],
+        "axis_names": mixture.axis_names,
+        "action_names": mixture.action_names,
+        "first_action": mixture.first_action,
+        "cutoff": mixture.cutoff,
+        "clip": _write_limits(mixture.clip),
+        "domain": _write_limits(mixture.domain),
+        "means": mixture.means.tolist(),
+        "whiteners": mixture.whiteners.tolist(),
+        "weights": mixture.weights.tolist(),
+    }
+    if mixture.visits is not None:
+        fields["visits"] = {name: row.tolist() for name, row in mixture.visits._asdict().items()}
+    if mixture.examples is not None:
+        fields["examples"] = mixture.examples.tolist()
+    actuators = mixture.actuators
+    needs_version_3 = actuators.is_continuous or mixture.preferences or mixture.compression
+    # Without compression an origin is one more offset, which earlier readers know.
+    offset = mixture.offset if mixture.compression else mixture.far_value
+    if needs_version_3 or mixture.projection is not None or offset or actuators.is_vector or mixture.use_masking:
+        choices = list(zip(actuators.firsts, actuators.counts, strict=True))
+        fields |= {
+            "version": 2,
+            "projection": None if mixture.projection is None else mixture.projection.tolist(),
+            "offset": offset,
+            "actuators": choices if actuators.is_vector else None,
+            "use_masking": mixture.use_masking,
+        }
+    if needs_version_3:
+        fields |= {"version": 3, "box": _write_box(actuators), "preferences": mixture.preferences}
+    if mixture.compression:
+        fields |= {"version": 4, "compression": mixture.compression, "origin": mixture.origin}
+    # Earlier readers pass over this field, and give int64 as they always did.
+    if actuators.dtype != "int64" or needs_version_3:
+        fields["action_dtype"] = actuators.dtype
+    lines = ",\n".join(f'  "{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
+    return f"{{\n{lines}\n}}\n"
+
+
+def load_json(path: str | os.PathLike[str]) -> PlainMixture:
+    """
+    Load an exported ``.json`` policy. Nothing in the file is executed.
+
+    :param path: The file
+    :return: A mixture with ``predict`` and ``q_values``
+    """
+    return parse_json(Path(path).read_bytes(), os.fspath(path))
+
+
+def parse_json(content: bytes, path: str) -> PlainMixture:
+    """The mixture in a file's ``content``. Errors name the ``path``."""
+    try:
+        fields = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not JSON ({error}). Write one with model.export('policy.json').") from error
+    if not isinstance(fields, dict) or fields.get("format") != _FORMAT:
+        raise ValueError(f'{path} is not an exported policy: it lacks "format": "{_FORMAT}".')
+    version: Any = fields.get("version")
+    if type(version) not in (int, float) or not version >= 1 or version % 1:
+        raise ValueError(
+            f'{path} is damaged: its "version" must be a whole number from 1, without quotes, not {json.dumps(version):.40}. '
+            "Correct it, or export the model again."
+        )
+    if version > _VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads up to version {_VERSION}. "
+            "Upgrade sb3-sgmm, or export the model again."
+        )
+    try:
+        return _read_mixture(fields)
+    except KeyError as error:
+        raise ValueError(f"{path} lacks the field {error}. Export the model again.") from error
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"{path} is damaged, so export the model again: {error}") from error
+
+
+def _read_mixture(fields: dict[str, Any]) -> PlainMixture:
+    def read(name: str, convert: Callable[[Any], Any], may_be_null: bool = False) -> Any:
+        value = fields[name]
+        try:
+            return None if value is None and may_be_null else convert(value)
+        except (TypeError, ValueError, OverflowError, KeyError) as error:
+            raise ValueError(f"the field '{name}' cannot be read ({type(error).__name__}: {error})") from error
+
+    optional = {"visits": _read_visits, "examples": _numbers}
+    later = {name: read(name, convert, True) for name, convert in optional.items() if name in fields}
+    if fields["version"] >= 2:
+        later |= {
+            "projection": read("projection", _numbers, True),
+            "offset": read("offset", float),
+            "use_masking": read("use_masking", _flag),
+        }
+    means, whiteners, weights = (read(name, _numbers) for name in ("means", "whiteners", "weights"))
+    dtype = read("action_dtype", _numeric_type) if "action_dtype" in fields or fields["version"] >= 3 else "int64"
+    actuators = Actuators((read("first_action", _whole),), weights.shape[-1:], dtype=dtype)
+    if fields["version"] >= 2:
+        actuators = read("actuators", lambda pairs: _read_actuators(pairs, dtype), True) or actuators
+    if fields["version"] >= 3:
+        actuators = read("box", lambda box: _read_box(box, dtype), True) or actuators
+        later["preferences"] = read("preferences", _flag)
+    if fields["version"] >= 4:
+        later["compression"] = read("compression", float)
+        later["origin"] = read("origin", float)
+    mixture = PlainMixture(
+        means,
+        whiteners,
+        weights,
+        actuators=actuators,
+        cutoff=read("cutoff", float),
+        clip=read("clip", _read_limits),
+        domain=read("domain", _read_limits),
+        layout=read("observation", lambda parts: [_read_part(part) for part in parts]),
+        **later,
+    )
+    mixture = read("axis_names", lambda names: mixture.with_names(axes=names))
+    return read("action_names", lambda names: mixture.with_names(actions=names))
+
+
+def _numbers(values: Any) -> np.ndarray:
+    return np.array(values, dtype=np.float64)
+
+
+def _whole(value: Any) -> int:
+    """JSON has one kind of number, and some writers spell 4 as 4.0."""
+    if type(value) not in (int, float) or value != int(value):
+        raise ValueError(f"{value!r} is not a whole number")
+    return int(value)
+
+
+def _flag(value: Any) -> bool:
+    if value not in (True, False):
+        raise ValueError(f"{value!r} is neither true nor false")
+    return bool(value)
+
+
+def _ranges(pairs: Any) -> tuple[tuple[int, int], ...]:
+    ranges = tuple((_whole(first), _whole(count)) for first, count in pairs)
+    if any(count < 1 for _, count in ranges):
+        raise ValueError("every count must be at least 1")
+    return ranges
+
+
+def _numeric_type(name: Any) -> str:
+    if not isinstance(name, str) or np.dtype(name).kind not in "biuf":
+        raise ValueError(f"{name!r} is not the name of a NumPy type of numbers")
+    return np.dtype(name).name
+
+
+def _read_actuators(pairs: Any, dtype: str) -> Actuators:
+    firsts, counts = zip(*_ranges(pairs), strict=True)
+    return Actuators(firsts, counts, True, dtype)
+
+
+def _write_box(actuators: Actuators) -> dict[str, Any] | None:
+    if not isinstance(actuators, BoxActuators):
+        return None
+    return {"shape": actuators.shape, "low": actuators.low, "high": actuators.high}
+
+
+def _read_box(box: dict[str, Any], dtype: str) -> BoxActuators:
+    shape = tuple(map(_whole, box["shape"]))
+    return BoxActuators.between(_numbers(box["low"]).reshape(shape), _numbers(box["high"]).reshape(shape), dtype)
+
+
+def _read_visits(rows: dict[str, Any]) -> Visits:
+    return Visits._make(_numbers([rows[name] for name in Visits._fields]))
+
+
+def _read_part(part: dict[str, Any]) -> Part:
+    return Part(part["key"], tuple(map(_whole, part["shape"])), np.dtype(part["dtype"]).name, _ranges(part["categories"]))
+
+
+def _write_limits(limits: np.ndarray) -> dict[str, list[float | None]]:
+    """JSON has no infinity, so a missing limit is null."""
+    low, high = ([limit if math.isfinite(limit) else None for limit in side] for side in limits.tolist())
+    return {"low": low, "high": high}
+
+
+def _read_limits(limits: dict[str, list[float | None]]) -> np.ndarray:
+    sides = (("low", -math.inf), ("high", math.inf))
+    return _numbers([[missing if limit is None else limit for limit in limits[side]] for side, missing in sides])

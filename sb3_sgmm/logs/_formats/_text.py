@@ -1,0 +1,157 @@
+"""A file of separated values as a table, with the rows whose cells may lie under the wrong names."""
+
+import csv
+import io
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sb3_sgmm.logs._cells import is_number, parse
+from sb3_sgmm.logs._formats._encodings import encodings
+from sb3_sgmm.logs._formats._headers import HEADER_ROWS, best_header, is_complete, no_header
+from sb3_sgmm.logs._limits import _check_growth, check_size
+from sb3_sgmm.logs._notes import counted
+from sb3_sgmm.logs._table import Table, pd
+
+#: The header is looked for in so many bytes.
+HEADER_BYTES = 2**20
+_SEPARATORS = (",", ";", "\t", "|", " ")
+_USUAL_MARKS = {",": ".", ";": ","}
+#: As many as a spreadsheet has.
+_MAX_COLUMNS = 2**14
+_BATCH_CELLS = 200_000
+
+
+class _Format(NamedTuple):
+    encoding: str
+    separator: str
+    header: list[str]
+    top: int
+
+
+def from_text(data: bytes, path: Path, names: Sequence[str], decimal: str | None) -> Table:
+    place = path.name
+    check_size(place, n_rows=max(data.count(b"\n"), data.count(b"\r")) - 1)
+    found = _find_format(data, path, names)
+    width = len(found.header)
+    if width > _MAX_COLUMNS:
+        raise ValueError(f"A log may have {_MAX_COLUMNS:,} columns, and {place} has {width:,}. Keep only those that you need.")
+    damage: dict[int, str] = {}
+    rows = _rows(data, found, place, damage)
+    batches = [pd.DataFrame(columns=range(width), dtype="string")]
+    lengths: list[int] = []
+    while batch := dict(itertools.islice(rows, _BATCH_CELLS // width + 1)):
+        lengths += map(len, batch.values())
+        _check_growth(place, len(data), 8 * width * len(lengths))
+        padded = [row if len(row) == width else (row + [""] * width)[:width] for row in batch.values()]
+        batches.append(pd.DataFrame(padded, list(batch), dtype="string"))
+    cells = pd.concat(batches[1:] or batches)
+
+    table = Table(cells, found.header, place, decimal, prefers_point=found.separator != ";")
+    table.usual_mark = _USUAL_MARKS.get(found.separator)
+    table.damage = _short_rows(cells, np.array(lengths), place) | damage
+    if len(cells) and not data.rstrip(b"\0\x1a").endswith((b"\n", b"\r", b'"')):
+        table.unended_row = cells.index[-1]
+    return table
+
+
+def _reader(lines: Iterable[str], separator: str) -> Any:
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _first_rows(text: str, separator: str) -> list[list[str]]:
+    rows: list[list[str]] = []
+    try:
+        rows.extend(itertools.islice(_reader(io.StringIO(text, newline=None), separator), HEADER_ROWS))
+    except csv.Error:  # With the wrong separator a quotation may never end.
+        pass
+    return rows
+
+
+def _find_format(data: bytes, path: Path, names: Sequence[str]) -> _Format:
+    """The first encoding and separator under which a row has all the names."""
+    best_score = (-1, 0)
+    best_rows: list[list[str]] = []
+    options = ""
+    for encoding in encodings(data):
+        text = data[:HEADER_BYTES].decode(encoding, errors="ignore")
+        for separator in _SEPARATORS:
+            rows = _first_rows(text, separator)
+            header = best_header(rows, names)
+            if is_complete(header, names):
+                return _Format(encoding, separator, rows[header.row], header.row)
+            # Spaces would split a title into more words than the header has.
+            score = (header.n_names, 0 if separator == " " else header.n_words)
+            if rows and score > best_score and "\0" not in "".join(rows[header.row]):
+                best_score = score
+                best_rows = rows
+                options = f"sep={separator!r}, encoding={encoding!r}"
+    if not any(best_rows):
+        raise ValueError(f"{path.name} holds no table. A log is CSV, TSV, Excel or Parquet, with a header of column names.")
+    loading = f"pd.read_csv({str(path)!r}, {options}, skiprows={{top}}, skipinitialspace=True)"
+    raise no_header(best_rows, names, path.name, loading)
+
+
+def _rows(data: bytes, found: _Format, place: str, damage: dict[int, str]) -> Iterator[tuple[int, list[str]]]:
+    """Yield the number and the cells of each row under the header that has any, and enter faults in ``damage``."""
+    # DOS ends a file with this character.
+    text = io.BytesIO(data.rstrip(b"\x1a"))
+    reader = _reader(io.TextIOWrapper(text, found.encoding, errors="replace", newline=None), found.separator)
+    width = len(found.header)
+    has_nul = b"\0" in data
+    number = 0
+    last_line = 0
+    try:
+        for number, row in enumerate(reader, start=1):
+            if reader.line_num > last_line + 1 and number > found.top + 1 and _swallows_rows(row, found):
+                raise csv.Error
+            last_line = reader.line_num
+            if number <= found.top + 1 or not any(row):
+                continue
+            if has_nul and "\0" in "".join(row):
+                damage[number] = f"Row {number} of {place} holds NUL bytes, as an interrupted write leaves them."
+            elif len(row) > width and "".join(row[width:]).strip():
+                damage[number] = (
+                    f"Row {number} of {place} has more cells than the header's {width}, so its columns cannot be told. "
+                    f"Every column needs a name, and a cell that holds {found.separator!r} needs quotes."
+                )
+            yield number, row
+    except csv.Error:
+        raise ValueError(
+            f"Line {last_line + 1} of {place} opens a quotation that runs on over the rows below it. "
+            'Remove the quotation mark, or write it as """".'
+        ) from None
+
+
+def _swallows_rows(row: list[str], found: _Format) -> bool:
+    """Whether a cell of several lines holds other rows, and not a note."""
+    for cell in row:
+        pieces = cell.replace("\n", found.separator).split(found.separator)
+        if "\n" in cell and cell.count(found.separator) >= len(found.header) - 1 and sum(map(is_number, pieces)) > 1:
+            return True
+    return False
+
+
+def _short_rows(cells: Any, lengths: np.ndarray, place: str) -> dict[int, str]:
+    """The rows with fewer cells than is usual, but for those that only leave out a closing note or separator."""
+    usual = int(np.bincount(lengths).argmax()) if len(lengths) else 0
+    short = np.flatnonzero(lengths < usual)
+    if not len(short):
+        return {}
+    sample = cells[lengths >= usual].iloc[:1000]
+    is_numeric = [sum(map(is_number, sample[index])) > len(sample) / 2 for index in cells.columns]
+    damage = {}
+    for length in np.unique(lengths[short]):
+        rows = cells[lengths == length]
+        last = min(length, cells.shape[1]) - 1
+        # Had a cell been lost further left, the note would have moved into the last column of numbers.
+        final = parse(rows[last])
+        has_moved = (final.is_word | final.is_missing) if is_numeric[last] else np.zeros(len(rows), bool)
+        for number in rows.index[has_moved | any(is_numeric[length:])]:
+            damage[number] = (
+                f"Row {number} of {place} has {counted(length, 'cell')} where others have {usual}, so they may be shifted."
+            )
+    return damage

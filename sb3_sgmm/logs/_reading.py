@@ -1,0 +1,191 @@
+"""From a table to the fields of a ``Log``: each stage of reading, in its order."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from sb3_sgmm.common._spelling import suggestion
+from sb3_sgmm.logs._action_columns import _bad_actions, _choices_listed, read_actions
+from sb3_sgmm.logs._bad_cells import bad_numbers, split
+from sb3_sgmm.logs._entries import _order_in, entry_names, outside
+from sb3_sgmm.logs._episodes import Flags, Rows, find_episodes, find_flags, label_runs
+from sb3_sgmm.logs._files import open_table
+from sb3_sgmm.logs._notes import Notes, counted, warn
+from sb3_sgmm.logs._reward_columns import Scorer
+from sb3_sgmm.logs._rewards import computed_rewards
+from sb3_sgmm.logs._rows import only_steps
+from sb3_sgmm.logs._table import Table, loosely
+from sb3_sgmm.logs._time_warning import check_order
+from sb3_sgmm.logs._timeline import Timeline, in_order
+
+
+def read_fields(
+    source: Any,
+    observation: Any,
+    action: Any,
+    reward: Any,
+    episode: str | None,
+    terminated: str | bool | None,
+    truncated: str | bool | None,
+    observation_space: spaces.Space | None,
+    action_space: Any,
+    sheet: str | None,
+    decimal: str | None,
+    time: Any = None,
+    missing: str = "error",
+    external: Any = None,
+) -> dict[str, Any]:
+    """The fields of a ``Log``, from the arguments of ``Log.read``."""
+    observed = _in_order_of(observation_space, _names("observation", observation))
+    acted = _names("action", action)
+    timed = [] if time is None or time is False else _names("time", time)
+    _check_arguments(reward, episode, truncated, time, missing)
+    splits = missing == "split"
+    listed = _choices_listed(acted, action_space)
+    rewarded = [] if reward is None or callable(reward) else [str(reward)]
+    of_step = [*acted, *rewarded]
+    others = [str(name) for name in (episode, terminated, truncated) if not isinstance(name, bool | None)]
+
+    notes = Notes()
+    table = open_table(source, [*observed, *of_step, *others, *timed], sheet, decimal)
+    _check_table(table, observed, acted)
+    table = only_steps(table, observed, of_step, bool(timed), splits, notes)
+    flags = find_flags(table, terminated, truncated, notes)
+    timeline = _timeline(table, timed, episode, splits, notes)
+    _check_table(timeline.table, observed, acted)
+    rows = find_episodes(timeline, flags, of_step, splits, has_reward=reward is not None)
+    step_seconds = check_order(rows.table, rows.is_last) if time is None else timeline.step_seconds
+    if splits:
+        rows = split(rows, _bad_cells(rows, observed, acted, rewarded, action_space, flags), notes)
+
+    _check_numbers(rows.table, observed, [name for name in of_step if name not in listed])
+    scorer = Scorer(rows.table, reward, [*observed, *acted], listed) if callable(reward) else None
+    rewards = None
+    if scorer is not None:
+        rows, rewards = computed_rewards(rows, scorer, splits, notes)
+    observations, observation_space = _observations(rows.table, observed, observation_space)
+    following = np.where(rows.is_last[:, None], np.nan, np.roll(observations, -1, axis=0))
+    actions, action_space, choices = read_actions(rows.table, acted, rows.is_step, action_space)
+    if rewarded:
+        rewards = rows.table.numbers(rewarded[0], rows.is_step)
+    read = {name: scorer.forms[name].numbers[rows.is_step] for name in scorer.others} if scorer else {}
+    external = None if external is None else _external(external, [*observed, *read])
+    if notes.changes:
+        warn(" ".join(notes.changes))
+    return {
+        "observations": observations[rows.is_step],
+        "actions": actions,
+        "rewards": None if rewards is None else rewards[rows.is_step],
+        "next_observations": following[rows.is_step],
+        "terminated": rows.is_terminal[rows.is_step],
+        "episode_ends": rows.ends,
+        "observation_space": observation_space,
+        "action_space": action_space,
+        "observation_columns": tuple(observed),
+        "action_columns": tuple(acted),
+        "choices": choices,
+        "_external": external,
+        "_reward_function": scorer.kept_for_later(dict(zip(acted, choices, strict=True))) if scorer else None,
+        "_other_columns": read,
+        "_step_seconds": step_seconds,
+        "_notes": tuple(notes.lines),
+    }
+
+
+def _names(argument: str, given: Any) -> list[str]:
+    names = [str(name) for name in ([given] if isinstance(given, str | int) else () if given is None else given)]
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"{argument} must name one column or several different ones, but is {given!r}.")
+    return names
+
+
+def _in_order_of(space: spaces.Space | None, names: list[str]) -> list[str]:
+    order = None if space is None else _order_in(space, names)
+    return names if order is None else [names[index] for index in order]
+
+
+def _check_arguments(reward: Any, episode: Any, truncated: Any, time: Any, missing: Any) -> None:
+    if isinstance(reward, list | tuple) or isinstance(episode, list | tuple):
+        raise ValueError("reward and episode are one column each. To combine several, pass reward a function of the table.")
+    if missing not in ("error", "split"):
+        raise ValueError(f"missing must be 'error' or 'split', but is {missing!r}.")
+    for name, value in (("truncated", truncated), ("time", time)):
+        if value is True:
+            raise ValueError(f"{name} must name a column, or be False to use none, but is True.")
+
+
+def _check_table(table: Table, observed: Sequence[str], acted: Sequence[str]) -> None:
+    if both := [name for name in acted if table.index_of(name) in map(table.index_of, observed)]:
+        raise ValueError(f"{both} cannot be both observed and the action. To observe the last action, shift a copy of it.")
+    if len(table) < 2:
+        raise ValueError(f"A log needs at least two rows under its header, and {table.place} has {len(table)}.")
+
+
+def _timeline(table: Table, timed: Sequence[str], episode: Any, splits: bool, notes: Notes) -> Timeline:
+    runs = None
+    if episode is not None:
+        episode = str(episode)
+        has_none = table.has_no_label(episode)
+        if splits and 0 < has_none.sum() < len(table) / 2:
+            notes.add_change(f"Left out for want of a label in '{episode}': {counted(has_none.sum(), 'row')}.")
+            table = table.take(~has_none)
+        runs = label_runs(table, episode, are_sorted_later=bool(timed))
+    if timed:
+        return in_order(table, timed, runs, splits, notes)
+    runs = np.zeros(len(table), int) if runs is None else runs
+    return Timeline(table, runs, precedes_gap=np.append(np.diff(table.positions) > 1, False))
+
+
+def _bad_cells(
+    rows: Rows, observed: Sequence[str], acted: Sequence[str], rewarded: Sequence[str], action_space: Any, flags: Flags
+) -> dict[str, np.ndarray]:
+    table = rows.table
+    bad = {name: bad_numbers(table, name) for name in observed}
+    bad |= {name: cells & rows.is_step for name, cells in _bad_actions(table, acted, action_space).items()}
+    for name in rewarded:
+        # A crash may well cost 999.
+        is_penalty = rows.is_terminal & np.isfinite(table.numbers(name, False))
+        bad[name] = bad_numbers(table, name) & rows.is_step & ~is_penalty
+    for name in flags.columns:
+        bad[name] = ~np.isin(table.numbers(name, False), (0, 1)) & rows.is_step
+    return bad
+
+
+def _check_numbers(table: Table, observed: Sequence[str], of_step: Sequence[str]) -> None:
+    for name in observed:
+        if table.is_text(name):
+            fault = "which is no number. Leave out units, and give each category a 0/1 column."
+            table.refuse(np.isnan(table.numbers(name, False)) & ~table.parsed(name).is_missing, name, fault)
+        table.numbers(name)
+    for name in (*observed, *of_step):
+        values = table.numbers(name, False)
+        is_switch = table.parsed(name).is_switch
+        if is_switch.any() and not table.is_text(name) and (np.isfinite(values) & ~np.isin(values, (0, 1))).any():
+            fault = f"which is read as {values[is_switch][0]:g}. Write the number, or leave it empty if there is none."
+            warn(table.describe(is_switch, name, fault))
+
+
+def _observations(table: Table, names: Sequence[str], space: spaces.Space | None) -> tuple[np.ndarray, spaces.Space]:
+    observations = np.column_stack([table.numbers(name) for name in names])
+    if space is None:
+        return observations, spaces.Box(-np.inf, np.inf, (len(names),), np.float64)
+    if len(entry_names(space)) != len(names):
+        raise ValueError(f"observation_space {space} has {len(entry_names(space))} entries, but the columns are {names}.")
+    for name, faulty in zip(names, outside(space, observations, checks_bounds=False).T, strict=True):
+        table.refuse(faulty, name, f"which lies outside the observation space {space}.")
+    return observations, space
+
+
+def _external(given: Any, known: Sequence[str]) -> tuple[str, ...]:
+    spellings = {loosely(name): name for name in known} | {name: name for name in known}
+    names = []
+    for name in map(str, [given] if isinstance(given, str | int) else given):
+        if name not in spellings and loosely(name) not in spellings:
+            raise ValueError(
+                f"external names '{name}', which is neither observed nor another column that the reward function reads. "
+                + suggestion(name, known, "Those are")
+            )
+        names.append(spellings.get(name) or spellings[loosely(name)])
+    return tuple(dict.fromkeys(names))

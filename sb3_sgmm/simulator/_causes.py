@@ -1,0 +1,93 @@
+"""
+What moved the logged actions. A fit shows what an action does only if something that has no other effect moved it:
+a set point, noise, or an operator's step. Under feedback alone it finds the controller's inverse as readily as the plant.
+And if the controller answered a disturbance that the log lacks, the action takes the blame for that disturbance.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sb3_sgmm.simulator._plant import Plant
+from sb3_sgmm.simulator._regression import least_squares, with_constant
+
+#: The rows from which the controller's next action is predicted.
+DEPTH = 4
+#: An action follows a set point if that explains this share of what the other signals leave.
+LEAST_SET_POINT_SHARE = 0.05
+#: It has moves of its own if this share of its moves cannot be predicted.
+LEAST_OWN_SHARE = 0.1
+#: Those are noise if the next step undoes this share of them. The answer to a disturbance lasts.
+LEAST_UNDONE_SHARE = 0.5
+#: They are an operator's steps or a switch's if it stands still on this share of the rows.
+LEAST_STILL_SHARE = 0.5
+#: A set point cannot move the plant but through the action. If it lowers the error by this share, it stands in for something.
+MOST_SET_POINT_GAIN = 0.1
+
+
+def objections(plant: Plant, action_columns: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Faults, for which the simulator is too poor to use, and doubts, for which it cannot vouch for a policy."""
+    faults = []
+    doubts = []
+    for actuator, name in enumerate(action_columns):
+        moves = _Moves(plant, actuator)
+        if moves.follow_a_set_point():
+            continue
+        if not moves.are_its_own():
+            faults.append(f"'{name}' only ever follows the measurements. Log steps of it, or of a set point")
+        elif not (moves.are_steps() or moves.are_noise()):
+            doubts.append(
+                f"the log does not show what moved '{name}'. If it was a disturbance, the simulator is wrong. "
+                "Observe all that the controller saw, or log steps of a set point"
+            )
+    columns = plant.columns
+    has_leak = plant.is_rewarded[columns.measured] & (plant.dynamics.set_point_gains > MOST_SET_POINT_GAIN)
+    # The rewards may also depend on a column that does move the plant, such as a feed. No state follows that.
+    if has_leak.any() and columns.tracking[plant.is_set_point].any():
+        faults.append("the controller seems to answer a disturbance that is not observed. Add that column")
+    return faults, doubts
+
+
+class _Moves:
+    """One actuator's changes from step to step, and how much of them other signals leave unexplained."""
+
+    def __init__(self, plant: Plant, actuator: int) -> None:
+        self._tape = plant.tape
+        self._signals = plant.dynamics.logged
+        n_states = plant.dynamics.n_states
+        n_inputs = plant.dynamics.n_inputs
+        self._is_set_point = np.concatenate([np.zeros(n_states, bool), plant.is_set_point, np.zeros(n_inputs, bool)])
+        self._is_input = np.arange(len(self._is_set_point)) >= len(self._is_set_point) - n_inputs
+        self._actions = self._signals[:, self._is_input][:, self._tape.inputs.actuators == actuator]
+        self._moves = self._actions - self._actions[self._tape.past(np.arange(len(self._tape)), 2)[:, 1]]
+
+    def _residuals(self, depth: int, uses_set_points: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The steps that have so long a past, and what a linear controller with that memory misses of their actions."""
+        tape = self._tape
+        is_used = ~self._is_set_point | uses_set_points
+        steps = np.flatnonzero(tape.ages >= min(depth - 1, np.median(tape.ages)))
+        past = self._signals[tape.past(steps, depth)]
+        features = with_constant(past[:, 0, is_used & ~self._is_input], past[:, 1:, is_used].reshape(len(steps), -1))
+        return steps, self._actions[steps] - features @ least_squares(features, self._actions[steps])
+
+    def _unexplained(self, depth: int, uses_set_points: bool) -> float:
+        return float(np.square(self._residuals(depth, uses_set_points)[1]).sum(axis=1).mean()) + 1e-9
+
+    def follow_a_set_point(self) -> bool:
+        shares = [1 - self._unexplained(depth, True) / self._unexplained(depth, False) for depth in (1, DEPTH)]
+        return max(shares) > LEAST_SET_POINT_SHARE
+
+    def are_its_own(self) -> bool:
+        size = np.square(self._moves[self._tape.ages > 0]).sum(axis=1).mean()
+        return bool(self._unexplained(DEPTH, False) > LEAST_OWN_SHARE * size)
+
+    def are_steps(self) -> bool:
+        is_at_limit = (self._actions == self._actions.min(axis=0)) | (self._actions == self._actions.max(axis=0))
+        is_free = ~is_at_limit.all(axis=1)
+        is_still = ~self._moves.any(axis=1)
+        return bool(is_still[is_free].sum() >= LEAST_STILL_SHARE * is_free.sum())
+
+    def are_noise(self) -> bool:
+        steps, surprises = self._residuals(DEPTH, True)
+        next_moves = np.roll(self._moves, -1, axis=0)[steps]
+        return bool(-(surprises * next_moves).sum() > LEAST_UNDONE_SHARE * np.square(surprises).sum())

@@ -1,0 +1,183 @@
+"""The part that each column of a log plays: a state of the plant, an external signal, or a mere function of those."""
+
+from collections.abc import Sequence
+from itertools import combinations, pairwise
+
+import numpy as np
+from scipy import stats
+
+from sb3_sgmm.simulator._regression import Waves, least_squares, spread, with_constant
+from sb3_sgmm.simulator._tape import Tape
+
+#: A column is a function of others if they leave less than this share of its squared changes.
+DERIVED_SHARE = 1e-3
+#: A column moves in steps, as a set point does, if it changes on fewer rows than this share, and then by this much of its
+#: spread. A slow measurement that is coarsely rounded also changes rarely, but by little.
+STEPWISE_CHANGES = 0.2
+STEPWISE_JUMP = 0.2
+#: Others move a column if they lower its error of prediction by a share. That is larger if its jumps are this large,
+#: since the plant's state hints at when a set point is due to change.
+LEAPING_JUMP = 0.5
+LEAPING_GAIN = 0.2
+SMOOTH_GAIN = 0.005
+#: Fewer such jumps than this can be matched by chance.
+FEWEST_LEAPS = 20
+SIGNIFICANCE = 1e-3
+MOST_TESTED = 6_000
+#: A state follows a column if their mean squared distance is under this share of what unrelated ones would have.
+TRACKING_DISTANCE = 0.8
+#: Granger's test averages the past between these lags, and looks so many steps ahead.
+LAG_EDGES = (0, 1, 2, 3, 4, 8, 16, 32, 64)
+HORIZONS = (1, 8)
+
+
+class Columns:
+    """
+    Splits rows into the plant's states and the external signals, and puts them together again.
+
+    :param tape: The log
+    :param named: The external columns, or None to work them out
+    """
+
+    def __init__(self, tape: Tape, named: Sequence[str] | None) -> None:
+        following = tape.following[tape.has_following]
+        changes = following - tape.rows[tape.has_following]
+        inputs = tape.inputs(tape.actions[tape.has_following])
+        columns = range(len(tape.names))
+        tolerances = DERIVED_SHARE * np.square(changes).mean(axis=0) + 1e-24 * np.square(following).mean(axis=0)
+        jump_sizes = np.array([_jump_size(changes[:, each], following[:, each]) for each in columns])
+        self.is_stepwise = jump_sizes > STEPWISE_JUMP
+
+        is_echo = changes.any(axis=0) & (_unexplained(with_constant(inputs), following) <= tolerances)
+        if named is None:
+            self.external = _unmoved(tape, np.flatnonzero(~is_echo), jump_sizes)
+        else:
+            self.external = [each for each in columns if tape.names[each] in named]
+        externals = following[:, self.external]
+        #: The columns that the dynamics predict.
+        self.measured: list[int] = []
+        for column in columns:
+            if column not in self.external and not is_echo[column]:
+                known = with_constant(following[:, self.measured], externals, inputs)
+                if _unexplained(known, following[:, column]) > tolerances[column]:
+                    self.measured.append(column)
+
+        #: (externals, states) how far a column jumps with an external one, as an error does with its set point.
+        self.offsets = _offsets(changes[:, self.external] * self.is_stepwise[self.external], changes[:, self.measured])
+        states = self.states(following)
+        #: (externals, states) 1 where a state follows an external column, as a measurement does its set point.
+        #: A state that was logged as an error may be the measurement's negative, which has -1.
+        self.tracking = np.array([_tracking(each, states) for each in externals.T]).reshape(self.offsets.shape)
+        #: Pairs of states that are the cosine and the sine of an angle.
+        self._angles = [
+            list(pair)
+            for pair in combinations(range(len(self.measured)), 2)
+            if np.allclose(np.linalg.norm(states[:, pair], axis=1), 1, atol=0.01)
+            and np.ptp(states[:, pair], axis=0).min() > 0.1
+        ]
+        parts = with_constant(states, externals, inputs)
+        self._readout = least_squares(parts, following)
+        # Exactly, where least squares could share a column out among others that happen to move with it.
+        n_signals = len(self.measured) + len(self.external)
+        self._readout[:, self.measured + self.external] = np.eye(parts.shape[1], n_signals, k=-1)
+        self._readout[1 + len(self.measured) : 1 + n_signals, self.measured] = self.offsets
+        echoes = [each for each in columns if is_echo[each] and each not in self.external]
+        of_actions = least_squares(with_constant(inputs), following[:, echoes])
+        self._readout[:, echoes] = np.insert(of_actions, 1, np.zeros((n_signals, len(echoes))), axis=0)
+
+    def states(self, rows: np.ndarray) -> np.ndarray:
+        return rows[..., self.measured] - rows[..., self.external] @ self.offsets
+
+    def possible(self, states: np.ndarray, walls: np.ndarray) -> np.ndarray:
+        """(n, states) within the walls, and with angles on their circle. The log says nothing of what happens off it."""
+        states = states.clip(*walls)
+        for pair in self._angles:
+            states[:, pair] /= np.linalg.norm(states[:, pair], axis=1, keepdims=True).clip(min=1e-9)
+        return states
+
+    def rows(self, states: np.ndarray, externals: np.ndarray, last_inputs: np.ndarray) -> np.ndarray:
+        return np.concatenate([states, externals, last_inputs], axis=-1) @ self._readout[1:] + self._readout[0]
+
+    def rows_moved_by(self, changes: np.ndarray) -> np.ndarray:
+        """The changes of the rows, for these of the states."""
+        return changes @ self._readout[1 : 1 + len(self.measured)]
+
+    def with_externals(self, rows: np.ndarray, externals: np.ndarray) -> np.ndarray:
+        """The same plant under other external signals."""
+        effects = self._readout[1 + len(self.measured) :][: len(self.external)]
+        return rows + (externals - rows[..., self.external]) @ effects
+
+
+def _unmoved(tape: Tape, candidates: np.ndarray, jump_sizes: np.ndarray) -> list[int]:
+    """
+    The candidates that fail Granger's test: the actions and the other columns say no more of what comes than their own past.
+    """
+    signals = np.hstack([(tape.rows - tape.rows.mean(axis=0)) / spread(tape.rows), tape.inputs(tape.actions)])
+    n_columns = len(tape.names)
+    is_stepwise = jump_sizes > STEPWISE_JUMP
+    leaps = jump_sizes > LEAPING_JUMP
+    waves = Waves(signals.shape[1], 64, np.random.default_rng(0))
+    is_moved = np.zeros(n_columns, bool)
+    for horizon in HORIZONS:
+        # The test needs changes that do not overlap.
+        steps = tape.starts(horizon)[::horizon]
+        steps = steps[:: len(steps) // MOST_TESTED + 1]
+        if not len(steps):
+            continue
+        edges = [edge for edge in LAG_EDGES if edge <= max(len(steps) / 40, 4)]
+        past = np.stack([signals[tape.past(steps, old)[:, new:]].mean(axis=1) for new, old in pairwise(edges)], axis=2)
+        actions = past[:, n_columns:].reshape(len(steps), -1)
+        everything = past.reshape(len(steps), -1)
+        helps = (actions, everything, np.hstack([everything, waves(signals[steps])]))
+        for column in candidates:
+            changes = tape.following[steps + horizon - 1, column] - tape.rows[steps, column]
+            if is_moved[column] or (leaps[column] and (horizon > 1 or np.count_nonzero(changes) < FEWEST_LEAPS)):
+                continue
+            if not is_stepwise[column]:  # A few shocks would hide what the actions do.
+                changes = changes.clip(*np.quantile(changes, [0.02, 0.98]))
+            least_gain = LEAPING_GAIN if leaps[column] else SMOOTH_GAIN
+            is_moved[column] = any(_helps(with_constant(past[:, column]), each, changes, least_gain) for each in helps)
+    # Something must be the plant. The later checks say better what is wrong with it.
+    return [int(column) for column in candidates if not is_moved[column] and (is_stepwise[column] or is_moved.any())]
+
+
+def _helps(features: np.ndarray, more: np.ndarray, targets: np.ndarray, least_gain: float) -> bool:
+    """Whether more features lower the error by that share, and by more than chance would in an F-test."""
+    n_spare = len(targets) - features.shape[1] - more.shape[1]
+    if n_spare < 10 or not np.ptp(targets):
+        return False
+    before = _unexplained(features, targets)
+    after = _unexplained(np.hstack([features, more]), targets) + 1e-12 * targets.var()
+    by_chance = more.shape[1] / n_spare
+    return bool(before / after - 1 > by_chance * stats.f.isf(SIGNIFICANCE, more.shape[1], n_spare) + least_gain)
+
+
+def _jump_size(changes: np.ndarray, values: np.ndarray) -> float:
+    """A column's typical jump, as a share of its spread: 0 if it changes all the time, and infinite if never."""
+    jumps = np.abs(changes[changes != 0])
+    if not len(jumps):
+        return np.inf
+    if len(jumps) > STEPWISE_CHANGES * len(changes):
+        return 0.0
+    return float(np.median(jumps) / spread(values))
+
+
+def _unexplained(features: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    return np.square(targets - features @ least_squares(features, targets)).mean(axis=0)
+
+
+def _tracking(external: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """The sign of the state that keeps closest to the column, if one is closer than it would be by chance."""
+    signs = np.sign(external @ states)
+    distances = np.square(signs * states - external[:, None]).mean(axis=0) / (states.var(axis=0) + external.var() + 1e-300)
+    return signs * (distances == distances.min(initial=np.inf)) * (distances < TRACKING_DISTANCE)
+
+
+def _offsets(jumps: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """Regress the columns' changes on the externals' jumps, and keep the slopes only where the jumps explain nearly all."""
+    has_jump = jumps.any(axis=1)
+    if has_jump.sum() <= 2 * jumps.shape[1]:
+        return np.zeros((jumps.shape[1], changes.shape[1]))
+    jumps = jumps[has_jump]
+    changes = changes[has_jump]
+    return least_squares(jumps, changes) * (_unexplained(jumps, changes) < 0.1 * np.square(changes).mean(axis=0))

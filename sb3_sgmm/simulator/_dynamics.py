@@ -1,0 +1,180 @@
+"""An ensemble of NARX models: each state's next change, from the recent states, external signals and actions."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from sb3_sgmm.simulator._columns import Columns
+from sb3_sgmm.simulator._regression import N_FOLDS, N_MEMBERS, Regression, Waves, spread, with_constant
+from sb3_sgmm.simulator._tape import Tape
+
+#: The past is averaged between these lags, so that a long dead time takes few weights.
+LAG_EDGES = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 112, 128)
+#: The memories that are tried, in steps. One must leave this share of the steps with a whole past.
+DEPTHS = (1, 2, 4, 8, 16, 32, 64, 128)
+LEAST_WHOLE_SHARE = 0.4
+MOST_LINEAR_FEATURES = 300
+#: The ridge penalties that are tried on the features that are not linear. The first leaves them out.
+CURVATURE_PENALTIES = (np.inf, 1.0, 1e-2, 1e-4, 1e-6)
+#: A larger model must lower the held-back error by this share.
+LEAST_GAIN = 0.005
+#: A set point must lower it by this share. It moves the plant through the controller, whose effect it could take over.
+SET_POINT_GAIN = 0.2
+#: An error that is this small, as a share of the changes' variance, cannot be bettered.
+NEGLIGIBLE = 1e-6
+#: And one this small is no sign of a hidden state: lags would only patch up the curvature, along the logged paths.
+NOT_WORTH_A_LAG = 3e-4
+#: The spread of a linear weight before the log is seen, in standardised units.
+PRIOR_SPREAD = 3.0
+#: A residual of so many standard deviations is a spike of the sensor, and is not fitted.
+SPIKE = 10.0
+
+
+def _possible_depths(tape: Tape, n_signals: int) -> list[int]:
+    most_features = min(MOST_LINEAR_FEATURES, len(tape) / 10)
+    return [1] + [
+        depth
+        for depth in DEPTHS[1:]
+        if np.mean(tape.ages >= depth - 1) >= LEAST_WHOLE_SHARE and LAG_EDGES.index(depth) * n_signals <= most_features
+    ]
+
+
+class Dynamics:
+    """
+    The memory and the curvature are chosen by the error on held-back folds.
+
+    A *signal* is a standardised state, external column or input. A *history* is (n, depth, signals), the newest first.
+
+    :param is_set_point: For each external column, whether it says what is wanted and not what acts on the plant
+    :param depth: The rows of memory. None chooses. If it is given, the members differ only as far as the log's noise makes
+        them: where the log is silent on so long a past, they take it not to matter
+    """
+
+    def __init__(self, tape: Tape, columns: Columns, is_set_point: np.ndarray, depth: int | None = None) -> None:
+        rng = np.random.default_rng(0)
+        states = columns.states(tape.rows)
+        changes = columns.states(tape.following) - states
+        inputs = tape.inputs(tape.actions)
+        observed = np.hstack([states, tape.rows[:, columns.external]])
+        self.n_states = states.shape[1]
+        self.n_inputs = inputs.shape[1]
+        #: A typical change of each state.
+        self.change_units = spread(changes[tape.has_following])
+        self._means = observed.mean(axis=0)
+        self._units = spread(observed)
+        self.state_units = self._units[: self.n_states]
+        #: The signals of each step of the tape.
+        self.logged = self.signals(states, tape.rows[:, columns.external], inputs)
+        self._is_set_point = np.concatenate([np.zeros(self.n_states, bool), is_set_point, np.zeros(self.n_inputs, bool)])
+        self._is_continuous = tape.inputs.is_continuous
+        n_causes = int((~self._is_set_point).sum())
+        self._n_waves = min(32 * n_causes, 192)
+        self._wave_inputs = np.flatnonzero(~self._is_set_point)[: None if self._is_continuous else -self.n_inputs]
+        self._waves = Waves(len(self._wave_inputs), self._n_waves, rng)
+
+        targets = changes / self.change_units
+        #: The memories that the log is long enough for.
+        self.possible_depths = _possible_depths(tape, self.logged.shape[1])
+        self._draws_from_prior = depth is None
+        self._set_depth(depth or self._best_depth(tape, targets))
+        features = self.logged_features(tape)
+        is_fitted = tape.has_following & (tape.ages >= self.depth - 1)
+        self._fit(features[is_fitted], targets[is_fitted], tape.folds[is_fitted], rng)
+        residuals = targets - features @ self.weights[0]
+        is_spike = is_fitted & (np.abs(residuals) > SPIKE * residuals[is_fitted].std(axis=0) + 1).any(axis=1)
+        if is_spike.any():
+            is_fitted &= ~is_spike[tape.past(np.arange(len(tape)), self.depth + 1)].any(axis=1)
+            self._fit(features[is_fitted], targets[is_fitted], tape.folds[is_fitted], rng)
+        #: (members, N, states) what each member makes of each logged step, in the states' units.
+        self.predicted = features @ self.weights * self.change_units
+
+    def signals(self, states: np.ndarray, externals: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        standardised = (np.concatenate([states, externals], axis=-1) - self._means) / self._units
+        return np.concatenate([standardised, inputs], axis=-1)
+
+    def features(self, history: np.ndarray) -> np.ndarray:
+        linear = (self._lag_filters @ history * self._lag_gains).reshape(len(history), -1)
+        waves = self._waves(history[:, 0, self._wave_inputs])
+        inputs = history[:, :, -self.n_inputs :]
+        if self._is_continuous:
+            # A valve's curve acts after the dead time too.
+            squares = self._lag_filters @ np.square(inputs)
+            return with_constant(linear, waves, 0.1 * squares.reshape(len(history), -1))
+        # Each wave belongs to one choice or to all, so that a blend of two choices does a blend of what they do.
+        flags = with_constant(inputs[:, 0])
+        return with_constant(linear, waves * flags[:, np.arange(self._n_waves) % flags.shape[1]])
+
+    def logged_features(self, tape: Tape) -> np.ndarray:
+        blocks = np.array_split(np.arange(len(tape)), len(tape) // 2000 + 1)
+        return np.vstack([self.features(self.logged[tape.past(steps, self.depth)]) for steps in blocks])
+
+    def _set_depth(self, depth: int) -> None:
+        """The linear features are each signal now, and then the differences between its means over ever older lags."""
+        self.depth = depth
+        lags = np.arange(depth)
+        means = np.array([((lags >= new) & (lags < old)) / (old - new) for new, old in pairwise(LAG_EDGES) if old <= depth])
+        self._lag_filters = np.vstack([means[:1], means[:-1] - means[1:]])
+        n_filters = len(means)
+        n_signals = len(self._is_set_point)
+        self._lag_gains = np.ones((n_filters, n_signals))
+        self._lag_gains[1:, : self.n_states] = self.state_units / self.change_units
+
+        # What each feature is: the depth that it needs, and its kind.
+        depths = np.array(LAG_EDGES[1 : n_filters + 1])
+        n_squares = self.n_inputs * self._is_continuous
+        self._depths = np.concatenate([[1], depths.repeat(n_signals), np.ones(self._n_waves), depths.repeat(n_squares)])
+        self._is_curved = np.arange(len(self._depths)) > n_filters * n_signals
+        self._is_of_set_point = np.zeros(len(self._depths), bool)
+        self._is_of_set_point[1 : 1 + n_filters * n_signals] = np.tile(self._is_set_point, n_filters)
+
+    def _penalties(self, depth: int, curvature: float, uses_set_points: bool, linear: float = 1e-5) -> np.ndarray:
+        is_left_out = (self._depths > depth) | (self._is_of_set_point & (not uses_set_points))
+        return np.where(is_left_out, np.inf, np.where(self._is_curved, curvature, linear))
+
+    def _best_forms(self, regression: Regression, depth: int) -> tuple[list[tuple[float, bool]], np.ndarray]:
+        """For each state, the curvature's penalty and whether set points count; and the error with those."""
+        options = (False, True) if self._is_set_point.any() else (False,)
+        forms = [(curvature, uses_set_points) for uses_set_points in options for curvature in CURVATURE_PENALTIES]
+        errors = np.array([regression.errors(self._penalties(depth, *form)) for form in forms]) + NEGLIGIBLE
+        handicaps = [
+            (1 + LEAST_GAIN) ** CURVATURE_PENALTIES.index(curvature) * (1 + SET_POINT_GAIN * uses_set_points)
+            for curvature, uses_set_points in forms
+        ]
+        best = (errors.T * handicaps).argmin(axis=1)
+        return [forms[each] for each in best], errors[best, np.arange(self.n_states)]
+
+    def _best_depth(self, tape: Tape, targets: np.ndarray) -> int:
+        self._set_depth(self.possible_depths[-1])
+        features = self.logged_features(tape)
+        best = 1
+        for depth in self.possible_depths[1:]:
+            # Both are judged on the steps whose past is whole for the deeper one.
+            is_whole = tape.has_following & (tape.ages >= depth - 1)
+            regression = Regression(features[is_whole], targets[is_whole], tape.folds[is_whole])
+            shallow, deep = (self._best_forms(regression, each)[1].clip(min=NOT_WORTH_A_LAG) for each in (best, depth))
+            if np.log(deep / shallow).mean() < -LEAST_GAIN:
+                best = depth
+        return best
+
+    def _fit(self, features: np.ndarray, targets: np.ndarray, folds: np.ndarray, rng: np.random.Generator) -> None:
+        regression = Regression(features, targets, folds)
+        forms, errors = self._best_forms(regression, self.depth)
+        without, with_them = (
+            np.array(
+                [regression.errors(self._penalties(self.depth, form[0], uses))[state] for state, form in enumerate(forms)]
+            )
+            for uses in (False, True)
+        )
+        #: For each state, the share of its error that the set points would explain.
+        self.set_point_gains = (without - with_them) / (without + NOT_WORTH_A_LAG)
+        #: Whether it explains every change so well that no longer memory could be hiding.
+        self.is_exact = bool(errors.max() < NOT_WORTH_A_LAG)
+        self.is_linear = all(curvature == np.inf for curvature, _ in forms)
+        #: (members, F, states), and (folds, F, states) the fits that each leave out a fold.
+        self.weights = np.zeros((N_MEMBERS, features.shape[1], self.n_states))
+        self.fold_weights = np.zeros((N_FOLDS, features.shape[1], self.n_states))
+        for state, (form, noise) in enumerate(zip(forms, errors, strict=True)):
+            penalties = self._penalties(self.depth, *form, linear=noise / PRIOR_SPREAD**2)
+            self.weights[:, :, state], self.fold_weights[:, :, state] = regression.fit(
+                penalties, state, noise * self._draws_from_prior, rng
+            )

@@ -1,0 +1,111 @@
+"""The part of a log that a simulator is fitted to and replays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sb3_sgmm.logs._conforming import usable_steps
+from sb3_sgmm.logs._log import Log
+from sb3_sgmm.model._actions import Actuators
+from sb3_sgmm.simulator._regression import N_FOLDS, spread
+
+#: Of a longer log, so many steps are taken, in pieces of this length that are spread over it.
+MOST_STEPS = 40_000
+PIECE_STEPS = 2_000
+#: Folds are dealt in blocks of at least this length, if the log allows: a single step is too like its neighbours.
+BLOCK_STEPS = 400
+
+
+class Inputs:
+    """Actions as a regression takes them: a continuous one standardised, and a discrete one as a flag for each choice."""
+
+    def __init__(self, actuators: Actuators, logged: np.ndarray) -> None:
+        self.is_continuous = actuators.is_continuous
+        self._mean = logged.mean(axis=0)
+        self._spread = spread(logged)
+        #: The actuator of each input.
+        self.actuators = np.arange(logged.shape[1])
+        if not self.is_continuous:
+            self.actuators = np.repeat(self.actuators, actuators.counts)
+            spans = zip(actuators.firsts, actuators.counts, strict=True)
+            self._choices = np.concatenate([first + np.arange(count) for first, count in spans])
+
+    def __call__(self, actions: np.ndarray) -> np.ndarray:
+        if self.is_continuous:
+            return (actions - self._mean) / self._spread
+        return (actions[..., self.actuators] == self._choices).astype(np.float64)
+
+
+@dataclass(frozen=True)
+class Tape:
+    """
+    N steps, in stretches without a gap.
+
+    :param names: The C columns: those observed, then any external ones that only the reward function reads
+    :param rows: (N, C) what each step started from
+    :param following: (N, C) what it led to. A terminal step that has no next row repeats its own
+    :param has_following: Which steps have a next row
+    :param actions: (N, H)
+    :param rewards: (N,)
+    :param terminated: Which steps ended in a terminal state
+    :param ages: How many steps of its stretch came before each
+    :param folds: The fold of each step
+    :param inputs: Turns actions into a regression's inputs
+    """
+
+    names: tuple[str, ...]
+    rows: np.ndarray
+    following: np.ndarray
+    has_following: np.ndarray
+    actions: np.ndarray
+    rewards: np.ndarray
+    terminated: np.ndarray
+    ages: np.ndarray
+    folds: np.ndarray
+    inputs: Inputs
+
+    @classmethod
+    def of(cls, log: Log) -> "Tape":
+        assert log.rewards is not None
+        steps = np.flatnonzero(usable_steps(log))
+        if len(steps) > MOST_STEPS:
+            firsts = np.linspace(0, len(steps) - PIECE_STEPS, MOST_STEPS // PIECE_STEPS).astype(int)
+            steps = steps[(firsts[:, None] + np.arange(PIECE_STEPS)).ravel()]
+        places = np.arange(len(steps))
+        is_first = np.append(True, (np.diff(steps) != 1) | log.episode_ends[steps[:-1]])
+
+        unobserved = {name: values for name, values in log._other_columns.items() if name in (log._external or ())}
+        next_steps = steps + ~log.episode_ends[steps]
+        rows = np.column_stack([log.observations[steps], *(values[steps] for values in unobserved.values())])
+        following = np.column_stack([log.next_observations[steps], *(values[next_steps] for values in unobserved.values())])
+        has_following = np.isfinite(following).all(axis=1)
+        actions = log.actions[steps].astype(np.float64)
+        n_blocks = N_FOLDS * max(len(steps) // (N_FOLDS * BLOCK_STEPS), 1)
+        return cls(
+            names=(*log.observation_columns, *unobserved),
+            rows=rows.astype(np.float64),
+            following=np.where(has_following[:, None], following, rows).astype(np.float64),
+            has_following=has_following,
+            actions=actions,
+            rewards=log.rewards[steps].astype(np.float64),
+            terminated=log.terminated[steps],
+            ages=places - np.maximum.accumulate(places * is_first),
+            folds=places * n_blocks // len(steps) % N_FOLDS,
+            inputs=Inputs(Actuators.from_space(log.action_space), actions),
+        )
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def stretch_lengths(self) -> np.ndarray:
+        return np.diff(np.flatnonzero(self.ages == 0), append=len(self))
+
+    def past(self, steps: np.ndarray, depth: int) -> np.ndarray:
+        """(n, depth) each step and those before it, the newest first. A stretch's first step stands in for earlier ones."""
+        return steps[:, None] - np.minimum(np.arange(depth), self.ages[steps, None])
+
+    def starts(self, n_steps: int) -> np.ndarray:
+        """The steps from which so many can be taken within one stretch, each with a next row."""
+        lasts = np.flatnonzero((self.ages >= n_steps - 1) & self.has_following)
+        return lasts - (n_steps - 1)
