@@ -16,6 +16,8 @@ from sb3_sgmm._compat._tables import MEMBERS, MODULES, NAMES, PREFIX, locate
 _OLD_PATHS = {*MODULES, *(entry.partition(":")[0] for entry in NAMES)}
 _OLD_PACKAGES = {path.rsplit(".", depth)[0] for path in _OLD_PATHS for depth in range(1, path.count(".") + 1)}
 _SERVED = {*_OLD_PATHS, *_OLD_PACKAGES, *(entry.partition(":")[0] for entry in MEMBERS)}
+#: What each module's name stood for before a program assigned it.
+_originals: dict[tuple[str, str], Any] = {}
 
 
 def _homes(path: str) -> list[ModuleType]:
@@ -24,14 +26,14 @@ def _homes(path: str) -> list[ModuleType]:
 
 def _place(module: ModuleType, name: str) -> tuple[Any, str] | None:
     """Where a name that the module once had is now."""
-    path, places = module.__name__.removeprefix(PREFIX), vars(module).setdefault("__places__", {})
-    # Remembered, since ``mock.patch`` deletes a name before it puts the original back.
-    if name not in places and not name.startswith("__"):
-        if f"{path}:{name}" in NAMES:
-            return locate(NAMES[f"{path}:{name}"])
-        if f"{path}.{name}" not in _SERVED and (homes := [home for home in _homes(path) if hasattr(home, name)]):
-            places[name] = homes[0], name
-    return places.get(name)
+    path = module.__name__.removeprefix(PREFIX)
+    if name.startswith("__"):
+        return None
+    if f"{path}:{name}" in NAMES:
+        return locate(NAMES[f"{path}:{name}"])
+    if f"{path}.{name}" in _SERVED:
+        return None
+    return next(((home, name) for home in _homes(path) if hasattr(home, name)), None)
 
 
 class _ModuleWithOldNames(ModuleType):
@@ -54,11 +56,13 @@ class _ModuleWithOldNames(ModuleType):
             return
         if getattr(place[0], "__name__", "").startswith(PREFIX + "_compat."):
             warnings.warn(f"{self.__name__}.{name} is no longer used, so assigning it has no effect.", stacklevel=2)
+        _originals.setdefault((self.__name__, name), getattr(*place))
         setattr(*place, value)
 
     def __delattr__(self, name: str) -> None:
-        if name not in vars(self) and (place := _place(self, name)):
-            delattr(*place)
+        # Mocks undo themselves by deleting a name that they did not find in the module's ``__dict__``.
+        if (self.__name__, name) in _originals and (place := _place(self, name)):
+            setattr(*place, _originals.pop((self.__name__, name)))
         else:
             super().__delattr__(name)
 

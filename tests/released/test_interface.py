@@ -15,6 +15,22 @@ from tests.released.interface import signature_text, takes_the_same_calls
 HERE = Path(__file__).parent
 #: These only register other packages' tasks, and need an extra that the tests do without.
 NEED_EXTRAS = {f"sb3_sgmm.benchmark.tasks.{name}" for name in ("minatar_games", "_control_suite", "_process_control")}
+_KERNELS = """
+    adam.adam_step backward.backpropagate backward.state_pulls layout.Workspace.__init__ loss.are_valid loss.best_value
+    loss.load_states loss.loss_gradient loss.taken_value_and_gap loss.td_loss predict.predict_q_values
+"""
+_BASE_CLASSES = """
+    persistence.PersistentAlgorithm common.persistence.PersistentAlgorithm training.assembly.AssembledAlgorithm
+    training.exploration.ExploringAlgorithm training.learner.Learner training.online.OnlineAlgorithm
+"""
+#: Signatures that a later release replaced with another under the same name. The later one is kept. docs/upgrading.md says so.
+SUPERSEDED = dict.fromkeys(
+    ("442a02b", "eab6c70", "5616dcb"),
+    frozenset(
+        [f"sb3_sgmm.updates.kernels.{name}" for name in _KERNELS.split()]
+        + [f"sb3_sgmm.{name}.__init__" for name in _BASE_CLASSES.split()]
+    ),
+)
 
 
 def renamed_fields(cls):
@@ -61,6 +77,7 @@ def test_every_path_name_signature_and_member_serves(file):
     interface = json.loads(file.read_text())
     assert len(interface) > 50
     breaks = [each for path, names in interface.items() for each in breaks_in(path, names)]
+    breaks = [each for each in breaks if each.partition(" took ")[0] not in SUPERSEDED.get(file.parent.name, ())]
     assert not breaks, "\n".join(breaks)
 
 
