@@ -3,17 +3,22 @@
 import itertools
 import re
 import unicodedata
+import warnings
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from enum import IntEnum
+from pathlib import Path
 from string import Template
+from typing import NamedTuple
 
 import numpy as np
 
-from sb3_sgmm.export._c_acting import acting
-from sb3_sgmm.export._c_guard import float32_limits
 from sb3_sgmm.export._c_text import literal, prefixed, quoted, table_row
-from sb3_sgmm.export._c_values import outputs_code
-from sb3_sgmm.export._float32 import Float32Mixture, output_name, to_float32
+from sb3_sgmm.export._float32 import Float32Mixture, action_limits, output_name, rounded_inwards, to_float32
+from sb3_sgmm.model._actions import Actuators, BoxActuators
+from sb3_sgmm.model._value_map import MAX_GROWTH
+from sb3_sgmm.portable._familiar import familiar_limits
+from sb3_sgmm.portable._names import numbered_actions
 from sb3_sgmm.portable._plain import PlainMixture
 
 # Up to this many axes the triangle is written out, which runs faster than loops of changing length.
@@ -251,3 +256,389 @@ def _exponent_lines(state: str, size: int, is_axis_aligned: bool) -> Iterable[st
         yield "whitened = " + " + ".join(f"SGMM_P({next(positions)}) * d[{axis}]" for axis in range(row, size)) + ";"
         yield "exponent += whitened * whitened;"
     yield f"p += {next(positions)};"
+
+
+class Status(IntEnum):
+    """Why ``try_act`` gave no action. Each is a macro of the header, behind its prefix."""
+
+    OBS_NOT_FINITE = 1
+    OBS_UNFAMILIAR = 2
+    MASK_ALLOWS_NONE = 3
+
+
+_GUARD = Template("""\
+$statuses
+
+static inline int ${name}_sgmm_is_finite(float number)
+{
+#ifdef __UINT32_TYPE__
+    /* Under -ffast-math a compiler drops every test for NaN but one of the bits. */
+    union { float number; __UINT32_TYPE__ bits; } both;
+    both.number = number;
+    return (both.bits & 0x7F800000UL) != 0x7F800000UL;
+#else
+    return number - number == 0.0f;
+#endif
+}
+
+/* Fill sums and return 0, or return why the policy should not act. */
+static inline int ${name}_sgmm_try_sums(const float *obs, float *sums)
+{
+$limits    int i;
+
+    for (i = 0; i < ${NAME}_N_OBS; ++i) {
+        if (!${name}_sgmm_is_finite(obs[i])) return ${NAME}_OBS_NOT_FINITE;
+    }
+$comparison    return ${name}_sgmm_sums(obs, sums) ? 0 : ${NAME}_OBS_UNFAMILIAR;
+}
+""")
+
+_LIMITS = Template("""\
+    static const float lowest[${NAME}_N_OBS] SGMM_IN_FLASH = {
+$lowest
+    };
+    static const float highest[${NAME}_N_OBS] SGMM_IN_FLASH = {
+$highest
+    };
+""")
+
+_COMPARISON = Template("""\
+    for (i = 0; i < ${NAME}_N_OBS; ++i) {
+        if (obs[i] < SGMM_READ(lowest, lowest + i)) return ${NAME}_OBS_UNFAMILIAR;
+        if (obs[i] > SGMM_READ(highest, highest + i)) return ${NAME}_OBS_UNFAMILIAR;
+    }
+""")
+
+
+def float32_limits(mixture: PlainMixture) -> np.ndarray | None:
+    """Limits, shape (2, D), that let just those float32 numbers through that Python finds familiar."""
+    if mixture.visits is None:
+        return None
+    largest = np.finfo(np.float32).max
+    return rounded_inwards(familiar_limits(mixture.visits).clip(-largest, largest))
+
+
+def guard_code(mixture: PlainMixture, names: Mapping[str, str]) -> str:
+    """The statuses, and the function that every ``try_act`` starts with."""
+    statuses = "\n".join(f"#define {names['NAME']}_{status.name} {status.value}" for status in Status)
+    limits = float32_limits(mixture)
+    if limits is None:
+        return _GUARD.substitute(names, statuses=statuses, limits="", comparison="")
+    tables = _LIMITS.substitute(names, lowest=table_row(limits[0], depth=2), highest=table_row(limits[1], depth=2))
+    return _GUARD.substitute(names, statuses=statuses, limits=tables, comparison=_COMPARISON.substitute(names))
+
+
+def status_legend(mixture: PlainMixture, names: Mapping[str, str], takes_masks: bool) -> list[str]:
+    """Lines of the header's first comment."""
+    meanings = {
+        Status.OBS_NOT_FINITE: "a number of obs is NaN or infinite",
+        Status.OBS_UNFAMILIAR: "a number of obs lies outside its familiar range, or no Gaussian reaches obs",
+    }
+    if mixture.visits is None:
+        meanings[Status.OBS_UNFAMILIAR] = "no Gaussian reaches obs. This policy has no record of its ranges in training."
+    if takes_masks:
+        meanings[Status.MASK_ALLOWS_NONE] = "the mask forbids every choice of an actuator"
+    return [
+        f"{names['name']}_try_act returns 0, or leaves action as it was and returns:",
+        *(f"  {names['NAME']}_{status.name}  {meaning}" for status, meaning in meanings.items()),
+    ]
+
+
+_EXPAND = Template("""\
+/* Large costs are stored compressed: a level below zero stands for sinh(compression level) / compression. */
+static inline float ${name}_sgmm_expand(float level)
+{
+    const float compression = $compression;
+    const float x = -compression * level, square = x * x;
+    float small;
+
+    if (!(x > 0.0f)) return level;
+    /* Here the two exponentials would cancel. */
+    if (x < 0.5f) return level * (1.0f + square / 6.0f * (1.0f + square / 20.0f * (1.0f + square / 42.0f)));
+    small = ${name}_sgmm_exp(x < $max_growth ? x : $max_growth);
+    return 0.5f * (small - 1.0f / small) / compression;
+}
+
+""")
+
+_OUTPUTS = Template("""\
+static inline void ${name}_$outputs(const float *obs, float *$out)
+{
+$body
+}
+""")
+
+
+def outputs_code(mixture: PlainMixture, names: Mapping[str, str]) -> str:
+    """``names`` is that of :func:`sb3_sgmm.export._c_header.acting`, with the function's own as ``outputs``."""
+    name = names["name"]
+    entry = f"{names['out']}[i]"
+    body = [f"{names['sums']}(obs, {names['out']});"]
+    helper = ""
+    value = entry
+    if mixture.offset:
+        value = f"{value} + SGMM_READ({name}_parameters, {name}_parameters)"
+    if mixture.compression:
+        helper = _EXPAND.substitute(names, compression=literal(mixture.compression), max_growth=literal(MAX_GROWTH))
+        value = f"{name}_sgmm_expand({value})"
+    if mixture.origin:
+        body.insert(0, f"const float origin = {literal(mixture.origin)};")
+        value = f"{value} + origin"
+    if value != entry:
+        body.append("/* Acting leaves this out, since it would round away small differences. */")
+        body.append(f"for (int i = 0; i < {names['NAME']}_N_ACTIONS; ++i) {entry} = {value};")
+    return helper + _OUTPUTS.substitute(names, body=prefixed("    ", body))
+
+
+_ACT = """\
+static inline int ${name}_act(const float *obs)
+{
+    float sums[${NAME}_N_ACTIONS];
+    int i, best = 0;
+
+    $sums(obs, sums);
+    for (i = 1; i < ${NAME}_N_ACTIONS; ++i) {
+        if (sums[i] > sums[best]) best = i;
+    }
+    return best + ${NAME}_FIRST_ACTION;
+}
+"""
+
+_BEST = """\
+/* The best of sums[start] to sums[stop - 1] that mask allows, or start - 1 if it allows none. A null mask allows all. */
+static inline int ${name}_sgmm_best(const float *sums, const unsigned char *mask, int start, int stop)
+{
+    int i, best = start - 1;
+    for (i = start; i < stop; ++i) {
+        if ((!mask || mask[i]) && (best < start || sums[i] > sums[best])) best = i;
+    }
+    return best;
+}
+"""
+
+_ACT_MASKED = """\
+static inline int ${name}_act_masked(const float *obs, const unsigned char *mask)
+{
+    float sums[${NAME}_N_ACTIONS];
+
+    $sums(obs, sums);
+    return ${name}_sgmm_best(sums, mask, 0, ${NAME}_N_ACTIONS) + ${NAME}_FIRST_ACTION;
+}
+"""
+
+_ACT_SEVERAL = """\
+#define ${NAME}_N_ACTUATORS $n_actuators
+
+static inline void ${name}_act_masked(const float *obs, const unsigned char *mask, int *action)
+{
+    float sums[${NAME}_N_ACTIONS];
+
+    $sums(obs, sums);
+$choices
+}
+
+static inline void ${name}_act(const float *obs, int *action)
+{
+    ${name}_act_masked(obs, 0, action);
+}
+"""
+
+_ACT_CONTINUOUS = """\
+#define ${NAME}_N_ACTUATORS $n_actuators
+
+/* Where the parabola through three sums, at low, halfway and at high, is highest. Halfway if it is flat or NaN. */
+static inline float ${name}_sgmm_peak(const float *sums, float low, float high)
+{
+    const float slope = 0.5f * (sums[2] - sums[0]), bend = 2.0f * sums[1] - (sums[2] + sums[0]);
+    float shift = 0.0f, action;
+
+    if (-bend < slope && slope < bend) shift = 0.5f * slope / bend;
+    else if (slope > 0.0f) return high;
+    else if (slope < 0.0f || bend < 0.0f) return low;
+    action = low * (0.5f - shift) + high * (0.5f + shift);
+    return action < low ? low : action > high ? high : action;
+}
+
+static inline void ${name}_act(const float *obs, float *action)
+{
+    float sums[${NAME}_N_ACTIONS];
+
+    $sums(obs, sums);
+$choices
+}
+"""
+
+_TRY_ACT = """\
+static inline int ${name}_try_act(const float *obs, $kind *action)
+{
+    float sums[${NAME}_N_ACTIONS];
+    const int status = ${name}_sgmm_try_sums(obs, sums);
+
+    if (status) return status;
+$choices
+    return 0;
+}
+"""
+
+_TRY_ACT_MASKED = """\
+static inline int ${name}_try_act_masked(const float *obs, const unsigned char *mask, int *action)
+{
+    float sums[${NAME}_N_ACTIONS];
+    const int status = ${name}_sgmm_try_sums(obs, sums);
+
+    if (status) return status;
+$mask_checks
+$choices
+    return 0;
+}
+
+static inline int ${name}_try_act(const float *obs, int *action)
+{
+    return ${name}_try_act_masked(obs, 0, action);
+}
+"""
+
+_WIDE_INT = """\
+#if defined(__INT_MAX__) && __INT_MAX__ < $largest
+#  error "The actions of ${name}_act do not fit this chip's int. Let the action space start nearer to zero."
+#endif
+"""
+
+#: The least that C promises of an int, and all that an AVR has
+_SMALL_INT_MAX = 2**15 - 1
+_MASKED_SUMMARY = "    the same among those whose mask is not 0; one below the first action if there is none"
+
+
+class Acting(NamedTuple):
+    #: Lines of the header's first comment: one or two for each function
+    summaries: list[str]
+    #: More of them, which name the actions
+    legend: list[str]
+    #: What the policy does where the mixture says nothing
+    fallback: str
+    code: str
+
+
+def acting(mixture: PlainMixture, names: Mapping[str, str]) -> Acting:
+    """``names`` holds the prefix as ``name`` and ``NAME``, the function of the ``sums``, and the array ``out``."""
+    if isinstance(mixture.actuators, BoxActuators):
+        return _continuous(mixture, mixture.actuators, names)
+    return _discrete(mixture, mixture.actuators, names)
+
+
+def _discrete(mixture: PlainMixture, actuators: Actuators, names: Mapping[str, str]) -> Acting:
+    name = names["name"]
+    takes_masks = actuators.is_vector or mixture.use_masking
+    if actuators.is_vector:
+        parts = [_BEST, _ACT_SEVERAL]
+        summaries = [
+            f"void {name}_act(const float *obs, int *action);  the best choice of each actuator",
+            f"void {name}_act_masked(const float *obs, const unsigned char *mask, int *action);",
+        ]
+    else:
+        parts = [_ACT, _BEST]
+        summaries = [f"int {name}_act(const float *obs);  the best action"]
+        if takes_masks:
+            parts.append(_ACT_MASKED)
+            summaries.append(f"int {name}_act_masked(const float *obs, const unsigned char *mask);")
+    if takes_masks:
+        summaries.append(_MASKED_SUMMARY)
+    summaries.append(_try_summary(name, "int"))
+    if takes_masks:
+        summaries.append(f"int {name}_try_act_masked(const float *obs, const unsigned char *mask, int *action);")
+    parts.append(_TRY_ACT_MASKED if takes_masks else _TRY_ACT)
+    largest = _largest_action(actuators)
+    if largest > _SMALL_INT_MAX:
+        parts.insert(0, _WIDE_INT)
+
+    mask = "mask" if takes_masks else "0"
+    choices = []
+    mask_checks = []
+    for index, (part, first) in enumerate(zip(actuators.slices, actuators.firsts, strict=True)):
+        best = f"{name}_sgmm_best(sums, {mask}, {part.start}, {part.stop})"
+        choices.append(f"action[{index}] = {best} - {part.start} + ({first});")
+        mask_checks.append(f"if ({best} < {part.start}) return {names['NAME']}_MASK_ALLOWS_NONE;")
+    fields = {**names, "kind": "int", "largest": str(largest), "mask_checks": prefixed("    ", mask_checks)}
+
+    out = names["out"]
+    labels = enumerate(zip(numbered_actions(actuators), mixture.action_names, strict=True))
+    legend = [f"{out} receives {names['NAME']}_N_ACTIONS numbers:"]
+    legend += [f"  {out}[{index}]  {numbered}, {quoted(label)}" for index, (numbered, label) in labels]
+    legend += ["", *status_legend(mixture, names, takes_masks)]
+    return Acting(summaries, legend, "the first action", _code(mixture, parts, fields, choices))
+
+
+def _largest_action(actuators: Actuators) -> int:
+    """The largest size of a number that acting can give, which may be one below an actuator's first choice."""
+    largest = 0
+    for first, count in zip(actuators.firsts, actuators.counts, strict=True):
+        if not -(2**31) < first <= 2**31 - count:
+            raise ValueError(f"Actions that start at {first} do not fit a C int. Export to .onnx or .json.")
+        largest = max(largest, -first, first + count - 1)
+    return largest
+
+
+def _continuous(mixture: PlainMixture, actuators: BoxActuators, names: Mapping[str, str]) -> Acting:
+    name, legend, choices = names["name"], [f"action receives {names['NAME']}_N_ACTUATORS numbers:"], []
+    for index, (label, low, high) in enumerate(zip(mixture.action_names, *action_limits(actuators), strict=True)):
+        legend.append(f"  action[{index}]  from {low!s} to {high!s}, {quoted(label)}")
+        peak = f"{name}_sgmm_peak(sums + {3 * index}, {literal(low)}, {literal(high)})"
+        if actuators.is_whole:
+            # Both round a half to the even side, as Python does. AVR's library has only the first.
+            peak = f"(float)lrintf({peak})" if max(-low, high) < 2**31 else f"rintf({peak})"
+        choices.append(f"action[{index}] = {peak};")
+    legend += [
+        "",
+        f"{names['out']} receives {names['NAME']}_N_ACTIONS numbers, three for each actuator: "
+        "at its low end, its middle and its high end.",
+        "",
+        *status_legend(mixture, names, takes_masks=False),
+    ]
+    summaries = [
+        f"void {name}_act(const float *obs, float *action);  the best setting of each actuator",
+        _try_summary(name, "float"),
+    ]
+    code = _code(mixture, [_ACT_CONTINUOUS, _TRY_ACT], {**names, "kind": "float"}, choices)
+    return Acting(summaries, legend, "the middle of each range", code)
+
+
+def _try_summary(name: str, kind: str) -> str:
+    return f"int {name}_try_act(const float *obs, {kind} *action);  acts only if obs is like those of training"
+
+
+def _code(mixture: PlainMixture, templates: list[str], names: Mapping[str, str], choices: list[str]) -> str:
+    functions = Template("\n".join(templates)).substitute(names, n_actuators=len(choices), choices=prefixed("    ", choices))
+    return f"{guard_code(mixture, names)}\n{functions}"
+
+
+_SIGNATURE = b"exported by sb3-sgmm"
+
+
+def warn_of_shared_prefix(path: Path) -> None:
+    """Warn if a policy in the same folder has the header's prefix, or if the prefix loses some of the name."""
+    prefix = c_prefix(path.stem)
+    rivals = [other for other in path.parent.glob("*.[hH]") if c_prefix(other.stem).upper() == prefix.upper()]
+    rivals = [other for other in rivals if _is_another_policy(other, path)]
+    if rivals:
+        cause = f"'{path.name}' gets the C prefix '{prefix}', which clashes with that of '{rivals[0].name}'."
+    elif any(_is_lost(character) for character in unicodedata.normalize("NFKD", path.stem)):
+        cause = f"C names take only Latin letters and digits, so '{path.name}' gets the prefix '{prefix}', as other names may."
+    else:
+        return
+    advice = "Two policies with one prefix cannot be included together. Give each file a Latin name of its own."
+    warnings.warn(f"{cause} {advice}", stacklevel=4)
+
+
+def _is_lost(character: str) -> bool:
+    """Whether it is a letter, a digit or a symbol that a prefix leaves out."""
+    return not character.isascii() and unicodedata.category(character)[0] in "LNS"
+
+
+def _is_another_policy(other: Path, path: Path) -> bool:
+    try:
+        if path.exists() and other.samefile(path):
+            return False
+        with other.open("rb") as file:
+            return _SIGNATURE in file.readline(200)
+    except OSError:
+        return False

@@ -6,8 +6,7 @@ from pathlib import Path
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_sgmm.common._files import replace_on_success
-from sb3_sgmm.export._c_header import c_header, c_prefix
-from sb3_sgmm.export._c_prefix import warn_of_shared_prefix
+from sb3_sgmm.export._c_header import c_header, c_prefix, warn_of_shared_prefix
 from sb3_sgmm.export._checks import check_c, check_json, check_onnx
 from sb3_sgmm.export._json_file import json_text
 from sb3_sgmm.export._onnx_graph import onnx_bytes

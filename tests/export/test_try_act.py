@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from sb3_sgmm.benchmark.chip._harness import count_agreeing
 from sb3_sgmm.benchmark.chip._host import measure_on_host
-from sb3_sgmm.export._c_guard import float32_limits
+from sb3_sgmm.export._c_header import float32_limits
 from tests.explain.policies import mixture_on
 from tests.export.running import compiled
 from tests.mixtures import BOXES, random_mixture

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sb3_sgmm.export._c_guard import Status
+from sb3_sgmm.export._c_header import Status
 from sb3_sgmm.model._actions import BoxActuators
 from sb3_sgmm.portable._familiar import is_familiar
 from sb3_sgmm.portable._plain import PlainMixture
