@@ -1,7 +1,6 @@
 """Names that distilling has long offered for playing episodes, which is now the rollout's work."""
 
-from sb3_sgmm.evaluation._batches import combine, count, select
-from sb3_sgmm.evaluation._controllers import Policy, random_policy
+from sb3_sgmm.evaluation._controllers import Policy, combine, count, random_policy, select
 from sb3_sgmm.evaluation._environments import opened
 from sb3_sgmm.evaluation._episodes import Episodes, Player
 from sb3_sgmm.portable._plain import PlainMixture

@@ -3,7 +3,6 @@
 import argparse
 import dataclasses
 import importlib
-import os
 import re
 import shlex
 import sys
@@ -88,12 +87,10 @@ def _execute(runs: Sequence["Run"], store: ResultStore, args: argparse.Namespace
     """Store each result as it arrives, and return the names of the runs that failed."""
     from tqdm import tqdm
 
-    from sb3_sgmm.benchmark.running._cluster import execute_on_cluster
-    from sb3_sgmm.benchmark.running._pool import execute_locally
-    from sb3_sgmm.benchmark.running._run import Failure
+    from sb3_sgmm.benchmark.running._run import execute
+    from sb3_sgmm.common._workers import Failure, run_in_workers
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    outcomes = execute_on_cluster(runs, args.scheduler) if args.scheduler else execute_locally(runs, args.jobs or cores)
+    outcomes = run_in_workers(execute, runs, args.jobs, args.scheduler)
     failed, explained = [], set()
     with closing(outcomes), tqdm(total=len(runs), unit="run", disable=None, smoothing=0) as bar:
         for count, (run, outcome) in enumerate(outcomes, start=1):

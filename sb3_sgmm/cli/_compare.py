@@ -9,13 +9,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from sb3_sgmm.cli._any_model import load_any_model
 from sb3_sgmm.cli._env_argument import _named, add_env_arguments, opened_env
-from sb3_sgmm.cli._model_argument import SavedRun, add_name_arguments, find_run
+from sb3_sgmm.cli._model_argument import SavedRun, add_name_arguments, find_run, load_any_model
 from sb3_sgmm.common._extras import require
-from sb3_sgmm.evaluation._compare import compare_entries
+from sb3_sgmm.evaluation._compare import check_plot, compare_entries
 from sb3_sgmm.evaluation._episodes import MAX_STEPS
-from sb3_sgmm.evaluation._result import check_plot
 
 #: The zoo's settings that change what a model observes or earns.
 _WRAPPERS = ("env_wrapper", "vec_env_wrapper", "frame_stack")

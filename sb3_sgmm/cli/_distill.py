@@ -6,9 +6,8 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
-from sb3_sgmm.cli._any_model import load_any_model
 from sb3_sgmm.cli._env_argument import add_env_arguments, opened_env
-from sb3_sgmm.cli._model_argument import add_model_arguments, add_name_arguments, find_run
+from sb3_sgmm.cli._model_argument import add_model_arguments, add_name_arguments, find_run, load_any_model
 from sb3_sgmm.distillation._search import MAX_EPISODE_STEPS, distill
 from sb3_sgmm.model._actions import Actuators
 from sb3_sgmm.model._observations import layout_of

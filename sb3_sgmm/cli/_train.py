@@ -11,8 +11,8 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
 from tqdm import tqdm
 
-from sb3_sgmm.benchmark.running._stopwatch import Stopwatch
 from sb3_sgmm.cli._verdict import Scores, Verdict, play, recent_returns, scores_of_training
+from sb3_sgmm.common._stopwatch import Stopwatch
 from sb3_sgmm.sgmmq import SGMMQ
 from sb3_sgmm.zoo import _commands as commands
 

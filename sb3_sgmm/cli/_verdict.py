@@ -10,15 +10,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import mannwhitneyu
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_sgmm.benchmark.running._evaluation import FINAL_STREAM, Evaluator, episode_seeds
-from sb3_sgmm.benchmark.running._floors import BlindPlayer
 from sb3_sgmm.evaluation._controllers import needs_masks
+from sb3_sgmm.evaluation._scoring import FINAL_STREAM, BlindPlayer, Evaluator, episode_seeds
+from sb3_sgmm.evaluation._statistics import outranks
 from sb3_sgmm.model._actions import Actuators
 from sb3_sgmm.training._progress import Returns
 
@@ -26,8 +25,6 @@ from sb3_sgmm.training._progress import Returns
 MAX_EPISODE_STEPS = 5_000
 #: Nothing is claimed of a policy, or of random play, on fewer episodes.
 _FEWEST_EPISODES = 5
-#: The chance that a policy which is no better than random play is said to beat it.
-_SIGNIFICANCE = 0.01
 
 
 class Scores(NamedTuple):
@@ -48,11 +45,7 @@ class Scores(NamedTuple):
 
 
 def _beats(learned: Sequence[float], random: Sequence[float]) -> bool | None:
-    """By ranks, since one runaway of random play widens any interval. Ranks alone would overlook the policy's own."""
-    if min(len(learned), len(random)) < _FEWEST_EPISODES:
-        return None
-    ranks_higher = mannwhitneyu(learned, random, alternative="greater").pvalue < _SIGNIFICANCE
-    return bool(ranks_higher and np.mean(learned) > np.mean(random))
+    return None if min(len(learned), len(random)) < _FEWEST_EPISODES else outranks(learned, random)
 
 
 def play(model: BaseAlgorithm, env: VecEnv, n_episodes: int, seed: int, time_limit: int | None) -> Scores:

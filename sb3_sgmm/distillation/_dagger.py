@@ -10,7 +10,7 @@ from sb3_sgmm.distillation._gaussians import MAX_AXES, choose_gaussians
 from sb3_sgmm.distillation._imitation import choose_imitation
 from sb3_sgmm.distillation._student import Lessons, Student
 from sb3_sgmm.distillation._teachers import Teacher
-from sb3_sgmm.evaluation._batches import combine, select
+from sb3_sgmm.evaluation._controllers import combine, select
 from sb3_sgmm.evaluation._episodes import Episodes, Player
 from sb3_sgmm.model._observations import bounds_of, keyed, layout_of
 from sb3_sgmm.model._visited import pick_examples

@@ -6,8 +6,7 @@ import numpy as np
 import torch as th
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from sb3_sgmm.evaluation._batches import select
-from sb3_sgmm.evaluation._controllers import Controller, ControllerLike, Predictor
+from sb3_sgmm.evaluation._controllers import Controller, ControllerLike, Predictor, select
 from sb3_sgmm.evaluation._episodes import Episodes
 from sb3_sgmm.model._limits import check_spaces
 from sb3_sgmm.model._observations import layout_of

@@ -1,7 +1,7 @@
 """Any function, mixture or model as a policy on batches of raw observations."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol
 
@@ -10,8 +10,7 @@ import torch as th
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from sb3_sgmm.evaluation._batches import count, select
-from sb3_sgmm.evaluation._normalizers import normalizer_for
+from sb3_sgmm.evaluation._environments import normalizer_for
 from sb3_sgmm.model._actions import Actuators, BoxActuators
 from sb3_sgmm.model._observations import Part, keyed, layout_of
 from sb3_sgmm.policies import SGMMQPolicy
@@ -35,6 +34,24 @@ class ActionError(ValueError):
     """A controller's ``answer`` is no action of the environment."""
 
     answer: Any
+
+
+def combine(function: Callable[[Sequence[np.ndarray]], Any], batches: Sequence[Any]) -> Any:
+    """Apply ``function`` to several batches of observations, part by part if they are dicts or tuples."""
+    first = batches[0]
+    if isinstance(first, dict):
+        return {key: function([batch[key] for batch in batches]) for key in first}
+    return tuple(map(function, zip(*batches, strict=True))) if isinstance(first, tuple) else function(batches)
+
+
+def select(batch: Any, rows: Any) -> Any:
+    """Some of a batch of observations."""
+    return combine(lambda parts: parts[0][rows], [batch])
+
+
+def count(batch: Any) -> int:
+    """The number of observations in a batch."""
+    return len(next(iter(keyed(batch).values())) if isinstance(batch, dict | tuple) else batch)
 
 
 def is_model(controller: Any) -> bool:

@@ -1,12 +1,71 @@
-"""Statistics over seeds, after Agarwal et al. (2021)."""
+"""Statistics of returns: of paired episodes, of unpaired ones, and over seeds after Agarwal et al. (2021)."""
 
+import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
 RESAMPLES = 10_000
+
+
+def _percentile_interval(
+    statistic: Callable[..., Any], samples: Sequence[np.ndarray], confidence: float, n_resamples: int
+) -> tuple[float, float]:
+    """The generator is fixed, so that the same returns always give the same interval."""
+    options = {"confidence_level": confidence, "n_resamples": n_resamples, "rng": np.random.default_rng(0)}
+    low, high = stats.bootstrap(samples, statistic, batch=1000, method="percentile", **options).confidence_interval
+    return float(low), float(high)
+
+
+class Gain(NamedTuple):
+    """The mean of paired differences, with a one-sided confidence bound on either side."""
+
+    mean: float
+    low: float
+    high: float
+
+    @property
+    def is_better(self) -> bool:
+        return self.low > 0
+
+    @property
+    def is_worse(self) -> bool:
+        return self.high < 0
+
+
+def paired_gain(new: ArrayLike, old: ArrayLike, confidence: float = 0.99, n_resamples: int = 2000) -> Gain:
+    """
+    How much more ``new`` earned than ``old``, given their returns on the same episodes. It takes about 20 to be reliable.
+
+    The bounds come from a bootstrap, because one very large gain would widen Student's interval enough to hide itself.
+    With fewer than two episodes, or a return that is not finite, neither controller is clearly better.
+    """
+    if np.shape(new) != np.shape(old) or np.ndim(new) != 1:
+        raise ValueError(f"Paired returns need one number for each episode, but have shapes {np.shape(new)}, {np.shape(old)}.")
+    with np.errstate(invalid="ignore"):
+        gains = np.subtract(new, old, dtype=float)
+        mean = float(gains.mean())
+    if len(gains) < 2 or not math.isfinite(mean):
+        return Gain(mean, -math.inf, math.inf)
+    return Gain(mean, *_percentile_interval(np.mean, [gains], 2 * confidence - 1, n_resamples))
+
+
+def outranks(first: Sequence[float], second: Sequence[float], significance: float = 0.01) -> bool:
+    """
+    Whether the returns of ``first`` are clearly higher than those of ``second``, from episodes that need not be paired.
+
+    The Mann-Whitney test is not swayed by one runaway of ``second``. The means must agree, lest it overlook one of ``first``.
+    """
+    has_higher_ranks = stats.mannwhitneyu(first, second, alternative="greater").pvalue < significance
+    return bool(has_higher_ranks and np.mean(first) > np.mean(second))
+
+
+def mean_half_width(values: np.ndarray) -> float:
+    """Half the width of Student's 95% interval of the mean of two or more values."""
+    return float(stats.t.ppf(0.975, len(values) - 1) * values.std(ddof=1) / math.sqrt(len(values)))
 
 
 class Estimate(NamedTuple):
@@ -31,12 +90,7 @@ def _bootstrap(statistic: Callable[..., np.ndarray], *samples: Sequence[float] |
     value = float(statistic(*arrays))
     if min(map(len, arrays)) < 2:
         return Estimate(value, None)
-    # A fixed generator makes a report the same every time that it is built.
-    rng = np.random.default_rng(0)
-    low, high = stats.bootstrap(
-        arrays, statistic, n_resamples=RESAMPLES, batch=1000, method="percentile", rng=rng
-    ).confidence_interval
-    return Estimate(value, (float(low), float(high)))
+    return Estimate(value, _percentile_interval(statistic, arrays, 0.95, RESAMPLES))
 
 
 def iqm(scores: Sequence[float] | np.ndarray) -> Estimate:

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
-from scipy import stats
 
-from sb3_sgmm.evaluation._outcome import MAX_MEASUREMENTS, Outcome
-from sb3_sgmm.evaluation._trend import Signal, Signals
+from sb3_sgmm.evaluation._performance import MAX_MEASUREMENTS, Outcome
+from sb3_sgmm.evaluation._signals import Signal, Signals
+from sb3_sgmm.evaluation._statistics import mean_half_width
 
 Row = list[str]
 
@@ -86,7 +86,7 @@ def _with_interval(values: np.ndarray, sign: str = "") -> str:
     mean = values.mean()
     if len(values) == 1:
         return _writer(abs(mean), 4, sign)(mean)
-    half_width = stats.t.ppf(0.975, len(values) - 1) * values.std(ddof=1) / math.sqrt(len(values))
+    half_width = mean_half_width(values)
     # What is left of equal values by rounding is no spread.
     scale = half_width if half_width > 1e-9 * abs(mean) else abs(mean) / 100
     return f"{_writer(scale, 2, sign)(mean)} ± {_writer(scale, 2)(half_width)}"

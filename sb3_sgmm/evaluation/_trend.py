@@ -1,22 +1,13 @@
-"""
-A trend: the measurements and the actions of an episode against time, in the user's names and units.
-
-For an episode of a mixture, given its flattened states and its actions::
-
-    signals = signals_of(mixture.layout, mixture.actuators, mixture.axis_names, mixture.action_names)
-    figure = trend_figure(signals, {"policy": Trend(readings(mixture.layout, states), actions)})
-"""
+"""Draw the measurements and the actions of an episode against time."""
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sb3_sgmm.common._extras import require
-from sb3_sgmm.model._actions import Actuators
-from sb3_sgmm.model._observations import Part
-from sb3_sgmm.portable._names import split_categories
+from sb3_sgmm.evaluation._signals import Signal, Signals, Trend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,74 +22,6 @@ _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#882255", "#56B4E9", "#D55E00", "#
 _DASHES = ("-", "--", "-.", ":")
 # Text that holds a user's name must not be read as mathtext or TeX.
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-
-
-class Signal(NamedTuple):
-    """
-    A measurement or an actuator.
-
-    :param choices: For one that is not continuous, the name of each of its values
-    """
-
-    name: str
-    choices: Mapping[int, str] | None = None
-
-
-class Signals(NamedTuple):
-    measurements: Sequence[Signal]
-    actuators: Sequence[Signal]
-
-
-class Trend(NamedTuple):
-    """
-    One episode.
-
-    :param measurements: A row for each step, and perhaps one for the state after the last. A category is one number
-    :param actions: One for each step, as the environment took them
-    """
-
-    measurements: np.ndarray
-    actions: np.ndarray
-
-
-def signals_of(
-    layout: Sequence[Part], actuators: Actuators, axis_names: Sequence[str], action_names: Sequence[str]
-) -> Signals:
-    """The names are as a mixture has them: one for each flattened axis, and for each choice or continuous actuator."""
-    measurements = []
-    start = 0
-    for part in layout:
-        names = axis_names[start : start + part.width]
-        measurements += _with_choices(part.entry_names(), part.categories, names)
-        start += part.width
-    choices = () if actuators.is_continuous else tuple(zip(actuators.firsts, actuators.counts, strict=True))
-    return Signals(measurements, _with_choices(Part("action", actuators.action_shape).entry_names(), choices, action_names))
-
-
-def _with_choices(entry_names: Sequence[str], categories: Sequence[tuple[int, int]], names: Sequence[str]) -> list[Signal]:
-    if not categories:
-        return [Signal(name) for name in names]
-    signals = []
-    start = 0
-    for entry_name, (first, count) in zip(entry_names, categories, strict=True):
-        name, labels = split_categories(names[start : start + count])
-        signals.append(Signal(name or entry_name, dict(enumerate(labels, first))))
-        start += count
-    return signals
-
-
-def readings(layout: Sequence[Part], states: np.ndarray) -> np.ndarray:
-    """Flattened states, with each one-hot category as one number."""
-    columns = []
-    start = 0
-    for part in layout:
-        if not part.categories:
-            columns.append(states[:, start : start + part.width])
-            start += part.width
-        for first, count in part.categories:
-            columns.append(first + states[:, start : start + count].argmax(axis=1, keepdims=True))
-            start += count
-    return np.hstack(columns)
 
 
 def trend_figure(

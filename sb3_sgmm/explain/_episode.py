@@ -11,9 +11,8 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_no
 
 from sb3_sgmm.common._extras import require
 from sb3_sgmm.evaluation._controllers import Controller
-from sb3_sgmm.evaluation._environments import opened
-from sb3_sgmm.evaluation._loop import steps
-from sb3_sgmm.evaluation._normalizers import normalizer_for
+from sb3_sgmm.evaluation._environments import normalizer_for, opened
+from sb3_sgmm.evaluation._episodes import steps
 from sb3_sgmm.model._actions import Actuators, BoxActuators
 from sb3_sgmm.model._observations import Part, layout_of
 from sb3_sgmm.portable._grids import is_grid

@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sb3_sgmm.common._extras import require
-from sb3_sgmm.evaluation._trend import Trend, readings, signals_of, trend_figure
+from sb3_sgmm.evaluation._signals import Trend, readings, signals_of
+from sb3_sgmm.evaluation._trend import trend_figure
 from sb3_sgmm.explain import _style as style
 from sb3_sgmm.explain._attributions import Importance
 from sb3_sgmm.explain._components import ComponentTable, effect_names, effects

@@ -7,7 +7,7 @@ import numpy as np
 
 from sb3_sgmm.evaluation._controllers import ActionError, Controller, is_model
 from sb3_sgmm.evaluation._environments import opened
-from sb3_sgmm.evaluation._loop import steps
+from sb3_sgmm.evaluation._episodes import steps
 from sb3_sgmm.logs._entries import to_entries
 from sb3_sgmm.logs._minari import read_minari
 from sb3_sgmm.model._observations import layout_of

@@ -12,7 +12,7 @@ from scipy.ndimage import uniform_filter1d
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
 from sb3_sgmm.evaluation._controllers import Policy
-from sb3_sgmm.evaluation._loop import steps
+from sb3_sgmm.evaluation._episodes import steps
 from sb3_sgmm.simulator._environments import PlantVector, TrainingSimulator
 from sb3_sgmm.simulator._episodes import Episodes
 from sb3_sgmm.simulator._plant import Plant, Runs

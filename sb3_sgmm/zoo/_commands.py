@@ -3,9 +3,12 @@
 import argparse
 import contextlib
 import runpy
+import signal
 import sys
+import threading
 import traceback
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -24,7 +27,6 @@ from sb3_sgmm.training._environments import let_normalizer_take_tuples
 from sb3_sgmm.zoo._hooks import _preprocess_hyperparams, no_folder_if_refused, remove_run, replaced
 from sb3_sgmm.zoo._masking import obeying_masks
 from sb3_sgmm.zoo._registration import algorithms, register
-from sb3_sgmm.zoo._termination import terminate_as_interrupt
 
 _EXTRA_OF_MODULE = {"Box2D": "box2d", "pygame": "video"}
 
@@ -153,3 +155,30 @@ def _playback_command(name: str, argv: list[str]) -> Iterator[None]:
             yield
         finally:
             algos[algo] = registered
+
+
+@contextmanager
+def terminate_as_interrupt() -> Iterator[None]:
+    """SIGTERM goes to whatever handles Ctrl-C at that moment, so code that holds one back holds both."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    with ExitStack() as stack:
+        if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+            # So it is for a script's background job.
+            stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, _interrupt_on_sigterm))
+        if signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, _forward))
+        yield
+
+
+def _interrupt_on_sigterm(number: int, frame: Any) -> None:
+    if number == signal.SIGTERM:
+        raise KeyboardInterrupt
+
+
+def _forward(number: int, frame: Any) -> None:
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler):
+        raise KeyboardInterrupt
+    handler(number, frame)

@@ -24,9 +24,8 @@ from stable_baselines3.common.vec_env import VecEnv
 from sb3_sgmm.common._spelling import nearest, suggestion
 from sb3_sgmm.training._environments import let_normalizer_take_tuples
 from sb3_sgmm.zoo import _search_space as search_space
-from sb3_sgmm.zoo._config import hyperparams_path, read_yaml
+from sb3_sgmm.zoo._config import clean_settings, hyperparams_path, is_setting, read_yaml
 from sb3_sgmm.zoo._masking import evaluate_with_masks
-from sb3_sgmm.zoo._settings import clean_settings, is_setting
 
 Settings = dict[str, Any]
 

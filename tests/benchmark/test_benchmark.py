@@ -6,6 +6,7 @@ import platform
 import re
 import shutil
 import sys
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 
@@ -25,16 +26,17 @@ from sb3_sgmm.benchmark import _provenance as provenance
 from sb3_sgmm.benchmark._results import ResultStore
 from sb3_sgmm.benchmark._suite import read_suite, shipped_suites
 from sb3_sgmm.benchmark.report._figures import _marginal_mixture
-from sb3_sgmm.benchmark.running import _pool as pool
-from sb3_sgmm.benchmark.running import _stopwatch as stopwatch
-from sb3_sgmm.benchmark.running._evaluation import CURVE_STREAM, FINAL_STREAM, Evaluator, episode_seeds, next_evaluation
+from sb3_sgmm.benchmark.running._evaluation import next_evaluation
 from sb3_sgmm.benchmark.running._experiment import as_json, constructor_defaults
 from sb3_sgmm.benchmark.running._measures import projected_gaussians
 from sb3_sgmm.benchmark.running._plan import Selection, plan_cells
 from sb3_sgmm.benchmark.running._run import execute
 from sb3_sgmm.cli import _benchmark as command
 from sb3_sgmm.cli import _report as report_command
+from sb3_sgmm.common import _stopwatch as stopwatch
+from sb3_sgmm.common import _workers as pool
 from sb3_sgmm.common._recipe import RECIPE
+from sb3_sgmm.evaluation._scoring import CURVE_STREAM, FINAL_STREAM, Evaluator, episode_seeds
 from sb3_sgmm.policies import SGMMQPolicy
 from sb3_sgmm.portable._plain import PlainMixture
 from sb3_sgmm.training import _schedules as schedules
@@ -68,9 +70,7 @@ class Bench:
         return list(self.executed)
 
     def result(self, entry, **kwargs):
-        outcome = execute(self.cells(entry, **kwargs)[0].runs()[0])
-        assert isinstance(outcome, dict), outcome.details
-        return outcome
+        return execute(self.cells(entry, **kwargs)[0].runs()[0])
 
 
 @pytest.fixture
@@ -78,12 +78,12 @@ def bench(tmp_path, monkeypatch):
     zoo.register()
     bench, threads = Bench(tmp_path), th.get_num_threads()
 
-    def execute_here(runs, n_jobs):
+    def execute_here(function, runs, n_jobs, scheduler):
         for run in runs:
             bench.executed.append(run.name)
-            yield run, execute(run)
+            yield run, pool.attempt(partial(function, run))
 
-    monkeypatch.setattr(pool, "execute_locally", execute_here)
+    monkeypatch.setattr(pool, "run_in_workers", execute_here)
     yield bench
     th.set_num_threads(threads)
 
@@ -216,7 +216,8 @@ def test_fingerprint_is_blind_to_where_code_lives(tmp_path):
 def test_a_worker_with_another_inherited_default_refuses(bench, monkeypatch):
     (run,) = bench.cells({"algo": "sparse_dqn"})[0].runs()
     change_default(monkeypatch, DQN.__init__, 10, 11)
-    assert "other default settings" in execute(run).message
+    with pytest.raises(ValueError, match="other default settings"):
+        execute(run)
 
 
 def test_fingerprint_follows_imported_code_but_not_prose(tmp_path):
@@ -402,7 +403,8 @@ def test_training_time_leaves_out_evaluation_and_compilation(bench, monkeypatch)
 
 def test_a_plane_that_does_not_fit_fails_before_training(bench):
     (run,) = bench.cells(MIXTURE)[0].runs()
-    assert "observation of 4 numbers" in execute(dataclasses.replace(run, plane=[0, 4])).message
+    with pytest.raises(ValueError, match="observation of 4 numbers"):
+        execute(dataclasses.replace(run, plane=[0, 4]))
 
 
 @pytest.mark.parametrize("name", ["speed", "c-policy"])

@@ -13,8 +13,8 @@ import pytest
 import yaml
 
 from sb3_sgmm.benchmark._results import ResultStore
-from sb3_sgmm.benchmark.running._pool import process_context
 from sb3_sgmm.cli import _benchmark as command
+from sb3_sgmm.common._workers import process_context
 
 psutil = pytest.importorskip("psutil")
 

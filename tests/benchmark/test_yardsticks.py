@@ -10,7 +10,6 @@ from sb3_sgmm.benchmark._suite import read_suite
 from sb3_sgmm.benchmark.report._tables import full_report
 from sb3_sgmm.benchmark.report._yardsticks import costs_table, published_table
 from sb3_sgmm.benchmark.running._floors import Floors
-from sb3_sgmm.benchmark.running._run import execute
 from sb3_sgmm.cli import _benchmark as benchmark
 from sb3_sgmm.cli import _report as report
 from tests.benchmark.test_floors import TESTS, outcome
@@ -44,7 +43,7 @@ def bench(tmp_path, monkeypatch):
     """Runs a suite in this process, and gives its outcome."""
     monkeypatch.setitem(gym.registry, "Toll-v0", gym.envs.registration.EnvSpec("Toll-v0", Toll))
     monkeypatch.setattr(
-        "sb3_sgmm.benchmark.running._pool.execute_locally", lambda runs, _: ((run, execute(run)) for run in runs)
+        "sb3_sgmm.common._workers.run_in_workers", lambda execute, runs, *_: ((run, execute(run)) for run in runs)
     )
 
     def run(*flags, entry=(), **sections):

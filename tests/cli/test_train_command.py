@@ -12,7 +12,7 @@ from gymnasium.envs.registration import EnvSpec
 from sb3_sgmm import SGMMQ
 from sb3_sgmm.cli import _verdict as verdict
 from sb3_sgmm.common._guards import uninterrupted
-from sb3_sgmm.zoo._termination import terminate_as_interrupt
+from sb3_sgmm.zoo._commands import terminate_as_interrupt
 from tests.tasks import Quiz
 
 TRAIN = "train --algo sgmmq --env Quiz-v0 -n 600 --seed 0 -params learning_starts:100"

@@ -13,7 +13,7 @@ from sb3_sgmm.distillation._dagger import Dagger
 from sb3_sgmm.distillation._judging import Improvement
 from sb3_sgmm.distillation._refinement import _harder_starts, quick_policy
 from sb3_sgmm.distillation._teachers import Teacher
-from sb3_sgmm.evaluation._batches import combine
+from sb3_sgmm.evaluation._controllers import combine
 from sb3_sgmm.evaluation._environments import opened
 from sb3_sgmm.evaluation._episodes import Player, play
 from tests.distillation.test_distill import EXAMS, Exam, little_effort  # noqa: F401

@@ -21,9 +21,9 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from sb3_sgmm.benchmark.paper._policy import PaperPolicy
-from sb3_sgmm.benchmark.running._evaluation import CURVE_STREAM, Evaluator, episode_seeds
 from sb3_sgmm.benchmark.running._experiment import merge_settings
 from sb3_sgmm.envs._wrappers import AcrobotAngles
+from sb3_sgmm.evaluation._scoring import CURVE_STREAM, Evaluator, episode_seeds
 from sb3_sgmm.sgmmq import SGMMQ
 from sb3_sgmm.zoo._config import hyperparams_path, read_yaml
 

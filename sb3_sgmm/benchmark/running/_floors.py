@@ -2,9 +2,7 @@
 
 import contextlib
 import copy
-import itertools
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
@@ -16,61 +14,24 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_sgmm.benchmark import _provenance as provenance
 from sb3_sgmm.benchmark._suite import DEFAULT_OPTIONS, Suite, Task
-from sb3_sgmm.benchmark.running._evaluation import CURVE_STREAM, FINAL_STREAM, Evaluator, episode_seeds
 from sb3_sgmm.benchmark.running._experiment import as_json, find_environment, key_of
 from sb3_sgmm.benchmark.running._reference import Reference
-from sb3_sgmm.model._actions import Actuators, BoxActuators
+from sb3_sgmm.evaluation._scoring import (
+    BOX_LEVELS,
+    CHOOSING_SHARE,
+    CURVE_STREAM,
+    FINAL_STREAM,
+    MAX_COMBINATIONS,
+    BlindPlayer,
+    Evaluator,
+    best_levels,
+    episode_seeds,
+)
+from sb3_sgmm.model._actions import Actuators
 from sb3_sgmm.training._masks import offers_masks
 
 #: A task that needs one episode to score a greedy policy needs more for random play.
 MIN_EPISODES = 20
-#: The constant action is chosen on this share as many episodes as then score it.
-CHOOSING_SHARE = 0.2
-#: Evenly spaced values of a continuous actuator, its bounds among them.
-BOX_LEVELS = 5
-#: With more combinations than this, the actuators are chosen one after another.
-MAX_COMBINATIONS = 32
-
-
-@dataclass(frozen=True)
-class BlindPlayer:
-    """
-    Never looks at the observation. It plays at random without ``levels``, and wherever a mask forbids its level.
-
-    :param levels: For each actuator, the place of its choice, or of its value among the ``BOX_LEVELS``
-    """
-
-    actuators: Actuators
-    use_masking: bool
-    levels: tuple[int, ...] | None = None
-
-    def get_vec_normalize_env(self) -> None:
-        return None
-
-    def predict(
-        self, observation: Any, state: Any, episode_start: Any, deterministic: bool, action_masks: np.ndarray | None = None
-    ) -> tuple[np.ndarray, None]:
-        return self.actions(len(episode_start), action_masks), None
-
-    def actions(self, count: int, masks: np.ndarray | None = None) -> np.ndarray:
-        actuators = self.actuators
-        if isinstance(actuators, BoxActuators):
-            if self.levels is None:
-                return actuators.unscale(np.random.uniform(-1, 1, (count, len(actuators.counts))))
-            return actuators.unscale(np.tile(np.linspace(-1, 1, BOX_LEVELS)[list(self.levels)], (count, 1)))
-        preferences = np.random.random((count, actuators.n_columns))
-        if self.levels is not None:
-            preferences[:, actuators.bounds[:-1] + self.levels] += 1
-        return actuators.greedy(preferences, masks)
-
-
-def _best_levels(counts: Sequence[int], score: Callable[[tuple[int, ...]], float]) -> tuple[int, ...]:
-    if math.prod(counts) <= MAX_COMBINATIONS:
-        return max(itertools.product(*map(range, counts)), key=score)
-    best = tuple(count // 2 for count in counts)
-    for index, count in enumerate(counts):
-        best = max(((*best[:index], level, *best[index + 1 :]) for level in range(count)), key=score)
-    return best
 
 
 @dataclass(frozen=True)
@@ -129,8 +90,7 @@ class Floors:
             if self.reference:
                 random_play = partial(evaluator.returns, BlindPlayer(actuators, has_masks))
                 against_reference["reference"] = self.reference.measure(self.task, self.max_steps, random_play)
-            counts = [BOX_LEVELS if actuators.is_continuous else count for count in actuators.counts]
-            best = _best_levels(counts, lambda levels: score(levels, CURVE_STREAM, round(CHOOSING_SHARE * self.episodes)))
+            best = best_levels(actuators, lambda levels: score(levels, CURVE_STREAM, round(CHOOSING_SHARE * self.episodes)))
             return {
                 "random": score(None, FINAL_STREAM, self.episodes),
                 "constant": score(best, FINAL_STREAM, self.episodes),

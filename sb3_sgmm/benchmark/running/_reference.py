@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from sb3_sgmm.benchmark._suite import Suite, Task
-from sb3_sgmm.benchmark.running._evaluation import FINAL_STREAM, episode_seeds
 from sb3_sgmm.benchmark.running._experiment import find_environment
 from sb3_sgmm.evaluation._episodes import play
+from sb3_sgmm.evaluation._scoring import FINAL_STREAM, episode_seeds
 
 #: Returns are stored with three decimals, which would blur the multiples of a smaller cost.
 MIN_COST = 0.1

@@ -5,8 +5,6 @@ import copy
 import io
 import math
 import os
-import threading
-import traceback
 from argparse import Namespace
 from dataclasses import dataclass
 from typing import Any
@@ -21,13 +19,11 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_sgmm import zoo
 from sb3_sgmm.benchmark import _provenance as provenance
-from sb3_sgmm.benchmark.running._evaluation import CURVE_STREAM, FINAL_STREAM, CurveCallback, Evaluator, episode_seeds
+from sb3_sgmm.benchmark.running._evaluation import CurveCallback
 from sb3_sgmm.benchmark.running._experiment import Experiment, find_environment
 from sb3_sgmm.benchmark.running._measures import model_size, projected_gaussians
-from sb3_sgmm.benchmark.running._stopwatch import Stopwatch
-
-# Runs seed the global generators and read the process's CPU clock, so a worker with several threads takes them in turn.
-_ONE_RUN_AT_A_TIME = threading.Lock()
+from sb3_sgmm.common._stopwatch import Stopwatch
+from sb3_sgmm.evaluation._scoring import CURVE_STREAM, FINAL_STREAM, Evaluator, episode_seeds
 
 
 @dataclass(frozen=True)
@@ -38,14 +34,6 @@ class Run:
     experiment: Experiment
     seed: int
     plane: list[int] | None = None
-
-
-@dataclass(frozen=True)
-class Failure:
-    """Why a run has no result."""
-
-    message: str
-    details: str = ""
 
 
 class _Manager(ExperimentManager):
@@ -112,7 +100,8 @@ def _train_and_score(run: Run, stopwatch: Stopwatch) -> dict[str, Any]:
     }
 
 
-def _result(run: Run) -> dict[str, Any]:
+def execute(run: Run) -> dict[str, Any]:
+    """The run's result, with what made it."""
     experiment = run.experiment
     zoo.register()
     find_environment(experiment.env, experiment.gym_packages)
@@ -134,12 +123,3 @@ def _result(run: Run) -> dict[str, Any]:
         "cpu": {activity: cpu for activity, (_, cpu) in seconds.items()},
         **made_with,
     }
-
-
-def execute(run: Run) -> dict[str, Any] | Failure:
-    """The run's result, or why it failed."""
-    with _ONE_RUN_AT_A_TIME:
-        try:
-            return _result(run)
-        except (Exception, SystemExit) as error:
-            return Failure(f"{type(error).__name__}: {error}", traceback.format_exc())

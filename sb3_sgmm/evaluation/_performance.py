@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sb3_sgmm.evaluation._episodes import Episodes
-from sb3_sgmm.evaluation._trend import Trend
+from sb3_sgmm.evaluation._signals import Trend
 from sb3_sgmm.model._observations import Part, keyed
 
 #: A wider observation is a grid or a picture, which nobody reads as a table.
