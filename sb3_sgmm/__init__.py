@@ -7,22 +7,24 @@ from typing import TYPE_CHECKING, Any
 from sb3_sgmm import _compat
 
 if TYPE_CHECKING:
+    from sb3_sgmm._loading import load_json
+    from sb3_sgmm._plain_mixture import PlainMixture
     from sb3_sgmm.distillation._search import distill
     from sb3_sgmm.evaluation import compare
     from sb3_sgmm.logs._log import Log
     from sb3_sgmm.policies import MlpPolicy, MultiInputPolicy
-    from sb3_sgmm.portable._plain import PlainMixture
     from sb3_sgmm.sgmmq import SGMMQ
 
 __version__ = "0.1.0"
-__all__ = ["SGMMQ", "Log", "MlpPolicy", "MultiInputPolicy", "PlainMixture", "__version__", "compare", "distill"]
+__all__ = ["SGMMQ", "Log", "MlpPolicy", "MultiInputPolicy", "PlainMixture", "__version__", "compare", "distill", "load_json"]
 
 # Imported at first use, so that the command line starts without PyTorch.
 _HOMES = {
     "SGMMQ": "sgmmq",
     "MlpPolicy": "policies",
     "MultiInputPolicy": "policies",
-    "PlainMixture": "portable._plain",
+    "PlainMixture": "_plain_mixture",
+    "load_json": "_loading",
     "Log": "logs._log",
     "compare": "evaluation",
     "distill": "distillation._search",

@@ -12,13 +12,13 @@ from stable_baselines3.common.noise import VectorizedActionNoise
 from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.vec_env import VecNormalize
 
+from sb3_sgmm._copying import channel_last_keys
 from sb3_sgmm.common import _arguments as arguments
 from sb3_sgmm.model._actions import Actuators
 from sb3_sgmm.model._capacity import default_buffer_size, replay_window
 from sb3_sgmm.model._limits import WAY_OUT
+from sb3_sgmm.model._names import built_in_names, env_id_of, numbered_actions
 from sb3_sgmm.policies import SGMMQPolicy
-from sb3_sgmm.portable._grids import channel_last_keys
-from sb3_sgmm.portable._names import built_in_names, env_id_of, numbered_actions
 from sb3_sgmm.training import _buffers as buffers
 from sb3_sgmm.training import _environments as environments
 from sb3_sgmm.training._replay import Replay

@@ -17,6 +17,7 @@ from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Rollout
 from stable_baselines3.common.vec_env import VecNormalize, unwrap_vec_normalize
 
 from sb3_sgmm import _assembly
+from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.common import _arguments as arguments
 from sb3_sgmm.common import _persistence as persistence
 from sb3_sgmm.common._guards import uninterrupted
@@ -103,6 +104,7 @@ class SGMMQ(OffPolicyAlgorithm):
 
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"MlpPolicy": MlpPolicy, "MultiInputPolicy": MultiInputPolicy}
     policy: SGMMQPolicy
+    _mixture_class: ClassVar[type[PlainMixture]] = PlainMixture
     #: Labels for explanations and exports, saved with the model. Assign your own; the classic tasks have theirs.
     axis_names: Sequence[str] | None = None
     action_names: Sequence[str] | None = None

@@ -11,7 +11,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_sgmm import SGMMQ
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm._plain_mixture import PlainMixture
 
 #: Names that mean something in HTML, C comments, mathtext, templates or legends.
 AWKWARD_AXES = ["</script><b>x</b>", "*/ $\\frac{$ /*", "_é ??/", "${title} & 'q\" \\"]

@@ -36,13 +36,21 @@ MODULES: dict[str, str] = {
     "explain.wording": "explain._wording",
     "names": "portable.names",
     "plain": "portable.plain",
-    "portable.agreement": "portable._agreement",
-    "portable.copying": "portable._copying",
-    "portable.grids": "portable._grids",
-    "portable.names": "portable._names",
-    "portable.normalizing": "portable._normalizing",
-    "portable.plain": "portable._plain",
-    "portable.task_names": "portable._task_names",
+    "portable._familiar": "model._mixture_data",
+    "portable.agreement": "model._agreement",
+    "portable.copying": "_copying",
+    "portable.grids": "_copying model._mixture_data",
+    "portable.names": "model._names",
+    "portable.normalizing": "_copying",
+    "portable.plain": "_plain_mixture model._mixture_data",
+    "portable.task_names": "model._names",
 }
-NAMES: dict[str, str] = {}
-MEMBERS: dict[str, dict[str, str]] = {}
+NAMES: dict[str, str] = {
+    "export:load_json": "_loading:load_json",
+    "export.json_file:load_json": "_loading:load_json",
+    "export.json_file:parse_json": "_compat._formats_plain:parse_json",
+}
+MEMBERS: dict[str, dict[str, str]] = {
+    "explain._decision:Decision": {"__setstate__": "_compat._formats_plain:restore_decision"},
+    "model._mixture_data:MixtureData": {"__setstate__": "_compat._formats_plain:restore_mixture"},
+}

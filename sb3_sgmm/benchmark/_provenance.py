@@ -24,7 +24,7 @@ PACKAGES = (
     "box2d",
 )
 # An algorithm may import these, but they take no part in training.
-NOT_TRAINING = ("sb3_sgmm.explain", "sb3_sgmm.export", "sb3_sgmm.portable")
+NOT_TRAINING = ("sb3_sgmm.explain", "sb3_sgmm.export", "sb3_sgmm._plain_mixture", "sb3_sgmm._copying")
 # Fingerprints of code whose results stand, each with the one that those results were stored with.
 _STORED_AS: dict[str | None, str] = {"e4e821b8": "b5aa3491", "71037526": "7ad23545", "7730299f": "d2918140"}
 

@@ -14,9 +14,9 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.vec_env import VecNormalize
 
+from sb3_sgmm._loading import load_json
+from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.common._spelling import suggestion
-from sb3_sgmm.export import load_json
-from sb3_sgmm.portable._plain import PlainMixture
 from sb3_sgmm.sgmmq import SGMMQ
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.distillation._features import Features, stacked
 from sb3_sgmm.distillation._gaussians import MAX_AXES, choose_gaussians
 from sb3_sgmm.distillation._imitation import choose_imitation
@@ -14,7 +15,6 @@ from sb3_sgmm.evaluation._controllers import combine, select
 from sb3_sgmm.evaluation._episodes import Episodes, Player
 from sb3_sgmm.model._observations import bounds_of, keyed, layout_of
 from sb3_sgmm.model._visited import pick_examples
-from sb3_sgmm.portable._plain import PlainMixture
 
 FIRST_RATE, LATER_RATE = 0.15, 0.06
 #: Further rounds for a student that does well in most episodes, but not in all.

@@ -12,6 +12,7 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_sgmm._compat._retired_plain import policy_of
+from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.common._arguments import ALGORITHM_CHECKS, whole
 from sb3_sgmm.common._guards import own_randomness, single_threaded
 from sb3_sgmm.distillation._dagger import Attempt, Dagger
@@ -25,7 +26,6 @@ from sb3_sgmm.evaluation._environments import inner_normalizer, opened
 from sb3_sgmm.evaluation._episodes import DivergedError, Episodes, Player
 from sb3_sgmm.model._limits import MAX_BYTES, MAX_FEATURES
 from sb3_sgmm.model._observations import layout_of
-from sb3_sgmm.portable._plain import PlainMixture
 
 SIZES = (1, 2, 3, 4, 5, 6, 8, 12, 16, 24, 32)
 #: By default a student may lose no more than this share of what the teacher gains over random play.

@@ -21,8 +21,8 @@ from sb3_sgmm.evaluation._performance import Outcome
 from sb3_sgmm.evaluation._signals import Signals, named_signals
 from sb3_sgmm.evaluation._table import table
 from sb3_sgmm.evaluation._trend import trend_figure
+from sb3_sgmm.model._names import printable
 from sb3_sgmm.model._observations import layout_of
-from sb3_sgmm.portable._names import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

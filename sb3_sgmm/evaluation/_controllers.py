@@ -12,9 +12,9 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from sb3_sgmm.evaluation._environments import normalizer_for
 from sb3_sgmm.model._actions import Actuators, BoxActuators
+from sb3_sgmm.model._mixture_data import MixtureData
 from sb3_sgmm.model._observations import Part, keyed, layout_of
 from sb3_sgmm.policies import SGMMQPolicy
-from sb3_sgmm.portable._plain import PlainMixture
 from sb3_sgmm.training._masks import offers_masks
 
 #: From a batch of observations, their masks or None, and whether their episodes have just begun, to a batch of actions.
@@ -56,7 +56,7 @@ def count(batch: Any) -> int:
 
 def is_model(controller: Any) -> bool:
     """Whether it is a mixture, or a model or a policy of SB3, whose spaces are known."""
-    return isinstance(getattr(controller, "policy", controller), BasePolicy | PlainMixture)
+    return isinstance(getattr(controller, "policy", controller), BasePolicy | MixtureData)
 
 
 def needs_masks(model: Any) -> bool:
@@ -139,7 +139,7 @@ class Controller:
     def own_spaces(self) -> tuple[tuple[Part, ...], Actuators]:
         """Those of a model or a mixture."""
         policy = self._policy
-        if isinstance(policy, PlainMixture):
+        if isinstance(policy, MixtureData):
             return policy.layout, policy.actuators
         return layout_of(policy.observation_space), Actuators.from_space(policy.action_space)
 

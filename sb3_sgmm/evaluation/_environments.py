@@ -21,9 +21,9 @@ from stable_baselines3.common.vec_env import (
     unwrap_vec_normalize,
 )
 
+from sb3_sgmm._copying import observation_statistics
+from sb3_sgmm.model._mixture_data import MixtureData
 from sb3_sgmm.model._observations import layout_of
-from sb3_sgmm.portable._normalizing import observation_statistics
-from sb3_sgmm.portable._plain import PlainMixture
 from sb3_sgmm.training._trainer import Trainer
 
 #: The switch of Gymnasium's NormalizeObservation and NormalizeReward.
@@ -127,7 +127,7 @@ def normalizer_for(controller: Any, env: VecEnv, taken_off: VecNormalize | None)
 
     :param taken_off: The VecNormalize that ``env`` came in. It serves a controller that cannot say how it was trained
     """
-    if isinstance(controller, PlainMixture):
+    if isinstance(controller, MixtureData):
         return None if taken_off is None or _takes_raw_observations(controller, taken_off) else taken_off
     if unwrap_vec_normalize(env) is not None or not hasattr(controller, "get_vec_normalize_env"):
         return taken_off
@@ -186,7 +186,7 @@ def _warn_of_missing_wrapper(model: Any, env: VecEnv) -> None:
         )
 
 
-def _takes_raw_observations(mixture: PlainMixture, normalizer: VecNormalize) -> bool:
+def _takes_raw_observations(mixture: MixtureData, normalizer: VecNormalize) -> bool:
     """Whether it is a student, or has the statistics folded in. Those bring their clipping with them, if there is any."""
     if mixture.preferences or np.isfinite(mixture.clip).any():
         return True

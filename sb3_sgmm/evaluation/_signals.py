@@ -7,8 +7,8 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_sgmm.model._actions import Actuators
+from sb3_sgmm.model._names import built_in_names, checked_names, env_id_of, numbered_actions, split_categories
 from sb3_sgmm.model._observations import Part, layout_of
-from sb3_sgmm.portable._names import built_in_names, checked_names, env_id_of, numbered_actions, split_categories
 
 
 class Signal(NamedTuple):

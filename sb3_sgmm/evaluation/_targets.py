@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from sb3_sgmm.common._spelling import suggestion
 from sb3_sgmm.evaluation._environments import opened
 from sb3_sgmm.evaluation._signals import Signals, named_signals
-from sb3_sgmm.portable._names import split_unit
+from sb3_sgmm.model._names import split_unit
 
 #: A number of the observation, by its name or its index.
 Column = str | int

@@ -11,7 +11,7 @@ from sb3_sgmm.explain._measurements import Measurement, checked_states, measurem
 from sb3_sgmm.explain._stretch import steepness
 from sb3_sgmm.explain._text import aligned
 from sb3_sgmm.model._actions import BoxActuators
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +23,7 @@ _N_SHOWN = 12
 
 
 def integrated_gradient(
-    mixture: PlainMixture, weights: np.ndarray, baseline: np.ndarray, state: np.ndarray, rival: np.ndarray | None = None
+    mixture: MixtureData, weights: np.ndarray, baseline: np.ndarray, state: np.ndarray, rival: np.ndarray | None = None
 ) -> np.ndarray:
     """
     Split the change in Q of ``sum_k weights[k] G_k`` from ``baseline`` to ``state`` over the axes (Sundararajan et al., 2017).
@@ -78,7 +78,7 @@ class Importance:
 
     _is_continuous = False
 
-    def __init__(self, mixture: PlainMixture, states: ArrayLike) -> None:
+    def __init__(self, mixture: MixtureData, states: ArrayLike) -> None:
         visited = checked_states(mixture, states)
         if len(visited) == 0:
             raise ValueError("There are no states to rank the measurements on. Pass the states of a recorded episode.")
@@ -89,7 +89,7 @@ class Importance:
         random = np.random.default_rng(0)
         own, donors = (np.clip(visited[random.permutation(len(visited))[:count]], *mixture.clip) for _ in range(2))
         points, actuators = mixture.project(own), mixture.actuators
-        on_points = PlainMixture(mixture.means, mixture.whiteners, mixture.weights, cutoff=mixture.cutoff)
+        on_points = MixtureData(mixture.means, mixture.whiteners, mixture.weights, cutoff=mixture.cutoff)
         outputs = on_points.state_sums(points)
 
         def share(each: Measurement) -> float:

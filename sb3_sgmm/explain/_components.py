@@ -6,11 +6,11 @@ from sb3_sgmm.explain._gain_wording import setting
 from sb3_sgmm.explain._text import aligned, number
 from sb3_sgmm.explain._view import on_own_axes
 from sb3_sgmm.model._actions import BoxActuators
-from sb3_sgmm.portable._names import split_unit
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData
+from sb3_sgmm.model._names import split_unit
 
 
-def effects(mixture: PlainMixture) -> tuple[np.ndarray, np.ndarray]:
+def effects(mixture: MixtureData) -> tuple[np.ndarray, np.ndarray]:
     """
     For each Gaussian, the action whose weight lies furthest from the mean of its actuator's, and whether above it.
 
@@ -29,12 +29,12 @@ def effects(mixture: PlainMixture) -> tuple[np.ndarray, np.ndarray]:
     return actions, deviations[np.arange(len(weights)), actions] >= 0
 
 
-def effect_names(mixture: PlainMixture) -> list[str]:
+def effect_names(mixture: MixtureData) -> list[str]:
     names = [split_unit(name)[0] if mixture.actuators.is_continuous else name for name in mixture.action_names]
     return [f"{'raises' if up else 'lowers'} {names[action]}" for action, up in zip(*effects(mixture), strict=True)]
 
 
-def column_names(mixture: PlainMixture) -> list[str]:
+def column_names(mixture: MixtureData) -> list[str]:
     """What each column of the weights is for: an action, or a continuous actuator's low end, middle or high end."""
     box = mixture.actuators
     if not isinstance(box, BoxActuators):
@@ -62,7 +62,7 @@ class ComponentTable:
     :ivar effects: For each, the action that it raises or lowers most against the others, in words
     """
 
-    def __init__(self, mixture: PlainMixture) -> None:
+    def __init__(self, mixture: MixtureData) -> None:
         self._mixture = mixture = on_own_axes(mixture)
         self.centres = mixture.means.copy()
         self.spreads = np.sqrt(np.diagonal(mixture.covariances, axis1=1, axis2=2))

@@ -8,7 +8,7 @@ import numpy as np
 
 from sb3_sgmm.explain._measurements import Measurement, seen_ranges, spelt, whole_axes
 from sb3_sgmm.model._actions import BoxActuators
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData
 
 #: Shares of the way to the end of the range that are tried first. They crowd near the observation.
 _COARSE = (np.arange(1, 49) / 48) ** 2
@@ -34,7 +34,7 @@ class Counterfactual(NamedTuple):
 _Test = Callable[[np.ndarray], np.ndarray]
 
 
-def _another_choice(mixture: PlainMixture, outputs: np.ndarray, mask: np.ndarray | None) -> _Test:
+def _another_choice(mixture: MixtureData, outputs: np.ndarray, mask: np.ndarray | None) -> _Test:
     chosen = mixture.actuators.best_columns(outputs, mask)
     # Every column is compared with the one that its actuator chose.
     leads = mixture.weights - mixture.weights[:, np.repeat(chosen, mixture.actuators.counts)]
@@ -42,7 +42,7 @@ def _another_choice(mixture: PlainMixture, outputs: np.ndarray, mask: np.ndarray
     return lambda activations: (activations @ leads).max(axis=-1) > _CLEAR_LEAD * (activations @ sizes)
 
 
-def _off_a_limit(mixture: PlainMixture, actuators: BoxActuators, outputs: np.ndarray) -> _Test:
+def _off_a_limit(mixture: MixtureData, actuators: BoxActuators, outputs: np.ndarray) -> _Test:
     present = actuators.best_scaled(outputs)
 
     def test(activations: np.ndarray) -> np.ndarray:
@@ -55,7 +55,7 @@ def _off_a_limit(mixture: PlainMixture, actuators: BoxActuators, outputs: np.nda
 class _Search:
     """Along a straight line through a state, each exponent is a quadratic, so many points cost little."""
 
-    def __init__(self, mixture: PlainMixture, state: np.ndarray, mask: np.ndarray | None) -> None:
+    def __init__(self, mixture: MixtureData, state: np.ndarray, mask: np.ndarray | None) -> None:
         self.mixture, self.state = mixture, np.clip(state, *mixture.clip)
         self.whitened = np.einsum("kij,kj->ki", mixture.whiteners, mixture.project(state[None]) - mixture.means)
         self.exponents = np.square(self.whitened).sum(axis=1)
@@ -145,14 +145,14 @@ def _on_the_side_of(
 
 
 def find_counterfactuals(
-    mixture: PlainMixture, measurements: Sequence[Measurement], state: np.ndarray, mask: np.ndarray | None
+    mixture: MixtureData, measurements: Sequence[Measurement], state: np.ndarray, mask: np.ndarray | None
 ) -> list[Counterfactual]:
     """One for each measurement that has one, by the size of the change as a share of the measurement's range."""
     return list(counterfactuals_by_measurement(mixture, measurements, state, mask).values())
 
 
 def counterfactuals_by_measurement(
-    mixture: PlainMixture,
+    mixture: MixtureData,
     measurements: Sequence[Measurement],
     state: np.ndarray,
     mask: np.ndarray | None,

@@ -12,8 +12,7 @@ from sb3_sgmm.explain._gains import action_shares, box_of, local_gains
 from sb3_sgmm.explain._measurements import Measurement, measurements_of
 from sb3_sgmm.explain._stretch import stretch
 from sb3_sgmm.model._actions import Actuators, BoxActuators, parabola_weights
-from sb3_sgmm.portable._familiar import is_familiar
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData, is_familiar
 
 
 class Decision:
@@ -37,7 +36,7 @@ class Decision:
     """
 
     def __init__(
-        self, mixture: PlainMixture, exponents: np.ndarray, state: np.ndarray | None = None, mask: np.ndarray | None = None
+        self, mixture: MixtureData, exponents: np.ndarray, state: np.ndarray | None = None, mask: np.ndarray | None = None
     ) -> None:
         self.mixture, self._exponents, self._state, self.mask = mixture, exponents, state, mask
         self.activations = mixture.activations(exponents)
@@ -186,11 +185,6 @@ class Decision:
         part = type(self)(self.mixture, self._exponents[index], state, mask)
         part.examples = self.examples
         return part
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # The first release kept no state, and the second kept attributions from another baseline.
-        mixture = state.get("mixture") or state["_mixture"]
-        Decision.__init__(self, mixture, state["_exponents"], state.get("_state"), state.get("mask"))
 
 
 def _runner_up(q_values: np.ndarray, best: np.ndarray, actuators: Actuators, mask: np.ndarray | None) -> np.ndarray:

@@ -13,8 +13,8 @@ from sb3_sgmm.explain._linear_law import LinearLaw, linear_laws
 from sb3_sgmm.explain._measurements import measurements_of
 from sb3_sgmm.explain._rules import Factored, Range, Rule, Switch, aim, departure, is_tilted
 from sb3_sgmm.explain._text import aligned, counted, listed, number, with_unit
-from sb3_sgmm.portable._names import split_unit
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData
+from sb3_sgmm.model._names import split_unit
 
 #: A larger mixture gets a summary.
 MOST_RULES = 12
@@ -31,7 +31,7 @@ _MOST_LAW_LINES = 10
 _TIMES = "\N{MULTIPLICATION SIGN}"
 
 
-def describe(mixture: PlainMixture) -> str:
+def describe(mixture: MixtureData) -> str:
     """
     The policy in its user's names and units: a rule for each Gaussian, or a summary if there are too many to read.
 
@@ -44,14 +44,14 @@ def describe(mixture: PlainMixture) -> str:
     return "\n".join([*laws, *(lines or _summary(mixture, examples, room))])
 
 
-def readable_description(mixture: PlainMixture) -> str:
+def readable_description(mixture: MixtureData) -> str:
     """:func:`describe` for a small policy. For a large one, its linear law or nothing."""
     if mixture.n_components <= MOST_RULES:
         return describe(mixture)
     return "\n".join(_linear_part(mixture, Examples(mixture))).strip()
 
 
-def _linear_part(mixture: PlainMixture, examples: Examples) -> list[str]:
+def _linear_part(mixture: MixtureData, examples: Examples) -> list[str]:
     """The laws that fit, and an empty line. Nothing if no actuator is nearly linear."""
     laws = linear_laws(mixture, examples)
     lines: list[str] = []
@@ -72,7 +72,7 @@ def _linear_part(mixture: PlainMixture, examples: Examples) -> list[str]:
     return [*_filled(opening), *lines, ""]
 
 
-def _law_lines(mixture: PlainMixture, law: LinearLaw) -> list[str]:
+def _law_lines(mixture: MixtureData, law: LinearLaw) -> list[str]:
     label = mixture.action_names[law.actuator]
     factors = [*law.gains]
     terms = [
@@ -89,7 +89,7 @@ def _law_lines(mixture: PlainMixture, law: LinearLaw) -> list[str]:
     return [f"  {first.lstrip()}", *others, f"    off by {mean} on average, and by {most} at most"]
 
 
-def _best_rules(mixture: PlainMixture, examples: Examples, room: int) -> list[str] | None:
+def _best_rules(mixture: MixtureData, examples: Examples, room: int) -> list[str] | None:
     """The shortest text that is close enough, or else the closest that fits. None if none that fits is of any use."""
     gaussians = [Factored(mixture, examples, index) for index in range(mixture.n_components)]
     losses = sorted((loss for each in gaussians for row in each.losses.values() for loss in row.values()), reverse=True)
@@ -111,7 +111,7 @@ def _filled(text: str) -> list[str]:
     return textwrap.wrap(text, _N_COLUMNS)
 
 
-def _opening(mixture: PlainMixture) -> list[str]:
+def _opening(mixture: MixtureData) -> list[str]:
     size = f"{counted(mixture.n_components, 'rule')} over {counted(len(measurements_of(mixture)), 'measurement')}"
     if mixture.actuators.is_continuous:
         how, what = "Each action is the weighted mean of the rules' targets, within its limits", "weight"
@@ -124,7 +124,7 @@ def _opening(mixture: PlainMixture) -> list[str]:
     return _filled(f"{size}. {how}. {fading}")
 
 
-def _rule_lines(mixture: PlainMixture, examples: Examples, rules: Sequence[Rule], density: int) -> list[str]:
+def _rule_lines(mixture: MixtureData, examples: Examples, rules: Sequence[Rule], density: int) -> list[str]:
     """With ``density`` at 1, no line is left empty between rules. At 2, several conditions may share a line too."""
     lines = [""] * bool(density)
     for index, rule in enumerate(rules):
@@ -158,7 +158,7 @@ def _joined(start: str, pieces: Sequence[str], separator: str) -> list[str]:
     ]
 
 
-def _effects(mixture: PlainMixture, rule: Rule) -> list[str]:
+def _effects(mixture: MixtureData, rule: Rule) -> list[str]:
     names = mixture.action_names
     if rule.targets is None:
         order = np.argsort(-rule.votes, kind="stable")
@@ -171,7 +171,7 @@ def _effects(mixture: PlainMixture, rule: Rule) -> list[str]:
     return effects
 
 
-def _condition(mixture: PlainMixture, examples: Examples, condition: Range | Switch) -> str:
+def _condition(mixture: MixtureData, examples: Examples, condition: Range | Switch) -> str:
     label = mixture.axis_names[condition.axes[0]]
     if isinstance(condition, Switch):
         is_category = any(
@@ -194,7 +194,7 @@ def _states_in_words(examples: Examples) -> str:
     return counted(len(examples.states), "state") + (" of training" if examples.are_real else " made up to fit its ranges")
 
 
-def _closing(mixture: PlainMixture, examples: Examples, rules: Sequence[Rule], error: float) -> list[str]:
+def _closing(mixture: MixtureData, examples: Examples, rules: Sequence[Rule], error: float) -> list[str]:
     named = {axis for rule in rules for each in rule.conditions for axis in each.axes}
     absent = [each.name for each in measurements_of(mixture) if named.isdisjoint(range(each.axes.start, each.axes.stop))]
     sentences = [
@@ -215,7 +215,7 @@ def _closing(mixture: PlainMixture, examples: Examples, rules: Sequence[Rule], e
     return ["", *_filled(" ".join([*sentences, f"As printed, the rules {closeness} {_states_in_words(examples)}."]))]
 
 
-def _summary(mixture: PlainMixture, examples: Examples, room: int) -> list[str]:
+def _summary(mixture: MixtureData, examples: Examples, room: int) -> list[str]:
     size = f"{counted(mixture.n_components, 'Gaussian')} over {counted(len(measurements_of(mixture)), 'measurement')}"
     advice = "sb3_sgmm.distill(policy, env, max_components=6), or 'sb3-sgmm distill', makes a policy small enough to read."
     rows = _action_rows(mixture, examples)
@@ -233,7 +233,7 @@ def _summary(mixture: PlainMixture, examples: Examples, room: int) -> list[str]:
     ]
 
 
-def _action_rows(mixture: PlainMixture, examples: Examples) -> list[list[str]]:
+def _action_rows(mixture: MixtureData, examples: Examples) -> list[list[str]]:
     outputs, names = examples.activations @ mixture.weights, mixture.action_names
     if not mixture.actuators.is_continuous:
         shares = np.bincount(mixture.actuators.best_columns(outputs).ravel(), minlength=len(names)) / len(outputs)

@@ -14,9 +14,8 @@ from sb3_sgmm.evaluation._controllers import Controller
 from sb3_sgmm.evaluation._environments import normalizer_for, opened
 from sb3_sgmm.evaluation._episodes import steps
 from sb3_sgmm.model._actions import Actuators, BoxActuators
+from sb3_sgmm.model._mixture_data import MixtureData, is_grid
 from sb3_sgmm.model._observations import Part, layout_of
-from sb3_sgmm.portable._grids import is_grid
-from sb3_sgmm.portable._plain import PlainMixture
 
 _LARGEST_FRAME = (600, 600)
 
@@ -52,7 +51,7 @@ class Episode:
 
 
 def record_episode(
-    mixture: PlainMixture, env: gym.Env | VecEnv, seed: int = 0, max_steps: int = 1000, render: bool = True
+    mixture: MixtureData, env: gym.Env | VecEnv, seed: int = 0, max_steps: int = 1000, render: bool = True
 ) -> Episode:
     """
     Play one episode with the mixture's greedy policy.
@@ -105,7 +104,7 @@ def _in_words(actuators: Actuators) -> str:
     return f"actions with {actuators.counts} choices from {actuators.firsts}"
 
 
-def _check_env(mixture: PlainMixture, env: VecEnv, taken_off: VecNormalize | None) -> None:
+def _check_env(mixture: MixtureData, env: VecEnv, taken_off: VecNormalize | None) -> None:
     if env.num_envs != 1:
         raise ValueError(f"An episode is recorded from one environment, but this VecEnv has {env.num_envs}.")
     try:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sb3_sgmm.explain._measurements import measurements_of, seen_ranges, switch_axes, whole_axes
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData
 
 _N_DRAWN = 256
 _MOST_NUMBERS = 2**20
@@ -21,7 +21,7 @@ class Examples:
     :ivar deviations: Shape (D,): the standard deviation of each axis
     """
 
-    def __init__(self, mixture: PlainMixture) -> None:
+    def __init__(self, mixture: MixtureData) -> None:
         self._measurements, self.are_real = measurements_of(mixture), True
         is_one_category = self._measurements[-1].entry == 0 and self._measurements[0].first is not None
         if is_one_category and mixture.visits is not None:
@@ -53,7 +53,7 @@ class Examples:
         return int(np.lexsort((margins, distances, np.maximum(margins, 0), margins >= 0))[0])
 
 
-def _drawn_states(mixture: PlainMixture) -> np.ndarray:
+def _drawn_states(mixture: MixtureData) -> np.ndarray:
     """Each measurement on its own, within its range, with whole numbers whole and one category for each entry."""
     random, visits, (low, high) = np.random.default_rng(0), mixture.visits, seen_ranges(mixture)
     shape = (int(np.clip(_MOST_NUMBERS // mixture.n_axes, 1, _N_DRAWN)), mixture.n_axes)

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sb3_sgmm._copying import MixtureModel, copy_mixture
 from sb3_sgmm.explain._decision import Decision, strongest_first
 from sb3_sgmm.explain._gain_wording import N_ACTUATORS, GainStory
 from sb3_sgmm.explain._gains import box_of
 from sb3_sgmm.explain._stretch import stretch
 from sb3_sgmm.explain._text import aligned, caveat, number
 from sb3_sgmm.explain._wording import UNFAMILIAR_DISTANCE, baseline_note, familiarity, forbidden, headline, measurement_rows
-from sb3_sgmm.portable._copying import MixtureModel, copy_mixture
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecNormalize
@@ -100,7 +100,7 @@ class Explanation(Decision):
         return [*rows, row("total", "", slice(None), mixture.far_value)]
 
 
-def explain_mixture(mixture: PlainMixture, observation: Any, action_masks: Any = None) -> Explanation:
+def explain_mixture(mixture: MixtureData, observation: Any, action_masks: Any = None) -> Explanation:
     """
     Explain a mixture's decision, with the mixture's names for the actions.
 
@@ -128,7 +128,8 @@ def explain_model(
     :param vec_normalize: The wrapper that the model was trained under, to explain in raw observations and rewards
     :param action_masks: Which actions are allowed
     """
-    mixture = copy_mixture(PlainMixture, model, vec_normalize)
+    # The model names the class of its copy, PlainMixture, because that class imports this package.
+    mixture = copy_mixture(getattr(model, "_mixture_class", MixtureData), model, vec_normalize)
     batch, is_batch = model.policy.as_batch(observation)
     explanation = explain_mixture(mixture, batch, action_masks)
     return explanation if is_batch else explanation[0]

@@ -9,8 +9,8 @@ from sb3_sgmm.explain._decision import Decision
 from sb3_sgmm.explain._gains import box_of, settings
 from sb3_sgmm.explain._measurements import Measurement, at_reading, seen_ranges, spelt, supposing, switch_axes
 from sb3_sgmm.explain._text import N_ROWS, number, signed, with_unit
-from sb3_sgmm.portable._names import split_unit
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData
+from sb3_sgmm.model._names import split_unit
 
 #: Of more actuators than this, sentences and tables show the first.
 N_ACTUATORS = 6
@@ -40,7 +40,7 @@ class GainRow(NamedTuple):
     change: str = ""
 
 
-def setting(mixture: PlainMixture, actuator: int, action: float) -> str:
+def setting(mixture: MixtureData, actuator: int, action: float) -> str:
     """One actuator's action with its unit, as in "0.52 N·m"."""
     box = box_of(mixture)
     is_exact = box.is_whole or np.isclose(action, box.limits[:, actuator], rtol=1e-6, atol=0).any()

@@ -3,17 +3,17 @@
 import numpy as np
 
 from sb3_sgmm.model._actions import BoxActuators
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData
 
 
-def box_of(mixture: PlainMixture) -> BoxActuators:
+def box_of(mixture: MixtureData) -> BoxActuators:
     """The mixture's continuous actuators."""
     if not isinstance(mixture.actuators, BoxActuators):
         raise AttributeError("Only continuous actions have gains and limits. For discrete ones, see attributions.")
     return mixture.actuators
 
 
-def checked_actuator(mixture: PlainMixture, actuator: int) -> int:
+def checked_actuator(mixture: MixtureData, actuator: int) -> int:
     """The index of one of the mixture's actuators, of either kind."""
     count = len(mixture.actuators.counts)
     if not -count <= actuator < count:
@@ -21,13 +21,13 @@ def checked_actuator(mixture: PlainMixture, actuator: int) -> int:
     return actuator % count
 
 
-def settings(mixture: PlainMixture, states: np.ndarray) -> np.ndarray:
+def settings(mixture: MixtureData, states: np.ndarray) -> np.ndarray:
     """Each actuator's action at (n, D) states, shape (n, H), in the task's units and before any rounding."""
     box = box_of(mixture)
     return box.middles + box.half_ranges * box.best_scaled(mixture.state_sums(states))
 
 
-def local_gains(mixture: PlainMixture, state: np.ndarray) -> np.ndarray:
+def local_gains(mixture: MixtureData, state: np.ndarray) -> np.ndarray:
     """
     The derivative of each actuator's action by each axis, shape (H, D).
 
@@ -47,7 +47,7 @@ def local_gains(mixture: PlainMixture, state: np.ndarray) -> np.ndarray:
     return factors[:, None] * ((slopes - 2 * scaled * curvatures).T @ gradients)
 
 
-def action_shares(mixture: PlainMixture, activations: np.ndarray) -> np.ndarray:
+def action_shares(mixture: MixtureData, activations: np.ndarray) -> np.ndarray:
     """What each Gaussian adds to each action beyond the middle of its range: (..., K, H) from (..., K)."""
     box = box_of(mixture)
     outputs = activations @ mixture.weights

@@ -9,7 +9,7 @@ from sb3_sgmm.explain._examples import Examples
 from sb3_sgmm.explain._gains import box_of, settings
 from sb3_sgmm.explain._measurements import measurements_of
 from sb3_sgmm.explain._text import number
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData
 
 #: A law's root mean square error may be this share of the action's standard deviation.
 _NEARLY_LINEAR = 0.25
@@ -31,7 +31,7 @@ class LinearLaw(NamedTuple):
     errors: np.ndarray
 
 
-def linear_laws(mixture: PlainMixture, examples: Examples) -> list[LinearLaw]:
+def linear_laws(mixture: MixtureData, examples: Examples) -> list[LinearLaw]:
     """A law for each actuator that is nearly linear in the examples."""
     if not mixture.actuators.is_continuous:
         return []
@@ -48,7 +48,7 @@ def linear_laws(mixture: PlainMixture, examples: Examples) -> list[LinearLaw]:
 
 
 def _law(
-    mixture: PlainMixture, actuator: int, states: np.ndarray, axes: np.ndarray, actions: np.ndarray, is_free: np.ndarray
+    mixture: MixtureData, actuator: int, states: np.ndarray, axes: np.ndarray, actions: np.ndarray, is_free: np.ndarray
 ) -> LinearLaw | None:
     low, high = box_of(mixture).limits[:, actuator]
     deviation = actions[is_free].std()

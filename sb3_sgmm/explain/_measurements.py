@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sb3_sgmm.explain._text import number, with_unit
+from sb3_sgmm.model._mixture_data import MixtureData, familiar_limits
+from sb3_sgmm.model._names import printable, split_categories, split_unit
 from sb3_sgmm.model._observations import Part
-from sb3_sgmm.portable._familiar import familiar_limits
-from sb3_sgmm.portable._names import printable, split_categories, split_unit
-from sb3_sgmm.portable._plain import PlainMixture
 
 _DRIFT = 0.2
 
@@ -52,7 +51,7 @@ class Measurement(NamedTuple):
         return np.array([self.labels[place] for place in states[:, self.axes].argmax(axis=1)])
 
 
-def measurements_of(mixture: PlainMixture) -> list[Measurement]:
+def measurements_of(mixture: MixtureData) -> list[Measurement]:
     return list(_measurements(mixture.layout, tuple(mixture.axis_names)))
 
 
@@ -89,7 +88,7 @@ def _facts(names: Sequence[str], entry_name: str) -> dict[str, tuple[str, ...]]:
     return {measurement or entry_name: labels}
 
 
-def checked_states(mixture: PlainMixture, states: ArrayLike | None) -> np.ndarray:
+def checked_states(mixture: MixtureData, states: ArrayLike | None) -> np.ndarray:
     """Flattened states as an (n, D) array, with no rows for None."""
     if states is None:
         return np.empty((0, mixture.n_axes))
@@ -107,7 +106,7 @@ def by_measurement(measurements: Sequence[Measurement], values: np.ndarray) -> n
     return np.add.reduceat(values, starts, axis=-1)[..., places]
 
 
-def _normalised_flags(mixture: PlainMixture) -> np.ndarray:
+def _normalised_flags(mixture: MixtureData) -> np.ndarray:
     """Which axes are flags that were kept normalised, and come back only near 0 and 1 because the statistics drifted."""
     if mixture.examples is None or np.isinf(mixture.clip).all():
         return np.zeros(mixture.n_axes, bool)
@@ -116,19 +115,19 @@ def _normalised_flags(mixture: PlainMixture) -> np.ndarray:
     return has_two_readings & (np.abs(low) < _DRIFT) & (np.abs(high - 1) < _DRIFT)
 
 
-def whole_axes(mixture: PlainMixture) -> np.ndarray:
+def whole_axes(mixture: MixtureData) -> np.ndarray:
     """Which axes hold only whole numbers, by their type or in all of training."""
     is_whole = [bool(part.categories) or np.dtype(part.dtype).kind != "f" for part in mixture.layout]
     known = np.repeat(is_whole, [part.width for part in mixture.layout]) | _normalised_flags(mixture)
     return known if mixture.visits is None else known | mixture.visits.is_whole.astype(bool)
 
 
-def switch_axes(mixture: PlainMixture) -> np.ndarray:
+def switch_axes(mixture: MixtureData) -> np.ndarray:
     """Which axes are flags or categories: they jump between two numbers, so a slope along them means nothing."""
     return whole_axes(mixture) & (np.ptp(seen_ranges(mixture), axis=0) <= 1)
 
 
-def seen_ranges(mixture: PlainMixture) -> np.ndarray:
+def seen_ranges(mixture: MixtureData) -> np.ndarray:
     """The lowest and highest value of each axis in training, shape (2, D). Without a summary, a guess from the Gaussians."""
     if mixture.visits is not None:
         return np.where(_normalised_flags(mixture), [[0.0], [1.0]], [mixture.visits.low, mixture.visits.high])
@@ -141,12 +140,12 @@ def seen_ranges(mixture: PlainMixture) -> np.ndarray:
     return np.where(is_category, [[0.0], [1.0]], ranges)
 
 
-def typical_state(mixture: PlainMixture) -> np.ndarray:
+def typical_state(mixture: MixtureData) -> np.ndarray:
     """The mean state of training. Without a summary, the middle of :func:`seen_ranges`."""
     return seen_ranges(mixture).mean(axis=0) if mixture.visits is None else mixture.visits.mean
 
 
-def strangeness(mixture: PlainMixture, states: np.ndarray) -> np.ndarray:
+def strangeness(mixture: MixtureData, states: np.ndarray) -> np.ndarray:
     """How far each axis of the states lies beyond what is familiar, in widths of that. Zero within it."""
     assert mixture.visits is not None
     high = mixture.visits.high

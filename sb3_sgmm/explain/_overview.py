@@ -19,7 +19,7 @@ from sb3_sgmm.explain._plot_rules import plot_rules
 from sb3_sgmm.explain._plot_slice import plot_policy
 from sb3_sgmm.explain._text import number
 from sb3_sgmm.explain._wording import Row, action_name, baseline_note, familiarity, forbidden, headline, measurement_rows
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +30,7 @@ _N_GAINS = 2
 
 
 def overview_figure(
-    mixture: PlainMixture,
+    mixture: MixtureData,
     episode: Episode,
     step: int,
     states: np.ndarray,
@@ -74,7 +74,7 @@ def overview_figure(
     return figure
 
 
-def _plot_parts(ax: "Axes", mixture: PlainMixture, explanation: Decision) -> None:
+def _plot_parts(ax: "Axes", mixture: MixtureData, explanation: Decision) -> None:
     rows = [*measurement_rows(mixture, explanation), Row("total", "", explanation.margin)]
     parts = [row.part for row in rows]
     drawn = ax.barh(range(len(rows)), parts, color=["0.35"] * (len(rows) - 2) + ["0.7", "black"])
@@ -88,7 +88,7 @@ def _plot_parts(ax: "Axes", mixture: PlainMixture, explanation: Decision) -> Non
     ax.set_xlabel(f"{sides}\n{baseline_note(explanation)}", **style.LITERAL)
 
 
-def _plot_gains(ax: "Axes", mixture: PlainMixture, explanation: Decision) -> None:
+def _plot_gains(ax: "Axes", mixture: MixtureData, explanation: Decision) -> None:
     story = GainStory(explanation)
     rows, drawn = story.rows(), story.free[:_N_GAINS]
     for position, actuator in enumerate(drawn):

@@ -29,7 +29,7 @@ from sb3_sgmm.explain._plot_rules import plot_rules
 from sb3_sgmm.explain._plot_slice import plot_policy, plot_value
 from sb3_sgmm.explain._text import caveat, counted, number, output_name
 from sb3_sgmm.explain._view import on_own_axes, wide_range
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,7 +40,7 @@ _N_SELECTABLE_AXES = 12
 
 
 def page_html(
-    mixture: PlainMixture,
+    mixture: MixtureData,
     episode: Episode,
     step: int,
     states: np.ndarray,
@@ -103,7 +103,7 @@ def page_html(
     )
 
 
-def _episode_in_words(mixture: PlainMixture, episode: Episode) -> str:
+def _episode_in_words(mixture: MixtureData, episode: Episode) -> str:
     if not episode.is_played:
         masks = ", with all actions allowed" * mixture.use_masking
         return f"No episode was played: the slider runs through {counted(len(episode.states), 'separate state')}{masks}."
@@ -111,14 +111,14 @@ def _episode_in_words(mixture: PlainMixture, episode: Episode) -> str:
     return f"The episode: {len(episode.states)} steps, return {number(episode.rewards.sum(), digits=4)}{ending}."
 
 
-def _compression_note(mixture: PlainMixture) -> str:
+def _compression_note(mixture: MixtureData) -> str:
     if not mixture.compression:
         return ""
     bend = mixture.origin - 1 / mixture.compression
     return f"Below about {number(bend)} values are stored compressed, so there it adds more than its weight."
 
 
-def _drawn_actuators(mixture: PlainMixture) -> range:
+def _drawn_actuators(mixture: MixtureData) -> range:
     return range(min(len(mixture.actuators.counts), _MOST_ACTUATORS))
 
 
@@ -129,7 +129,7 @@ def _slices(featured: Decision, axes: list[int], states: np.ndarray) -> list[str
     return [_image(partial(plot, mixture, axes, states=states, at=featured.state), (5.2, 5.2)) for plot in plots]
 
 
-def _trend(mixture: PlainMixture, episode: Episode) -> str:
+def _trend(mixture: MixtureData, episode: Episode) -> str:
     signals = signals_of(mixture.layout, mixture.actuators, mixture.axis_names, mixture.action_names)
     trend = Trend(readings(mixture.layout, episode.states), episode.actions)
     return _embedded(trend_figure(signals, {"policy": trend}), "Measurements and actions against time")
@@ -145,14 +145,14 @@ def _log_report(report: Any) -> str:
     return text + _embedded(report.plot(), "The simulator's free runs beside the log")
 
 
-def _shares(mixture: PlainMixture, episode: Episode) -> list[str]:
+def _shares(mixture: MixtureData, episode: Episode) -> list[str]:
     plot = partial(plot_contributions, mixture, episode.states, masks=episode.masks)
     actions = [partial(plot, to="action", actuator=actuator) for actuator in _drawn_actuators(mixture)]
     plots = [partial(plot, to="value"), *(actions if mixture.actuators.is_continuous else [partial(plot, to="margin")])]
     return [_image(each, (8, 3.6)) for each in plots]
 
 
-def _geometry(mixture: PlainMixture, path: np.ndarray, states: np.ndarray, selectable: list[int]) -> dict[str, Any]:
+def _geometry(mixture: MixtureData, path: np.ndarray, states: np.ndarray, selectable: list[int]) -> dict[str, Any]:
     """Positions are fractions of each axis's range, so that few digits do whatever the units."""
     locator = require("matplotlib.ticker", "plot").MaxNLocator(6)
     covariances = mixture.covariances[:, selectable][:, :, selectable]
@@ -192,7 +192,7 @@ def _embedded(figure: "Figure", description: str) -> str:
     return f'<img class="plot" alt="{html.escape(description)}" src="{source}">'
 
 
-def _component_table(mixture: PlainMixture) -> str:
+def _component_table(mixture: MixtureData) -> str:
     headings, *rows = ComponentTable(mixture).rows()
     spans = {"": 2, "weight": mixture.n_actions, "centre ± spread": mixture.means.shape[1]}
     groups = "".join(f'<th colspan="{span}">{label}</th>' for label, span in spans.items())

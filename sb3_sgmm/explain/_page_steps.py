@@ -14,8 +14,8 @@ from sb3_sgmm.explain._gain_wording import GainStory, setting
 from sb3_sgmm.explain._gains import box_of
 from sb3_sgmm.explain._text import number, output_name
 from sb3_sgmm.explain._wording import action_name, baseline_note, familiarity, forbidden, headline, is_lost, measurement_rows
-from sb3_sgmm.portable._names import split_unit
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData
+from sb3_sgmm.model._names import split_unit
 
 _N_ACTIVE = 6
 #: With more actions than this, the timeline has a lane for each actuator instead of each action.
@@ -135,7 +135,7 @@ def _active_gaussians(decision: Decision, effects: list[dict[str, str]]) -> dict
     }
 
 
-def timeline_lanes(mixture: PlainMixture, decisions: Decision) -> list[dict[str, Any]]:
+def timeline_lanes(mixture: MixtureData, decisions: Decision) -> list[dict[str, Any]]:
     """Lanes of SVG paths, each one unit high and a unit wide for each step."""
     actuators, names = mixture.actuators, mixture.action_names
 

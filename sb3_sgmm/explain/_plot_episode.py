@@ -11,7 +11,7 @@ from sb3_sgmm.explain._decision import Decision, strongest_first
 from sb3_sgmm.explain._gains import checked_actuator
 from sb3_sgmm.explain._text import output_name
 from sb3_sgmm.explain._view import checked_states
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,7 +20,7 @@ _N_ROWS = 10
 
 
 def plot_contributions(
-    mixture: PlainMixture,
+    mixture: MixtureData,
     states: ArrayLike,
     *,
     to: Literal["value", "margin", "action"] = "value",

@@ -11,7 +11,7 @@ from sb3_sgmm.explain._components import effects
 from sb3_sgmm.explain._decision import Decision, strongest_first
 from sb3_sgmm.explain._measurements import typical_state
 from sb3_sgmm.explain._view import AxisChoice, checked_state, checked_states, cross_section, resolve_axes, wide_range
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +24,7 @@ LEADER_LINE = "leader"
 
 
 def plot_gaussians(
-    mixture: PlainMixture,
+    mixture: MixtureData,
     axes: AxisChoice = None,
     *,
     states: ArrayLike | None = None,
@@ -76,7 +76,7 @@ def plot_gaussians(
     return ax
 
 
-def _ellipses(mixture: PlainMixture, shown: list[int]) -> np.ndarray:
+def _ellipses(mixture: MixtureData, shown: list[int]) -> np.ndarray:
     """Outlines of shape (K, points, 2). A marginal's covariance is a block of C, not the inverse of a block of inv(C)."""
     first, second = shown
     spreads = np.sqrt(mixture.covariances[:, shown, shown])
@@ -87,13 +87,13 @@ def _ellipses(mixture: PlainMixture, shown: list[int]) -> np.ndarray:
     return mixture.means[:, None, shown] + spreads[:, None, :] * np.cos(angles[None, :, None] - phases[:, None, :])
 
 
-def _bumps(mixture: PlainMixture, axis: int) -> np.ndarray:
+def _bumps(mixture: MixtureData, axis: int) -> np.ndarray:
     steps = np.linspace(-3, 3, 73)
     positions = mixture.means[:, axis, None] + np.sqrt(mixture.covariances[:, axis, axis, None]) * steps
     return np.stack([positions, np.broadcast_to(np.exp(-(steps**2)), positions.shape)], axis=2)
 
 
-def _most_influential(mixture: PlainMixture, states: np.ndarray) -> np.ndarray:
+def _most_influential(mixture: MixtureData, states: np.ndarray) -> np.ndarray:
     if len(states) == 0:
         return strongest_first(np.ptp(mixture.weights, axis=1))
     explanation = Decision(mixture, mixture.exponents(states))
@@ -165,7 +165,7 @@ def _label_places(ax: "Axes", outlines: np.ndarray, centres: np.ndarray) -> list
     return places
 
 
-def _draw_domain(ax: "Axes", mixture: PlainMixture, shown: list[int]) -> bool:
+def _draw_domain(ax: "Axes", mixture: MixtureData, shown: list[int]) -> bool:
     """Draw the box with its unbounded sides out of sight, and tell whether any of it can be seen."""
     view = np.array([ax.get_xlim(), ax.get_ylim()]).T
     bounds = np.repeat([[-np.inf], [np.inf]], 2, axis=1)

@@ -11,7 +11,7 @@ from sb3_sgmm.explain._components import effect_names, effects
 from sb3_sgmm.explain._examples import Examples
 from sb3_sgmm.explain._measurements import Measurement, measurements_of, spelt, switch_axes
 from sb3_sgmm.explain._rules import aim, bare_rule, is_tilted, relative_activations
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +23,7 @@ _FLAT = 0.8
 _WIDTH, _HEIGHT = 0.8, 0.8
 
 
-def plot_rules(mixture: PlainMixture, ax: "Axes | None" = None) -> "Axes":
+def plot_rules(mixture: MixtureData, ax: "Axes | None" = None) -> "Axes":
     """Draw each rule's strength along each measurement, through the state of training in which it has the most sway."""
     ax, examples, measurements = style.axes_or_new(ax), Examples(mixture), measurements_of(mixture)
     shown = [measurements[index] for index in sorted(Importance(mixture, examples.states).ranking[:_MOST_COLUMNS])]
@@ -66,7 +66,7 @@ def plot_rules(mixture: PlainMixture, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def _aims(mixture: PlainMixture, index: int) -> str:
+def _aims(mixture: MixtureData, index: int) -> str:
     """A continuous rule's targets, in the words of the text."""
     rule = bare_rule(mixture, index)
     return ", ".join(aim(mixture, rule, int(actuator))[0] for actuator in np.flatnonzero(rule.votes)) or "no effect"

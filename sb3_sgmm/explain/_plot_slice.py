@@ -13,7 +13,7 @@ from sb3_sgmm.explain._measurements import typical_state
 from sb3_sgmm.explain._text import output_name
 from sb3_sgmm.explain._view import AxisChoice, checked_state, checked_states, resolve_axes, visited_range
 from sb3_sgmm.model._actions import BoxActuators, parabola_weights
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +37,7 @@ class _Slice:
 
 
 def plot_policy(
-    mixture: PlainMixture,
+    mixture: MixtureData,
     axes: AxisChoice = None,
     *,
     states: ArrayLike | None = None,
@@ -81,7 +81,7 @@ def plot_policy(
 
 
 def plot_value(
-    mixture: PlainMixture,
+    mixture: MixtureData,
     axes: AxisChoice = None,
     *,
     states: ArrayLike | None = None,
@@ -107,14 +107,14 @@ def plot_value(
     return ax
 
 
-def _best_sums(mixture: PlainMixture, sums: np.ndarray) -> np.ndarray:
+def _best_sums(mixture: MixtureData, sums: np.ndarray) -> np.ndarray:
     if isinstance(mixture.actuators, BoxActuators):
         scaled = mixture.actuators.best_scaled(sums)
         return (sums * parabola_weights(scaled)).sum(axis=-1) / scaled.shape[-1]
     return np.take_along_axis(sums, mixture.actuators.best_columns(sums), axis=-1).mean(axis=-1)
 
 
-def _evaluate(mixture: PlainMixture, axes: AxisChoice, states: ArrayLike | None, at: ArrayLike | None) -> _Slice:
+def _evaluate(mixture: MixtureData, axes: AxisChoice, states: ArrayLike | None, at: ArrayLike | None) -> _Slice:
     shown, visited = resolve_axes(mixture, axes), checked_states(mixture, states)
     if at is not None:
         anchor = checked_state(mixture, at)
@@ -135,7 +135,7 @@ def _evaluate(mixture: PlainMixture, axes: AxisChoice, states: ArrayLike | None,
     return _Slice(shown, anchor, ticks, np.vstack(sums).reshape(*shape, -1), np.concatenate(in_reach).reshape(shape))
 
 
-def _draw_setting(ax: "Axes", mixture: PlainMixture, box: BoxActuators, cut: _Slice, actuator: int) -> "Axes":
+def _draw_setting(ax: "Axes", mixture: MixtureData, box: BoxActuators, cut: _Slice, actuator: int) -> "Axes":
     """A continuous action, with its limits as dashed lines: on a plane, where it becomes saturated."""
     scaled, (low, high) = box.best_scaled(cut.sums), box.limits[:, actuator]
     actions, name = box.unscale(scaled).reshape(scaled.shape)[..., actuator].astype(float), mixture.action_names[actuator]
@@ -173,7 +173,7 @@ def _draw_regions(ax: "Axes", cut: _Slice) -> None:
                 ax.contour(*cut.ticks, np.ma.array(lead, mask=~cut.in_reach), levels=[0], colors="0.25", linewidths=0.7)
 
 
-def _label(ax: "Axes", mixture: PlainMixture, cut: _Slice, subject: str) -> None:
+def _label(ax: "Axes", mixture: MixtureData, cut: _Slice, subject: str) -> None:
     ax.set_xlabel(mixture.axis_names[cut.shown[0]], **style.LITERAL)
     if len(cut.shown) == 2:
         ax.set_ylabel(mixture.axis_names[cut.shown[1]], **style.LITERAL)

@@ -16,8 +16,8 @@ from sb3_sgmm.explain._measurements import switch_axes
 from sb3_sgmm.explain._overview import overview_figure
 from sb3_sgmm.explain._page import page_html
 from sb3_sgmm.explain._view import AxisChoice, axes_to_draw, checked_states, is_flag, resolve_axes
-from sb3_sgmm.portable._names import printable
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData
+from sb3_sgmm.model._names import printable
 
 _ENOUGH_STATES = 200
 _N_STAND_INS = 100
@@ -32,7 +32,7 @@ def report_format(path: str | os.PathLike[str]) -> str:
 
 
 def write_report(
-    mixture: PlainMixture,
+    mixture: MixtureData,
     episode: Episode | None,
     path: str | os.PathLike[str],
     *,
@@ -81,14 +81,14 @@ def write_report(
         file.write(content)
 
 
-def _stand_in(mixture: PlainMixture, states: np.ndarray, axis: int) -> Episode:
+def _stand_in(mixture: MixtureData, states: np.ndarray, axis: int) -> Episode:
     """Some of the states, in order along one axis, in place of an episode."""
     rows = np.linspace(0, len(states) - 1, min(len(states), _N_STAND_INS)).astype(int)
     chosen = states[np.argsort(states[:, axis], kind="stable")[rows]]
     return Episode(chosen, mixture.actuators.greedy(mixture.state_sums(chosen)), np.empty(0))
 
 
-def _clearest_step(mixture: PlainMixture, episode: Episode) -> int:
+def _clearest_step(mixture: MixtureData, episode: Episode) -> int:
     """
     A step in the first half, past the start, where all episodes look alike: the one with the widest margin.
 

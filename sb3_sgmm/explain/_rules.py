@@ -16,8 +16,8 @@ from sb3_sgmm.explain._gains import box_of
 from sb3_sgmm.explain._measurements import seen_ranges, switch_axes
 from sb3_sgmm.explain._text import number, with_unit
 from sb3_sgmm.model._actions import BoxActuators
-from sb3_sgmm.portable._names import split_unit
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData
+from sb3_sgmm.model._names import split_unit
 
 #: A longer sum is too hard to read.
 _MOST_TERMS = 6
@@ -80,12 +80,12 @@ def _pulls(box: BoxActuators, weights: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return votes, np.array(list(targets), float)
 
 
-def bare_rule(mixture: PlainMixture, index: int) -> Rule:
+def bare_rule(mixture: MixtureData, index: int) -> Rule:
     """What one Gaussian of a continuous policy does at its centre, without its conditions."""
     return Rule([], *_pulls(box_of(mixture), mixture.weights[index]))
 
 
-def aim(mixture: PlainMixture, rule: Rule, actuator: int) -> tuple[str, float]:
+def aim(mixture: MixtureData, rule: Rule, actuator: int) -> tuple[str, float]:
     """A rule's target in words and within the limits, as in "power to 100 %", and how far past them it lies."""
     assert rule.targets is not None
     label = mixture.action_names[actuator]
@@ -99,23 +99,23 @@ def aim(mixture: PlainMixture, rule: Rule, actuator: int) -> tuple[str, float]:
     return f"{split_unit(label)[0]} {direction} {with_unit(text, label)}", excess
 
 
-def is_tilted(mixture: PlainMixture) -> bool:
+def is_tilted(mixture: MixtureData) -> bool:
     """Whether some Gaussian's range for one measurement depends on another."""
     return mixture.projection is not None or bool((np.count_nonzero(mixture.whiteners, axis=2) > 1).any())
 
 
-def _sways(mixture: PlainMixture) -> np.ndarray:
+def _sways(mixture: MixtureData) -> np.ndarray:
     """How far apart each Gaussian's weights for one actuator lie."""
     return np.max([np.ptp(mixture.weights[:, part], axis=1) for part in mixture.actuators.slices], axis=0)
 
 
-def relative_activations(mixture: PlainMixture, activations: np.ndarray) -> np.ndarray:
+def relative_activations(mixture: MixtureData, activations: np.ndarray) -> np.ndarray:
     """Each Gaussian's share of all the sway in each state, shape (n, K). Only such shares decide an action."""
     sways = activations * _sways(mixture)
     return sways / sways.sum(axis=1, keepdims=True).clip(1e-300)
 
 
-def departure(mixture: PlainMixture, rules: Sequence[Rule], states: np.ndarray) -> float:
+def departure(mixture: MixtureData, rules: Sequence[Rule], states: np.ndarray) -> float:
     """The share of choices in which the rules differ from the policy, or their mean error as a share of the range."""
     actuators, outputs = mixture.actuators, mixture.state_sums(states)
     strengths = np.transpose([_strengths(rule.conditions, np.clip(states, *mixture.clip)) for rule in rules])
@@ -136,7 +136,7 @@ class Factored:
     :ivar losses: For each row, its axes and what dropping each would cost. Dropping the first drops the row.
     """
 
-    def __init__(self, mixture: PlainMixture, examples: Examples, index: int) -> None:
+    def __init__(self, mixture: MixtureData, examples: Examples, index: int) -> None:
         self._mixture, self._weights = mixture, mixture.weights[index]
         self._states = np.clip(examples.states, *mixture.clip)
         # Errors count by the share of a state's sway that they make up.

@@ -3,20 +3,20 @@
 import math
 from collections.abc import Sequence
 
-from sb3_sgmm.portable._names import split_unit
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData
+from sb3_sgmm.model._names import split_unit
 
 VALUE_CAVEAT = "With advantage learning, only the chosen action's value estimates a return."
 #: The measurements that a table of one decision shows
 N_ROWS = 8
 
 
-def output_name(mixture: PlainMixture) -> str:
+def output_name(mixture: MixtureData) -> str:
     """What to call the number that a mixture gives an action."""
     return "preference" if mixture.preferences else "value"
 
 
-def caveat(mixture: PlainMixture) -> str:
+def caveat(mixture: MixtureData) -> str:
     """How to read the mixture's outputs."""
     if mixture.actuators.is_continuous:
         return "Gains are local: they hold for small changes from this state."

@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 
 from sb3_sgmm.explain._attributions import Importance
 from sb3_sgmm.explain._measurements import checked_states, seen_ranges
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData
 
 AxisChoice = Sequence[int | str] | None
 
 
-def resolve_axes(mixture: PlainMixture, axes: AxisChoice) -> list[int]:
+def resolve_axes(mixture: MixtureData, axes: AxisChoice) -> list[int]:
     """Indices of one or two axes given by name or index; by default the first that the mixture uses."""
     if mixture.used_axes.size == 0:
         raise ValueError("There is nothing to draw: no observation varied in training, so the policy is the same everywhere.")
@@ -24,7 +24,7 @@ def resolve_axes(mixture: PlainMixture, axes: AxisChoice) -> list[int]:
     return indices
 
 
-def _axis_index(mixture: PlainMixture, axis: int | str) -> int:
+def _axis_index(mixture: MixtureData, axis: int | str) -> int:
     names = mixture.axis_names
     if axis in names:
         index = names.index(axis)
@@ -40,7 +40,7 @@ def _axis_index(mixture: PlainMixture, axis: int | str) -> int:
     return index
 
 
-def checked_state(mixture: PlainMixture, state: ArrayLike) -> np.ndarray:
+def checked_state(mixture: MixtureData, state: ArrayLike) -> np.ndarray:
     """One flattened state, shape (D,)."""
     states = checked_states(mixture, state)
     if len(states) != 1:
@@ -48,7 +48,7 @@ def checked_state(mixture: PlainMixture, state: ArrayLike) -> np.ndarray:
     return states[0]
 
 
-def wide_range(mixture: PlainMixture, axis: int, states: np.ndarray) -> tuple[float, float]:
+def wide_range(mixture: MixtureData, axis: int, states: np.ndarray) -> tuple[float, float]:
     """A range that holds the centres, most outlines, the states, and the domain unless that would dwarf them."""
     if mixture.projection is not None:
         points = np.append(seen_ranges(mixture)[:, axis], states[:, axis])
@@ -67,7 +67,7 @@ def wide_range(mixture: PlainMixture, axis: int, states: np.ndarray) -> tuple[fl
     return float(points.min() - padding), float(points.max() + padding)
 
 
-def visited_range(mixture: PlainMixture, axis: int, states: np.ndarray) -> tuple[float, float]:
+def visited_range(mixture: MixtureData, axis: int, states: np.ndarray) -> tuple[float, float]:
     """A range around the states, or the wide one if they do not vary, cut to the domain."""
     values = states[:, axis]
     if values.size and np.ptp(values) > 0:
@@ -80,7 +80,7 @@ def visited_range(mixture: PlainMixture, axis: int, states: np.ndarray) -> tuple
     return (float(cut[0]), float(cut[1])) if cut[0] < cut[1] else (float(low), float(high))
 
 
-def axes_to_draw(mixture: PlainMixture, states: np.ndarray, ranked_axes: list[int]) -> list[int]:
+def axes_to_draw(mixture: MixtureData, states: np.ndarray, ranked_axes: list[int]) -> list[int]:
     used = set(mixture.used_axes.tolist())
     return sorted((axis for axis in ranked_axes if axis in used), key=lambda axis: is_flag(states, axis))
 
@@ -89,11 +89,11 @@ def is_flag(states: np.ndarray, axis: int) -> bool:
     return np.unique(states[:, axis]).size <= 2
 
 
-def on_own_axes(mixture: PlainMixture) -> PlainMixture:
+def on_own_axes(mixture: MixtureData) -> MixtureData:
     """The mixture as a function of z, on which its Gaussians have centres and spreads."""
     if mixture.projection is None:
         return mixture
-    own = PlainMixture(
+    own = type(mixture)(
         mixture.means,
         mixture.whiteners,
         mixture.weights,
@@ -107,7 +107,7 @@ def on_own_axes(mixture: PlainMixture) -> PlainMixture:
     return own.with_names([f"z[{index}]" for index in range(own.n_axes)], mixture.action_names)
 
 
-def cross_section(mixture: PlainMixture, axes: list[int], state: np.ndarray) -> PlainMixture:
+def cross_section(mixture: MixtureData, axes: list[int], state: np.ndarray) -> MixtureData:
     """A projected mixture as a function of some axes alone, with the others held as in ``state``."""
     assert mixture.projection is not None
     slopes = mixture.whiteners @ mixture.projection[:, axes]
@@ -115,7 +115,7 @@ def cross_section(mixture: PlainMixture, axes: list[int], state: np.ndarray) -> 
     moves = -np.linalg.pinv(slopes) @ whitened
     heights = np.exp(-np.square(whitened + slopes @ moves).sum(axis=1))
     triangles = np.linalg.qr(np.pad(slopes, ((0, 0), (0, len(axes)), (0, 0)))).R
-    section = PlainMixture(
+    section = type(mixture)(
         state[axes] + moves[..., 0],
         triangles,
         heights * mixture.weights,
@@ -126,6 +126,6 @@ def cross_section(mixture: PlainMixture, axes: list[int], state: np.ndarray) -> 
     return section.with_names([mixture.axis_names[axis] for axis in axes], mixture.action_names)
 
 
-def decisive_axes(mixture: PlainMixture, states: np.ndarray) -> list[int]:
+def decisive_axes(mixture: MixtureData, states: np.ndarray) -> list[int]:
     """The used axes, by how often shuffling one among the states changes the action. Flags come last: they slice badly."""
     return axes_to_draw(mixture, states, Importance(mixture, states).ranked_axes())

@@ -9,8 +9,8 @@ from sb3_sgmm.explain._decision import Decision
 from sb3_sgmm.explain._gain_wording import GainStory, setting
 from sb3_sgmm.explain._measurements import at_reading, by_measurement, seen_ranges, spelt, strangeness, supposing
 from sb3_sgmm.explain._text import N_ROWS, listed, number, output_name, with_unit
-from sb3_sgmm.portable._names import split_unit
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData
+from sb3_sgmm.model._names import split_unit
 
 # Beyond this many spreads every activation is below 0.0002.
 UNFAMILIAR_DISTANCE = 3.0
@@ -26,7 +26,7 @@ class Row(NamedTuple):
     baseline: str = ""
 
 
-def action_name(mixture: PlainMixture, action: Any, unlike: Any = None) -> str:
+def action_name(mixture: MixtureData, action: Any, unlike: Any = None) -> str:
     """An action in words. Of several actuators, only those that differ from ``unlike`` are named."""
     if mixture.actuators.is_continuous:
         names = [split_unit(name)[0] for name in mixture.action_names]
@@ -68,7 +68,7 @@ def _story(explanation: Decision, parts: np.ndarray) -> list[int]:
     return sorted(range(len(parts)), key=lambda index: (-parts[index], ranks.get(index, len(parts))))
 
 
-def headline(mixture: PlainMixture, explanation: Decision) -> str:
+def headline(mixture: MixtureData, explanation: Decision) -> str:
     """One decision in a sentence or two. Continuous actuators get a line each."""
     if mixture.actuators.is_continuous:
         return "\n".join(GainStory(explanation).sentences())
@@ -98,7 +98,7 @@ def baseline_note(explanation: Decision) -> str:
     return f"The baseline is the {kind} in which '{second}' comes closest.{ending}"
 
 
-def forbidden(mixture: PlainMixture, explanation: Decision) -> str:
+def forbidden(mixture: MixtureData, explanation: Decision) -> str:
     """What the mask rules out, or nothing."""
     names = (
         [] if explanation.mask is None else [f"'{mixture.action_names[each]}'" for each in np.flatnonzero(~explanation.mask)]
@@ -141,7 +141,7 @@ def familiarity(explanation: Decision) -> str:
     return sentence
 
 
-def measurement_rows(mixture: PlainMixture, explanation: Decision) -> list[Row]:
+def measurement_rows(mixture: MixtureData, explanation: Decision) -> list[Row]:
     """The measurements that matter most, the rest, and the baseline. Their parts add up to the margin."""
     parts = _parts(explanation)
     story, by_size = _story(explanation, parts), np.argsort(-np.abs(parts), kind="stable").tolist()

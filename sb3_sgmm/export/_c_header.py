@@ -16,10 +16,9 @@ import numpy as np
 from sb3_sgmm.export._c_text import literal, prefixed, quoted, table_row
 from sb3_sgmm.export._float32 import Float32Mixture, action_limits, output_name, rounded_inwards, to_float32
 from sb3_sgmm.model._actions import Actuators, BoxActuators
+from sb3_sgmm.model._mixture_data import MixtureData, familiar_limits
+from sb3_sgmm.model._names import numbered_actions
 from sb3_sgmm.model._value_map import MAX_GROWTH
-from sb3_sgmm.portable._familiar import familiar_limits
-from sb3_sgmm.portable._names import numbered_actions
-from sb3_sgmm.portable._plain import PlainMixture
 
 # Up to this many axes the triangle is written out, which runs faster than loops of changing length.
 _MOST_UNROLLED_AXES = 16
@@ -139,7 +138,7 @@ def c_prefix(stem: str) -> str:
     return "_".join(words if words and words[0][0].isalpha() else ["policy", *words])
 
 
-def c_header(mixture: PlainMixture, prefix: str) -> str:
+def c_header(mixture: MixtureData, prefix: str) -> str:
     """The text of the header, all of whose names start with ``prefix``."""
     rounded, size, projects = to_float32(mixture), mixture.means.shape[1], mixture.projection is not None
     names = {"name": prefix, "NAME": prefix.upper(), "outputs": output_name(mixture)}
@@ -179,7 +178,7 @@ def c_header(mixture: PlainMixture, prefix: str) -> str:
     return _HEADER.substitute(fields, fingerprint=f"{fingerprint:08X}")
 
 
-def _axis_lines(mixture: PlainMixture) -> Iterable[str]:
+def _axis_lines(mixture: MixtureData) -> Iterable[str]:
     limits = float32_limits(mixture)
     for index, name in enumerate(mixture.axis_names):
         familiar = "" if limits is None else f"familiar from {limits[0, index]!s} to {limits[1, index]!s}, "
@@ -192,7 +191,7 @@ def _halving_polynomial() -> np.ndarray:
     return fit.convert(kind=np.polynomial.Polynomial).coef[::-1]
 
 
-def _parameter_lines(mixture: PlainMixture, rounded: Float32Mixture) -> Iterable[str]:
+def _parameter_lines(mixture: MixtureData, rounded: Float32Mixture) -> Iterable[str]:
     if mixture.offset:
         yield table_row([mixture.offset])
     if rounded.projection is not None:
@@ -217,7 +216,7 @@ def _adjustment_lines(rounded: Float32Mixture) -> Iterable[str]:
                 yield f"if (x[{axis}] {comparison} {literal(limit)}) x[{axis}] = {literal(limit)};"
 
 
-def _preparation_lines(mixture: PlainMixture, adjustments: list[str], copies: bool) -> Iterable[str]:
+def _preparation_lines(mixture: MixtureData, adjustments: list[str], copies: bool) -> Iterable[str]:
     """From obs to the state that the Gaussians live on, and to whether it is finite."""
     n_axes, size, x = mixture.n_axes, mixture.means.shape[1], "x" if copies else "obs"
     if copies:
@@ -310,7 +309,7 @@ _COMPARISON = Template("""\
 """)
 
 
-def float32_limits(mixture: PlainMixture) -> np.ndarray | None:
+def float32_limits(mixture: MixtureData) -> np.ndarray | None:
     """Limits, shape (2, D), that let just those float32 numbers through that Python finds familiar."""
     if mixture.visits is None:
         return None
@@ -318,7 +317,7 @@ def float32_limits(mixture: PlainMixture) -> np.ndarray | None:
     return rounded_inwards(familiar_limits(mixture.visits).clip(-largest, largest))
 
 
-def guard_code(mixture: PlainMixture, names: Mapping[str, str]) -> str:
+def guard_code(mixture: MixtureData, names: Mapping[str, str]) -> str:
     """The statuses, and the function that every ``try_act`` starts with."""
     statuses = "\n".join(f"#define {names['NAME']}_{status.name} {status.value}" for status in Status)
     limits = float32_limits(mixture)
@@ -328,7 +327,7 @@ def guard_code(mixture: PlainMixture, names: Mapping[str, str]) -> str:
     return _GUARD.substitute(names, statuses=statuses, limits=tables, comparison=_COMPARISON.substitute(names))
 
 
-def status_legend(mixture: PlainMixture, names: Mapping[str, str], takes_masks: bool) -> list[str]:
+def status_legend(mixture: MixtureData, names: Mapping[str, str], takes_masks: bool) -> list[str]:
     """Lines of the header's first comment."""
     meanings = {
         Status.OBS_NOT_FINITE: "a number of obs is NaN or infinite",
@@ -369,7 +368,7 @@ $body
 """)
 
 
-def outputs_code(mixture: PlainMixture, names: Mapping[str, str]) -> str:
+def outputs_code(mixture: MixtureData, names: Mapping[str, str]) -> str:
     """``names`` is that of :func:`sb3_sgmm.export._c_header.acting`, with the function's own as ``outputs``."""
     name = names["name"]
     entry = f"{names['out']}[i]"
@@ -519,14 +518,14 @@ class Acting(NamedTuple):
     code: str
 
 
-def acting(mixture: PlainMixture, names: Mapping[str, str]) -> Acting:
+def acting(mixture: MixtureData, names: Mapping[str, str]) -> Acting:
     """``names`` holds the prefix as ``name`` and ``NAME``, the function of the ``sums``, and the array ``out``."""
     if isinstance(mixture.actuators, BoxActuators):
         return _continuous(mixture, mixture.actuators, names)
     return _discrete(mixture, mixture.actuators, names)
 
 
-def _discrete(mixture: PlainMixture, actuators: Actuators, names: Mapping[str, str]) -> Acting:
+def _discrete(mixture: MixtureData, actuators: Actuators, names: Mapping[str, str]) -> Acting:
     name = names["name"]
     takes_masks = actuators.is_vector or mixture.use_masking
     if actuators.is_vector:
@@ -578,7 +577,7 @@ def _largest_action(actuators: Actuators) -> int:
     return largest
 
 
-def _continuous(mixture: PlainMixture, actuators: BoxActuators, names: Mapping[str, str]) -> Acting:
+def _continuous(mixture: MixtureData, actuators: BoxActuators, names: Mapping[str, str]) -> Acting:
     name, legend, choices = names["name"], [f"action receives {names['NAME']}_N_ACTUATORS numbers:"], []
     for index, (label, low, high) in enumerate(zip(mixture.action_names, *action_limits(actuators), strict=True)):
         legend.append(f"  action[{index}]  from {low!s} to {high!s}, {quoted(label)}")
@@ -606,7 +605,7 @@ def _try_summary(name: str, kind: str) -> str:
     return f"int {name}_try_act(const float *obs, {kind} *action);  acts only if obs is like those of training"
 
 
-def _code(mixture: PlainMixture, templates: list[str], names: Mapping[str, str], choices: list[str]) -> str:
+def _code(mixture: MixtureData, templates: list[str], names: Mapping[str, str], choices: list[str]) -> str:
     functions = Template("\n".join(templates)).substitute(names, n_actuators=len(choices), choices=prefixed("    ", choices))
     return f"{guard_code(mixture, names)}\n{functions}"
 

@@ -6,24 +6,25 @@ import numpy as np
 
 from sb3_sgmm.common._extras import require
 from sb3_sgmm.export._float32 import output_name
-from sb3_sgmm.export._json_file import parse_json
+from sb3_sgmm.export._json_file import mixture_from, read_fields
+from sb3_sgmm.model._agreement import probe_states, require_same_outputs, sum_allowances
+from sb3_sgmm.model._mixture_data import MixtureData
 from sb3_sgmm.model._value_map import expand
-from sb3_sgmm.portable._agreement import probe_states, require_same_outputs, sum_allowances
-from sb3_sgmm.portable._plain import PlainMixture
 
 _NUMBER = r"(-?\d\.\d+e[+-]\d+)f"
 _NOT_THE_POLICY = "Nothing was written. The {} would differ from the policy"
 _TRY_JSON = "Its numbers may need more digits than float32 has: export to .json."
 
 
-def check_json(mixture: PlainMixture, content: bytes) -> None:
-    loaded, states = parse_json(content, "The export"), probe_states(mixture)
+def check_json(mixture: MixtureData, content: bytes) -> None:
+    loaded = mixture_from(read_fields(content, "The export"), MixtureData, "The export")
+    states = probe_states(mixture)
     outputs, complaint = loaded.state_values(states), _NOT_THE_POLICY.format("JSON file")
     require_same_outputs(mixture, states, outputs, complaint)
     _require_best_actions(mixture, states, loaded.actuators.greedy(loaded.state_sums(states)), complaint)
 
 
-def check_onnx(mixture: PlainMixture, content: bytes) -> None:
+def check_onnx(mixture: MixtureData, content: bytes) -> None:
     """Run the graph in the evaluator that comes with ``onnx``."""
     states, complaint = _float32_states(mixture), _NOT_THE_POLICY.format("ONNX graph")
     inputs = {"observation": states, "action_mask": np.ones((len(states), mixture.n_actions), bool)}
@@ -34,7 +35,7 @@ def check_onnx(mixture: PlainMixture, content: bytes) -> None:
     _require_best_actions(mixture, states, actions, complaint)
 
 
-def check_c(mixture: PlainMixture, content: bytes) -> None:
+def check_c(mixture: MixtureData, content: bytes) -> None:
     """
     Check the numbers that define the header's Gaussians: read them from its text, and evaluate them in float32.
 
@@ -46,12 +47,12 @@ def check_c(mixture: PlainMixture, content: bytes) -> None:
     require_same_outputs(mixture, states, outputs, _NOT_THE_POLICY.format("C header"), _TRY_JSON)
 
 
-def _float32_states(mixture: PlainMixture) -> np.ndarray:
+def _float32_states(mixture: MixtureData) -> np.ndarray:
     largest = np.finfo(np.float32).max
     return probe_states(mixture).clip(-largest, largest).astype(np.float32)
 
 
-def _header_outputs(mixture: PlainMixture, code: str, x: np.ndarray) -> np.ndarray:
+def _header_outputs(mixture: MixtureData, code: str, x: np.ndarray) -> np.ndarray:
     for axis, origin in re.findall(rf"x\[(\d+)\] -= {_NUMBER};", code):
         x[:, int(axis)] -= np.float32(origin)
     for axis, comparison, limit in re.findall(rf"if \(x\[(\d+)\] ([<>]) {_NUMBER}\)", code):
@@ -80,7 +81,7 @@ def _constant(code: str, name: str) -> np.float32:
     return np.float32(found[1] if found else 0)
 
 
-def _require_best_actions(mixture: PlainMixture, states: np.ndarray, actions: np.ndarray, complaint: str) -> None:
+def _require_best_actions(mixture: MixtureData, states: np.ndarray, actions: np.ndarray, complaint: str) -> None:
     """Rounding may break a near tie the other way, or end one step of the action's dtype away."""
     sums, allowed = sum_allowances(mixture, states)
     actuators = mixture.actuators

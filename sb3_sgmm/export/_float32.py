@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sb3_sgmm.model._actions import BoxActuators
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData
 
 # Rounding a number that lies this many spreads from zero moves it by 4e-6 of a spread, well inside the promised 1e-4.
 _FAR_FROM_ZERO = 64.0
@@ -34,7 +34,7 @@ class Float32Mixture:
     projection: np.ndarray | None = None
 
 
-def to_float32(mixture: PlainMixture) -> Float32Mixture:
+def to_float32(mixture: MixtureData) -> Float32Mixture:
     """Round ``mixture``, or raise ValueError if its numbers lie outside the range of float32."""
     projection = mixture.projection
     if projection is None:
@@ -90,7 +90,7 @@ def action_limits(actuators: BoxActuators) -> np.ndarray:
     return np.where(inwards[0] <= inwards[1], inwards, nearest)
 
 
-def output_name(mixture: PlainMixture) -> str:
+def output_name(mixture: MixtureData) -> str:
     """What C and ONNX call the mixture's outputs."""
     return "preferences" if mixture.preferences else "q_values"
 
@@ -106,7 +106,7 @@ def _out_of_range(name: str) -> ValueError:
     return ValueError(f"The mixture's {name} are outside the range of float32. Export to .json, or train in other units.")
 
 
-def _warn_of_coarse_inputs(mixture: PlainMixture, spreads_from_zero: np.ndarray) -> None:
+def _warn_of_coarse_inputs(mixture: MixtureData, spreads_from_zero: np.ndarray) -> None:
     """The caller's own cast to float32 is the one loss that no choice of constants can undo."""
     is_rounded = np.concatenate([[not np.can_cast(part.dtype, np.float32)] * part.width for part in mixture.layout])
     coarse = np.flatnonzero(is_rounded & (spreads_from_zero * _FLOAT32.eps > 1e-4))

@@ -2,19 +2,21 @@
 
 import os
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from stable_baselines3.common.vec_env import VecNormalize
-
+from sb3_sgmm._copying import MixtureModel, checked_copy
 from sb3_sgmm.common._files import replace_on_success
 from sb3_sgmm.export._c_header import c_header, c_prefix, warn_of_shared_prefix
 from sb3_sgmm.export._checks import check_c, check_json, check_onnx
 from sb3_sgmm.export._json_file import json_text
 from sb3_sgmm.export._onnx_graph import onnx_bytes
-from sb3_sgmm.portable._copying import MixtureModel
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import MixtureData
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.vec_env import VecNormalize
 
 
-def export_model(model: MixtureModel, path: str | os.PathLike[str], vec_normalize: VecNormalize | None = None) -> None:
+def export_model(model: MixtureModel, path: str | os.PathLike[str], vec_normalize: "VecNormalize | None" = None) -> None:
     """
     Export the greedy policy of an SGMMQ model.
 
@@ -23,10 +25,10 @@ def export_model(model: MixtureModel, path: str | os.PathLike[str], vec_normaliz
     :param vec_normalize: The wrapper that the model was trained under, to make an export that takes raw observations.
         Without it the export takes observations as ``model.predict`` does.
     """
-    export_mixture(PlainMixture.from_model(model, vec_normalize), path)
+    export_mixture(checked_copy(MixtureData, model, vec_normalize), path)
 
 
-def export_mixture(mixture: PlainMixture, path: str | os.PathLike[str]) -> None:
+def export_mixture(mixture: MixtureData, path: str | os.PathLike[str]) -> None:
     """
     Export a mixture, with the names of its axes and actions. Raise ``ValueError`` if the file would compute otherwise.
 

@@ -2,24 +2,22 @@
 
 import json
 import math
-import os
 from collections.abc import Callable
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sb3_sgmm.model._actions import Actuators, BoxActuators
+from sb3_sgmm.model._mixture_data import Mixture, MixtureData
 from sb3_sgmm.model._observations import Part
 from sb3_sgmm.model._visited import Visits
-from sb3_sgmm.portable._plain import PlainMixture
 
 _FORMAT = "sb3-sgmm"
 _VERSION = 4
 
 
-def json_text(mixture: PlainMixture) -> str:
+def json_text(mixture: MixtureData) -> str:
     """The mixture in strict JSON, one field a line, with every float64 exact, in the oldest version that can hold it."""
     fields = {
         "format": _FORMAT,
@@ -63,18 +61,8 @@ def json_text(mixture: PlainMixture) -> str:
     return f"{{\n{lines}\n}}\n"
 
 
-def load_json(path: str | os.PathLike[str]) -> PlainMixture:
-    """
-    Load an exported ``.json`` policy. Nothing in the file is executed.
-
-    :param path: The file
-    :return: A mixture with ``predict`` and ``q_values``
-    """
-    return parse_json(Path(path).read_bytes(), os.fspath(path))
-
-
-def parse_json(content: bytes, path: str) -> PlainMixture:
-    """The mixture in a file's ``content``. Errors name the ``path``."""
+def read_fields(content: bytes, path: str) -> dict[str, Any]:
+    """The fields in a file's ``content``, if this release can read its version. Errors name the ``path``."""
     try:
         fields = json.loads(content)
     except (ValueError, RecursionError) as error:
@@ -92,15 +80,20 @@ def parse_json(content: bytes, path: str) -> PlainMixture:
             f"{path} has format version {version}, and this release reads up to version {_VERSION}. "
             "Upgrade sb3-sgmm, or export the model again."
         )
+    return fields
+
+
+def mixture_from(fields: dict[str, Any], kind: type[Mixture], path: str) -> Mixture:
+    """The mixture that the fields hold, as a ``kind``. Errors name the ``path``."""
     try:
-        return _read_mixture(fields)
+        return _read_mixture(fields, kind)
     except KeyError as error:
         raise ValueError(f"{path} lacks the field {error}. Export the model again.") from error
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{path} is damaged, so export the model again: {error}") from error
 
 
-def _read_mixture(fields: dict[str, Any]) -> PlainMixture:
+def _read_mixture(fields: dict[str, Any], kind: type[Mixture]) -> Mixture:
     def read(name: str, convert: Callable[[Any], Any], may_be_null: bool = False) -> Any:
         value = fields[name]
         try:
@@ -127,7 +120,7 @@ def _read_mixture(fields: dict[str, Any]) -> PlainMixture:
     if fields["version"] >= 4:
         later["compression"] = read("compression", float)
         later["origin"] = read("origin", float)
-    mixture = PlainMixture(
+    mixture = kind(
         means,
         whiteners,
         weights,

@@ -9,15 +9,15 @@ import numpy as np
 from sb3_sgmm.common._extras import require
 from sb3_sgmm.export._float32 import output_name, to_float32
 from sb3_sgmm.model._actions import BoxActuators
+from sb3_sgmm.model._mixture_data import MixtureData
 from sb3_sgmm.model._value_map import MAX_GROWTH
-from sb3_sgmm.portable._plain import PlainMixture
 
 # Old enough for every runtime in use. Left alone, onnx stamps its newest versions, which runtimes refuse for months.
 _OPSET = 13
 _IR_VERSION = 7
 
 
-def onnx_bytes(mixture: PlainMixture) -> bytes:
+def onnx_bytes(mixture: MixtureData) -> bytes:
     """The serialised model, from ``observation`` and any ``action_mask`` to the outputs and ``action``."""
     onnx = require("onnx", "onnx")
     rounded = to_float32(mixture)
@@ -86,7 +86,7 @@ def onnx_bytes(mixture: PlainMixture) -> bytes:
     return model.SerializeToString()
 
 
-def _add_values(mixture: PlainMixture, sums: str, node: Callable[..., str], constant: Callable[..., str]) -> str:
+def _add_values(mixture: MixtureData, sums: str, node: Callable[..., str], constant: Callable[..., str]) -> str:
     """``PlainMixture.values_of_sums``."""
     values = sums
     if mixture.offset:
@@ -102,7 +102,7 @@ def _add_values(mixture: PlainMixture, sums: str, node: Callable[..., str], cons
     return values
 
 
-def _add_choices(mixture: PlainMixture, values: str, node: Callable[..., str], constant: Callable[..., str]) -> None:
+def _add_choices(mixture: MixtureData, values: str, node: Callable[..., str], constant: Callable[..., str]) -> None:
     actuators = mixture.actuators
     if mixture.use_masking:
         values = node("Where", ["action_mask", values, constant("forbidden", -np.inf)], "allowed_sums")

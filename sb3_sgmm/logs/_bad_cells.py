@@ -8,7 +8,7 @@ from sb3_sgmm.logs._checks import sentinels
 from sb3_sgmm.logs._episodes import Rows
 from sb3_sgmm.logs._notes import Notes, counted
 from sb3_sgmm.logs._table import Table
-from sb3_sgmm.portable._names import printable
+from sb3_sgmm.model._names import printable
 
 
 def bad_numbers(table: Table, name: str) -> np.ndarray:

@@ -7,8 +7,8 @@ from gymnasium import spaces
 
 from sb3_sgmm.logs._entries import outside
 from sb3_sgmm.logs._notes import counted, warn
+from sb3_sgmm.model._names import printable
 from sb3_sgmm.model._observations import subspaces
-from sb3_sgmm.portable._names import printable
 
 if TYPE_CHECKING:
     from sb3_sgmm.logs._log import Log

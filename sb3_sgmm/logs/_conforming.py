@@ -13,8 +13,8 @@ from stable_baselines3.common.buffers import ReplayBuffer
 from sb3_sgmm.logs._entries import _order_in, entry_names, from_entries, outside
 from sb3_sgmm.logs._log import Log
 from sb3_sgmm.model._actions import Actuators, BoxActuators
+from sb3_sgmm.model._names import built_in_names, numbered_actions
 from sb3_sgmm.model._observations import layout_of
-from sb3_sgmm.portable._names import built_in_names, numbered_actions
 
 
 class SpacesOnly(gym.Env[Any, Any]):

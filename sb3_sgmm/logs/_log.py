@@ -17,7 +17,7 @@ from sb3_sgmm.logs._minari import read_minari
 from sb3_sgmm.logs._recording import Steps, record_steps
 from sb3_sgmm.logs._reward_function import RewardFunction
 from sb3_sgmm.model._limits import check_spaces
-from sb3_sgmm.portable._names import built_in_names, printable
+from sb3_sgmm.model._names import built_in_names, printable
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from sb3_sgmm.portable._names import printable
+from sb3_sgmm.model._names import printable
 
 _PACKAGE = str(Path(__file__).parent.parent)
 

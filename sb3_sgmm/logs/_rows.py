@@ -9,7 +9,7 @@ import numpy as np
 from sb3_sgmm.logs._cells import NUMBER, is_number, matches, parse, tidy
 from sb3_sgmm.logs._notes import Notes, counted, warn
 from sb3_sgmm.logs._table import Table, loosely
-from sb3_sgmm.portable._names import printable
+from sb3_sgmm.model._names import printable
 
 _TOTAL = r"(?:.* )?(?:sub-?)?totals?(?:[ :(].*)?"
 _PLAIN_TOTAL = r"(?:(?:grand |sub-?)?totals?|sum|summe|gesamt|average|mean)(?::| \(.*)?"

@@ -10,7 +10,7 @@ import numpy as np
 
 from sb3_sgmm.common._spelling import suggestion
 from sb3_sgmm.logs._cells import MISSING, UNCOMPUTED, Cells, matches, parse, pd, tidy
-from sb3_sgmm.portable._names import printable
+from sb3_sgmm.model._names import printable
 
 #: A spreadsheet takes text that starts so for a formula, unless an apostrophe comes first.
 FORMULA_START = r"(?='*[=+\-@\t\r])"

@@ -8,9 +8,8 @@ from torch import nn
 
 from sb3_sgmm.common._recipe import RECIPE
 from sb3_sgmm.model._manifold import WhitenedFrame, geoopt
+from sb3_sgmm.model._mixture_data import MAX_EXPONENT
 
-#: Beyond this squared distance a Gaussian is exactly zero (it would be 4e-18), which keeps slow denormals away.
-MAX_EXPONENT = 40.0
 #: Bounds on a whitener's singular values. Narrower Gaussians would lose the fused update its float32 accuracy.
 MIN_SHARPNESS, MAX_SHARPNESS = 1e-3, 20.0
 INITIAL_WEIGHT_STD = 0.01

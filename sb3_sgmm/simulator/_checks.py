@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sb3_sgmm.logs._log import Log
-from sb3_sgmm.portable._names import printable
+from sb3_sgmm.model._names import printable
 from sb3_sgmm.simulator import _causes as causes
 from sb3_sgmm.simulator._free_run import FreeRun
 from sb3_sgmm.simulator._plant import Plant, shifted

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from sb3_sgmm.common._extras import require
-from sb3_sgmm.portable._names import printable
+from sb3_sgmm.model._names import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -22,6 +22,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_sgmm import SGMMQ, zoo
+from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.benchmark import _provenance as provenance
 from sb3_sgmm.benchmark._results import ResultStore
 from sb3_sgmm.benchmark._suite import read_suite, shipped_suites
@@ -38,7 +39,6 @@ from sb3_sgmm.common import _workers as pool
 from sb3_sgmm.common._recipe import RECIPE
 from sb3_sgmm.evaluation._scoring import CURVE_STREAM, FINAL_STREAM, Evaluator, episode_seeds
 from sb3_sgmm.policies import SGMMQPolicy
-from sb3_sgmm.portable._plain import PlainMixture
 from sb3_sgmm.training import _schedules as schedules
 
 DEFAULTS = {"steps": 64, "seeds": 1, "final_episodes": 2, "eval_episodes": 2}

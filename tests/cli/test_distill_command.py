@@ -9,9 +9,9 @@ from stable_baselines3.common.envs import BitFlippingEnv
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_sgmm import SGMMQ
+from sb3_sgmm._loading import load_json
 from sb3_sgmm.cli import main
 from sb3_sgmm.cli._model_argument import SavedRun, load_any_model
-from sb3_sgmm.export import load_json
 from tests.distillation.test_distill import little_effort  # noqa: F401
 
 

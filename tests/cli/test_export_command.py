@@ -7,9 +7,10 @@ from stable_baselines3 import DQN
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecFrameStack
 
+from sb3_sgmm._loading import load_json
 from sb3_sgmm.cli import _c_policy as c_policy
 from sb3_sgmm.cli._export import main
-from sb3_sgmm.export import export_mixture, load_json
+from sb3_sgmm.export import export_mixture
 from tests.mixtures import assert_same_q, cartpole_model, cartpole_states, normalized_model, random_mixture, train
 
 

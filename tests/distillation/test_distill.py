@@ -15,13 +15,13 @@ from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecMonitor, VecNormalize
 
 from sb3_sgmm import PlainMixture, distill
+from sb3_sgmm._loading import load_json
 from sb3_sgmm.distillation import _dagger as dagger
 from sb3_sgmm.distillation import _search as search
 from sb3_sgmm.distillation._teachers import Teacher
 from sb3_sgmm.envs._plants import Mass
 from sb3_sgmm.evaluation._environments import opened
 from sb3_sgmm.evaluation._episodes import Episodes, Player
-from sb3_sgmm.export import load_json
 from tests.tasks import Doors, small_model
 
 # With little effort a student misses a question now and then, where its teacher misses none.

@@ -3,10 +3,10 @@
 import numpy as np
 from gymnasium import spaces
 
+from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.model._actions import Actuators
 from sb3_sgmm.model._observations import bounds_of, flatten, layout_of
 from sb3_sgmm.model._visited import Visits, summarize_numbers
-from sb3_sgmm.portable._plain import PlainMixture
 from tests.mixtures import RandomEnv
 
 #: Four actuators in a square, with odd bounds. The last cannot move.

@@ -8,9 +8,9 @@ from gymnasium import spaces
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
+from sb3_sgmm._loading import load_json
 from sb3_sgmm.cli import _explain as explain
 from sb3_sgmm.cli import _export as export
-from sb3_sgmm.export import load_json
 from tests.explain.policies import mixture_on
 from tests.mixtures import train
 

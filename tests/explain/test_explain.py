@@ -7,6 +7,7 @@ import pytest
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
+from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.explain import (
     ComponentTable,
     explain_mixture,
@@ -17,7 +18,6 @@ from sb3_sgmm.explain import (
     record_episode,
 )
 from sb3_sgmm.explain import _style as style
-from sb3_sgmm.portable._plain import PlainMixture
 from tests.mixtures import (
     AWKWARD_ACTIONS,
     AWKWARD_AXES,

@@ -15,10 +15,10 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.support.ui import Select, WebDriverWait
 
 from sb3_sgmm import cli
+from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.cli._explain import main
 from sb3_sgmm.explain import ComponentTable, Episode, Explanation, explain_mixture, record_episode, write_report
 from sb3_sgmm.export import export_mixture
-from sb3_sgmm.portable._plain import PlainMixture
 from tests.explain.policies import ODD_BOX, AnyActions, mixture_on
 from tests.mixtures import AWKWARD_ACTIONS, AWKWARD_AXES, SPACES, cartpole_model, random_mixture, random_states
 

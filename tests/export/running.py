@@ -8,7 +8,7 @@ import subprocess
 import numpy as np
 import pytest
 
-from sb3_sgmm.export import load_json
+from sb3_sgmm._loading import load_json
 from tests.optional import onnxruntime
 
 STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic", "-Wconversion", "-Wshadow", "-Wdouble-promotion", "-O2"]

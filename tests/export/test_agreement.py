@@ -9,7 +9,7 @@ from gymnasium import spaces
 from gymnasium.vector.utils import concatenate, create_empty_array
 from gymnasium.wrappers import TransformObservation
 
-from sb3_sgmm.export import load_json
+from sb3_sgmm._loading import load_json
 from tests.export.running import runner
 from tests.mixtures import BOXES, RandomEnv, assert_same_q, shaken_model
 

@@ -7,12 +7,12 @@ import sys
 import numpy as np
 import pytest
 
+from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.export import _c_header as c_header
 from sb3_sgmm.export import _formats as formats
 from sb3_sgmm.export import _onnx_graph as onnx_graph
 from sb3_sgmm.export._float32 import to_float32
 from sb3_sgmm.model._actions import BoxActuators
-from sb3_sgmm.portable._plain import PlainMixture
 from tests.mixtures import random_mixture
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from gymnasium import spaces
 
+from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.benchmark.chip import _cortex as cortex
 from sb3_sgmm.benchmark.chip._harness import WARNINGS, count_agreeing, write_sources
 from sb3_sgmm.cli import _c_policy as c_policy
 from sb3_sgmm.model._actions import Actuators
-from sb3_sgmm.portable._plain import PlainMixture
 from tests.explain.policies import mixture_on
 from tests.export.running import require_tools
 from tests.mixtures import BOXES, cartpole_model, cartpole_states, random_mixture, random_states, student

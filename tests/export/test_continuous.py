@@ -8,9 +8,9 @@ import onnx
 import pytest
 from gymnasium import spaces
 
-from sb3_sgmm.export import load_json
+from sb3_sgmm._loading import load_json
+from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.model._actions import Actuators
-from sb3_sgmm.portable._plain import PlainMixture
 from tests.export.running import compiled, exported
 from tests.mixtures import AWKWARD_ACTIONS, AWKWARD_AXES, BOXES, assert_same_q, random_mixture, random_states, student
 

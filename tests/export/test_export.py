@@ -12,10 +12,11 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
 from sb3_sgmm import SGMMQ
-from sb3_sgmm.export import export_mixture, load_json
+from sb3_sgmm._loading import load_json
+from sb3_sgmm._plain_mixture import PlainMixture
+from sb3_sgmm.export import export_mixture
 from sb3_sgmm.model._actions import Actuators
 from sb3_sgmm.model._observations import Part
-from sb3_sgmm.portable._plain import PlainMixture
 from tests.export.running import STRICT, compiled, exported, runner
 from tests.mixtures import (
     AWKWARD_ACTIONS,

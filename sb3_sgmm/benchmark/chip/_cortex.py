@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.benchmark.chip._harness import WARNINGS, read_actions, run, write_sources
-from sb3_sgmm.portable._plain import PlainMixture
 
 TOOLS = ("arm-none-eabi-gcc", "arm-none-eabi-size", "qemu-system-arm")
 _INSTALL = "On Debian or Ubuntu: apt-get install gcc-arm-none-eabi libnewlib-arm-none-eabi qemu-system-arm."

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.export._c_header import Status
 from sb3_sgmm.model._actions import BoxActuators
-from sb3_sgmm.portable._familiar import is_familiar
-from sb3_sgmm.portable._plain import PlainMixture
+from sb3_sgmm.model._mixture_data import is_familiar
 
 WARNINGS = ("-std=c99", "-Wall", "-Wextra", "-Werror")
 

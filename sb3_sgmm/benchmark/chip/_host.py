@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.benchmark.chip._harness import WARNINGS, read_actions, run, write_sources
-from sb3_sgmm.portable._plain import PlainMixture
 
 _N_REPEATS = 7
 _ADVICE = "Check --cc and --cflags."

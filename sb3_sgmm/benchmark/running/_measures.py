@@ -6,9 +6,9 @@ import numpy as np
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3.common.policies import ActorCriticPolicy
 
+from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.explain._measurements import typical_state
 from sb3_sgmm.explain._view import cross_section
-from sb3_sgmm.portable._plain import PlainMixture
 
 CRITIC_PARTS = ("value_net", "vf_features_extractor", "lstm_critic", "critic")
 

@@ -3,8 +3,7 @@ import pytest
 from stable_baselines3.common.env_util import make_vec_env
 
 from sb3_sgmm.model._actions import Actuators
-from sb3_sgmm.portable._names import built_in_names, env_id_of, numbered_actions, split_categories, split_unit
-from sb3_sgmm.portable._task_names import TASK_NAMES
+from sb3_sgmm.model._names import TASK_NAMES, built_in_names, env_id_of, numbered_actions, split_categories, split_unit
 
 
 def newest(task):

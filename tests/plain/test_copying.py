@@ -9,9 +9,9 @@ from gymnasium import spaces
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize, VecTransposeImage
 
 from sb3_sgmm import SGMMQ
-from sb3_sgmm.export import load_json
+from sb3_sgmm._loading import load_json
+from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.model import _folding as folding
-from sb3_sgmm.portable._plain import PlainMixture
 from tests.mixtures import RandomEnv, assert_same_q, batch_of, shaken_model, train
 
 GRID = spaces.Box(0, 255, (3, 4, 2), np.uint8)

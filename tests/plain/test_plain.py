@@ -6,9 +6,9 @@ import pytest
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
-from sb3_sgmm.export import load_json
+from sb3_sgmm._loading import load_json
+from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.model._actions import BoxActuators
-from sb3_sgmm.portable._plain import PlainMixture
 from tests.mixtures import (
     SPACES,
     RandomEnv,

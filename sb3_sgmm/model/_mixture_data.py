@@ -1,78 +1,35 @@
-"""A trained mixture as NumPy arrays in the user's units: what explanations and exports are made from."""
+"""A trained mixture as NumPy arrays in the user's units, and which observations are familiar to it."""
 
 import copy
 import operator
-import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sb3_sgmm.model._actions import Actuators
-from sb3_sgmm.model._mixture import MAX_EXPONENT
-from sb3_sgmm.model._observations import Part, flatten
+from sb3_sgmm.model._names import built_in_names, checked_names, numbered_actions
+from sb3_sgmm.model._observations import Part, flatten, keyed
 from sb3_sgmm.model._value_map import expand
 from sb3_sgmm.model._visited import Visits
-from sb3_sgmm.portable._copying import MixtureModel, check_copy, copy_mixture
-from sb3_sgmm.portable._grids import in_order_of
-from sb3_sgmm.portable._names import built_in_names, checked_names, numbered_actions
 
-if TYPE_CHECKING:
-    from stable_baselines3.common.vec_env import VecNormalize
-
-    from sb3_sgmm.explain import Explanation
-
-__all__ = ["PlainMixture"]
-
-# Numbers in one temporary array: few enough to stay in the cache.
+#: Beyond this squared distance a Gaussian is exactly zero (it would be 4e-18), which keeps slow denormals away.
+MAX_EXPONENT = 40.0
+#: The most numbers in one temporary array, so that it stays in the processor's cache.
 _BLOCK_SIZE = 2**15
+#: Familiar values reach beyond the usual range by this share of its width,
+_USUAL_SLACK = 0.5
+#: and beyond the whole range by this share of its width. Both must hold.
+_EXTREME_SLACK = 0.25
 
 
-class PlainMixture:
-    """
-    ``Q(s, a) = offset + sum_k weights[k, a] * exp(-|whiteners[k] @ (z - means[k])|^2)``, for K Gaussians and A actions.
+class MixtureData:
+    """The arrays, names and arithmetic of ``PlainMixture``, which documents them. Explanations and exports read this."""
 
-    The state s is the flattened observation, of D axes. z is s itself, or ``projection @ s`` if there is a projection.
-
-    With a ``compression`` c that is only a level y, and Q is ``origin + y`` above zero and ``origin + sinh(c y) / c`` below.
-    Either way the action is chosen from the sum of the Gaussians.
-
-    A continuous actuator has three of the A columns, for its low end, its middle and its high end.
-
-    Make one with :meth:`from_model`, ``sb3_sgmm.distill`` or ``sb3_sgmm.export.load_json``.
-
-    :param means: Shape (K, d), where d is the size of z
-    :param whiteners: Shape (K, d, d). An axis that the mixture ignores is a zero column in all of them.
-    :param weights: Shape (K, A)
-    :param first_action: The action that the first column of ``weights`` stands for
-    :param cutoff: A Gaussian whose exponent reaches this counts as exactly zero
-    :param clip: Lowest and highest value of each axis, shape (2, D), to which observations are clipped first
-    :param domain: Bounds of the observation space, shape (2, D). Only pictures use them.
-    :param layout: How an observation is flattened. By default it is a vector of D numbers.
-    :param projection: Shape (d, D), or None
-    :param offset: What is added to the sum of the Gaussians
-    :param actuators: How the columns of ``weights`` divide among several actuators. By default there is one.
-    :param use_masking: Whether the policy was trained with action masks, and so needs them to act
-    :param visits: A summary of the states of training, or None
-    :param examples: A few flattened states that occurred in training, shape (n, D), or None
-    :param preferences: Whether the outputs only rank the actions, as a distilled student's do, and estimate no return
-    :param compression: How fast Q falls away below a level of zero, per unit of reward. At 0 it is linear.
-    :param origin: Q at a level of zero
-    """
-
-    # Defaults on the class serve mixtures that were pickled before these existed.
-    projection: np.ndarray | None = None
-    offset = 0.0
-    compression = 0.0
-    origin = 0.0
-    use_masking = False
-    visits: Visits | None = None
-    examples: np.ndarray | None = None
-    preferences = False
-    #: That of the model that this was copied from, if it was fitted to a log. The page of ``explain`` shows it.
+    #: The report of the model that this was copied from, if that was fitted to a log. The page of ``explain`` shows it.
     log_report: Any = None
 
     def __init__(
@@ -133,9 +90,6 @@ class PlainMixture:
         self._numbered_actions = numbered_actions(self.actuators)
         self.axis_names, self.action_names = self._numbered_axes, self._numbered_actions
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"actuators": Actuators((state["first_action"],), (state["n_actions"],)), **state})
-
     def _check_arrays(self) -> None:
         means, whiteners, weights = self.means, self.whiteners, self.weights
         fit = means.ndim == weights.ndim == 2 and whiteners.shape == (len(weights), means.shape[1], means.shape[1])
@@ -152,22 +106,9 @@ class PlainMixture:
         if not all(np.isfinite(array).all() for array in (means, whiteners, weights, projection, self.offset, self.origin)):
             raise ValueError("The mixture holds NaN or infinity. If training diverged, use an earlier checkpoint.")
 
-    @classmethod
-    def from_model(cls, model: MixtureModel, vec_normalize: "VecNormalize | None" = None) -> "PlainMixture":
-        """
-        Copy the mixture out of an SGMMQ model. Raise ``ValueError`` if the copy does not give the model's Q-values.
-
-        :param model: The model. Without ``vec_normalize`` the copy takes and gives what ``model.q_values`` does.
-        :param vec_normalize: The wrapper that the model was trained under. Its statistics and clipping are folded in,
-            so the copy takes raw observations and gives ``unnormalize_reward(model.q_values(normalize_obs(obs)))``.
-        """
-        mixture = copy_mixture(cls, model, vec_normalize)
-        check_copy(mixture, model, vec_normalize)
-        return mixture
-
     def with_names(
         self, axes: Iterable[str] | None = None, actions: Iterable[str] | None = None, env_id: str | None = None
-    ) -> "PlainMixture":
+    ) -> Self:
         """
         Return the same mixture with other labels.
 
@@ -189,7 +130,7 @@ class PlainMixture:
         return named
 
     def __repr__(self) -> str:
-        return f"PlainMixture(n_components={self.n_components}, n_axes={self.n_axes}, n_actions={self.n_actions})"
+        return f"{type(self).__name__}(n_components={self.n_components}, n_axes={self.n_axes}, n_actions={self.n_actions})"
 
     @property
     def n_parameters(self) -> int:
@@ -200,7 +141,7 @@ class PlainMixture:
 
     @property
     def is_axis_aligned(self) -> bool:
-        """Whether this is a student whose Gaussians have one spread for each axis. A model's only start out so."""
+        """Whether this is a student whose Gaussians have one spread for each axis. A model's Gaussians always may tilt."""
         return self.preferences and not (self.whiteners * (1 - np.eye(self.means.shape[1]))).any()
 
     @property
@@ -280,7 +221,7 @@ class PlainMixture:
         states, is_batch = self.flatten(observation)
         sums = self.state_sums(states)
         sums = sums if is_batch else sums[0]
-        # A parabola runs through the sums, not through their values.
+        # Continuous actions are interpolated between the sums, before those are turned into values.
         return self.values_of_sums(sums if actions is None else self.actuators.values(sums, actions))
 
     def predict(
@@ -300,23 +241,9 @@ class PlainMixture:
         masks = None if action_masks is None else self.actuators.checked_masks(action_masks, sums.shape)
         return self.actuators.greedy(sums, masks), state
 
-    def explain(self, observation: Any, action_masks: ArrayLike | None = None) -> "Explanation":
-        """Say what the decision at one observation rests on, and what would change it."""
-        from sb3_sgmm.explain import explain_mixture
 
-        return explain_mixture(self, observation, action_masks=action_masks)
-
-    def describe(self) -> str:
-        """The whole policy as text, in its names and units."""
-        from sb3_sgmm.explain._description import describe
-
-        return describe(self)
-
-    def export(self, path: str | os.PathLike[str]) -> None:
-        """Write the policy to a file whose name ends in .h, .onnx or .json."""
-        from sb3_sgmm.export import export_mixture
-
-        export_mixture(self, path)
+#: ``MixtureData``, or the subclass that a caller asks for.
+Mixture = TypeVar("Mixture", bound=MixtureData)
 
 
 def _checked_examples(examples: ArrayLike, n_axes: int) -> np.ndarray:
@@ -333,3 +260,51 @@ def _checked_limits(limits: ArrayLike | None, n_axes: int, name: str) -> np.ndar
     if array.shape != (2, n_axes) or not (array[0] <= array[1]).all():
         raise ValueError(f"{name} must be {n_axes} lower limits and {n_axes} upper limits that are no smaller.")
     return array
+
+
+def familiar_limits(visits: Visits) -> np.ndarray:
+    """The lowest and the highest familiar value of each axis, shape (2, D)."""
+    usual_width = visits.usual_high - visits.usual_low
+    # A rare flag has no usual width, so for whole numbers only the extremes count.
+    only_extremes_count = visits.is_whole.astype(bool) | (usual_width == 0)
+    usual_slack = np.where(only_extremes_count, np.inf, _USUAL_SLACK * usual_width)
+    slack = _EXTREME_SLACK * (visits.high - visits.low) + 1e-6 * np.abs(visits.high)
+    lowest = np.maximum(visits.usual_low - usual_slack, visits.low - slack)
+    highest = np.minimum(visits.usual_high + usual_slack, visits.high + slack)
+    return np.array([lowest, highest])
+
+
+def is_familiar(visits: Visits | None, states: np.ndarray, activations: np.ndarray) -> np.ndarray:
+    """Whether a Gaussian reaches each of the (..., D) states, and its axes lie within the limits, if those are known."""
+    is_reached = np.asarray(activations.any(axis=-1))
+    if visits is None:
+        return is_reached
+    lowest, highest = familiar_limits(visits)
+    return is_reached & ((lowest <= states) & (states <= highest)).all(axis=-1)
+
+
+def is_grid(part: Part) -> bool:
+    """Whether SB3 may take this part for an image, and move its channels to the front."""
+    return len(part.shape) == 3 and part.dtype == "uint8"
+
+
+def in_order_of(layout: Sequence[Part], observation: Any) -> Any:
+    """One observation or a batch, with each grid's channels where ``layout`` has them. All else stays as it is."""
+    if layout[0].key is None:
+        return _oriented(layout[0], observation)
+    parts = keyed(observation)
+    if not isinstance(parts, Mapping) or not any(map(is_grid, layout)):
+        return observation
+    return {part.key: _oriented(part, parts[part.key]) for part in layout if part.key in parts}
+
+
+def _oriented(part: Part, values: Any) -> Any:
+    if not is_grid(part):
+        return values
+    # As SB3 tells them apart: the channels are first if no side is shorter.
+    source, target = (-1, -3) if part.shape[0] == min(part.shape) else (-3, -1)
+    try:
+        moved = np.moveaxis(np.asarray(values), source, target)
+    except ValueError:
+        return values
+    return moved if moved.shape[-3:] == part.shape != np.shape(values)[-3:] else values

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from sb3_sgmm import PlainMixture
+from sb3_sgmm._loading import load_json
 from sb3_sgmm.explain import plot_policy, plot_value
 from sb3_sgmm.export import _formats as formats
-from sb3_sgmm.export import load_json
 from tests.explain.policies import mixture_on
 from tests.export.running import exported
 from tests.export.test_checks import assert_refused

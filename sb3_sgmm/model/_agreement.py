@@ -1,16 +1,13 @@
 """Tell whether a model or an exported file gives a mixture's outputs, up to float32's rounding."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from sb3_sgmm.model._mixture_data import MixtureData
 from sb3_sgmm.model._observations import Part
 
-if TYPE_CHECKING:
-    from sb3_sgmm.portable._plain import PlainMixture
-
-#: Of the largest output. Rounding is usually a thousand times less.
+#: Outputs may differ by this share of the largest one. Rounding is usually a thousand times less.
 TOLERANCE = 1e-3
 _N_PROBES = 128
 # Very wide observations get fewer probes, which keeps each array within this many numbers.
@@ -18,7 +15,7 @@ _MOST_NUMBERS = 2**21
 _EPS = float(np.finfo(np.float32).eps)
 
 
-def probe_states(mixture: "PlainMixture") -> np.ndarray:
+def probe_states(mixture: MixtureData) -> np.ndarray:
     """Flattened observations to compare at: some from training, some near each Gaussian, and some anywhere in range."""
     random, visits = np.random.default_rng(0), mixture.visits
     count = min(_N_PROBES, 1 + _MOST_NUMBERS // mixture.n_axes)
@@ -59,7 +56,7 @@ def unflatten(layout: Sequence[Part], states: np.ndarray) -> list[np.ndarray]:
     return batches
 
 
-def sum_allowances(mixture: "PlainMixture", states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def sum_allowances(mixture: MixtureData, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The (n, A) sums of the Gaussians, and how far rounding may move them at each state, as (n, 1)."""
     exponents, sizes = mixture.exponents(states), np.abs(mixture.weights).max(axis=1, keepdims=True)
     activations = mixture.activations(exponents)
@@ -69,7 +66,7 @@ def sum_allowances(mixture: "PlainMixture", states: np.ndarray) -> tuple[np.ndar
     return sums, TOLERANCE * np.abs(sums).max() + terms @ sizes + 4 * _EPS * abs(mixture.offset)
 
 
-def allowances(mixture: "PlainMixture", states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def allowances(mixture: MixtureData, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mixture's (n, A) outputs, and how far rounding may move them at each state, as (n, 1)."""
     sums, allowed = sum_allowances(mixture, states)
     outputs = mixture.values_of_sums(sums)
@@ -79,7 +76,7 @@ def allowances(mixture: "PlainMixture", states: np.ndarray) -> tuple[np.ndarray,
 
 
 def require_same_outputs(
-    mixture: "PlainMixture", states: np.ndarray, outputs: np.ndarray, complaint: str, advice: str = ""
+    mixture: MixtureData, states: np.ndarray, outputs: np.ndarray, complaint: str, advice: str = ""
 ) -> None:
     """Raise ``ValueError``, which starts with ``complaint``, unless ``outputs`` are the mixture's at the states."""
     expected, allowed = allowances(mixture, states)
