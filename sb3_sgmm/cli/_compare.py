@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from sb3_sgmm.cli._env_argument import _named, add_env_arguments, opened_env
+from sb3_sgmm.cli._env_argument import add_env_arguments, load_controller, opened_env
 from sb3_sgmm.cli._model_argument import SavedRun, add_name_arguments, find_run, load_any_model
 from sb3_sgmm.common._extras import require
 from sb3_sgmm.evaluation._compare import check_plot, compare_entries
@@ -65,7 +65,7 @@ def main(argv: list[str]) -> None:
         warnings.simplefilter("default", UserWarning)
         entries = {}
         for name, model, run in zip(names, args.models, runs, strict=True):
-            controller = _own_controller(model) if _is_code(model) else load_any_model(run, None)
+            controller = load_controller(model) if _is_code(model) else load_any_model(run, None)
             own_task = replace(task, unfolded_vec_normalize=run.unfolded_vec_normalize)
             entries[name] = controller, stack.enter_context(opened_env(own_task, args, render=False))
         result = compare_entries(entries, args.episodes, args.seed, args.max_steps, args.axis_names, args.action_names)
@@ -79,14 +79,6 @@ def main(argv: list[str]) -> None:
 
 def _is_code(model: str) -> bool:
     return ":" in model.removeprefix(Path(model).drive) and not (Path(model).exists() or model.endswith((".zip", ".json")))
-
-
-def _own_controller(reference: str) -> Any:
-    found = _named(reference)
-    try:
-        return found() if isinstance(found, type) else found
-    except TypeError as error:
-        raise ValueError(f"Cannot make {reference} without arguments: {error}. Name an instance of it instead.") from error
 
 
 def _runs(args: argparse.Namespace) -> list[SavedRun]:

@@ -5,7 +5,7 @@ import ast
 import importlib
 import inspect
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial, reduce
 from pathlib import Path
@@ -83,13 +83,24 @@ def _module(name: str) -> Any:
     return module
 
 
-def _named(reference: str) -> Callable[..., Any]:
-    """The class or function that MODULE.NAME, MODULE:NAME or FILE.py:NAME stands for."""
+def _named(reference: str, method: str = "__call__") -> Any:
+    """What MODULE.NAME, MODULE:NAME or FILE.py:NAME stands for. It must be callable, or have ``method``."""
     module, _, name = reference.rpartition(":" if ":" in reference else ".")
-    found = getattr(_module(module), name, None) if module and not reference.endswith(".py") else None
-    if not callable(found):
+    found = _module(module) if module and not reference.endswith(".py") else None
+    for attribute in name.split("."):
+        found = getattr(found, attribute, None)
+    if not (callable(found) or hasattr(found, method)):
         raise ValueError(f"'{reference}' names no class or function. Write MODULE.NAME or FILE.py:NAME.")
     return found
+
+
+def load_controller(reference: str) -> Any:
+    """The user's own controller, as FILE.py:NAME of a function, an object, its method, or a class without arguments."""
+    found = _named(reference, "predict")
+    try:
+        return found() if isinstance(found, type) else found
+    except TypeError as error:
+        raise ValueError(f"Cannot make {reference} without arguments: {error}. Name an instance of it instead.") from error
 
 
 def _maker(env_id: str) -> partial:
