@@ -191,7 +191,7 @@ class Log:
 
         It raises ``ValueError`` if the log cannot support one, and warns if it is too poor to use.
         """
-        from sb3_sgmm.simulator import make_simulator
+        from sb3_sgmm.simulator._envs import make_simulator
 
         return make_simulator(self)
 

@@ -1,1 +1,5 @@
-"""Learning from a log of a plant or a controller."""
+"""Fitting a model to a log, and the report on that fit."""
+
+from sb3_sgmm.offline._report import LogReport
+
+__all__ = ["LogReport"]

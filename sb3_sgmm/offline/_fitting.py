@@ -2,20 +2,32 @@
 
 import dataclasses
 import warnings
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 from stable_baselines3.common.base_class import maybe_make_env
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
+from tqdm import tqdm
 
 from sb3_sgmm.common import _arguments as arguments
-from sb3_sgmm.logs import _conforming as conforming
-from sb3_sgmm.logs import _outliers
+from sb3_sgmm.common import _recipe as recipe
+from sb3_sgmm.evaluation._controllers import Policy
 from sb3_sgmm.logs._log import Log
 from sb3_sgmm.model._observations import layout_of
-from sb3_sgmm.offline import _direct
-from sb3_sgmm.offline import _report as trust
-from sb3_sgmm.offline import _route as route
+from sb3_sgmm.offline._conforming import SpacesOnly, fill, in_spaces
+from sb3_sgmm.offline._recipe import RECIPE
+from sb3_sgmm.offline._report import HELD_ONE_IN, assess, chosen_and_logged, hold_back, thinned
+from sb3_sgmm.simulator._data import WILD_REWARDS, names_of, usable_steps, without_wild_rewards
+from sb3_sgmm.simulator._envs import TrainingSimulator
+from sb3_sgmm.simulator._plant import FittedPlant, UnsuitableLogError
+from sb3_sgmm.simulator._report import make_report
+from sb3_sgmm.simulator._runs import TrainingEpisodes
+from sb3_sgmm.simulator._verdict import estimate
+from sb3_sgmm.training._replay import Replay
+from sb3_sgmm.training._state import LogPhase
+from sb3_sgmm.training._trainer import Trainer
 
 _NOT_FOR_LOGS = {
     "use_masking": "a log has no action masks",
@@ -24,6 +36,10 @@ _NOT_FOR_LOGS = {
 }
 _EXPLORING = ("exploration_initial_eps", "exploration_fraction")
 _ROOM_TO_LEARN_ON = 50_000
+#: The simulator's own pace. What the user gives for these is for a later ``learn``, as after a direct fit.
+_OWN_SETTINGS = {"train_freq": 1, "gradient_steps": -1, "verbose": 0}
+#: What the model keeps of its own state, since it speaks of its environment and not of the simulator.
+_OWN_STATE = ("exploration", "episodes", "replay_window", "has_warned_of_failure", "channel_last_keys", "was_normalized")
 
 
 def fit(
@@ -42,25 +58,25 @@ def fit(
     if log.rewards is None and caution != 1:
         raise ValueError("caution has no effect on a log without rewards, which is only imitated. Leave it out.")
     n_updates = None if n_updates is None else arguments.whole(1)("n_updates", n_updates)
-    usable = conforming.usable_steps(log)
-    if usable.sum() < trust.HELD_ONE_IN:
+    usable = usable_steps(log)
+    if usable.sum() < HELD_ONE_IN:
         raise ValueError(
-            f"The log has {usable.sum()} steps whose outcome is known, and at least {trust.HELD_ONE_IN} are needed. "
+            f"The log has {usable.sum()} steps whose outcome is known, and at least {HELD_ONE_IN} are needed. "
             "Record more, and check that the episode column changes only between episodes."
         )
     if env is not None:
         env = maybe_make_env(env, 0)
-        log = conforming.in_spaces(log, env.observation_space, env.action_space)
-    log, n_wild_rewards = _outliers.without_wild_rewards(log)
+        log = in_spaces(log, env.observation_space, env.action_space)
+    log, n_wild_rewards = without_wild_rewards(log)
     is_hidden = None if progress_bar is None else not progress_bar
-    is_held, n_held_episodes = trust.hold_back(log, usable)
+    is_held, n_held_episodes = hold_back(log, usable)
     fitted = np.flatnonzero(usable & ~is_held)
 
     model = _build(algorithm, log, env, settings)
-    trainer = _direct.trainer_for(model, settings)
-    _direct.train(trainer, model.replay_buffer, log, fitted, caution, n_updates, is_hidden)
-    findings = route.improve(model, log, caution, n_updates, is_hidden, _defaults(log) | settings)
-    report = trust.assess(
+    trainer = _direct_trainer(model, settings)
+    _fit_directly(trainer, model.replay_buffer, log, fitted, caution, n_updates, is_hidden)
+    findings = _improve_in_simulator(model, log, caution, n_updates, is_hidden, _defaults(log) | settings)
+    report = assess(
         model.policy, log, fitted, np.flatnonzero(is_held), n_held_episodes, model.gamma, trainer.settings.advantage_coef
     )
     model.log_report = dataclasses.replace(report, n_wild_rewards=n_wild_rewards, **findings)
@@ -70,7 +86,7 @@ def fit(
     if log.rewards is None:
         model.replay_buffer.reset()
     else:
-        conforming.fill(model.replay_buffer, log, np.flatnonzero(usable))
+        fill(model.replay_buffer, log, np.flatnonzero(usable))
     if not any(name in settings for name in _EXPLORING):
         model.trainer.state.exploration.progress = 1.0
     if env is None:
@@ -83,7 +99,7 @@ def _announce(model: Any) -> None:
     if model.verbose:
         print(report)
     if report.n_wild_rewards:
-        warnings.warn(f"In this log, {_outliers.WARNING.format(report.n_wild_rewards)}", stacklevel=4)
+        warnings.warn(f"In this log, {WILD_REWARDS.format(report.n_wild_rewards)}", stacklevel=4)
     if report.verdict == "worse":
         warnings.warn(f"This policy is estimated to be worse than the logged controller. {report.reason}", stacklevel=4)
 
@@ -99,13 +115,143 @@ def _build(algorithm: type, log: Log, env: Any, settings: dict[str, Any]) -> Any
             raise ValueError(f"from_log cannot take {name}: {reason}. Leave it out.")
     if isinstance(env, VecEnv) and unwrap_vec_normalize(env) is not None:
         raise ValueError("from_log cannot take a VecNormalize, whose statistics know nothing of the log. SGMMQ needs none.")
-    model = algorithm(env=conforming.SpacesOnly(log) if env is None else env, **(_defaults(log) | settings))
+    model = algorithm(env=SpacesOnly(log) if env is None else env, **(_defaults(log) | settings))
     if model.replay_buffer.buffer_size * model.n_envs < len(log):
         raise ValueError(
             f"buffer_size={model.buffer_size} cannot hold the log's {len(log):,} steps. Raise it, or leave it out."
         )
     if model.observation_space != log.observation_space:
         raise ValueError("SB3 transposes these observations as images, but not the log's. Wrap env in FlattenObservation.")
-    model.axis_names, model.action_names = conforming.names_of(log)
+    model.axis_names, model.action_names = names_of(log)
     model.trainer.state.imitates = log.rewards is None
     return model
+
+
+def _direct_trainer(model: Any, given: Collection[str]) -> Trainer:
+    """A trainer of the model's policy and state, with the recipe's settings where the user has ``given`` none."""
+    for_logs = {name: value for name, value in RECIPE.settings(model.policy.actuators).items() if name not in given}
+    settings = dataclasses.replace(model.trainer.settings, maps_values=False, **for_logs)
+    return Trainer(model.policy, settings, model.trainer.state)
+
+
+def _fit_directly(
+    trainer: Trainer,
+    buffer: Any,
+    log: Log,
+    fitted: np.ndarray,
+    caution: float,
+    n_updates: int | None,
+    is_hidden: bool | None,
+) -> None:
+    """Train on the ``fitted`` steps of the log, which replace what the buffer holds."""
+    policy = trainer.policy
+    state = trainer.state
+    fill(buffer, log, fitted)
+    replay = Replay(buffer, None, trainer.settings, policy.first_action, includes_newest=False)
+    trainer.keep_up(replay, 0)
+    # Optimism draws an agent to what it has not tried, and a short log is no reason to start afresh later.
+    policy.q_net.scaling.value_offset.zero_()
+    policy.q_net.scaling.n_calibration_states.clamp_(min=recipe.RECIPE.settling)
+
+    state.log.penalty_coef = RECIPE.firm_penalty * min(caution, 1)
+    state.log.end = n_updates or RECIPE.n_updates(len(log))
+    n_imitating = None if state.imitates else int(RECIPE.imitating_share * state.log.end)
+    trainer.begin(state.log.end)
+    with tqdm(desc="Fitting", total=state.log.end, unit=" updates", disable=is_hidden) as bar:
+        for update in trainer.steps_alone():
+            if update == n_imitating:
+                penalty = RECIPE.penalty(policy.actuators, *chosen_and_logged(policy, log, thinned(fitted)))
+                state.log.penalty_coef = caution * penalty
+                state.log.end = bar.total = n_updates or RECIPE.n_updates_at(penalty, policy.actuators, len(log))
+                state.plan = state.plan._replace(end=state.log.end)
+            trainer.update(replay, trainer.settings.batch_size, 1, 1 - update / state.log.end)
+            bar.update()
+    trainer.finish(replay)
+
+
+def _improve_in_simulator(
+    model: Any, log: Log, caution: float, n_updates: int | None, is_hidden: bool | None, settings: dict[str, Any]
+) -> dict[str, Any]:
+    """
+    Give a directly fitted model the policy that a simulator of the log teaches, if there is a good one and that is better.
+
+    :param settings: The arguments with which the model was built
+    :return: The fields of its ``LogReport`` that this settles
+    """
+    if log.rewards is None:
+        return {}
+    try:
+        plant = FittedPlant(log)
+    except UnsuitableLogError as error:
+        return {"simulator": f"- No simulator was fitted: {error.reason}."}
+    report = make_report(plant, log)
+    lines = list(report.lines)
+    if not report.is_good:
+        return {"simulator": "\n".join(lines), "free_run": report.free_run}
+
+    findings: dict[str, Any] = {"free_run": report.free_run}
+    judged = estimate(plant, _greedy(model), report.doubts)
+    if caution >= RECIPE.direct_caution:
+        lines.append(f"- With a caution of {RECIPE.direct_caution:g} or more, the simulator only judges the policy.")
+    else:
+        # A user who sets the length of training gets just that. And no attempt can lift the simulator's own doubts.
+        n_attempts = 1 if n_updates or report.doubts else RECIPE.simulated_attempts
+        for attempt in range(n_attempts):
+            seed = None if model.seed is None else (model.seed + attempt) % 2**32
+            # The logged range may leave no room to do better. Then a policy that leaves it is worth having, if unvouched for.
+            env = TrainingSimulator(TrainingEpisodes(plant, RECIPE.simulated_envs), caution, is_strict=attempt == 0)
+            trained = _trained(type(model), env, n_updates, is_hidden, settings | {"seed": seed})
+            rival = estimate(plant, _greedy(trained), report.doubts)
+            if rival.rank > judged.rank:
+                _take_over(model, trained)
+                judged = rival
+                findings |= {"route": "simulator", "td_error": None, "td_error_fitted": None}
+            if judged.verdict == "better":
+                break
+        if "route" not in findings:
+            lines.append("- A policy was also trained in the simulator, but did no better there than the direct fit.")
+    return findings | {"simulator": "\n".join(lines), "verdict": judged.verdict, "reason": judged.reason}
+
+
+def _greedy(model: Any) -> Policy:
+    return lambda observations, masks, is_start: model.predict(observations, deterministic=True)[0]
+
+
+class _Progress(BaseCallback):
+    """SB3's own bar needs Rich, and cannot hide itself off a terminal."""
+
+    def __init__(self, bar: tqdm) -> None:
+        super().__init__()
+        self._bar = bar
+
+    def _on_step(self) -> bool:
+        self._bar.update(min(self.model.num_timesteps, self._bar.total) - self._bar.n)
+        return True
+
+
+def _trained(
+    algorithm: type, env: TrainingSimulator, n_updates: int | None, is_hidden: bool | None, settings: dict[str, Any]
+) -> Any:
+    n_updates = n_updates or RECIPE.simulated_updates
+    # The buffer keeps the early, random steps, which alone show some corners.
+    own_settings = _OWN_SETTINGS | {"buffer_size": max(n_updates, RECIPE.simulated_updates)}
+    # The verdict chooses among finished policies, so no checkpoint is gone back to.
+    defaults = {"tau": RECIPE.simulated_tau, "batch_size": RECIPE.simulated_batch_size, "keep_best": False}
+    model = algorithm(env=env, **(defaults | settings | own_settings))
+    # These warnings would blame a call of learn() that the user never made. The verdict speaks for this one.
+    model.trainer.state.has_warned_of_failure = True
+    model.trainer.state.task.has_warned_of_outliers = True
+    n_steps = model.learning_starts + n_updates
+    with tqdm(desc="Simulating", total=n_steps, unit=" steps", disable=is_hidden) as bar:
+        return model.learn(n_steps, _Progress(bar))
+
+
+def _take_over(model: Any, trained: Any) -> None:
+    """The two have different numbers of environments, so neither can take the other's place."""
+    model.set_parameters(trained.get_parameters())
+    state = model.trainer.state
+    for field in dataclasses.fields(state):
+        if field.name not in _OWN_STATE:
+            setattr(state, field.name, getattr(trained.trainer.state, field.name))
+    state.log = LogPhase(end=state.step)
+    state.task.has_warned_of_outliers = False

@@ -2,19 +2,19 @@
 
 import os
 import textwrap
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch as th
 from scipy.spatial.distance import cdist
 
-from sb3_sgmm.logs import _outliers
-from sb3_sgmm.logs._conforming import next_observations, stored_actions
 from sb3_sgmm.logs._entries import from_entries
 from sb3_sgmm.logs._log import Log
+from sb3_sgmm.offline._conforming import next_observations, stored_actions
 from sb3_sgmm.policies import SGMMQPolicy
-from sb3_sgmm.simulator._free_run import FreeRun
+from sb3_sgmm.simulator._data import WILD_REWARDS
+from sb3_sgmm.simulator._plots import FreeRun
 from sb3_sgmm.updates._base import Batch, td_errors
 
 if TYPE_CHECKING:
@@ -73,7 +73,6 @@ class LogReport:
     td_error: float | None = None
     td_error_fitted: float | None = None
     mean_absolute_reward: float | None = None
-    # Defaults on the class also serve reports that were pickled before these existed.
     repeat_match: float | None = None
     n_wild_rewards: int = 0
     route: str = "direct"
@@ -81,6 +80,16 @@ class LogReport:
     reason: str = ""
     simulator: str = ""
     free_run: FreeRun | None = field(default=None, compare=False, repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The report as numbers, texts and lists, which JSON can hold."""
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        return values | {"free_run": self.free_run and self.free_run.to_dict()}
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any]) -> "LogReport":
+        """The inverse of :meth:`to_dict`."""
+        return cls(**values | {"free_run": values["free_run"] and FreeRun.from_dict(values["free_run"])})
 
     def __str__(self) -> str:
         lines = [self._route_line(), *self.simulator.splitlines(), self._actions_line()]
@@ -125,7 +134,7 @@ class LogReport:
         if self.verdict == "worse":
             found.append(_WORSE)
         if self.n_wild_rewards:
-            found.append(_outliers.WARNING.format(self.n_wild_rewards))
+            found.append(WILD_REWARDS.format(self.n_wild_rewards))
         if self.n_held_back < N_NEIGHBOURS:
             found.append("so few steps say little, of the plant or of this fit. Record more.")
         if self.route == "direct":

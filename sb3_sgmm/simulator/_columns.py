@@ -6,8 +6,8 @@ from itertools import combinations, pairwise
 import numpy as np
 from scipy import stats
 
-from sb3_sgmm.simulator._regression import Waves, least_squares, spread, with_constant
-from sb3_sgmm.simulator._tape import Tape
+from sb3_sgmm.simulator._data import SimulatorData
+from sb3_sgmm.simulator._regression import FourierFeatures, least_squares, spread, with_constant
 
 #: A column is a function of others if they leave less than this share of its squared changes.
 DERIVED_SHARE = 1e-3
@@ -21,9 +21,9 @@ LEAPING_JUMP = 0.5
 LEAPING_GAIN = 0.2
 SMOOTH_GAIN = 0.005
 #: Fewer such jumps than this can be matched by chance.
-FEWEST_LEAPS = 20
+MIN_LEAPS = 20
 SIGNIFICANCE = 1e-3
-MOST_TESTED = 6_000
+MAX_TESTED = 6_000
 #: A state follows a column if their mean squared distance is under this share of what unrelated ones would have.
 TRACKING_DISTANCE = 0.8
 #: Granger's test averages the past between these lags, and looks so many steps ahead.
@@ -35,24 +35,24 @@ class Columns:
     """
     Splits rows into the plant's states and the external signals, and puts them together again.
 
-    :param tape: The log
+    :param data: The log
     :param named: The external columns, or None to work them out
     """
 
-    def __init__(self, tape: Tape, named: Sequence[str] | None) -> None:
-        following = tape.following[tape.has_following]
-        changes = following - tape.rows[tape.has_following]
-        inputs = tape.inputs(tape.actions[tape.has_following])
-        columns = range(len(tape.names))
+    def __init__(self, data: SimulatorData, named: Sequence[str] | None) -> None:
+        following = data.following[data.has_following]
+        changes = following - data.rows[data.has_following]
+        inputs = data.inputs(data.actions[data.has_following])
+        columns = range(len(data.names))
         tolerances = DERIVED_SHARE * np.square(changes).mean(axis=0) + 1e-24 * np.square(following).mean(axis=0)
         jump_sizes = np.array([_jump_size(changes[:, each], following[:, each]) for each in columns])
         self.is_stepwise = jump_sizes > STEPWISE_JUMP
 
         is_echo = changes.any(axis=0) & (_unexplained(with_constant(inputs), following) <= tolerances)
         if named is None:
-            self.external = _unmoved(tape, np.flatnonzero(~is_echo), jump_sizes)
+            self.external = _unmoved(data, np.flatnonzero(~is_echo), jump_sizes)
         else:
-            self.external = [each for each in columns if tape.names[each] in named]
+            self.external = [each for each in columns if data.names[each] in named]
         externals = following[:, self.external]
         #: The columns that the dynamics predict.
         self.measured: list[int] = []
@@ -108,30 +108,30 @@ class Columns:
         return rows + (externals - rows[..., self.external]) @ effects
 
 
-def _unmoved(tape: Tape, candidates: np.ndarray, jump_sizes: np.ndarray) -> list[int]:
+def _unmoved(data: SimulatorData, candidates: np.ndarray, jump_sizes: np.ndarray) -> list[int]:
     """
     The candidates that fail Granger's test: the actions and the other columns say no more of what comes than their own past.
     """
-    signals = np.hstack([(tape.rows - tape.rows.mean(axis=0)) / spread(tape.rows), tape.inputs(tape.actions)])
-    n_columns = len(tape.names)
+    signals = np.hstack([(data.rows - data.rows.mean(axis=0)) / spread(data.rows), data.inputs(data.actions)])
+    n_columns = len(data.names)
     is_stepwise = jump_sizes > STEPWISE_JUMP
     leaps = jump_sizes > LEAPING_JUMP
-    waves = Waves(signals.shape[1], 64, np.random.default_rng(0))
+    waves = FourierFeatures(signals.shape[1], 64, np.random.default_rng(0))
     is_moved = np.zeros(n_columns, bool)
     for horizon in HORIZONS:
         # The test needs changes that do not overlap.
-        steps = tape.starts(horizon)[::horizon]
-        steps = steps[:: len(steps) // MOST_TESTED + 1]
+        steps = data.starts(horizon)[::horizon]
+        steps = steps[:: len(steps) // MAX_TESTED + 1]
         if not len(steps):
             continue
         edges = [edge for edge in LAG_EDGES if edge <= max(len(steps) / 40, 4)]
-        past = np.stack([signals[tape.past(steps, old)[:, new:]].mean(axis=1) for new, old in pairwise(edges)], axis=2)
+        past = np.stack([signals[data.past(steps, old)[:, new:]].mean(axis=1) for new, old in pairwise(edges)], axis=2)
         actions = past[:, n_columns:].reshape(len(steps), -1)
         everything = past.reshape(len(steps), -1)
         helps = (actions, everything, np.hstack([everything, waves(signals[steps])]))
         for column in candidates:
-            changes = tape.following[steps + horizon - 1, column] - tape.rows[steps, column]
-            if is_moved[column] or (leaps[column] and (horizon > 1 or np.count_nonzero(changes) < FEWEST_LEAPS)):
+            changes = data.following[steps + horizon - 1, column] - data.rows[steps, column]
+            if is_moved[column] or (leaps[column] and (horizon > 1 or np.count_nonzero(changes) < MIN_LEAPS)):
                 continue
             if not is_stepwise[column]:  # A few shocks would hide what the actions do.
                 changes = changes.clip(*np.quantile(changes, [0.02, 0.98]))

@@ -75,16 +75,16 @@ class Regression:
         return weights[:N_MEMBERS], weights[N_MEMBERS:]
 
 
-class Waves:
+class FourierFeatures:
     """Random Fourier features (Rahimi and Recht, 2007) of standardised inputs. Each has few inputs; slow ones are larger."""
 
     FREQUENCIES = (0.3, 0.6, 1.2)
-    MOST_INPUTS = 3
+    MAX_INPUTS = 3
 
     def __init__(self, n_inputs: int, n_waves: int, rng: np.random.Generator) -> None:
         frequencies = rng.choice(self.FREQUENCIES, n_waves)
         ranks = rng.random((n_inputs, n_waves)).argsort(axis=0)
-        is_input = ranks < rng.integers(1, self.MOST_INPUTS + 1, n_waves)
+        is_input = ranks < rng.integers(1, self.MAX_INPUTS + 1, n_waves)
         self._directions = frequencies * is_input * rng.standard_normal((n_inputs, n_waves))
         self._phases = rng.uniform(0, 2 * np.pi, n_waves)
         self._amplitudes = self.FREQUENCIES[0] / frequencies / np.sqrt(n_waves)
@@ -92,3 +92,8 @@ class Waves:
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         # In single precision a cosine is several times as fast.
         return self._amplitudes * np.cos(inputs @ self._directions + self._phases, dtype=np.float32)
+
+
+def shifted(history: np.ndarray, newest: np.ndarray) -> np.ndarray:
+    """An (n, depth, ...) history, the newest first, one step later."""
+    return np.concatenate([newest[:, None], history[:, :-1]], axis=1)

@@ -11,23 +11,23 @@ from typing import NamedTuple
 import numpy as np
 
 from sb3_sgmm.logs._log import Log
+from sb3_sgmm.simulator._data import SimulatorData
 from sb3_sgmm.simulator._regression import N_MEMBERS, Regression, spread, with_constant
-from sb3_sgmm.simulator._tape import Tape
 
 #: The rows that a reward function is shown, up to the step's own. The second serves one that looks further back.
 FUNCTION_DEPTHS = (2, 32)
-MOST_TERMS = 30
+MAX_TERMS = 30
 #: The most numbers in the table of candidate terms.
-MOST_CELLS = 8_000_000
+MAX_CELLS = 8_000_000
 #: The quantiles of a signal at which a term may bend.
 KNOTS = (0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99)
 #: The spread of a weight before the log is seen, in standardised units: of a chosen term, and of a cost of effort.
 PRIOR_SPREADS = (3.0, 0.3)
 
 
-def window(tape: Tape, steps: np.ndarray, depth: int) -> tuple[np.ndarray, np.ndarray]:
-    past = tape.past(steps, depth)
-    return np.concatenate([tape.following[steps, None], tape.rows[past]], axis=1), tape.actions[past]
+def window(data: SimulatorData, steps: np.ndarray, depth: int) -> tuple[np.ndarray, np.ndarray]:
+    past = data.past(steps, depth)
+    return np.concatenate([data.following[steps, None], data.rows[past]], axis=1), data.actions[past]
 
 
 class FunctionRewards:
@@ -35,12 +35,12 @@ class FunctionRewards:
 
     explained = 1.0
 
-    def __init__(self, log: Log, tape: Tape, depth: int) -> None:
+    def __init__(self, log: Log, data: SimulatorData, depth: int) -> None:
         assert log._reward_function is not None
         self.depth = depth
         self._function = log._reward_function
-        self._names = (*tape.names, *log.action_columns)
-        self._worst = tape.rewards.min()
+        self._names = (*data.names, *log.action_columns)
+        self._worst = data.rewards.min()
 
     def __call__(self, rows: np.ndarray, actions: np.ndarray, members: np.ndarray) -> np.ndarray:
         # The next row's action is not known yet, so the newest stands in.
@@ -50,18 +50,18 @@ class FunctionRewards:
             rewards = self._function(dict(zip(self._names, table.T, strict=True))).reshape(len(rows), -1)[:, -2]
         return np.where(np.isfinite(rewards), rewards, self._worst)
 
-    def reproduces(self, tape: Tape) -> bool:
+    def reproduces(self, data: SimulatorData) -> bool:
         """False if the function reads what a window lacks: another column, a later action, or the whole table."""
-        steps = np.flatnonzero(tape.has_following & (tape.ages >= self.depth - 1))
+        steps = np.flatnonzero(data.has_following & (data.ages >= self.depth - 1))
         if not len(steps):
             return False
         steps = np.random.default_rng(0).choice(steps, 2000)
         for batch in (steps, *steps[:3, None]):
             try:
-                rewards = self(*window(tape, batch, self.depth), batch)
+                rewards = self(*window(data, batch, self.depth), batch)
             except Exception:  # The function is the user's, and a missing column may raise anything.
                 return False
-            if np.isclose(rewards, tape.rewards[batch], rtol=1e-4, atol=1e-6 * tape.rewards.std()).mean() < 0.995:
+            if np.isclose(rewards, data.rewards[batch], rtol=1e-4, atol=1e-6 * data.rewards.std()).mean() < 0.995:
                 return False
         return True
 
@@ -103,19 +103,19 @@ class FittedRewards:
 
     depth = 2
 
-    def __init__(self, tape: Tape, external: Sequence[int]) -> None:
-        self._inputs = tape.inputs
-        steps = np.flatnonzero(~tape.terminated)
+    def __init__(self, data: SimulatorData, external: Sequence[int]) -> None:
+        self._inputs = data.inputs
+        steps = np.flatnonzero(~data.terminated)
         # A reward above any in the log would be a guess, and just the kind that a policy seeks out. So would one far below.
-        self._best = tape.rewards[steps].max()
-        self._worst = self._best - 2 * np.ptp(tape.rewards[steps])
-        values = self._values(*window(tape, steps, self.depth))
-        self._mean = tape.rewards[steps].mean()
-        self._unit = float(spread(tape.rewards[steps]))
-        targets = (tape.rewards[steps] - self._mean) / self._unit
+        self._best = data.rewards[steps].max()
+        self._worst = self._best - 2 * np.ptp(data.rewards[steps])
+        values = self._values(*window(data, steps, self.depth))
+        self._mean = data.rewards[steps].mean()
+        self._unit = float(spread(data.rewards[steps]))
+        targets = (data.rewards[steps] - self._mean) / self._unit
 
-        n_columns = len(tape.names)
-        n_inputs = len(tape.inputs.actuators)
+        n_columns = len(data.names)
+        n_inputs = len(data.inputs.actuators)
         inputs = range(2 * n_columns, 2 * n_columns + n_inputs)
         chosen = _select(list(_candidates(values, n_columns, inputs, external)), values, targets)
         # Effort may cost too little to show under a gentle controller. With these the members disagree on a rough one.
@@ -125,7 +125,7 @@ class FittedRewards:
         self._term_means = table.mean(axis=0)
         self._term_units = spread(table)
 
-        regression = Regression(self._features(values), targets[:, None], tape.folds[steps])
+        regression = Regression(self._features(values), targets[:, None], data.folds[steps])
         spreads = np.where(np.arange(len(self._terms) + 1) <= len(chosen), *PRIOR_SPREADS)
         noise = float(regression.errors(1e-6 / spreads**2)[0]) + 1e-9
         #: The share of the rewards' variance that it explains on held-back steps.
@@ -163,7 +163,7 @@ def _candidates(values: np.ndarray, n_columns: int, inputs: range, external: Seq
 
 def _select(candidates: list[Term], values: np.ndarray, targets: np.ndarray) -> list[Term]:
     """Forward selection by orthogonal least squares, on a sample that includes the rare extremes."""
-    n_rows = min(MOST_CELLS // len(candidates), 5000)
+    n_rows = min(MAX_CELLS // len(candidates), 5000)
     extremes = np.argsort(-np.abs(targets))[: n_rows // 10]
     sample = np.union1d(extremes, np.random.default_rng(0).permutation(len(targets))[:n_rows])
     table = _evaluate(candidates, values[sample])
@@ -175,7 +175,7 @@ def _select(candidates: list[Term], values: np.ndarray, targets: np.ndarray) -> 
     novelties = np.ones(len(candidates))
     basis = np.empty((len(sample), 0))
     chosen: list[Term] = []
-    while len(chosen) < MOST_TERMS and np.square(residuals).mean() > 1e-10:
+    while len(chosen) < MAX_TERMS and np.square(residuals).mean() > 1e-10:
         gains = np.square(residuals @ table) / novelties.clip(min=1e-7)
         best = int((gains * preferences).argmax())
         # The best of so many terms explains this much by chance, with room to spare.
@@ -193,27 +193,27 @@ def _select(candidates: list[Term], values: np.ndarray, targets: np.ndarray) -> 
 Rewards = FunctionRewards | FittedRewards
 
 
-def make_rewards(log: Log, tape: Tape, external: Sequence[int]) -> Rewards:
+def make_rewards(log: Log, data: SimulatorData, external: Sequence[int]) -> Rewards:
     if log._reward_function is not None:
         for depth in FUNCTION_DEPTHS:
-            rewards = FunctionRewards(log, tape, depth)
-            if rewards.reproduces(tape):
+            rewards = FunctionRewards(log, data, depth)
+            if rewards.reproduces(data):
                 return rewards
-    return FittedRewards(tape, external)
+    return FittedRewards(data, external)
 
 
-def logged_rewards(rewards: Rewards, tape: Tape) -> np.ndarray:
+def logged_rewards(rewards: Rewards, data: SimulatorData) -> np.ndarray:
     """(members, N) what each member makes of the logged steps."""
-    rows, actions = window(tape, np.arange(len(tape)), rewards.depth)
+    rows, actions = window(data, np.arange(len(data)), rewards.depth)
     n_different = N_MEMBERS if isinstance(rewards, FittedRewards) else 1
-    each = [rewards(rows, actions, np.full(len(tape), member)) for member in range(n_different)]
-    return np.resize(each, (N_MEMBERS, len(tape)))
+    each = [rewards(rows, actions, np.full(len(data), member)) for member in range(n_different)]
+    return np.resize(each, (N_MEMBERS, len(data)))
 
 
-def depends_on(rewards: Rewards, tape: Tape, column: int) -> bool:
+def depends_on(rewards: Rewards, data: SimulatorData, column: int) -> bool:
     """Whether shuffling a column changes the rewards by more than a trifle."""
-    steps = np.random.default_rng(0).integers(len(tape), size=1000)
-    rows, actions = window(tape, steps, rewards.depth)
+    steps = np.random.default_rng(0).integers(len(data), size=1000)
+    rows, actions = window(data, steps, rewards.depth)
     members = np.zeros(len(steps), int)
     before = rewards(rows, actions, members)
     rows[:, :, column] = rows[::-1, :, column].copy()

@@ -13,29 +13,29 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepR
 
 from sb3_sgmm.evaluation._controllers import Policy
 from sb3_sgmm.evaluation._episodes import steps
-from sb3_sgmm.simulator._environments import PlantVector, TrainingSimulator
-from sb3_sgmm.simulator._episodes import Episodes
-from sb3_sgmm.simulator._plant import Plant, Runs
+from sb3_sgmm.simulator._data import SimulatorData
+from sb3_sgmm.simulator._envs import PlantVector, TrainingSimulator
+from sb3_sgmm.simulator._plant import FittedPlant
 from sb3_sgmm.simulator._regression import N_MEMBERS
-from sb3_sgmm.simulator._tape import Tape
+from sb3_sgmm.simulator._runs import Episodes, Runs
 
 #: Stretches are cut to a twentieth of the log, within these bounds, and shorter ones than the third number are left out.
 STRETCH_STEPS = (100, 500)
-FEWEST_STEPS = 10
-FEWEST_STRETCHES = 8
+MIN_STEPS = 10
+MIN_STRETCHES = 8
 #: The steps and the stretches that each member is run for, at most.
-MOST_STEPS = 20_000
-MOST_STRETCHES = 500
+MAX_STEPS = 20_000
+MAX_STRETCHES = 500
 #: A gain margin, for the errors that all members share: how strongly each member's plant answers.
 GAINS = (1.0, 1.2, 0.8, 1.2, 0.8, 1.0)
 CONFIDENCE = 0.95
 N_RESAMPLES = 1000
 #: A policy is not vouched for if on more than this share of its steps a state is so far outside its logged range.
-MOST_STRAYING = 0.02
+MAX_STRAYING = 0.02
 STRAYING_EXCESS = 0.05
 #: Nor if it is stuck on more than this share of the legs of so many demanding episodes: as badly off throughout as the log
 #: is on that share of its steps, and hardly better at the end than at the start.
-MOST_STUCK = 0.0005
+MAX_STUCK = 0.0005
 N_DEMANDING_EPISODES = 1000
 BAD_QUANTILE = 0.02
 #: An action that stands still for so many steps, where it otherwise moves on this share of them, was set by hand.
@@ -56,9 +56,9 @@ class Estimate(NamedTuple):
         return self.verdict == "better", self.gain
 
 
-def estimate(plant: Plant, policy: Policy, doubts: tuple[str, ...] = ()) -> Estimate:
+def estimate(plant: FittedPlant, policy: Policy, doubts: tuple[str, ...] = ()) -> Estimate:
     """:param doubts: Reasons for which the simulator cannot vouch for any policy"""
-    firsts, lengths = _stretches(plant.tape)
+    firsts, lengths = _stretches(plant.data)
     if not len(firsts):
         return Estimate("unknown", "The log's stretches without a gap are too short to compare on.", 0.0)
     logged = _logged_returns(plant, firsts, lengths)
@@ -71,7 +71,7 @@ def estimate(plant: Plant, policy: Policy, doubts: tuple[str, ...] = ()) -> Esti
         f"It wins {(differences[0] > 0).sum()} of {len(firsts)} stretches of the log. Its mean return in the simulator is "
         f"{baseline + gains[0]:.4g} ({baseline + gains.min():.4g} at worst), where the log has {baseline:.4g}."
     )
-    if len(firsts) < FEWEST_STRETCHES:
+    if len(firsts) < MIN_STRETCHES:
         doubts = (*doubts, "so few say little")
     if doubts:
         return Estimate("unknown", f"{figures} But {doubts[0]}.", gains.min())
@@ -88,7 +88,7 @@ def estimate(plant: Plant, policy: Policy, doubts: tuple[str, ...] = ()) -> Esti
     return Estimate("better", figures, gains.min())
 
 
-def _logged_returns(plant: Plant, firsts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+def _logged_returns(plant: FittedPlant, firsts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     totals = np.hstack([np.zeros((N_MEMBERS, 1)), plant.logged_rewards.cumsum(axis=1)])
     return totals[:, firsts + lengths] - totals[:, firsts]
 
@@ -96,13 +96,13 @@ def _logged_returns(plant: Plant, firsts: np.ndarray, lengths: np.ndarray) -> np
 class _Replays(PlantVector):
     """Each stretch once for each member of the ensemble. A run that has ended stands still, and earns nothing."""
 
-    def __init__(self, plant: Plant, firsts: np.ndarray, lengths: np.ndarray) -> None:
+    def __init__(self, plant: FittedPlant, firsts: np.ndarray, lengths: np.ndarray) -> None:
         super().__init__(plant, N_MEMBERS * len(firsts))
         self._plant = plant
         self._n_stretches = len(firsts)
         self._firsts = np.tile(firsts, N_MEMBERS)
         # Where the log ended in a terminal state, the policy may last as long as the longest stretch.
-        limits = np.where(plant.tape.terminated[firsts + lengths - 1], max(lengths.max(), STRETCH_STEPS[0]), lengths)
+        limits = np.where(plant.data.terminated[firsts + lengths - 1], max(lengths.max(), STRETCH_STEPS[0]), lengths)
         self._limits = np.tile(limits, N_MEMBERS)
 
     def returns(self, policy: Policy) -> np.ndarray:
@@ -136,10 +136,10 @@ class _Replays(PlantVector):
 
 def _straying(replays: _Replays) -> str:
     share = np.mean(np.concatenate(replays.excesses) > STRAYING_EXCESS)
-    return f"on {share:.0%} of its steps it takes the plant beyond anything in the log" if share > MOST_STRAYING else ""
+    return f"on {share:.0%} of its steps it takes the plant beyond anything in the log" if share > MAX_STRAYING else ""
 
 
-def _relying_on_no_delay(plant: Plant, policy: Policy, firsts: np.ndarray, lengths: np.ndarray) -> str:
+def _relying_on_no_delay(plant: FittedPlant, policy: Policy, firsts: np.ndarray, lengths: np.ndarray) -> str:
     """A gentle controller's log hardly shows a long dead time, under which a brisk policy would oscillate."""
     if plant.dynamics.is_exact:
         return ""
@@ -150,7 +150,7 @@ def _relying_on_no_delay(plant: Plant, policy: Policy, firsts: np.ndarray, lengt
     return "it does no better in a simulator with a longer memory, so the dead time is in doubt. Log some larger steps"
 
 
-def _sticking(plant: Plant, policy: Policy) -> str:
+def _sticking(plant: FittedPlant, policy: Policy) -> str:
     """A policy may do well on every logged change of set point, and have a hole just beside them."""
     env = TrainingSimulator(Episodes(plant, N_DEMANDING_EPISODES, is_demanding=True), caution=0)
     if not env.episodes.has_legs:
@@ -159,38 +159,38 @@ def _sticking(plant: Plant, policy: Policy) -> str:
     leg_steps = env.episodes.leg_steps
     legs = np.reshape(played[: len(played) // leg_steps * leg_steps], (-1, leg_steps, env.num_envs))
     quarters = np.array([quarter.mean(axis=1) for quarter in np.array_split(legs, 4, axis=1)])
-    logged = uniform_filter1d(plant.tape.rewards, leg_steps // 4)
+    logged = uniform_filter1d(plant.data.rewards, leg_steps // 4)
     has_not_recovered = logged.max() - quarters[-1] > 0.8 * (logged.max() - quarters[0])
     is_stuck = has_not_recovered & (quarters < np.quantile(logged, BAD_QUANTILE)).all(axis=0)
-    if is_stuck.sum() <= MOST_STUCK * is_stuck.size:
+    if is_stuck.sum() <= MAX_STUCK * is_stuck.size:
         return ""
     return f"after {is_stuck.sum()} of {is_stuck.size} other changes of set point it stays far off. Try another seed"
 
 
-def _stretches(tape: Tape) -> tuple[np.ndarray, np.ndarray]:
+def _stretches(data: SimulatorData) -> tuple[np.ndarray, np.ndarray]:
     """The first step and the length of each stretch that the controller was in charge of."""
-    is_manual = _manual_steps(tape)
-    borders = np.flatnonzero((tape.ages == 0) | np.append(True, np.diff(is_manual)))
-    longest = np.clip(len(tape) // 20, *STRETCH_STEPS)
+    is_manual = _manual_steps(data)
+    borders = np.flatnonzero((data.ages == 0) | np.append(True, np.diff(is_manual)))
+    longest = np.clip(len(data) // 20, *STRETCH_STEPS)
     pieces = [
         piece
-        for stretch in np.split(np.arange(len(tape)), borders[1:])
-        if not is_manual[stretch[0]] and (len(stretch) >= FEWEST_STEPS or tape.terminated[stretch[-1]])
+        for stretch in np.split(np.arange(len(data)), borders[1:])
+        if not is_manual[stretch[0]] and (len(stretch) >= MIN_STEPS or data.terminated[stretch[-1]])
         for piece in np.array_split(stretch, -(-len(stretch) // longest))
     ]
-    order = np.random.default_rng(0).permutation(len(pieces))[:MOST_STRETCHES]
+    order = np.random.default_rng(0).permutation(len(pieces))[:MAX_STRETCHES]
     firsts = np.array([piece[0] for piece in pieces], int)[order]
     lengths = np.array([len(piece) for piece in pieces], int)[order]
-    costs = np.where(tape.terminated[firsts + lengths - 1], lengths.max(initial=0), lengths)
-    is_kept = costs.cumsum() <= MOST_STEPS
+    costs = np.where(data.terminated[firsts + lengths - 1], lengths.max(initial=0), lengths)
+    is_kept = costs.cumsum() <= MAX_STEPS
     return firsts[is_kept], lengths[is_kept]
 
 
-def _manual_steps(tape: Tape) -> np.ndarray:
+def _manual_steps(data: SimulatorData) -> np.ndarray:
     """Where an operator held an output. Those steps are cheap to beat, and say nothing of the controller."""
-    is_manual = np.zeros(len(tape), bool)
-    if tape.inputs.is_continuous:
-        for actions in tape.actions.T:
+    is_manual = np.zeros(len(data), bool)
+    if data.inputs.is_continuous:
+        for actions in data.actions.T:
             has_moved = np.append(True, np.diff(actions) != 0)
             holds = has_moved.cumsum()
             is_saturated = (actions == actions.min()) | (actions == actions.max())

@@ -18,11 +18,10 @@ from sb3_sgmm.benchmark.offline.__main__ import main as benchmark
 from sb3_sgmm.benchmark.offline._cases import CASES
 from sb3_sgmm.benchmark.offline._returns import mean_return
 from sb3_sgmm.cli import main
-from sb3_sgmm.logs import _conforming as conforming
-from sb3_sgmm.offline import _direct
-from sb3_sgmm.offline import _report as trust
-from sb3_sgmm.offline import _route as route
+from sb3_sgmm.offline import _fitting
 from sb3_sgmm.offline._recipe import RECIPE
+from sb3_sgmm.offline._report import hold_back
+from sb3_sgmm.simulator._data import usable_steps
 from sb3_sgmm.training._objective import objective_at
 
 
@@ -34,7 +33,7 @@ def recorded(name, n_rows=2000, seed=0):
 @pytest.fixture
 def direct(monkeypatch):
     """Keep the direct fit, also where a simulator would be good."""
-    monkeypatch.setattr(route, "improve", lambda *_: {})
+    monkeypatch.setattr(_fitting, "_improve_in_simulator", lambda *_: {})
 
 
 def score(model, name, n_episodes):
@@ -80,7 +79,7 @@ def test_the_penalty_follows_the_log_and_then_fades(direct):
 
 
 def test_random_discrete_play_is_trained_on_for_less_long(monkeypatch, direct):
-    monkeypatch.setattr(_direct, "RECIPE", RECIPE._replace(base_updates=400, random_updates=(0.0, 300)))
+    monkeypatch.setattr(_fitting, "RECIPE", RECIPE._replace(base_updates=400, random_updates=(0.0, 300)))
     random = SGMMQ.from_log(recorded("cartpole-random", 5000), seed=0)
     assert random._n_updates == random.trainer.state.plan.end == 300 < RECIPE.n_updates(5000)
 
@@ -113,7 +112,7 @@ def test_the_report_sees_a_policy_leave_the_log():
 
 def test_held_back_episodes_are_whole_and_do_not_shape_the_model(direct):
     log = recorded("cartpole-random")
-    held, n_episodes = trust.hold_back(log, conforming.usable_steps(log))
+    held, n_episodes = hold_back(log, usable_steps(log))
     assert n_episodes == log.episode_ends[held].sum() >= 8 and log.episode_ends[:-1][held[1:] != held[:-1]].all()
     spoilt = dataclasses.replace(log, rewards=np.where(held, 1000.0, log.rewards))
     clean, other = (SGMMQ.from_log(each, seed=0, n_updates=100) for each in (log, spoilt))

@@ -13,9 +13,10 @@ from gymnasium.utils.env_checker import check_env
 from sb3_sgmm import Log
 from sb3_sgmm.benchmark.offline._cases import CASES
 from sb3_sgmm.benchmark.offline._verdicts import PLANT_LOGS
-from sb3_sgmm.logs._outliers import without_wild_rewards
-from sb3_sgmm.simulator._plant import Plant, Runs
+from sb3_sgmm.simulator._data import without_wild_rewards
+from sb3_sgmm.simulator._plant import FittedPlant
 from sb3_sgmm.simulator._regression import N_MEMBERS
+from sb3_sgmm.simulator._runs import Runs
 from tests.offline.processes import OBSERVED, TIME_CONSTANT, read, reward, table
 
 pytestmark = pytest.mark.filterwarnings("error:This simulator is too poor")
@@ -96,7 +97,7 @@ def test_each_member_reproduces_the_log_under_its_actions():
     frame = frame.assign(error=frame.sp - frame.pv)
     for observed in (OBSERVED, ["error", "sp", "last op"], [*OBSERVED, "error"]):
         log = read(frame, observed, lambda rows: -((rows.sp - rows.pv) ** 2))
-        runs, members, starts = Runs(Plant(log), N_MEMBERS), np.arange(N_MEMBERS), np.full(N_MEMBERS, 250)
+        runs, members, starts = Runs(FittedPlant(log), N_MEMBERS), np.arange(N_MEMBERS), np.full(N_MEMBERS, 250)
         runs.start(members, members, starts, starts)
         for step in range(250, 320):
             outcome = runs.step(np.tile(log.actions[step], (N_MEMBERS, 1)))

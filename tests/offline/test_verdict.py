@@ -13,18 +13,18 @@ from sb3_sgmm.benchmark.offline.__main__ import main as benchmark
 from sb3_sgmm.benchmark.offline._cases import CASES
 from sb3_sgmm.benchmark.offline._returns import mean_return
 from sb3_sgmm.envs._tank import Tank, timid_pump
-from sb3_sgmm.offline import _direct
-from sb3_sgmm.simulator._checks import check
-from sb3_sgmm.simulator._environments import TrainingSimulator
-from sb3_sgmm.simulator._episodes import Episodes
-from sb3_sgmm.simulator._plant import Plant
+from sb3_sgmm.offline import _fitting
+from sb3_sgmm.simulator._envs import TrainingSimulator
+from sb3_sgmm.simulator._plant import FittedPlant
+from sb3_sgmm.simulator._report import make_report
+from sb3_sgmm.simulator._runs import Episodes
 from sb3_sgmm.simulator._verdict import estimate
 from tests.offline.processes import OBSERVED, proportional, read, reward, table
 
 
 def judge(log):
-    plant = Plant(log)
-    report = check(plant, log)
+    plant = FittedPlant(log)
+    report = make_report(plant, log)
     assert report.is_good
     return lambda policy: estimate(plant, policy, report.doubts)
 
@@ -46,7 +46,7 @@ def test_a_brisk_policy_is_better_and_an_idle_one_worse():
 
 def test_one_large_win_neither_spoils_a_verdict_nor_makes_one():
     def verdict(policy):
-        plant = Plant(read(table(2000)))
+        plant = FittedPlant(read(table(2000)))
         plant.logged_rewards[:, 1000] -= 1e6
         return estimate(plant, policy).verdict
 
@@ -80,7 +80,7 @@ def test_a_brisk_policy_is_not_vouched_for_where_a_long_dead_time_barely_shows()
 def test_moves_that_may_be_an_unseen_disturbances_leave_it_unknown_and_noise_does_not():
     hidden, dithered = (table(2000, hold=10**6, load=0.5, **each) for each in ({"feedforward": 1}, {"dither": 8}))
     log = read(hidden)
-    assert "does not show what moved 'op'" in check(Plant(log), log).doubts[0]
+    assert "does not show what moved 'op'" in make_report(FittedPlant(log), log).doubts[0]
     assert judge(read(dithered))(proportional(3)).verdict == "better"
 
 
@@ -104,7 +104,7 @@ def test_an_operators_manual_spells_are_no_part_of_the_controllers_record():
 
 def test_caution_is_the_price_of_leaving_the_log():
     def earned(caution, pump):
-        env = TrainingSimulator(Episodes(Plant(tank_log()), 8), caution)
+        env = TrainingSimulator(Episodes(FittedPlant(tank_log()), 8), caution)
         env.seed(0)
         env.reset()
         return env.step(np.full((8, 1), pump))[1].mean()
@@ -115,8 +115,8 @@ def test_caution_is_the_price_of_leaving_the_log():
 
 @pytest.fixture
 def brief_direct_fit(monkeypatch):
-    train = _direct.train
-    monkeypatch.setattr(_direct, "train", lambda *args: train(*args[:5], 50, *args[6:]))
+    train = _fitting._fit_directly
+    monkeypatch.setattr(_fitting, "_fit_directly", lambda *args: train(*args[:5], 50, *args[6:]))
 
 
 def test_the_simulators_route_obeys_the_arguments_and_learning_goes_on(tmp_path, capsys, brief_direct_fit):

@@ -8,24 +8,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sb3_sgmm.simulator._plant import Plant
+from sb3_sgmm.simulator._plant import FittedPlant
 from sb3_sgmm.simulator._regression import least_squares, with_constant
 
 #: The rows from which the controller's next action is predicted.
 DEPTH = 4
 #: An action follows a set point if that explains this share of what the other signals leave.
-LEAST_SET_POINT_SHARE = 0.05
+MIN_SET_POINT_SHARE = 0.05
 #: It has moves of its own if this share of its moves cannot be predicted.
-LEAST_OWN_SHARE = 0.1
+MIN_OWN_SHARE = 0.1
 #: Those are noise if the next step undoes this share of them. The answer to a disturbance lasts.
-LEAST_UNDONE_SHARE = 0.5
+MIN_UNDONE_SHARE = 0.5
 #: They are an operator's steps or a switch's if it stands still on this share of the rows.
-LEAST_STILL_SHARE = 0.5
+MIN_STILL_SHARE = 0.5
 #: A set point cannot move the plant but through the action. If it lowers the error by this share, it stands in for something.
-MOST_SET_POINT_GAIN = 0.1
+MAX_SET_POINT_GAIN = 0.1
 
 
-def objections(plant: Plant, action_columns: Sequence[str]) -> tuple[list[str], list[str]]:
+def check_excitation(plant: FittedPlant, action_columns: Sequence[str]) -> tuple[list[str], list[str]]:
     """Faults, for which the simulator is too poor to use, and doubts, for which it cannot vouch for a policy."""
     faults = []
     doubts = []
@@ -41,7 +41,7 @@ def objections(plant: Plant, action_columns: Sequence[str]) -> tuple[list[str], 
                 "Observe all that the controller saw, or log steps of a set point"
             )
     columns = plant.columns
-    has_leak = plant.is_rewarded[columns.measured] & (plant.dynamics.set_point_gains > MOST_SET_POINT_GAIN)
+    has_leak = plant.is_rewarded[columns.measured] & (plant.dynamics.set_point_gains > MAX_SET_POINT_GAIN)
     # The rewards may also depend on a column that does move the plant, such as a feed. No state follows that.
     if has_leak.any() and columns.tracking[plant.is_set_point].any():
         faults.append("the controller seems to answer a disturbance that is not observed. Add that column")
@@ -51,22 +51,22 @@ def objections(plant: Plant, action_columns: Sequence[str]) -> tuple[list[str], 
 class _Moves:
     """One actuator's changes from step to step, and how much of them other signals leave unexplained."""
 
-    def __init__(self, plant: Plant, actuator: int) -> None:
-        self._tape = plant.tape
+    def __init__(self, plant: FittedPlant, actuator: int) -> None:
+        self._data = plant.data
         self._signals = plant.dynamics.logged
         n_states = plant.dynamics.n_states
         n_inputs = plant.dynamics.n_inputs
         self._is_set_point = np.concatenate([np.zeros(n_states, bool), plant.is_set_point, np.zeros(n_inputs, bool)])
         self._is_input = np.arange(len(self._is_set_point)) >= len(self._is_set_point) - n_inputs
-        self._actions = self._signals[:, self._is_input][:, self._tape.inputs.actuators == actuator]
-        self._moves = self._actions - self._actions[self._tape.past(np.arange(len(self._tape)), 2)[:, 1]]
+        self._actions = self._signals[:, self._is_input][:, self._data.inputs.actuators == actuator]
+        self._moves = self._actions - self._actions[self._data.past(np.arange(len(self._data)), 2)[:, 1]]
 
     def _residuals(self, depth: int, uses_set_points: bool) -> tuple[np.ndarray, np.ndarray]:
         """The steps that have so long a past, and what a linear controller with that memory misses of their actions."""
-        tape = self._tape
+        data = self._data
         is_used = ~self._is_set_point | uses_set_points
-        steps = np.flatnonzero(tape.ages >= min(depth - 1, np.median(tape.ages)))
-        past = self._signals[tape.past(steps, depth)]
+        steps = np.flatnonzero(data.ages >= min(depth - 1, np.median(data.ages)))
+        past = self._signals[data.past(steps, depth)]
         features = with_constant(past[:, 0, is_used & ~self._is_input], past[:, 1:, is_used].reshape(len(steps), -1))
         return steps, self._actions[steps] - features @ least_squares(features, self._actions[steps])
 
@@ -75,19 +75,19 @@ class _Moves:
 
     def follow_a_set_point(self) -> bool:
         shares = [1 - self._unexplained(depth, True) / self._unexplained(depth, False) for depth in (1, DEPTH)]
-        return max(shares) > LEAST_SET_POINT_SHARE
+        return max(shares) > MIN_SET_POINT_SHARE
 
     def are_its_own(self) -> bool:
-        size = np.square(self._moves[self._tape.ages > 0]).sum(axis=1).mean()
-        return bool(self._unexplained(DEPTH, False) > LEAST_OWN_SHARE * size)
+        size = np.square(self._moves[self._data.ages > 0]).sum(axis=1).mean()
+        return bool(self._unexplained(DEPTH, False) > MIN_OWN_SHARE * size)
 
     def are_steps(self) -> bool:
         is_at_limit = (self._actions == self._actions.min(axis=0)) | (self._actions == self._actions.max(axis=0))
         is_free = ~is_at_limit.all(axis=1)
         is_still = ~self._moves.any(axis=1)
-        return bool(is_still[is_free].sum() >= LEAST_STILL_SHARE * is_free.sum())
+        return bool(is_still[is_free].sum() >= MIN_STILL_SHARE * is_free.sum())
 
     def are_noise(self) -> bool:
         steps, surprises = self._residuals(DEPTH, True)
         next_moves = np.roll(self._moves, -1, axis=0)[steps]
-        return bool(-(surprises * next_moves).sum() > LEAST_UNDONE_SHARE * np.square(surprises).sum())
+        return bool(-(surprises * next_moves).sum() > MIN_UNDONE_SHARE * np.square(surprises).sum())

@@ -1,6 +1,6 @@
-"""A simulator's free runs beside the log, and their picture. Saved models hold these, so the class must stay here."""
+"""A simulator's free runs beside the log, and their picture."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,15 @@ class FreeRun(NamedTuple):
     action_columns: tuple[str, ...]
     actions: np.ndarray
     step_seconds: float | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: np.asarray(value).tolist() for name, value in self._asdict().items()}
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any]) -> "FreeRun":
+        names = {name: tuple(values[name]) for name in ("columns", "action_columns")}
+        arrays = {name: np.array(values[name], np.float32) for name in ("logged", "simulated", "actions")}
+        return cls(**values | names | arrays)
 
     def figure(self) -> "Figure":
         """A column of panels for each stretch: the measurements, and the actions below them."""

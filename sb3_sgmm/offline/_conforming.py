@@ -13,8 +13,6 @@ from stable_baselines3.common.buffers import ReplayBuffer
 from sb3_sgmm.logs._entries import _order_in, entry_names, from_entries, outside
 from sb3_sgmm.logs._log import Log
 from sb3_sgmm.model._actions import Actuators, BoxActuators
-from sb3_sgmm.model._names import built_in_names, numbered_actions
-from sb3_sgmm.model._observations import layout_of
 
 
 class SpacesOnly(gym.Env[Any, Any]):
@@ -85,31 +83,11 @@ def _matched_by_key(log: Log, space: spaces.Space) -> Log:
     )
 
 
-def names_of(log: Log) -> tuple[Sequence[str], Sequence[str]]:
-    """A model's axis names and action names."""
-    actuators, axes, actions = Actuators.from_space(log.action_space), [], []
-    categories = [each for part in layout_of(log.observation_space) for each in part.categories or [None] * part.n_entries]
-    for name, span in zip(log.observation_columns, categories, strict=True):
-        axes += [name] if span is None else [f"{name}={value}" for value in range(span[0], sum(span))]
-    for name, choices, first, count in zip(log.action_columns, log.choices, actuators.firsts, actuators.counts, strict=True):
-        for choice in choices or range(first, first + count):
-            is_label = isinstance(choice, str)
-            text = choice if is_label else f"{choice:.12g}"
-            actions.append(str(text) if is_label and not actuators.is_vector else f"{name}={text}")
-    known_axes, known_actions = built_in_names(log._env_id, len(axes), len(numbered_actions(actuators)))
-    return known_axes or tuple(axes), known_actions or (log.action_columns if actuators.is_continuous else tuple(actions))
-
-
 def stored_actions(actuators: Actuators, actions: np.ndarray) -> np.ndarray:
     """(N, H) actions as a replay buffer holds them: continuous ones scaled."""
     if isinstance(actuators, BoxActuators):
         return actuators.scale(actions.reshape(len(actions), *actuators.shape)).clip(-1, 1)
     return actions.reshape(len(actions), -1)
-
-
-def usable_steps(log: Log) -> np.ndarray:
-    """Which steps can be learnt from. A reward says nothing without the next observation or a terminal state."""
-    return log.terminated | ~np.isnan(log.next_observations[:, 0]) | (log.rewards is None)
 
 
 def next_observations(log: Log, steps: np.ndarray) -> Any:

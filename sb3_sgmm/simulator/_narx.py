@@ -5,19 +5,19 @@ from itertools import pairwise
 import numpy as np
 
 from sb3_sgmm.simulator._columns import Columns
-from sb3_sgmm.simulator._regression import N_FOLDS, N_MEMBERS, Regression, Waves, spread, with_constant
-from sb3_sgmm.simulator._tape import Tape
+from sb3_sgmm.simulator._data import SimulatorData
+from sb3_sgmm.simulator._regression import N_FOLDS, N_MEMBERS, FourierFeatures, Regression, spread, with_constant
 
 #: The past is averaged between these lags, so that a long dead time takes few weights.
 LAG_EDGES = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 112, 128)
 #: The memories that are tried, in steps. One must leave this share of the steps with a whole past.
 DEPTHS = (1, 2, 4, 8, 16, 32, 64, 128)
-LEAST_WHOLE_SHARE = 0.4
-MOST_LINEAR_FEATURES = 300
+MIN_WHOLE_SHARE = 0.4
+MAX_LINEAR_FEATURES = 300
 #: The ridge penalties that are tried on the features that are not linear. The first leaves them out.
 CURVATURE_PENALTIES = (np.inf, 1.0, 1e-2, 1e-4, 1e-6)
 #: A larger model must lower the held-back error by this share.
-LEAST_GAIN = 0.005
+MIN_GAIN = 0.005
 #: A set point must lower it by this share. It moves the plant through the controller, whose effect it could take over.
 SET_POINT_GAIN = 0.2
 #: An error that is this small, as a share of the changes' variance, cannot be bettered.
@@ -30,16 +30,16 @@ PRIOR_SPREAD = 3.0
 SPIKE = 10.0
 
 
-def _possible_depths(tape: Tape, n_signals: int) -> list[int]:
-    most_features = min(MOST_LINEAR_FEATURES, len(tape) / 10)
+def _possible_depths(data: SimulatorData, n_signals: int) -> list[int]:
+    most_features = min(MAX_LINEAR_FEATURES, len(data) / 10)
     return [1] + [
         depth
         for depth in DEPTHS[1:]
-        if np.mean(tape.ages >= depth - 1) >= LEAST_WHOLE_SHARE and LAG_EDGES.index(depth) * n_signals <= most_features
+        if np.mean(data.ages >= depth - 1) >= MIN_WHOLE_SHARE and LAG_EDGES.index(depth) * n_signals <= most_features
     ]
 
 
-class Dynamics:
+class NarxModel:
     """
     The memory and the curvature are chosen by the error on held-back folds.
 
@@ -50,41 +50,41 @@ class Dynamics:
         them: where the log is silent on so long a past, they take it not to matter
     """
 
-    def __init__(self, tape: Tape, columns: Columns, is_set_point: np.ndarray, depth: int | None = None) -> None:
+    def __init__(self, data: SimulatorData, columns: Columns, is_set_point: np.ndarray, depth: int | None = None) -> None:
         rng = np.random.default_rng(0)
-        states = columns.states(tape.rows)
-        changes = columns.states(tape.following) - states
-        inputs = tape.inputs(tape.actions)
-        observed = np.hstack([states, tape.rows[:, columns.external]])
+        states = columns.states(data.rows)
+        changes = columns.states(data.following) - states
+        inputs = data.inputs(data.actions)
+        observed = np.hstack([states, data.rows[:, columns.external]])
         self.n_states = states.shape[1]
         self.n_inputs = inputs.shape[1]
         #: A typical change of each state.
-        self.change_units = spread(changes[tape.has_following])
+        self.change_units = spread(changes[data.has_following])
         self._means = observed.mean(axis=0)
         self._units = spread(observed)
         self.state_units = self._units[: self.n_states]
-        #: The signals of each step of the tape.
-        self.logged = self.signals(states, tape.rows[:, columns.external], inputs)
+        #: The signals of each step of the data.
+        self.logged = self.signals(states, data.rows[:, columns.external], inputs)
         self._is_set_point = np.concatenate([np.zeros(self.n_states, bool), is_set_point, np.zeros(self.n_inputs, bool)])
-        self._is_continuous = tape.inputs.is_continuous
+        self._is_continuous = data.inputs.is_continuous
         n_causes = int((~self._is_set_point).sum())
         self._n_waves = min(32 * n_causes, 192)
         self._wave_inputs = np.flatnonzero(~self._is_set_point)[: None if self._is_continuous else -self.n_inputs]
-        self._waves = Waves(len(self._wave_inputs), self._n_waves, rng)
+        self._waves = FourierFeatures(len(self._wave_inputs), self._n_waves, rng)
 
         targets = changes / self.change_units
         #: The memories that the log is long enough for.
-        self.possible_depths = _possible_depths(tape, self.logged.shape[1])
+        self.possible_depths = _possible_depths(data, self.logged.shape[1])
         self._draws_from_prior = depth is None
-        self._set_depth(depth or self._best_depth(tape, targets))
-        features = self.logged_features(tape)
-        is_fitted = tape.has_following & (tape.ages >= self.depth - 1)
-        self._fit(features[is_fitted], targets[is_fitted], tape.folds[is_fitted], rng)
+        self._set_depth(depth or self._best_depth(data, targets))
+        features = self.logged_features(data)
+        is_fitted = data.has_following & (data.ages >= self.depth - 1)
+        self._fit(features[is_fitted], targets[is_fitted], data.folds[is_fitted], rng)
         residuals = targets - features @ self.weights[0]
         is_spike = is_fitted & (np.abs(residuals) > SPIKE * residuals[is_fitted].std(axis=0) + 1).any(axis=1)
         if is_spike.any():
-            is_fitted &= ~is_spike[tape.past(np.arange(len(tape)), self.depth + 1)].any(axis=1)
-            self._fit(features[is_fitted], targets[is_fitted], tape.folds[is_fitted], rng)
+            is_fitted &= ~is_spike[data.past(np.arange(len(data)), self.depth + 1)].any(axis=1)
+            self._fit(features[is_fitted], targets[is_fitted], data.folds[is_fitted], rng)
         #: (members, N, states) what each member makes of each logged step, in the states' units.
         self.predicted = features @ self.weights * self.change_units
 
@@ -104,9 +104,9 @@ class Dynamics:
         flags = with_constant(inputs[:, 0])
         return with_constant(linear, waves * flags[:, np.arange(self._n_waves) % flags.shape[1]])
 
-    def logged_features(self, tape: Tape) -> np.ndarray:
-        blocks = np.array_split(np.arange(len(tape)), len(tape) // 2000 + 1)
-        return np.vstack([self.features(self.logged[tape.past(steps, self.depth)]) for steps in blocks])
+    def logged_features(self, data: SimulatorData) -> np.ndarray:
+        blocks = np.array_split(np.arange(len(data)), len(data) // 2000 + 1)
+        return np.vstack([self.features(self.logged[data.past(steps, self.depth)]) for steps in blocks])
 
     def _set_depth(self, depth: int) -> None:
         """The linear features are each signal now, and then the differences between its means over ever older lags."""
@@ -137,22 +137,22 @@ class Dynamics:
         forms = [(curvature, uses_set_points) for uses_set_points in options for curvature in CURVATURE_PENALTIES]
         errors = np.array([regression.errors(self._penalties(depth, *form)) for form in forms]) + NEGLIGIBLE
         handicaps = [
-            (1 + LEAST_GAIN) ** CURVATURE_PENALTIES.index(curvature) * (1 + SET_POINT_GAIN * uses_set_points)
+            (1 + MIN_GAIN) ** CURVATURE_PENALTIES.index(curvature) * (1 + SET_POINT_GAIN * uses_set_points)
             for curvature, uses_set_points in forms
         ]
         best = (errors.T * handicaps).argmin(axis=1)
         return [forms[each] for each in best], errors[best, np.arange(self.n_states)]
 
-    def _best_depth(self, tape: Tape, targets: np.ndarray) -> int:
+    def _best_depth(self, data: SimulatorData, targets: np.ndarray) -> int:
         self._set_depth(self.possible_depths[-1])
-        features = self.logged_features(tape)
+        features = self.logged_features(data)
         best = 1
         for depth in self.possible_depths[1:]:
             # Both are judged on the steps whose past is whole for the deeper one.
-            is_whole = tape.has_following & (tape.ages >= depth - 1)
-            regression = Regression(features[is_whole], targets[is_whole], tape.folds[is_whole])
+            is_whole = data.has_following & (data.ages >= depth - 1)
+            regression = Regression(features[is_whole], targets[is_whole], data.folds[is_whole])
             shallow, deep = (self._best_forms(regression, each)[1].clip(min=NOT_WORTH_A_LAG) for each in (best, depth))
-            if np.log(deep / shallow).mean() < -LEAST_GAIN:
+            if np.log(deep / shallow).mean() < -MIN_GAIN:
                 best = depth
         return best
 

@@ -1,19 +1,30 @@
 """The part of a log that a simulator is fitted to and replays."""
 
+import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from sb3_sgmm.logs._conforming import usable_steps
 from sb3_sgmm.logs._log import Log
 from sb3_sgmm.model._actions import Actuators
+from sb3_sgmm.model._names import built_in_names, numbered_actions
+from sb3_sgmm.model._observations import layout_of
 from sb3_sgmm.simulator._regression import N_FOLDS, spread
 
 #: Of a longer log, so many steps are taken, in pieces of this length that are spread over it.
-MOST_STEPS = 40_000
+MAX_STEPS = 40_000
 PIECE_STEPS = 2_000
 #: Folds are dealt in blocks of at least this length, if the log allows: a single step is too like its neighbours.
 BLOCK_STEPS = 400
+#: A reward is wild if it is so many times as far from the median as any reward that recurs.
+_WILD_RATIO = 20.0
+#: Rewards recur if there are more of them than two, and than this share of the log.
+_RARE_SHARE = 1e-4
+WILD_REWARDS = (
+    "outlying rewards, far beyond all others, were taken for faults and replaced by the median: {} in all. "
+    "If they are real, log more such events, or make them terminal."
+)
 
 
 class Inputs:
@@ -37,7 +48,7 @@ class Inputs:
 
 
 @dataclass(frozen=True)
-class Tape:
+class SimulatorData:
     """
     N steps, in stretches without a gap.
 
@@ -65,11 +76,11 @@ class Tape:
     inputs: Inputs
 
     @classmethod
-    def of(cls, log: Log) -> "Tape":
+    def of(cls, log: Log) -> "SimulatorData":
         assert log.rewards is not None
         steps = np.flatnonzero(usable_steps(log))
-        if len(steps) > MOST_STEPS:
-            firsts = np.linspace(0, len(steps) - PIECE_STEPS, MOST_STEPS // PIECE_STEPS).astype(int)
+        if len(steps) > MAX_STEPS:
+            firsts = np.linspace(0, len(steps) - PIECE_STEPS, MAX_STEPS // PIECE_STEPS).astype(int)
             steps = steps[(firsts[:, None] + np.arange(PIECE_STEPS)).ravel()]
         places = np.arange(len(steps))
         is_first = np.append(True, (np.diff(steps) != 1) | log.episode_ends[steps[:-1]])
@@ -109,3 +120,38 @@ class Tape:
         """The steps from which so many can be taken within one stretch, each with a next row."""
         lasts = np.flatnonzero((self.ages >= n_steps - 1) & self.has_following)
         return lasts - (n_steps - 1)
+
+
+def without_wild_rewards(log: Log) -> tuple[Log, int]:
+    """The log with the median in their place, and how many there were. A terminal step may earn anything."""
+    if log.rewards is None:
+        return log, 0
+    median = np.median(log.rewards)
+    distances = np.abs(log.rewards - median)
+    n_rare = max(int(_RARE_SHARE * len(log)), 2)
+    usual = np.sort(distances)[-min(n_rare + 1, len(log))]
+    # Where nearly all rewards are equal, the few others are all that there is to learn from.
+    is_wild = (distances > _WILD_RATIO * usual) & (usual > 0) & ~log.terminated
+    if not is_wild.any():
+        return log, 0
+    return dataclasses.replace(log, rewards=np.where(is_wild, median, log.rewards)), int(is_wild.sum())
+
+
+def names_of(log: Log) -> tuple[Sequence[str], Sequence[str]]:
+    """A model's axis names and action names."""
+    actuators, axes, actions = Actuators.from_space(log.action_space), [], []
+    categories = [each for part in layout_of(log.observation_space) for each in part.categories or [None] * part.n_entries]
+    for name, span in zip(log.observation_columns, categories, strict=True):
+        axes += [name] if span is None else [f"{name}={value}" for value in range(span[0], sum(span))]
+    for name, choices, first, count in zip(log.action_columns, log.choices, actuators.firsts, actuators.counts, strict=True):
+        for choice in choices or range(first, first + count):
+            is_label = isinstance(choice, str)
+            text = choice if is_label else f"{choice:.12g}"
+            actions.append(str(text) if is_label and not actuators.is_vector else f"{name}={text}")
+    known_axes, known_actions = built_in_names(log._env_id, len(axes), len(numbered_actions(actuators)))
+    return known_axes or tuple(axes), known_actions or (log.action_columns if actuators.is_continuous else tuple(actions))
+
+
+def usable_steps(log: Log) -> np.ndarray:
+    """Which steps can be learnt from. A reward says nothing without the next observation or a terminal state."""
+    return log.terminated | ~np.isnan(log.next_observations[:, 0]) | (log.rewards is None)

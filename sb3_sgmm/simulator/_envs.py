@@ -1,5 +1,6 @@
 """A fitted plant as a Gymnasium environment, and as a vector of them for training."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,9 +9,11 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
-from sb3_sgmm.simulator._checks import SimulatorReport
-from sb3_sgmm.simulator._episodes import Episodes
-from sb3_sgmm.simulator._plant import Plant
+from sb3_sgmm.logs._log import Log
+from sb3_sgmm.simulator._data import WILD_REWARDS, names_of, without_wild_rewards
+from sb3_sgmm.simulator._plant import FittedPlant
+from sb3_sgmm.simulator._report import SimulatorReport, make_report
+from sb3_sgmm.simulator._runs import Episodes
 
 #: In training a step costs a typical reward for so much disagreement, or so much excess over the logged ranges.
 PENALISED_DISAGREEMENT = 1.0
@@ -32,7 +35,7 @@ class Simulator(gym.Env[Any, Any]):
     ``info["disagreement"]`` is the spread of the members' predictions, as a share of a typical step's change.
     """
 
-    def __init__(self, plant: Plant, report: SimulatorReport, names: tuple[Sequence[str], Sequence[str]]) -> None:
+    def __init__(self, plant: FittedPlant, report: SimulatorReport, names: tuple[Sequence[str], Sequence[str]]) -> None:
         self.observation_space = plant.observation_space
         self.action_space = plant.action_space
         self.report = report
@@ -57,11 +60,23 @@ class Simulator(gym.Env[Any, Any]):
         return observation, float(outcome.rewards[0]), bool(outcome.terminated[0]), bool(truncated[0]), info
 
     def _check(self, action: Any) -> None:
-        tape = self._episodes.runs.plant.tape
+        data = self._episodes.runs.plant.data
         values = np.asarray(action, np.float64).ravel()
-        is_valid = len(values) == tape.actions.shape[1] and np.isfinite(values).all()
-        if not is_valid or not (tape.inputs.is_continuous or tape.inputs(values).sum() == len(values)):
+        is_valid = len(values) == data.actions.shape[1] and np.isfinite(values).all()
+        if not is_valid or not (data.inputs.is_continuous or data.inputs(values).sum() == len(values)):
             raise ValueError(f"The action {action!r} is not one of {self.action_space}.")
+
+
+def make_simulator(log: Log) -> Simulator:
+    """See ``Log.simulator``."""
+    log, n_wild_rewards = without_wild_rewards(log)
+    if n_wild_rewards:
+        warnings.warn(f"In this log, {WILD_REWARDS.format(n_wild_rewards)}", stacklevel=3)
+    plant = FittedPlant(log)
+    report = make_report(plant, log)
+    if not report.is_good:
+        warnings.warn(f"This simulator is too poor to use: {'; '.join(report.faults)}.", stacklevel=3)
+    return Simulator(plant, report, names_of(log))
 
 
 class PlantVector(VecEnv):
@@ -69,7 +84,7 @@ class PlantVector(VecEnv):
 
     render_mode = None
 
-    def __init__(self, plant: Plant, n_envs: int) -> None:
+    def __init__(self, plant: FittedPlant, n_envs: int) -> None:
         super().__init__(n_envs, plant.observation_space, plant.action_space)
 
     def step_async(self, actions: np.ndarray) -> None:
@@ -103,8 +118,8 @@ class TrainingSimulator(PlantVector):
         plant = episodes.runs.plant
         super().__init__(plant, len(episodes.runs.rows))
         self.episodes = episodes
-        rewards = plant.tape.rewards[~plant.tape.terminated]
-        typical_reward = np.mean(rewards.max() - rewards) or np.abs(plant.tape.rewards).mean()
+        rewards = plant.data.rewards[~plant.data.terminated]
+        typical_reward = np.mean(rewards.max() - rewards) or np.abs(plant.data.rewards).mean()
         self._penalty = caution * typical_reward
         self._penalised_excesses = np.where(
             plant.has_set_point | (not is_strict), PENALISED_TRACKING_EXCESS, PENALISED_STATE_EXCESS

@@ -7,10 +7,10 @@ import numpy as np
 
 from sb3_sgmm.logs._log import Log
 from sb3_sgmm.model._names import printable
-from sb3_sgmm.simulator import _causes as causes
-from sb3_sgmm.simulator._free_run import FreeRun
-from sb3_sgmm.simulator._plant import Plant, shifted
-from sb3_sgmm.simulator._regression import N_FOLDS, N_MEMBERS
+from sb3_sgmm.simulator._excitation import check_excitation
+from sb3_sgmm.simulator._plant import FittedPlant
+from sb3_sgmm.simulator._plots import FreeRun
+from sb3_sgmm.simulator._regression import N_FOLDS, N_MEMBERS, shifted
 from sb3_sgmm.simulator._rewards import FittedRewards
 
 #: A free run lasts as long as the states take to change by half their variance, within these bounds.
@@ -20,12 +20,12 @@ N_FREE_RUNS = 400
 N_DRAWN_RUNS = 4
 N_DRAWN_COLUMNS = 6
 #: A simulator is good if it explains these shares of each state's movement and of the rewards' variance,
-LEAST_FREE_RUN_FIT = 0.5
-LEAST_REWARD_FIT = 0.9
+MIN_FREE_RUN_FIT = 0.5
+MIN_REWARD_FIT = 0.9
 #: if its members differ by less than this share on what each action does,
-MOST_EFFECT_SPREAD = 0.35
+MAX_EFFECT_SPREAD = 0.35
 #: and if no more than this share of the terminal steps is a mystery.
-MOST_UNEXPLAINED_ENDINGS = 0.05
+MAX_UNEXPLAINED_ENDINGS = 0.05
 
 
 @dataclass(frozen=True)
@@ -60,31 +60,31 @@ class SimulatorReport:
         return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in self.lines)
 
 
-def check(plant: Plant, log: Log) -> SimulatorReport:
-    tape = plant.tape
+def make_report(plant: FittedPlant, log: Log) -> SimulatorReport:
+    data = plant.data
     columns = plant.columns
     starts, horizon = _held_back_starts(plant)
     steps = starts[:, None] + np.arange(horizon)
-    rows = np.concatenate([tape.rows[starts, None], tape.following[steps]], axis=1)
+    rows = np.concatenate([data.rows[starts, None], data.following[steps]], axis=1)
     logged = columns.states(rows)
-    simulated = _free_runs(plant, steps, plant.dynamics.fold_weights[tape.folds[starts]])
+    simulated = _free_runs(plant, steps, plant.dynamics.fold_weights[data.folds[starts]])
     errors = np.square(simulated - logged)[:, 1:].mean(axis=(0, 1))
     # To beat: the first row held, or the mean.
     movements = np.minimum(np.square(logged - logged[:, :1])[:, 1:].mean(axis=(0, 1)), logged[:, 1:].var(axis=(0, 1)))
-    names = [tape.names[column] for column in columns.measured]
+    names = [data.names[column] for column in columns.measured]
     fits = dict(zip(names, (1 - errors / movements.clip(min=1e-300)).clip(min=0).tolist(), strict=True))
     root_errors = dict(zip(names, np.sqrt(errors).tolist(), strict=True))
 
-    faults, doubts = causes.objections(plant, log.action_columns)
-    if missed := ", ".join(repr(name) for name in names if fits[name] < LEAST_FREE_RUN_FIT):
+    faults, doubts = check_excitation(plant, log.action_columns)
+    if missed := ", ".join(repr(name) for name in names if fits[name] < MIN_FREE_RUN_FIT):
         faults.append(f"its free runs miss most of the movement of {missed}")
     faults += _faults_of_actions(plant, log, steps) + _faults_of_outcomes(plant)
     doubts += [
-        f"the rewards depend on '{tape.names[column]}', which only seems to be external. Confirm that with external="
+        f"the rewards depend on '{data.names[column]}', which only seems to be external. Confirm that with external="
         for column in columns.external
         if plant.is_rewarded[column] and log._external is None and not columns.is_stepwise[column]
     ]
-    external = tuple(tape.names[column] for column in columns.external)
+    external = tuple(data.names[column] for column in columns.external)
     each_fit = ", ".join(f"{fits[name]:.0%} of '{name}' (RMS error {root_errors[name]:.2g})" for name in names)
     lines = [
         *_description(plant, log, external),
@@ -102,14 +102,14 @@ def check(plant: Plant, log: Log) -> SimulatorReport:
         logged=np.float32(measured)[drawn][:, :, shown],  # type: ignore[index]
         simulated=np.float32(measured + simulated - logged)[drawn][:, :, shown],  # type: ignore[index]
         action_columns=log.action_columns[:N_DRAWN_COLUMNS],
-        actions=tape.actions[steps[drawn], :N_DRAWN_COLUMNS].astype(np.float32),
+        actions=data.actions[steps[drawn], :N_DRAWN_COLUMNS].astype(np.float32),
         step_seconds=log._step_seconds,
     )
     lines = [printable(line) for line in lines]
     return SimulatorReport(horizon, fits, root_errors, external, tuple(faults), tuple(doubts), tuple(lines), free_run)
 
 
-def _description(plant: Plant, log: Log, external: tuple[str, ...]) -> list[str]:
+def _description(plant: FittedPlant, log: Log, external: tuple[str, ...]) -> list[str]:
     dynamics = plant.dynamics
     form = "linear" if dynamics.is_linear else "not linear"
     memory = f"the last {dynamics.depth} rows" if dynamics.depth > 1 else "the last row"
@@ -125,17 +125,17 @@ def _description(plant: Plant, log: Log, external: tuple[str, ...]) -> list[str]
     return lines
 
 
-def _held_back_starts(plant: Plant) -> tuple[np.ndarray, int]:
+def _held_back_starts(plant: FittedPlant) -> tuple[np.ndarray, int]:
     """The first steps of free runs that each stay within one fold, and their length."""
-    tape = plant.tape
-    states = plant.columns.states(tape.rows)
-    following = plant.columns.states(tape.following)
-    has_past = tape.ages >= plant.dynamics.depth - 1
-    starts = np.flatnonzero(has_past & tape.has_following)
+    data = plant.data
+    states = plant.columns.states(data.rows)
+    following = plant.columns.states(data.following)
+    has_past = data.ages >= plant.dynamics.depth - 1
+    starts = np.flatnonzero(has_past & data.has_following)
     n_steps = 1
     for horizon in (2, 5, *HORIZONS):
-        firsts = tape.starts(horizon)
-        firsts = firsts[has_past[firsts] & (tape.folds[firsts] == tape.folds[firsts + horizon - 1])]
+        firsts = data.starts(horizon)
+        firsts = firsts[has_past[firsts] & (data.folds[firsts] == data.folds[firsts + horizon - 1])]
         if len(firsts) < 0.2 * has_past.sum():
             break
         starts = firsts
@@ -146,46 +146,46 @@ def _held_back_starts(plant: Plant) -> tuple[np.ndarray, int]:
     return np.sort(np.random.default_rng(0).permutation(starts)[:N_FREE_RUNS]), n_steps
 
 
-def _free_runs(plant: Plant, steps: np.ndarray, weights: np.ndarray, nudge: np.ndarray | float = 0.0) -> np.ndarray:
+def _free_runs(plant: FittedPlant, steps: np.ndarray, weights: np.ndarray, nudge: np.ndarray | float = 0.0) -> np.ndarray:
     """(n, horizon + 1, states) over (n, horizon) steps, with each run's own (F, states) weights, and no residuals."""
-    tape = plant.tape
+    data = plant.data
     dynamics = plant.dynamics
-    history = dynamics.logged[tape.past(steps[:, 0], dynamics.depth + 1)[:, 1:]]
-    states = [plant.columns.states(tape.rows[steps[:, 0]])]
+    history = dynamics.logged[data.past(steps[:, 0], dynamics.depth + 1)[:, 1:]]
+    states = [plant.columns.states(data.rows[steps[:, 0]])]
     for now in steps.T:
-        inputs = tape.inputs(tape.actions[now]) + nudge
-        history = shifted(history, dynamics.signals(states[-1], tape.rows[now][:, plant.columns.external], inputs))
+        inputs = data.inputs(data.actions[now]) + nudge
+        history = shifted(history, dynamics.signals(states[-1], data.rows[now][:, plant.columns.external], inputs))
         changes = (dynamics.features(history)[:, None] @ weights)[:, 0] * dynamics.change_units
         states.append(plant.columns.possible(states[-1] + changes, plant.walls()))
     return np.stack(states, axis=1)
 
 
-def _faults_of_actions(plant: Plant, log: Log, steps: np.ndarray) -> list[str]:
+def _faults_of_actions(plant: FittedPlant, log: Log, steps: np.ndarray) -> list[str]:
     """A model can follow a log closely and still be wrong about what other actions would do."""
-    tape = plant.tape
+    data = plant.data
     steps = steps[:: len(steps) // 30 + 1]
     weights = plant.dynamics.weights.repeat(len(steps), axis=0)
     steps = np.tile(steps, (N_MEMBERS, 1))
     plain = _free_runs(plant, steps, weights)
-    sweep = tape.inputs(tape.actions.max(axis=0)) - tape.inputs(tape.actions.min(axis=0))
+    sweep = data.inputs(data.actions.max(axis=0)) - data.inputs(data.actions.min(axis=0))
     faults = []
     for actuator, name in enumerate(log.action_columns):
-        nudged = _free_runs(plant, steps, weights, 0.02 * sweep * (tape.inputs.actuators == actuator))
+        nudged = _free_runs(plant, steps, weights, 0.02 * sweep * (data.inputs.actuators == actuator))
         effects = ((nudged - plain) / np.ptp(plant.state_range, axis=0)).reshape(N_MEMBERS, len(steps) // N_MEMBERS, -1)
         sizes = np.linalg.norm(effects[0], axis=1).clip(min=1e-300)
         spreads = np.linalg.norm(effects[1:] - effects[0], axis=(0, 2)) / np.sqrt(N_FOLDS)
-        if sizes.max() < 1e-12 or np.median(spreads / sizes) > MOST_EFFECT_SPREAD:
+        if sizes.max() < 1e-12 or np.median(spreads / sizes) > MAX_EFFECT_SPREAD:
             faults.append(f"the log leaves it uncertain what '{name}' does. Log more steps of it, or of a set point")
     return faults
 
 
-def _faults_of_outcomes(plant: Plant) -> list[str]:
-    tape = plant.tape
+def _faults_of_outcomes(plant: FittedPlant) -> list[str]:
+    data = plant.data
     faults = []
-    if plant.rewards.explained < LEAST_REWARD_FIT:
+    if plant.rewards.explained < MIN_REWARD_FIT:
         faults.append("the columns do not explain the rewards. Observe what they depend on, or pass reward a function")
-    if not np.ptp(tape.rewards) and not tape.terminated.any():
+    if not np.ptp(data.rewards) and not data.terminated.any():
         faults.append("every step earned the same, so it cannot tell one policy from another")
-    if plant.endings.n_unexplained > MOST_UNEXPLAINED_ENDINGS * tape.terminated.sum():
+    if plant.endings.n_unexplained > MAX_UNEXPLAINED_ENDINGS * data.terminated.sum():
         faults.append("no limit on a column explains why episodes end. If they only time out, pass terminated=False")
     return faults
