@@ -1,7 +1,7 @@
 # Algorithm 1 of Vu and Slavakis (arXiv 2509.14585), with every addition of ours turned off.
 # Every setting is stated, so that no change of SGMMQ's defaults reaches it.
 # The paper also runs n_components=50, and sparsity_coef 0.005, 0.01 and 0.05.
-# What it leaves open is set, for its two tasks, as in the best trial of sb3_sgmm.benchmark.paper.search.
+# What it leaves open is set, for its two tasks, as in the best trial of `python -m sb3_sgmm.benchmark.paper`.
 
 default: &paper
   policy: MlpPolicy
@@ -38,8 +38,8 @@ default: &paper
 
 Acrobot-v1:
   <<: *paper
-  policy: sb3_sgmm.benchmark.paper.policy.PaperPolicy
-  env_wrapper: sb3_sgmm.benchmark.tasks.wrappers.AcrobotAngles
+  policy: sb3_sgmm.benchmark.paper.PaperPolicy
+  env_wrapper: sb3_sgmm.envs.AcrobotAngles
   buffer_size: 10000
   gamma: 0.988
   policy_kwargs: >-
@@ -49,7 +49,7 @@ Acrobot-v1:
 
 LunarLander-v3:
   <<: *paper
-  policy: sb3_sgmm.benchmark.paper.policy.PaperPolicy
+  policy: sb3_sgmm.benchmark.paper.PaperPolicy
   n_timesteps: 500000
   gamma: 0.986
   policy_kwargs: >-

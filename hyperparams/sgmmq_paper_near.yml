@@ -3,7 +3,7 @@
 # Of what the paper leaves open, it changes the discount, the start of the factors and Adam's betas.
 
 LunarLander-v3:
-  policy: sb3_sgmm.benchmark.paper.policy.PaperPolicy
+  policy: sb3_sgmm.benchmark.paper.PaperPolicy
   n_timesteps: 120000
   # Departure: the rate falls from 0.001 to zero. The paper's stays at 0.0001.
   learning_rate: lin_0.001

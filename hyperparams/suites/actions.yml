@@ -5,20 +5,20 @@ defaults:
   final_episodes: 100
 tasks:
   Taxi: {env: Taxi-v4}
-  Knapsacks: {env: Knapsacks-v0, gym_packages: [sb3_sgmm.benchmark.tasks.packing], steps: 50000, final_episodes: 1000}
+  Knapsacks: {env: Knapsacks-v0, gym_packages: [sb3_sgmm.envs], steps: 50000, final_episodes: 1000}
   Bin packing:
     env: BinPacking-v0
     gym_packages: [or_gymnasium]
-    wrappers: [sb3_sgmm.benchmark.tasks.wrappers.BinMasks]
+    wrappers: [sb3_sgmm.envs.BinMasks]
     steps: 20000
     solved: -18
   Reacher:
     env: Reacher-v5
-    wrappers: [sb3_sgmm.benchmark.tasks.wrappers.ActionLevels: {levels: 3, joint: false}]
+    wrappers: [sb3_sgmm.envs.ActionLevels: {levels: 3, joint: false}]
     steps: 40000
   HalfCheetah:
     env: HalfCheetah-v5
-    wrappers: [sb3_sgmm.benchmark.tasks.wrappers.ActionLevels: {levels: 3, joint: false}]
+    wrappers: [sb3_sgmm.envs.ActionLevels: {levels: 3, joint: false}]
     final_episodes: 5
 entries:
   - label: SGMMQ
@@ -32,5 +32,5 @@ entries:
     algo: maskable_ppo
     tasks: [Taxi, Bin packing]
     per_task:
-      Taxi: {hyperparams: {env_wrapper: sb3_sgmm.benchmark.tasks.wrappers.MasksFromInfo}}
+      Taxi: {hyperparams: {env_wrapper: sb3_sgmm.envs.MasksFromInfo}}
   - {label: PPO, algo: ppo, config: untuned.yml, tasks: [HalfCheetah]}

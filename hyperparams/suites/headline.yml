@@ -30,4 +30,4 @@ entries:
     tasks: [Acrobot-v1, LunarLander-v3]
     per_task:
       # The same loss and gradient, in minutes instead of hours.
-      LunarLander-v3: {hyperparams: {callback: sb3_sgmm.baselines.quantile_loss.FusedQuantileLoss}}
+      LunarLander-v3: {hyperparams: {callback: sb3_sgmm.baselines.FusedQuantileLoss}}

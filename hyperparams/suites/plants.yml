@@ -4,7 +4,7 @@ defaults:
   final_episodes: 50
 tasks:
   # The reference is the optimal regulator, clipped to the actuator's limits.
-  Mass: &plant {env: Mass-v0, steps: 10000, reference: true, gym_packages: [sb3_sgmm.benchmark.tasks._plants]}
+  Mass: &plant {env: Mass-v0, steps: 10000, reference: true, gym_packages: [sb3_sgmm.envs]}
   Unstable mass: {<<: *plant, env: UnstableMass-v0}
   Fast mass: {<<: *plant, env: FastMass-v0, steps: 20000}
   # The reference asks for the flows that would reach the set points in one step.
@@ -16,7 +16,7 @@ tasks:
     env: PCGym/Reactor-v0
     steps: 20000
     reference: true
-    gym_packages: [sb3_sgmm.benchmark.tasks._process_control, pcgym, do_mpc, casadi]
+    gym_packages: [sb3_sgmm.envs, pcgym, do_mpc, casadi]
     # Episodes differ only in a little noise.
     final_episodes: 5
   PC-Gym four tanks: {<<: *pcgym, env: PCGym/FourTanks-v0}

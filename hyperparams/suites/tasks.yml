@@ -16,42 +16,42 @@ tasks:
     final_episodes: 10000
   Car paid at the goal:
     env: MountainCarPrize-v0
-    gym_packages: [sb3_sgmm.benchmark.tasks.prize_car]
+    gym_packages: [sb3_sgmm.envs]
     steps: 50000
     solved: 1
     final_episodes: 20
   Acrobot in noise:
     env: Acrobot-v1
-    wrappers: [sb3_sgmm.benchmark.tasks.noise_columns.NoiseColumns: {size: 64}]
+    wrappers: [sb3_sgmm.envs.NoiseColumns: {size: 64}]
     steps: 20000
     final_episodes: 30
   CartPole from positions:
     env: CartPole-v1
     wrappers:
-      - sb3_sgmm.benchmark.tasks.wrappers.KeepColumns: {columns: [0, 2]}
+      - sb3_sgmm.envs.KeepColumns: {columns: [0, 2]}
       - gymnasium.wrappers.FrameStackObservation: {stack_size: 4}
     steps: 20000
     final_episodes: 20
   Double pendulum:
     env: InvertedDoublePendulum-v5
-    wrappers: [sb3_sgmm.benchmark.tasks.wrappers.ActionLevels: {levels: 7}]
+    wrappers: [sb3_sgmm.envs.ActionLevels: {levels: 7}]
     steps: 40000
     final_episodes: 20
   Hopper:
     env: Hopper-v5
-    wrappers: [sb3_sgmm.benchmark.tasks.wrappers.ActionLevels: {levels: 2}]
+    wrappers: [sb3_sgmm.envs.ActionLevels: {levels: 2}]
     steps: 60000
     final_episodes: 20
   Ten bits:
     env: BitFlipping-v0
-    gym_packages: [sb3_sgmm.benchmark.tasks.bit_flipping]
+    gym_packages: [sb3_sgmm.envs]
     env_kwargs: {n_bits: 10}
     steps: 12000
     score: success
     solved: 0.95
   Breakout:
     env: MinAtar/Breakout-v1
-    gym_packages: [sb3_sgmm.benchmark.tasks.minatar_games]
+    gym_packages: [sb3_sgmm.envs, minatar]
     steps: 100000
     solved: 8
 entries:

@@ -8,7 +8,7 @@ tasks:
   Pusher-v5: {steps: 40000}
   # Orders at three stages of a supply chain, in whole units.
   Inventory: {env: InvManagement-v1, gym_packages: [or_gymnasium], steps: 30000}
-  Space Invaders: {env: MinAtar/SpaceInvaders-v1, gym_packages: [sb3_sgmm.benchmark.tasks.minatar_games], steps: 30000}
-  Asterix: {env: MinAtar/Asterix-v1, gym_packages: [sb3_sgmm.benchmark.tasks.minatar_games], steps: 30000}
+  Space Invaders: {env: MinAtar/SpaceInvaders-v1, gym_packages: [sb3_sgmm.envs, minatar], steps: 30000}
+  Asterix: {env: MinAtar/Asterix-v1, gym_packages: [sb3_sgmm.envs, minatar], steps: 30000}
 entries:
   - {label: SGMMQ, algo: sgmmq}

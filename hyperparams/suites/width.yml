@@ -8,13 +8,13 @@ tasks:
   6 numbers: {env: Acrobot-v1}
   16 numbers:
     env: Acrobot-v1
-    wrappers: [sb3_sgmm.benchmark.tasks.noise_columns.NoiseColumns: {size: 16}]
+    wrappers: [sb3_sgmm.envs.NoiseColumns: {size: 16}]
   32 numbers:
     env: Acrobot-v1
-    wrappers: [sb3_sgmm.benchmark.tasks.noise_columns.NoiseColumns: {size: 32}]
+    wrappers: [sb3_sgmm.envs.NoiseColumns: {size: 32}]
   64 numbers:
     env: Acrobot-v1
-    wrappers: [sb3_sgmm.benchmark.tasks.noise_columns.NoiseColumns: {size: 64}]
+    wrappers: [sb3_sgmm.envs.NoiseColumns: {size: 64}]
 entries:
   - {label: SGMMQ, algo: sgmmq}
   - {label: DQN, algo: dqn}

@@ -14,6 +14,5 @@ The ``_moves_*`` files say where each released name is now, in three tables. Pat
 """
 
 from sb3_sgmm._compat._importer import install
-from sb3_sgmm._compat._tables import first_path
 
-__all__ = ["first_path", "install"]
+__all__ = ["install"]

@@ -28,10 +28,3 @@ def locate(entry: str) -> tuple[Any, str]:
     for attribute in way:
         owner = getattr(owner, attribute)
     return owner, name
-
-
-def first_path(dotted: str) -> str:
-    """The path under which a class or function was first released. Any other text is returned as it is."""
-    module, _, name = dotted.rpartition(".")
-    olds = [old for old, homes in MODULES.items() if module == PREFIX + homes.split()[0]]
-    return first_path(f"{PREFIX}{olds[0]}.{name}") if olds and PREFIX + olds[0] != module else dotted

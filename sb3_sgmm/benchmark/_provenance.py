@@ -11,6 +11,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from sb3_sgmm._compat._formats_benchmark import first_fingerprint
+
 PACKAGES = (
     "sb3-sgmm",
     "stable_baselines3",
@@ -24,9 +26,7 @@ PACKAGES = (
     "box2d",
 )
 # An algorithm may import these, but they take no part in training.
-NOT_TRAINING = ("sb3_sgmm.explain", "sb3_sgmm.export", "sb3_sgmm._plain_mixture", "sb3_sgmm._copying")
-# Fingerprints of code whose results stand, each with the one that those results were stored with.
-_STORED_AS: dict[str | None, str] = {"e4e821b8": "b5aa3491", "71037526": "7ad23545", "7730299f": "d2918140"}
+NOT_TRAINING = ("sb3_sgmm.explain", "sb3_sgmm.export", "sb3_sgmm._plain_mixture", "sb3_sgmm._copying", "sb3_sgmm._compat")
 
 
 def versions(gym_packages: list[str]) -> dict[str, str]:
@@ -111,5 +111,4 @@ def source_fingerprint(module: str, root: Path) -> str | None:
 @cache
 def code_fingerprint(algorithm: type) -> str | None:
     """The fingerprint of one of this package's algorithms. Another package's has its version instead."""
-    fingerprint = source_fingerprint(algorithm.__module__, Path(__file__).resolve().parents[2])
-    return _STORED_AS.get(fingerprint, fingerprint)
+    return first_fingerprint(source_fingerprint(algorithm.__module__, Path(__file__).resolve().parents[2]))

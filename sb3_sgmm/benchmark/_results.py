@@ -35,6 +35,16 @@ def _line(record: dict[str, Any]) -> bytes:
     return json.dumps(record, separators=(",", ":"), allow_nan=False).encode() + b"\n"
 
 
+def append_line(path: Path, line: bytes) -> None:
+    """Add a line in one write, so that several processes can share the file."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("ab", buffering=0) as file:
+        # A process that was killed may have left half a line.
+        is_cut = path.read_bytes()[-1:] not in (b"", b"\n")
+        file.write(b"\n" * is_cut + line + b"\n")
+        os.fsync(file.fileno())
+
+
 class ResultStore:
     """Reads and writes one folder. Runs are only ever appended, so several commands can share it."""
 
@@ -47,14 +57,9 @@ class ResultStore:
     def add(self, key: str, settings: dict[str, Any], result: dict[str, Any]) -> None:
         """Store a result. It takes the place of any earlier one with its seed."""
         path = self._runs_path(key)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("ab", buffering=0) as file:
-            content = path.read_bytes()
-            header = _line({"format": FORMAT, "settings": settings})
-            # A kill may have cut the last line short.
-            opening = b"\n" if content and not content.endswith(b"\n") else b""
-            file.write(opening + (b"" if header.rstrip() in content else header) + _line(result))
-            os.fsync(file.fileno())
+        header = _line({"format": FORMAT, "settings": settings})
+        has_header = path.is_file() and header.rstrip() in path.read_bytes()
+        append_line(path, (b"" if has_header else header) + _line(result).rstrip())
 
     def read(self, key: str | None) -> dict[int, dict[str, Any]]:
         """The latest result for each seed of an experiment."""

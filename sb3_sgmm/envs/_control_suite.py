@@ -1,4 +1,4 @@
-"""DeepMind Control from states, as TD-MPC2 plays it. Importing this registers ids such as ``DMC/cheetah-run-v0``."""
+"""DeepMind Control from states, as TD-MPC2 plays it."""
 
 import math
 import os
@@ -16,7 +16,6 @@ suite = require("dm_control.suite", "tasks")
 Compatibility: Any = require("shimmy", "tasks").DmControlCompatibilityV0
 
 HELD_STEPS = 2
-EPISODE_STEPS = 1000
 
 
 def _flat(observation: dict[str, Any]) -> np.ndarray:
@@ -51,14 +50,3 @@ class HeldControl(Compatibility):
             self._task.after_step(self._physics)
             reward += float(self._task.get_reward(self._physics))
         return _flat(self._task.get_observation(self._physics)), reward, False, False, {}
-
-
-for domain, task in suite.ALL_TASKS:
-    # Its episodes end when the state settles. All others only time out.
-    if domain != "lqr":
-        gym.register(
-            f"DMC/{domain}-{task}-v0",
-            f"{__name__}:HeldControl",
-            max_episode_steps=EPISODE_STEPS // HELD_STEPS,
-            kwargs={"domain": domain, "task": task},
-        )

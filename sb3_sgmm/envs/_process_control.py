@@ -1,5 +1,5 @@
 """
-PC-Gym's reactor and four tanks, with its NMPC oracle as ``reference()``. Importing this registers them with Gymnasium.
+PC-Gym's reactor and four tanks, with its NMPC oracle as ``reference()``.
 
 The numbers are those of the scripts for its paper: ``pc-gym_paper/train_policies`` in github.com/MaximilianB2/pc-gym.
 The cost is the squared error alone. Those scripts add various costs of effort, which the oracle does not minimise.
@@ -166,7 +166,3 @@ class PredictiveController:
         if not self._mpc.solver_stats["success"]:
             raise RuntimeError(f"PC-Gym's oracle found no plan: {self._mpc.solver_stats['return_status']}.")
         return _normalized(action.ravel(), self._parameters["a_space"])
-
-
-gym.register("PCGym/Reactor-v0", f"{__name__}:ProcessControl", kwargs={"model": "cstr"})
-gym.register("PCGym/FourTanks-v0", f"{__name__}:ProcessControl", kwargs={"model": "four_tank"})

@@ -21,7 +21,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecNormalize
 
-from sb3_sgmm import SGMMQ, zoo
+from sb3_sgmm import SGMMQ, envs, zoo
 from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.benchmark import _provenance as provenance
 from sb3_sgmm.benchmark._results import ResultStore
@@ -95,8 +95,9 @@ def with_hyperparams(entry, **hyperparams):
 def test_shipped_suites_resolve_and_share_runs(bench, monkeypatch):
     # Planning only looks an environment up, so the optional packages need not be installed.
     for task in (task for name in shipped_suites() for task in read_suite(name).tasks if task.gym_packages):
-        monkeypatch.setitem(gym.registry, task.env, gym.envs.registration.EnvSpec(task.env, "unused:Env"))
-        for package in task.gym_packages:
+        if task.env not in gym.registry:
+            monkeypatch.setitem(gym.registry, task.env, gym.envs.registration.EnvSpec(task.env, "unused:Env"))
+        for package in set(task.gym_packages) - set(sys.modules):
             monkeypatch.setitem(sys.modules, package, ModuleType(package))
     keys = {
         (name, cell.entry.label, cell.task.name): cell.experiment.key
@@ -192,12 +193,12 @@ def test_a_changed_default_changes_the_key(bench, monkeypatch):
 
 def test_an_unused_constant_or_a_moved_class_keeps_the_key(bench, monkeypatch):
     def key_with(module):
-        wrappers = [{f"sb3_sgmm.benchmark.{module}.NoiseColumns": {"size": 8}}]
+        wrappers = [{f"{module}.NoiseColumns": {"size": 8}}]
         return bench.key(MIXTURE, tasks={"CartPole-v1": {"wrappers": wrappers}})
 
-    before = key_with("noise_columns")
+    before = key_with("sb3_sgmm.benchmark.noise_columns")
     monkeypatch.setattr(schedules, "UNUSED", 1, raising=False)
-    assert key_with("tasks.noise_columns") == before != bench.key(MIXTURE)
+    assert key_with("sb3_sgmm.benchmark.tasks.noise_columns") == key_with(envs.__name__) == before != bench.key(MIXTURE)
 
 
 def test_fingerprint_is_blind_to_where_code_lives(tmp_path):

@@ -9,7 +9,7 @@ from sb3_sgmm.benchmark.speed import _pendulum as pendulum
 from sb3_sgmm.benchmark.speed import _subjects as subjects
 from sb3_sgmm.benchmark.speed._timing import Row
 from sb3_sgmm.cli._speed import main
-from sb3_sgmm.envs._noise_columns import NoiseColumns
+from sb3_sgmm.envs._wrappers import NoiseColumns
 from tests.tasks import probes, small_model
 
 

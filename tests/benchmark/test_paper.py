@@ -10,7 +10,7 @@ import pytest
 import torch as th
 
 from sb3_sgmm import SGMMQ
-from sb3_sgmm.benchmark.paper import _search as search
+from sb3_sgmm.benchmark.paper import __main__ as search
 from sb3_sgmm.benchmark.paper._policy import PaperPolicy
 from sb3_sgmm.benchmark.running._experiment import merge_settings
 from sb3_sgmm.envs._wrappers import AcrobotAngles

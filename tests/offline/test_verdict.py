@@ -12,7 +12,7 @@ from sb3_sgmm.benchmark.offline import _verdicts
 from sb3_sgmm.benchmark.offline.__main__ import main as benchmark
 from sb3_sgmm.benchmark.offline._cases import CASES
 from sb3_sgmm.benchmark.offline._returns import mean_return
-from sb3_sgmm.envs._tank import Tank, timid_pump
+from sb3_sgmm.envs._plants import Tank, timid_pump
 from sb3_sgmm.offline import _fitting
 from sb3_sgmm.simulator._envs import TrainingSimulator
 from sb3_sgmm.simulator._plant import FittedPlant

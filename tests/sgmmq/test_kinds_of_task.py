@@ -11,8 +11,7 @@ from stable_baselines3.common.envs import BitFlippingEnv
 
 from sb3_sgmm import SGMMQ
 from sb3_sgmm.common._recipe import RECIPE
-from sb3_sgmm.envs import _prize_car  # noqa: F401
-from sb3_sgmm.envs._noise_columns import NoiseColumns
+from sb3_sgmm.envs._wrappers import NoiseColumns
 from tests.tasks import Quiz, Treadmill, accuracy, mean_return, small_model
 
 

@@ -7,8 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_sgmm.common._extras import require
-from sb3_sgmm.envs._plants import Heater, HeaterPI
-from sb3_sgmm.envs._tank import EPISODE_STEPS, Tank, timid_pump
+from sb3_sgmm.envs._plants import EPISODE_STEPS, Heater, HeaterPI, Tank, timid_pump
 from sb3_sgmm.logs._log import Log
 
 TEMPERATURE = "temperature (°C)"

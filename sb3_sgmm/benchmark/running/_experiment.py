@@ -19,7 +19,7 @@ import numpy as np
 from rl_zoo3 import ALGOS, exp_manager
 from rl_zoo3.utils import get_class_by_name
 
-from sb3_sgmm._compat import first_path
+from sb3_sgmm._compat._formats_benchmark import baseline_constants, first_path
 from sb3_sgmm.benchmark._suite import Entry, Task, check_names, whole_number
 from sb3_sgmm.sgmmq import SGMMQ
 from sb3_sgmm.training import _schedules as schedules
@@ -69,7 +69,6 @@ class Experiment:
                 "eval_episodes": self.eval_episodes if self.eval_every else None,
                 "final_episodes": self.final_episodes,
                 "eval_max_steps": self.eval_max_steps,
-                # Left out where it is the usual one, so that the keys of runs from before this option stand.
                 **({} if self.score == "return" else {"score": self.score}),
             }
         )
@@ -89,8 +88,7 @@ def _built_in(algorithm: type, hyperparams: dict[str, Any]) -> dict[str, Any]:
     """What decides a result though no signature shows it."""
     if issubclass(algorithm, SGMMQ):
         return schedules.built_in()
-    # Runs from before this rule erased such weights, and must not be reused.
-    return {"regrown_weights": "kept"} if hyperparams.get("sparse_method") in ("set", "rigl") else {}
+    return baseline_constants(hyperparams)
 
 
 def _digest(data: bytes) -> str:

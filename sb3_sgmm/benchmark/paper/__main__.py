@@ -1,7 +1,7 @@
 """
 Search the choices that the paper leaves open, with all that it states held fixed.
 
-    python -m sb3_sgmm.benchmark.paper._search LunarLander-v3 --minutes 60 --table trials.csv
+    python -m sb3_sgmm.benchmark.paper LunarLander-v3 --minutes 60 --table trials.csv
 
 A later call goes on with the same study, or from the table if the database is gone. Several calls can run at once.
 """

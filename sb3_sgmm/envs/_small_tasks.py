@@ -1,10 +1,12 @@
-"""Name this module in ``gym_packages`` for ``Knapsacks-v0``, a packing task with action masks."""
+"""A task with action masks, and one with a rare reward."""
 
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+from gymnasium.envs.classic_control import MountainCarEnv
 
 N_BINS, CAPACITY, N_ITEMS = 3, 10, 30
 MAX_SIZE = 6
@@ -41,20 +43,20 @@ class Knapsacks(gym.Env):
         reward, self.n_left = self.value if is_packed else 0.0, self.n_left - 1
         return self._next_item(), reward, self.n_left == 0, False, {}
 
+    def reference(self, least_density: float = 0.15) -> Callable[[np.ndarray], int]:
+        """A heuristic: take each item with at least this value for its size, into the fullest bin that has room."""
 
-def heuristic_return(least_density: float, n_episodes: int = 2000) -> float:
-    """The mean return of taking every item with at least this value for its size, into the tightest bin that it fits."""
-    env, total = Knapsacks(), 0.0
-    for episode in range(n_episodes):
-        env.reset(seed=episode)
-        for _ in range(N_ITEMS):
-            fits = [(room, index + 1) for index, room in enumerate(env.room) if room >= env.size]
-            total += env.step(min(fits)[1] if fits and env.value >= least_density * env.size else 0)[1]
-    return total / n_episodes
+        def act(observation: np.ndarray) -> int:
+            *rooms, size, value, _ = observation
+            fits = [(room, action) for action, room in enumerate(rooms, start=1) if room >= size]
+            return min(fits)[1] if fits and value >= least_density * size else 0
+
+        return act
 
 
-if __name__ == "__main__":
-    for density in np.arange(0, 0.31, 0.025):
-        print(f"best fit, for items worth at least {density:.3f} a unit of size: {heuristic_return(density):.2f}")
-else:
-    gym.register("Knapsacks-v0", f"{__name__}:Knapsacks")
+class PrizeCar(MountainCarEnv):
+    """MountainCar that pays 1 at the goal and nothing elsewhere. It is no wrapper, since benchmarks score beneath those."""
+
+    def step(self, action: int) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        observation, _, terminated, truncated, info = super().step(action)
+        return observation, float(terminated), terminated, truncated, info
