@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sb3_sgmm._compat._formats_export import in_newest_version, in_oldest_version
 from sb3_sgmm.model._actions import Actuators, BoxActuators
 from sb3_sgmm.model._mixture_data import Mixture, MixtureData
 from sb3_sgmm.model._observations import Part
@@ -18,10 +19,10 @@ _VERSION = 4
 
 
 def json_text(mixture: MixtureData) -> str:
-    """The mixture in strict JSON, one field a line, with every float64 exact, in the oldest version that can hold it."""
+    """The mixture in strict JSON, one field a line, with every float64 exact."""
     fields = {
         "format": _FORMAT,
-        "version": 1,
+        "version": _VERSION,
         "observation": [asdict(part) for part in mixture.layout],
         "axis_names": mixture.axis_names,
         "action_names": mixture.action_names,
@@ -38,25 +39,21 @@ def json_text(mixture: MixtureData) -> str:
     if mixture.examples is not None:
         fields["examples"] = mixture.examples.tolist()
     actuators = mixture.actuators
-    needs_version_3 = actuators.is_continuous or mixture.preferences or mixture.compression
-    # Without compression an origin is one more offset, which earlier readers know.
-    offset = mixture.offset if mixture.compression else mixture.far_value
-    if needs_version_3 or mixture.projection is not None or offset or actuators.is_vector or mixture.use_masking:
-        choices = list(zip(actuators.firsts, actuators.counts, strict=True))
-        fields |= {
-            "version": 2,
-            "projection": None if mixture.projection is None else mixture.projection.tolist(),
-            "offset": offset,
-            "actuators": choices if actuators.is_vector else None,
-            "use_masking": mixture.use_masking,
-        }
-    if needs_version_3:
-        fields |= {"version": 3, "box": _write_box(actuators), "preferences": mixture.preferences}
-    if mixture.compression:
-        fields |= {"version": 4, "compression": mixture.compression, "origin": mixture.origin}
-    # Earlier readers pass over this field, and give int64 as they always did.
-    if actuators.dtype != "int64" or needs_version_3:
-        fields["action_dtype"] = actuators.dtype
+    fields |= {
+        "projection": None if mixture.projection is None else mixture.projection.tolist(),
+        "offset": mixture.offset,
+        "actuators": list(zip(actuators.firsts, actuators.counts, strict=True)) if actuators.is_vector else None,
+        "use_masking": mixture.use_masking,
+        "box": _write_box(actuators),
+        "preferences": mixture.preferences,
+        "compression": mixture.compression,
+        "origin": mixture.origin,
+        "action_dtype": actuators.dtype,
+    }
+    return _text(in_oldest_version(fields))
+
+
+def _text(fields: dict[str, Any]) -> str:
     lines = ",\n".join(f'  "{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
     return f"{{\n{lines}\n}}\n"
 
@@ -86,7 +83,7 @@ def read_fields(content: bytes, path: str) -> dict[str, Any]:
 def mixture_from(fields: dict[str, Any], kind: type[Mixture], path: str) -> Mixture:
     """The mixture that the fields hold, as a ``kind``. Errors name the ``path``."""
     try:
-        return _read_mixture(fields, kind)
+        return _read_mixture(in_newest_version(fields), kind)
     except KeyError as error:
         raise ValueError(f"{path} lacks the field {error}. Export the model again.") from error
     except (TypeError, ValueError, OverflowError) as error:
@@ -102,24 +99,11 @@ def _read_mixture(fields: dict[str, Any], kind: type[Mixture]) -> Mixture:
             raise ValueError(f"the field '{name}' cannot be read ({type(error).__name__}: {error})") from error
 
     optional = {"visits": _read_visits, "examples": _numbers}
-    later = {name: read(name, convert, True) for name, convert in optional.items() if name in fields}
-    if fields["version"] >= 2:
-        later |= {
-            "projection": read("projection", _numbers, True),
-            "offset": read("offset", float),
-            "use_masking": read("use_masking", _flag),
-        }
     means, whiteners, weights = (read(name, _numbers) for name in ("means", "whiteners", "weights"))
-    dtype = read("action_dtype", _numeric_type) if "action_dtype" in fields or fields["version"] >= 3 else "int64"
+    dtype = read("action_dtype", _numeric_type)
     actuators = Actuators((read("first_action", _whole),), weights.shape[-1:], dtype=dtype)
-    if fields["version"] >= 2:
-        actuators = read("actuators", lambda pairs: _read_actuators(pairs, dtype), True) or actuators
-    if fields["version"] >= 3:
-        actuators = read("box", lambda box: _read_box(box, dtype), True) or actuators
-        later["preferences"] = read("preferences", _flag)
-    if fields["version"] >= 4:
-        later["compression"] = read("compression", float)
-        later["origin"] = read("origin", float)
+    actuators = read("actuators", lambda pairs: _read_actuators(pairs, dtype), True) or actuators
+    actuators = read("box", lambda box: _read_box(box, dtype), True) or actuators
     mixture = kind(
         means,
         whiteners,
@@ -129,7 +113,13 @@ def _read_mixture(fields: dict[str, Any], kind: type[Mixture]) -> Mixture:
         clip=read("clip", _read_limits),
         domain=read("domain", _read_limits),
         layout=read("observation", lambda parts: [_read_part(part) for part in parts]),
-        **later,
+        projection=read("projection", _numbers, True),
+        offset=read("offset", float),
+        use_masking=read("use_masking", _flag),
+        preferences=read("preferences", _flag),
+        compression=read("compression", float),
+        origin=read("origin", float),
+        **{name: read(name, convert, True) for name, convert in optional.items() if name in fields},
     )
     mixture = read("axis_names", lambda names: mixture.with_names(axes=names))
     return read("action_names", lambda names: mixture.with_names(actions=names))
