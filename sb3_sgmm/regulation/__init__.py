@@ -1,0 +1,1 @@
+"""``regulate``, and the ``Regulator`` that it returns."""
