@@ -13,10 +13,9 @@ from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_sgmm._copying import channel_last_keys
-from sb3_sgmm.common import _arguments as arguments
+from sb3_sgmm.common import _hyperparameters
 from sb3_sgmm.model._actions import Actuators
-from sb3_sgmm.model._capacity import default_buffer_size, replay_window
-from sb3_sgmm.model._limits import WAY_OUT
+from sb3_sgmm.model._capacity import WAY_OUT, default_buffer_size, replay_window
 from sb3_sgmm.model._names import built_in_names, env_id_of, numbered_actions
 from sb3_sgmm.policies import SGMMQPolicy
 from sb3_sgmm.training import _buffers as buffers
@@ -43,9 +42,9 @@ def check_arguments(model: Any, has_default_tau: bool, chooses_device: bool) -> 
         raise ValueError(f"SGMMQ cannot train {model.policy_class}. Pass 'MlpPolicy' or 'MultiInputPolicy'.")
     check_attributes(model)
     if has_default_tau:
-        arguments.warn_of_a_slow_target(model.target_update_interval, model.tau)
+        _hyperparameters.warn_of_a_slow_target(model.target_update_interval, model.tau)
     own_arguments = model.policy_kwargs if model.policy_class.__init__ is not SGMMQPolicy.__init__ else ()
-    model.policy_kwargs = arguments.checked_policy_kwargs(model.policy_kwargs, own_arguments)
+    model.policy_kwargs = _hyperparameters.checked_policy_kwargs(model.policy_kwargs, own_arguments)
     flattens = model.policy_kwargs.get("features_extractor_class", FlattenExtractor) is FlattenExtractor
     if chooses_device and (flattens or model.backend == "numba"):
         model.device = th.device("cpu")
@@ -123,6 +122,6 @@ def obey_overrides(model: Any, saved: dict[str, Any], given: dict[str, Any]) -> 
     if given.get("buffer_size") is not None:
         state.replay_window = None
     if "tau" not in given and model.target_update_interval > saved.get("target_update_interval", math.inf):
-        arguments.warn_of_a_slow_target(model.target_update_interval, model.tau)
+        _hyperparameters.warn_of_a_slow_target(model.target_update_interval, model.tau)
     if state.exploration.settings is None:
         state.exploration.settings = [saved.get("exploration_initial_eps"), saved.get("exploration_fraction")]

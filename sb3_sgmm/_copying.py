@@ -61,7 +61,7 @@ def copy_mixture(kind: type[Mixture], model: MixtureModel, vec_normalize: VecNor
     policy, env, model_layout = model.policy, model.get_env(), layout_of(model.observation_space)
     means, whiteners, weights = policy.unscaled_parameters()
     projection = policy.unscaled_projection()
-    origin, value_scale, offset, compression = policy.q_net.scaling.value_map()
+    origin, value_scale, offset, compression = policy.q_net.scaling.value_transform
     summary = policy.visited.summary.cpu().numpy().copy()
     state = model.trainer.state
     examples = state.examples

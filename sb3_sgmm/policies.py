@@ -13,23 +13,20 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor, FlattenExtractor
 from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 
-from sb3_sgmm.common._arguments import checked_policy_kwargs
 from sb3_sgmm.common._files import replace_on_success
 from sb3_sgmm.common._guards import uninterrupted
+from sb3_sgmm.common._hyperparameters import checked_policy_kwargs
 from sb3_sgmm.common._recipe import RECIPE
 from sb3_sgmm.model._actions import Actuators, BoxActuators
-from sb3_sgmm.model._capacity import default_components, most_axes
+from sb3_sgmm.model._capacity import check_size, check_spaces, default_components, most_axes
 from sb3_sgmm.model._folding import in_user_units
-from sb3_sgmm.model._limits import check_size, check_spaces
 from sb3_sgmm.model._mixture import GaussianMixtureQ
-from sb3_sgmm.model._observations import Observation, as_batch, keyed_space, layout_of
+from sb3_sgmm.model._observations import Observation, keyed_space, layout_of
 from sb3_sgmm.model._optim import MixtureAdam
 from sb3_sgmm.model._projection import Projection, choose_axes
-from sb3_sgmm.model._scaling import Scaling, added_since_format_1
-from sb3_sgmm.model._value_map import compress, expand
-from sb3_sgmm.model._visited import Visited
-from sb3_sgmm.q_network import MixtureQNetwork
-from sb3_sgmm.updates.kernels._acting import best_in_box
+from sb3_sgmm.model._scaling import Scaling, Visited, added_since_format_1
+from sb3_sgmm.q_network import MixtureQNetwork, as_batch
+from sb3_sgmm.updates.kernels._predict import best_in_box
 
 
 class SGMMQPolicy(BasePolicy):
@@ -216,9 +213,9 @@ class SGMMQPolicy(BasePolicy):
     def action_values(self, observation: Observation, actions: np.ndarray) -> np.ndarray:
         """The Q of each action. Actuators' columns are joined before they are expanded."""
         q_values = self.q_values(observation)
-        origin, scale, _, compression = self.q_net.scaling.value_map()
-        levels = compress(q_values - origin, compression / scale)
-        return origin + expand(self.actuators.values(levels, actions), compression / scale)
+        transform = self.q_net.scaling.value_transform
+        compressed = transform.compressed(q_values - transform.origin)
+        return transform.origin + transform.uncompressed(self.actuators.values(compressed, actions))
 
     def obs_to_tensor(self, observation: Observation) -> tuple[PyTorchObs, bool]:
         """As in SB3, for every space that SGMMQ takes."""

@@ -1,12 +1,13 @@
 """From an observation to Q-values: features, scaling, projection, mixture."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch as th
 from gymnasium import spaces
-from stable_baselines3.common.preprocessing import preprocess_obs
+from stable_baselines3.common.preprocessing import is_image_space, maybe_transpose, preprocess_obs
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.type_aliases import PyTorchObs
 from torch import nn
@@ -14,11 +15,10 @@ from torch import nn
 from sb3_sgmm.model._actions import Actuators
 from sb3_sgmm.model._folding import folds
 from sb3_sgmm.model._mixture import GaussianMixtureQ
-from sb3_sgmm.model._observations import Part, all_finite, as_batch, flatten_batch, keyed, layout_of
+from sb3_sgmm.model._observations import Part, all_finite, flatten_batch, keyed, keyed_space, layout_of
 from sb3_sgmm.model._projection import Projection
 from sb3_sgmm.model._scaling import Scaling
-from sb3_sgmm.updates._actor import Actor
-from sb3_sgmm.updates._packing import NOT_FINITE, PackedMixture
+from sb3_sgmm.updates._packing import NOT_FINITE, Actor, PackedMixture
 from sb3_sgmm.updates.kernels._compiler import CAN_COMPILE
 
 
@@ -106,7 +106,7 @@ class MixtureQNetwork(nn.Module):
         """The numbers that define Q: the Gaussians', a projection's unless it folds into them, and an offset."""
         projection = self.projection
         n_projection = 0 if projection is None or folds(self.mixture, self.scaling, projection) else projection.matrix.numel()
-        origin, _, offset, compression = self.scaling.value_map()
+        origin, _, offset, compression = self.scaling.value_transform
         return self.mixture.n_parameters + n_projection + bool(offset or (origin and not compression))
 
     def obs_to_tensor(self, observation: Any) -> tuple[PyTorchObs, bool]:
@@ -216,3 +216,35 @@ class MixtureQNetwork(nn.Module):
         super().__setstate__(state)
         if "actuators" not in state:  # Pickled by a release before projections.
             self.projection, self.actuators = None, Actuators((0,), (self.mixture.n_actions,))
+
+
+def as_batch(space: spaces.Space, observation: Any) -> tuple[Any, bool]:
+    """One observation or several as a batch of arrays, or a dict of those, and whether they were several."""
+    if isinstance(observation, tuple) and len(observation) == 2 and isinstance(observation[1], dict):
+        raise ValueError(
+            "You have passed a tuple instead of an observation. Gymnasium's reset() returns (obs, info): pass obs alone."
+        )
+    space = keyed_space(space)
+    if not isinstance(space, spaces.Dict):
+        return _array_as_batch(space, observation)
+    keys, observation = list(space.spaces), keyed(observation)
+    if not isinstance(observation, Mapping) or set(observation) != set(keys):
+        raise ValueError(f"The observation must be a dict with the keys {keys} (or a tuple, if those are positions).")
+    parts, are_batches = zip(*(_array_as_batch(space[key], observation[key]) for key in keys), strict=True)
+    if len(set(map(len, parts))) > 1:
+        raise ValueError(f"The keys {keys} hold different numbers of observations: {list(map(len, parts))}.")
+    return dict(zip(keys, parts, strict=True)), any(are_batches)
+
+
+def _array_as_batch(space: spaces.Space, value: Any) -> tuple[np.ndarray, bool]:
+    array, shape = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value), space.shape or ()
+    if array.dtype.kind not in "biuf":
+        try:
+            array = array.astype(np.float64)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"An observation of {space} must be numbers, not {value!r:.80}.") from error
+    if is_image_space(space):
+        array = maybe_transpose(array, space)
+    if array.shape != shape and (not array.ndim or array.shape[1:] != shape):
+        raise ValueError(f"Unexpected observation shape {array.shape}: {space} takes {shape}, or a batch of those.")
+    return array.reshape(-1, *shape), array.shape != shape

@@ -19,6 +19,7 @@ from stable_baselines3.common.vec_env import VecNormalize, unwrap_vec_normalize
 from sb3_sgmm import _assembly
 from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.common import _arguments as arguments
+from sb3_sgmm.common import _hyperparameters
 from sb3_sgmm.common import _persistence as persistence
 from sb3_sgmm.common._guards import uninterrupted
 from sb3_sgmm.common._persistence import Location
@@ -161,7 +162,7 @@ class SGMMQ(OffPolicyAlgorithm):
         keep_best: bool = True,
         **unknown: Any,
     ) -> None:
-        arguments.reject_unknown(unknown, persistence.argument_names(type(self)), "SGMMQ")
+        _hyperparameters.reject_unknown(unknown, persistence.argument_names(type(self)), "SGMMQ")
         env = _assembly.checked_env(policy, env, verbose)
         super().__init__(
             policy,
@@ -182,7 +183,7 @@ class SGMMQ(OffPolicyAlgorithm):
             policy_kwargs=policy_kwargs,
             stats_window_size=arguments.whole(1)("stats_window_size", stats_window_size),
             tensorboard_log=tensorboard_log,
-            verbose=arguments.ALGORITHM_CHECKS["verbose"]("verbose", verbose),
+            verbose=_hyperparameters.ALGORITHM_CHECKS["verbose"]("verbose", verbose),
             device=device,
             seed=seed,
             sde_support=False,
@@ -257,7 +258,7 @@ class SGMMQ(OffPolicyAlgorithm):
             self._logger = Logger(None, [])
 
     def _setup_lr_schedule(self) -> None:
-        self.lr_schedule = arguments.lr_schedule_of(self.learning_rate)
+        self.lr_schedule = _hyperparameters.lr_schedule_of(self.learning_rate)
 
     def learn(
         self,

@@ -74,3 +74,7 @@ def neutral_value(rewards: np.ndarray, discounts: np.ndarray) -> float:
 
 def typical_reward(rewards: np.ndarray) -> float:
     return float(np.abs(rewards).sum() / max(np.count_nonzero(rewards), 1))
+
+
+def value_map(self: Any) -> list[float]:
+    return list(self.value_transform)

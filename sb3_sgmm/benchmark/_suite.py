@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from sb3_sgmm.common._spelling import suggestion
+from sb3_sgmm.common._wording import suggestion
 from sb3_sgmm.zoo._config import hyperparams_path, read_yaml
 
 # What the suite's defaults, a task, an entry, and an entry for one task may each set. The later in that order wins.

@@ -6,7 +6,7 @@ import sys
 from typing import NamedTuple
 
 import sb3_sgmm
-from sb3_sgmm.common._spelling import suggestion
+from sb3_sgmm.common._wording import suggestion
 
 
 class _Command(NamedTuple):

@@ -16,7 +16,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_sgmm._loading import load_json
 from sb3_sgmm._plain_mixture import PlainMixture
-from sb3_sgmm.common._spelling import suggestion
+from sb3_sgmm.common._wording import suggestion
 from sb3_sgmm.sgmmq import SGMMQ
 
 

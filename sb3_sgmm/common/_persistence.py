@@ -15,6 +15,7 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.save_util import open_path
 
 from sb3_sgmm.common import _arguments as arguments
+from sb3_sgmm.common import _hyperparameters
 from sb3_sgmm.common._files import replace_on_success
 
 FORMAT_VERSION = 4
@@ -92,7 +93,7 @@ def load_arguments(
 ) -> dict[str, Any]:
     """The attributes that SB3's ``load`` must write over the ``saved`` ones. Raises ``ValueError`` for an unknown one."""
     settable = {*argument_names(algorithm), *_SCHEDULES} - {"policy", "env", "device"}
-    arguments.reject_unknown(kwargs, {*settable, *saved}, "SGMMQ")
+    _hyperparameters.reject_unknown(kwargs, {*settable, *saved}, "SGMMQ")
     # SB3 would pass over a custom object that the archive lacks.
     added = {name: value for name, value in (custom_objects or {}).items() if name in settable and name not in saved}
     overrides = {**added, **kwargs}

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sb3_sgmm.distillation._features import Features, Rows
-from sb3_sgmm.model._limits import MAX_FEATURES
+from sb3_sgmm.model._capacity import MAX_FEATURES
 
 Arrays = dict[str, np.ndarray]
 #: From the loss's gradient in the exponents to its gradient in the parameters, penalties included.

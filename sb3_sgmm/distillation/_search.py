@@ -13,8 +13,9 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_sgmm._compat._retired_plain import policy_of
 from sb3_sgmm._plain_mixture import PlainMixture
-from sb3_sgmm.common._arguments import ALGORITHM_CHECKS, whole
+from sb3_sgmm.common._arguments import whole
 from sb3_sgmm.common._guards import own_randomness, single_threaded
+from sb3_sgmm.common._hyperparameters import ALGORITHM_CHECKS
 from sb3_sgmm.distillation._dagger import Attempt, Dagger
 from sb3_sgmm.distillation._gaussians import MAX_AXES
 from sb3_sgmm.distillation._judging import STAKE_TOLERANCE, Improvement, stake
@@ -24,7 +25,7 @@ from sb3_sgmm.distillation._teachers import Teacher, TeacherLike
 from sb3_sgmm.evaluation._controllers import Policy, random_policy
 from sb3_sgmm.evaluation._environments import inner_normalizer, opened
 from sb3_sgmm.evaluation._episodes import DivergedError, Episodes, Player
-from sb3_sgmm.model._limits import MAX_BYTES, MAX_FEATURES
+from sb3_sgmm.model._capacity import MAX_BYTES, MAX_FEATURES
 from sb3_sgmm.model._observations import layout_of
 
 SIZES = (1, 2, 3, 4, 5, 6, 8, 12, 16, 24, 32)

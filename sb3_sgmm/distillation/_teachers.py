@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.evaluation._controllers import Controller, ControllerLike, Predictor, select
 from sb3_sgmm.evaluation._episodes import Episodes
-from sb3_sgmm.model._limits import check_spaces
+from sb3_sgmm.model._capacity import check_spaces
 from sb3_sgmm.model._names import env_id_of
 from sb3_sgmm.model._observations import layout_of
 from sb3_sgmm.training._masks import METHOD

@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_sgmm.common._spelling import suggestion
+from sb3_sgmm.common._wording import suggestion
 from sb3_sgmm.evaluation._environments import opened
 from sb3_sgmm.evaluation._signals import Signals, named_signals
 from sb3_sgmm.model._names import split_unit

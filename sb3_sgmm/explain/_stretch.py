@@ -3,7 +3,7 @@
 import numpy as np
 
 from sb3_sgmm.model._mixture_data import MixtureData
-from sb3_sgmm.model._value_map import MAX_GROWTH, expand
+from sb3_sgmm.model._value_transform import MAX_GROWTH, expand
 
 #: Over a shorter way than this, in the sinh's argument, a difference of values would be mostly rounding.
 _SHORT = 1e-4

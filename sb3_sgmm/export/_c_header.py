@@ -18,7 +18,7 @@ from sb3_sgmm.export._float32 import Float32Mixture, action_limits, output_name,
 from sb3_sgmm.model._actions import Actuators, BoxActuators
 from sb3_sgmm.model._mixture_data import MixtureData, familiar_limits
 from sb3_sgmm.model._names import numbered_actions
-from sb3_sgmm.model._value_map import MAX_GROWTH
+from sb3_sgmm.model._value_transform import MAX_GROWTH
 
 # Up to this many axes the triangle is written out, which runs faster than loops of changing length.
 _MOST_UNROLLED_AXES = 16

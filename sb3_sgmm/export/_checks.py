@@ -9,7 +9,7 @@ from sb3_sgmm.export._float32 import output_name
 from sb3_sgmm.export._json_file import mixture_from, read_fields
 from sb3_sgmm.model._agreement import probe_states, require_same_outputs, sum_allowances
 from sb3_sgmm.model._mixture_data import MixtureData
-from sb3_sgmm.model._value_map import expand
+from sb3_sgmm.model._value_transform import expand
 
 _NUMBER = r"(-?\d\.\d+e[+-]\d+)f"
 _NOT_THE_POLICY = "Nothing was written. The {} would differ from the policy"

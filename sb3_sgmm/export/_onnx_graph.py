@@ -10,7 +10,7 @@ from sb3_sgmm.common._extras import require
 from sb3_sgmm.export._float32 import output_name, to_float32
 from sb3_sgmm.model._actions import BoxActuators
 from sb3_sgmm.model._mixture_data import MixtureData
-from sb3_sgmm.model._value_map import MAX_GROWTH
+from sb3_sgmm.model._value_transform import MAX_GROWTH
 
 # Old enough for every runtime in use. Left alone, onnx stamps its newest versions, which runtimes refuse for months.
 _OPSET = 13

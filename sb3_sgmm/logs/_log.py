@@ -16,7 +16,7 @@ from sb3_sgmm.logs._limits import check_size
 from sb3_sgmm.logs._minari import read_minari
 from sb3_sgmm.logs._recording import Steps, record_steps
 from sb3_sgmm.logs._reward_function import RewardFunction
-from sb3_sgmm.model._limits import check_spaces
+from sb3_sgmm.model._capacity import check_spaces
 from sb3_sgmm.model._names import built_in_names, printable
 
 
@@ -126,7 +126,7 @@ class Log:
                 return cls.record(made, controller, n_steps, seed)
         if not isinstance(env, gym.Env):
             raise ValueError(f"Log.record needs one Gymnasium environment or its id, not a {type(env).__name__}.")
-        n_steps, seed = arguments.whole(1)("n_steps", n_steps), arguments.ALGORITHM_CHECKS["seed"]("seed", seed)
+        n_steps, seed = arguments.whole(1)("n_steps", n_steps), arguments.optional(arguments.whole(0))("seed", seed)
         _check_recordable(env, n_steps)
         steps = record_steps(env, controller, n_steps, seed)
         # Here NaN does not stand for an observation that was not logged.

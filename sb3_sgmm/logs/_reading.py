@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sb3_sgmm.common._spelling import suggestion
+from sb3_sgmm.common._wording import suggestion
 from sb3_sgmm.logs._action_columns import _bad_actions, _choices_listed, read_actions
 from sb3_sgmm.logs._bad_cells import bad_numbers, split
 from sb3_sgmm.logs._entries import _order_in, entry_names, outside

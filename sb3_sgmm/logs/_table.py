@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sb3_sgmm.common._spelling import suggestion
+from sb3_sgmm.common._wording import suggestion
 from sb3_sgmm.logs._cells import MISSING, UNCOMPUTED, Cells, matches, parse, pd, tidy
 from sb3_sgmm.model._names import printable
 

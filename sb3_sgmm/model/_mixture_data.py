@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from sb3_sgmm.model._actions import Actuators
 from sb3_sgmm.model._names import built_in_names, checked_names, numbered_actions
 from sb3_sgmm.model._observations import Part, flatten, keyed
-from sb3_sgmm.model._value_map import expand
+from sb3_sgmm.model._value_transform import expand
 from sb3_sgmm.model._visited import Visits
 
 #: Beyond this squared distance a Gaussian is exactly zero (it would be 4e-18), which keeps slow denormals away.

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from stable_baselines3.common.preprocessing import is_image_space, maybe_transpose
 
 Observation = np.ndarray | dict[str, np.ndarray] | tuple[Any, ...]
 SUPPORTED_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
@@ -155,38 +154,6 @@ def flatten(layout: Sequence[Part], observation: Any) -> tuple[np.ndarray, bool]
     if len({len(block) for block in blocks}) > 1:
         raise ValueError(f"The keys {keys} hold different numbers of observations: {[len(block) for block in blocks]}.")
     return np.hstack(blocks), any(are_batches)
-
-
-def as_batch(space: spaces.Space, observation: Any) -> tuple[Any, bool]:
-    """One observation or several as a batch of arrays, or a dict of those, and whether they were several."""
-    if isinstance(observation, tuple) and len(observation) == 2 and isinstance(observation[1], dict):
-        raise ValueError(
-            "You have passed a tuple instead of an observation. Gymnasium's reset() returns (obs, info): pass obs alone."
-        )
-    space = keyed_space(space)
-    if not isinstance(space, spaces.Dict):
-        return _array_as_batch(space, observation)
-    keys, observation = list(space.spaces), keyed(observation)
-    if not isinstance(observation, Mapping) or set(observation) != set(keys):
-        raise ValueError(f"The observation must be a dict with the keys {keys} (or a tuple, if those are positions).")
-    parts, are_batches = zip(*(_array_as_batch(space[key], observation[key]) for key in keys), strict=True)
-    if len(set(map(len, parts))) > 1:
-        raise ValueError(f"The keys {keys} hold different numbers of observations: {list(map(len, parts))}.")
-    return dict(zip(keys, parts, strict=True)), any(are_batches)
-
-
-def _array_as_batch(space: spaces.Space, value: Any) -> tuple[np.ndarray, bool]:
-    array, shape = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value), space.shape or ()
-    if array.dtype.kind not in "biuf":
-        try:
-            array = array.astype(np.float64)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"An observation of {space} must be numbers, not {value!r:.80}.") from error
-    if is_image_space(space):
-        array = maybe_transpose(array, space)
-    if array.shape != shape and (not array.ndim or array.shape[1:] != shape):
-        raise ValueError(f"Unexpected observation shape {array.shape}: {space} takes {shape}, or a batch of those.")
-    return array.reshape(-1, *shape), array.shape != shape
 
 
 def flatten_batch(layout: Sequence[Part], observations: Any) -> np.ndarray:

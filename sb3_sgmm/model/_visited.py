@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch as th
-from torch import nn
 
 from sb3_sgmm.model._observations import Part
 
@@ -25,28 +23,6 @@ class Visits(NamedTuple):
 
 
 ROWS = Visits._fields
-
-
-class Visited(nn.Module):
-    """
-    One row for each of ``ROWS``, with a column for each column of the flattened observation. NaN until training.
-
-    ``low`` and ``high`` are the extremes of the model's whole life, and ``is_whole`` is 1 where every value was a whole
-    number. The others describe its replay buffer as it last was.
-    """
-
-    summary: th.Tensor
-
-    def __init__(self, n_columns: int) -> None:
-        super().__init__()
-        self.register_buffer("summary", th.full((len(ROWS), n_columns), th.nan, dtype=th.float64))
-
-    def take_in(self, sample: np.ndarray) -> None:
-        """Update from the same rows, measured on a sample."""
-        before = self.summary.cpu().numpy()
-        for row, combine in (("low", np.fmin), ("high", np.fmax), ("is_whole", np.fmin)):
-            sample[ROWS.index(row)] = combine(sample[ROWS.index(row)], before[ROWS.index(row)])
-        self.summary.copy_(th.from_numpy(sample))
 
 
 def pick_examples(layout: Sequence[Part], observations: Any) -> np.ndarray:

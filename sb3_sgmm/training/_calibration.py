@@ -62,7 +62,7 @@ def _numbers(policy: SGMMQPolicy, batch: AnyBatch) -> th.Tensor:
 
 def _in_working_range(policy: SGMMQPolicy, batch: AnyBatch) -> np.ndarray | None:
     """For each row of :func:`_numbers`, whether its transition costs little. None where values are not compressed."""
-    origin, scale, _, compression = policy.q_net.scaling.value_map()
+    origin, scale, _, compression = policy.q_net.scaling.value_transform
     if not compression:
         return None
     costs = (1 - batch.discounts) * origin - batch.rewards
@@ -147,7 +147,7 @@ def record_visits(policy: SGMMQPolicy, batch: AnyBatch) -> None:
             if is_category
             else summarize_numbers(part.entries(values))
         )
-    policy.visited.take_in(np.hstack(blocks))
+    policy.visited.update(np.hstack(blocks))
 
 
 @th.no_grad()

@@ -10,7 +10,7 @@ from stable_baselines3.common.noise import ActionNoise
 
 from sb3_sgmm.common._recipe import RECIPE
 from sb3_sgmm.model._actions import Actuators, BoxActuators
-from sb3_sgmm.updates.kernels._acting import add_noise
+from sb3_sgmm.updates.kernels._predict import add_noise
 
 
 class Explorer:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sb3_sgmm.common._recipe import RECIPE
-from sb3_sgmm.model._value_map import compress
+from sb3_sgmm.model._value_transform import compress
 from sb3_sgmm.training import _calibration as calibration
 
 

@@ -10,6 +10,7 @@ from gymnasium import spaces
 from stable_baselines3.common.type_aliases import Schedule
 
 from sb3_sgmm.common import _arguments as arguments
+from sb3_sgmm.common import _hyperparameters
 from sb3_sgmm.updates._base import Objective
 
 #: Settings that were used up in building the buffer and the policy.
@@ -55,7 +56,7 @@ _FIELDS = [each.name for each in dataclasses.fields(Settings) if each.default is
 
 def check_attributes(model: Any) -> None:
     """Check the model's arguments, and store them in their usual types."""
-    for name, check in arguments.ALGORITHM_CHECKS.items():
+    for name, check in _hyperparameters.ALGORITHM_CHECKS.items():
         setattr(model, name, check(name, getattr(model, name)))
     is_box = isinstance(model.action_space, spaces.Box)
     if model.use_masking and is_box:
@@ -84,8 +85,8 @@ class Assignments:
         if model.lr_schedule is not self._lr_schedule:
             model.learning_rate = model.lr_schedule
         if model.learning_rate is not self._learning_rate:
-            model.learning_rate = arguments.ALGORITHM_CHECKS["learning_rate"]("learning_rate", model.learning_rate)
-            model.lr_schedule = arguments.lr_schedule_of(model.learning_rate)
+            model.learning_rate = _hyperparameters.ALGORITHM_CHECKS["learning_rate"]("learning_rate", model.learning_rate)
+            model.lr_schedule = _hyperparameters.lr_schedule_of(model.learning_rate)
         self._learning_rate = model.learning_rate
         self._lr_schedule = model.lr_schedule
 

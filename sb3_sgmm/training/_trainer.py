@@ -18,8 +18,8 @@ from sb3_sgmm.training._replay import Replay
 from sb3_sgmm.training._settings import Settings
 from sb3_sgmm.training._state import TrainingState
 from sb3_sgmm.training._upkeep import Upkeep
-from sb3_sgmm.updates import make_stepper
 from sb3_sgmm.updates._base import Statistics, UpdateError
+from sb3_sgmm.updates._fused import make_stepper
 
 #: Schedules are read once for a block of so many steps, or of fewer in a run that would have too few blocks.
 BLOCK_STEPS = 100

@@ -77,7 +77,7 @@ class Calibration:
 
     def _has_found_narrower_range(self, step_rewards: np.ndarray) -> bool:
         """A warm-up of few episodes, or with a strong actuator, sees little of the working range. Early training sees more."""
-        _, scale, _, compression = self.scaling.value_map()
+        _, scale, _, compression = self.scaling.value_transform
         is_young = self.state.task.has_own_units and self.state.step <= RECIPE.exploration_steps + RECIPE.settling
         if not (compression and is_young and self.settings.scale_observations):
             return False
@@ -108,7 +108,7 @@ class Calibration:
         self.scaling.value_origin.zero_()
 
     def _profile(self, step_rewards: np.ndarray, step_discounts: np.ndarray) -> TaskProfile:
-        origin, scale, _, compression = self.scaling.value_map()
+        origin, scale, _, compression = self.scaling.value_transform
 
         def from_origin(rewards: np.ndarray, discounts: np.ndarray | float) -> np.ndarray:
             centered = rewards - (1 - discounts) * origin
@@ -192,7 +192,7 @@ class Calibration:
         they feed on each other. Where no reward is positive, no value can be (Andrychowicz et al., 2017).
         """
         is_capped = isinstance(self.sampler.buffer, HerReplayBuffer) and self.survey.rewards.max() <= 0
-        origin, scale, offset, _ = self.scaling.value_map()
+        origin, scale, offset, _ = self.scaling.value_transform
         self.state.task.max_value = max(offset, -origin / scale) if is_capped else math.inf
 
     def _schedule_next(self) -> None:

@@ -12,7 +12,7 @@ from sb3_sgmm.updates._base import (
     clipping_factor,
     td_errors,
 )
-from sb3_sgmm.updates.kernels._penalty import CURVATURE, PULL_LIMIT
+from sb3_sgmm.updates.kernels._loss import CURVATURE, PULL_LIMIT
 
 
 def conservative_penalty(q_values: th.Tensor, batch: AnyBatch, actuators: Actuators) -> th.Tensor:
@@ -47,7 +47,7 @@ class TorchStepper(Stepper):
                     if parameter.grad is not None:
                         parameter.grad *= clip
         self.optimizer.step()
-        origin, unit, _, _ = self.online.scaling.value_map()
+        origin, unit, _, _ = self.online.scaling.value_transform
         return Statistics(loss.item(), unit * errors.abs().mean().item(), origin + unit * taken.mean().item())
 
     def loss(self, batch: AnyBatch, objective: Objective) -> tuple[th.Tensor, th.Tensor, th.Tensor]:

@@ -14,7 +14,6 @@ from sb3_sgmm.model._observations import all_finite
 from sb3_sgmm.model._optim import MixtureAdam
 from sb3_sgmm.model._projection import Projection
 from sb3_sgmm.model._scaling import Scaling
-from sb3_sgmm.model._value_map import expand, slope
 
 
 class Batch(NamedTuple):
@@ -202,17 +201,17 @@ def td_errors(
     chosen = _on_parabolas(q_values, actions) if actuators.is_continuous else q_values.gather(1, actions.long())
     taken = chosen.mean(dim=1)
     with th.no_grad():
-        origin, unit, offset, compression = scaling.value_map()
+        transform = scaling.value_transform
         discounts = th.as_tensor(batch.discounts, device=device).double()
-        rewards = (th.as_tensor(batch.rewards, device=device) - (1 - discounts) * origin) / unit
+        rewards = transform.centered(th.as_tensor(batch.rewards, device=device), discounts) / transform.scale
         next_sums = best(next_q_values, batch.next_masks).mean(dim=1).double()
         unknown = next_sums == -th.inf
-        next_values = expand(next_sums.masked_fill(unknown, 0.0) + offset, compression).clamp(max=max_value)
+        next_values = transform.expand(next_sums.masked_fill(unknown, 0.0) + transform.offset).clamp(max=max_value)
         # Advantage learning holds an action lower than its value, by a share of its gap to the best.
         markdowns = advantage_coef * (best(q_values, batch.masks) - chosen).clamp(min=0).mean(dim=1)
-        levels = (taken + markdowns).double() + offset
-        values = expand(levels, compression)
+        levels = (taken + markdowns).double() + transform.offset
+        values = transform.expand(levels)
         # The error is taken between values, so that a random outcome counts by its mean, and then scaled to a level.
-        growths = slope(levels, compression)
+        growths = transform.slope(levels)
         errors = ((values - rewards - discounts * next_values) / growths).masked_fill(unknown & (discounts != 0), 0.0)
     return errors.to(taken) + (taken - taken.detach()), values - markdowns, (rewards / growths).to(taken)

@@ -9,6 +9,7 @@ import numpy as np
 
 from sb3_sgmm.model._actions import BoxActuators
 from sb3_sgmm.model._optim import MOMENTS, MixtureAdam
+from sb3_sgmm.updates._autograd import TorchStepper
 from sb3_sgmm.updates._base import (
     AnyBatch,
     Objective,
@@ -22,10 +23,9 @@ from sb3_sgmm.updates._base import (
 from sb3_sgmm.updates._packing import PackedMixture, pack, pack_flat
 from sb3_sgmm.updates.kernels._adam import polyak_step
 from sb3_sgmm.updates.kernels._arrays import Parameters, Workspace, aligned_zeros
-from sb3_sgmm.updates.kernels._compiler import specialized
-from sb3_sgmm.updates.kernels._frozen import Freezer
+from sb3_sgmm.updates.kernels._compiler import CAN_COMPILE, specialized
 from sb3_sgmm.updates.kernels._gather import empty_source
-from sb3_sgmm.updates.kernels._update import update
+from sb3_sgmm.updates.kernels._update import Freezer, update
 
 _TARGET_DIFFERS = "the target copy has another size than the model. Load the policy as a whole"
 _NO_MASKS = np.zeros((0, 0), bool)
@@ -170,3 +170,18 @@ class FusedStepper(Stepper):
         if target.shape != online.shape or target.dtype != online.dtype:
             raise UpdateError(_TARGET_DIFFERS)
         polyak_step(target, online, float(tau))
+
+
+def make_stepper(backend: str, online: PackableQFunction, target: PackableQFunction, optimizer: MixtureAdam) -> Stepper:
+    """The stepper that ``backend`` names. "auto" is the fused one wherever it can serve."""
+    extractor, device = online.features_extractor, online.mixture.means.device
+    obstacle = ""
+    if not CAN_COMPILE:
+        obstacle = "NUMBA_DISABLE_JIT is set"
+    elif device.type != "cpu":
+        obstacle = f"it runs on the CPU only, and the model is on {device}"
+    elif extractor is not None and any(parameter.requires_grad for parameter in extractor.parameters()):
+        obstacle = f"it has no gradient for the trainable features extractor {type(extractor).__name__}"
+    if backend == "numba" and obstacle:
+        raise ValueError(f"backend='numba' cannot serve: {obstacle}. Use backend='auto' or 'torch'.")
+    return (TorchStepper if backend == "torch" or obstacle else FusedStepper)(online, target, optimizer)

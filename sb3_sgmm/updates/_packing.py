@@ -7,19 +7,20 @@ such an array, and the tensor becomes a view of it with its shape and values unc
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 import torch as th
 
+from sb3_sgmm.model._actions import Actuators, BoxActuators
 from sb3_sgmm.model._mixture import GaussianMixtureQ
 from sb3_sgmm.model._projection import Projection
 from sb3_sgmm.model._scaling import Scaling
 from sb3_sgmm.updates.kernels._arrays import Inputs, Parameters, aligned_zeros, n_blocks
 from sb3_sgmm.updates.kernels._compiler import specialized
-from sb3_sgmm.updates.kernels._predict import predict_q_values
+from sb3_sgmm.updates.kernels._predict import best_in_box, predict_q_values
 from sb3_sgmm.updates.kernels._simd import LANES
 
 NOT_FINITE = "The observation holds NaN or infinity, so it has no Q-values. Check where it came from."
@@ -111,3 +112,46 @@ class PackedMixture:
         if not self._predict(q_values, np.ascontiguousarray(features, np.float64), *self._arguments):
             raise ValueError(NOT_FINITE)
         return q_values
+
+
+class Actor:
+    """
+    The greedy action for one observation, with as little Python as possible. The general way takes a fifth of a step.
+
+    It serves a Q-function whose features are the entries of an observation of this ``shape``.
+    """
+
+    def __init__(
+        self, row: tuple[np.ndarray, np.ndarray], predict_row: Callable[[], bool], shape: tuple[int, ...], actuators: Actuators
+    ) -> None:
+        self._predict_row = predict_row
+        self._shape = shape
+        self._batch_shape = (1, *shape)
+        self._actuators = actuators
+        self._sums, features = row
+        self._observation = features.reshape(self._batch_shape)
+        self._is_plain_choice = actuators == Actuators((0,), actuators.counts[:1]) and actuators.dtype == np.dtype(np.intp)
+        self._find_peaks = None
+        if isinstance(actuators, BoxActuators):
+            peaks = np.empty((1, len(actuators.counts)))
+            arguments = (actuators.limits, actuators.is_whole, peaks, self._sums)
+            self._find_peaks = functools.partial(specialized(best_in_box, *arguments), *arguments)
+            self._peaks = peaks.reshape(1, *actuators.shape)
+            self._dtype = np.dtype(actuators.dtype)
+
+    def act(self, observation: np.ndarray) -> np.ndarray | None:
+        """The action for one observation, or for a batch of one. None if this is neither, or is faulty."""
+        is_batch = observation.shape == self._batch_shape
+        if not (is_batch or observation.shape == self._shape) or observation.dtype.hasobject:
+            return None
+        self._observation[...] = observation
+        if not self._predict_row():
+            return None
+        if self._find_peaks is not None:
+            self._find_peaks()
+            actions = self._peaks.astype(self._dtype)
+        elif self._is_plain_choice:
+            actions = self._sums.argmax(1)
+        else:
+            actions = self._actuators.greedy(self._sums)
+        return actions if is_batch else actions[0, ...]

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import yaml
 
-from sb3_sgmm.common._spelling import nearest, suggestion
+from sb3_sgmm.common._wording import nearest, suggestion
 
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm

@@ -21,7 +21,7 @@ from rl_zoo3.hyperparams_opt import HYPERPARAMS_SAMPLER
 from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_sgmm.common._spelling import nearest, suggestion
+from sb3_sgmm.common._wording import nearest, suggestion
 from sb3_sgmm.training._environments import let_normalizer_take_tuples
 from sb3_sgmm.zoo import _search_space as search_space
 from sb3_sgmm.zoo._config import clean_settings, hyperparams_path, is_setting, read_yaml

@@ -7,9 +7,9 @@ import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
+from sb3_sgmm.updates.kernels import _algebra as scalars
 from sb3_sgmm.updates.kernels import _compiler as compiler
 from sb3_sgmm.updates.kernels import _pipeline as pipeline
-from sb3_sgmm.updates.kernels import _scalars as scalars
 
 
 def double(number):

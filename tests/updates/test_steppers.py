@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from sb3_sgmm import MlpPolicy
 from sb3_sgmm.model._manifold import WhitenedFrame
 from sb3_sgmm.model._mixture import MAX_SHARPNESS
-from sb3_sgmm.updates import make_stepper
 from sb3_sgmm.updates._base import Batch, MaskedBatch, Objective, UpdateError
+from sb3_sgmm.updates._fused import make_stepper
 from tests.tasks import both_backends
 
 shapes = st.tuples(

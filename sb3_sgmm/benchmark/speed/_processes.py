@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from sb3_sgmm.benchmark.speed._timing import Row
-from sb3_sgmm.model._limits import MAX_CATEGORIES, MAX_NUMBERS
+from sb3_sgmm.model._capacity import MAX_CATEGORIES, MAX_NUMBERS
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 

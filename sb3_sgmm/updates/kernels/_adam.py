@@ -2,11 +2,10 @@
 
 from numpy import ndarray
 
-from sb3_sgmm.updates.kernels._algebra import transposed_product
+from sb3_sgmm.updates.kernels._algebra import larger, transposed_product
 from sb3_sgmm.updates.kernels._arrays import NEGLIGIBLE, Parameters
 from sb3_sgmm.updates.kernels._backward import sum_of_squares
 from sb3_sgmm.updates.kernels._compiler import entry_point, formula
-from sb3_sgmm.updates.kernels._scalars import larger
 from sb3_sgmm.updates.kernels._simd import LANES, flush, lanes, sqrt
 
 #: beta1, beta2, eps, the second moment's bias correction, the gradient's clipping factor,

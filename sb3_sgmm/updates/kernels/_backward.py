@@ -5,12 +5,11 @@ one matrix product gives sum c s, sum c and sum c s s', and the gradient follows
 
 from numpy import ndarray
 
-from sb3_sgmm.updates.kernels._algebra import combine, transposed_product
+from sb3_sgmm.updates.kernels._algebra import combine, smaller, transposed_product
 from sb3_sgmm.updates.kernels._arrays import NEGLIGIBLE, Parameters, Workspace
 from sb3_sgmm.updates.kernels._compiler import formula
 from sb3_sgmm.updates.kernels._forward import multiply_factors
 from sb3_sgmm.updates.kernels._inputs import add_block_monomial_gradient
-from sb3_sgmm.updates.kernels._scalars import smaller
 from sb3_sgmm.updates.kernels._simd import LANES, flush, lanes, total, zero
 
 

@@ -17,7 +17,7 @@ from tqdm import tqdm
 from sb3_sgmm.model._actions import MAX_SCALED_ACTION
 from sb3_sgmm.model._mixture import MAX_EXPONENT
 from sb3_sgmm.model._scaling import MAX_STATE
-from sb3_sgmm.model._value_map import MAX_GROWTH
+from sb3_sgmm.model._value_transform import MAX_GROWTH
 from sb3_sgmm.updates.kernels import _pipeline as pipeline
 
 #: Kernels that work on vector registers cannot run as plain Python.

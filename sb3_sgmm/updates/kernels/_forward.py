@@ -7,11 +7,10 @@ Work goes a block of ``LANES`` Gaussians at a time, to stay in the first-level c
 from numpy import ndarray
 
 from sb3_sgmm.model._mixture import MAX_EXPONENT
-from sb3_sgmm.updates.kernels._algebra import combine, transposed_product
+from sb3_sgmm.updates.kernels._algebra import combine, smaller, transposed_product
 from sb3_sgmm.updates.kernels._arrays import NEGLIGIBLE, Parameters, Workspace
 from sb3_sgmm.updates.kernels._compiler import formula
 from sb3_sgmm.updates.kernels._inputs import standardize  # noqa: F401 (released from here)
-from sb3_sgmm.updates.kernels._scalars import smaller
 from sb3_sgmm.updates.kernels._simd import LANES, decay, flush, lanes, store_transposed, zero
 
 

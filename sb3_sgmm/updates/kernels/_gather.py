@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from sb3_sgmm.updates.kernels._algebra import non_negative
+from sb3_sgmm.updates.kernels._algebra import non_negative, same_bytes, whole
 from sb3_sgmm.updates.kernels._compiler import entry_point, formula, inlined
-from sb3_sgmm.updates.kernels._scalars import same_bytes, whole
 
 _PRECISION = 2.0**53
 _LOW_BITS = 2**63 - 1

@@ -5,10 +5,9 @@ import math
 from numpy import ndarray
 
 from sb3_sgmm.model._scaling import MAX_STATE
-from sb3_sgmm.updates.kernels._algebra import combine, non_negative
+from sb3_sgmm.updates.kernels._algebra import combine, non_negative, smaller, whole
 from sb3_sgmm.updates.kernels._arrays import NEGLIGIBLE, Inputs, Workspace
 from sb3_sgmm.updates.kernels._compiler import formula, inlined
-from sb3_sgmm.updates.kernels._scalars import smaller, whole
 from sb3_sgmm.updates.kernels._simd import LANES, flush, lanes, store_transposed, total, zero
 
 

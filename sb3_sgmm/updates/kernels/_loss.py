@@ -1,4 +1,4 @@
-"""The temporal-difference loss of a batch, and its gradient."""
+"""The loss of a batch and its gradient: the TD loss, and the conservative penalty that ``updates._autograd`` defines."""
 
 import math
 from typing import Any
@@ -6,14 +6,13 @@ from typing import Any
 from numpy import ndarray
 
 from sb3_sgmm.model._actions import MAX_SCALED_ACTION
-from sb3_sgmm.model._value_map import MAX_GROWTH
+from sb3_sgmm.model._value_transform import MAX_GROWTH
+from sb3_sgmm.updates.kernels._algebra import larger, smaller, whole
 from sb3_sgmm.updates.kernels._arrays import Inputs, Parameters, Workspace
 from sb3_sgmm.updates.kernels._backward import backpropagate
 from sb3_sgmm.updates.kernels._compiler import formula, inlined
 from sb3_sgmm.updates.kernels._forward import batch_q_values, fill_monomials
 from sb3_sgmm.updates.kernels._inputs import load_tile, projection_gradient
-from sb3_sgmm.updates.kernels._penalty import add_penalty
-from sb3_sgmm.updates.kernels._scalars import larger, smaller, whole
 from sb3_sgmm.updates.kernels._simd import LANES, lanes, total, zero
 
 #: Features, next features, (N, H) actions, rewards, discounts, masks and next masks. Masks may be empty.
@@ -22,6 +21,11 @@ Transitions = tuple[ndarray, ndarray, ndarray, ndarray, ndarray, ndarray, ndarra
 Heads = tuple[ndarray, ndarray]
 #: An ``Objective``.
 Loss = Any
+#: The curvature that a parabola is pulled towards, in the mixture's units. A sharper one credits its peak with value
+#: that no logged action earned, which adds up over the horizon. A flatter one lets small errors move the peak far.
+CURVATURE = 5.0
+#: Beyond this error the pull no longer grows, so that a peak settles near the median of noisy, clipped actions.
+PULL_LIMIT = 3.0
 
 
 @formula
@@ -112,7 +116,7 @@ def spread_slope(q_gradient: ndarray, state: int, slope: float, heads: Heads, ac
 
 @inlined
 def expanded(level: float, compression: float) -> tuple[float, float]:
-    """``expand`` and ``slope`` of the value map."""
+    """``expand`` and ``slope`` of ``ValueTransform``."""
     if not level * compression < 0:
         return level, 1.0
     rising = math.exp(smaller(-compression * level, MAX_GROWTH))
@@ -165,6 +169,48 @@ def are_valid(actions: ndarray, rewards: ndarray, discounts: ndarray, heads: Hea
             else:
                 valid &= bounds[head] <= action < bounds[head + 1] and action == whole(action)
     return valid
+
+
+@formula
+def pull(error: float) -> tuple[float, float]:
+    """Huber's loss, and its slope."""
+    slope = smaller(larger(error, -PULL_LIMIT), PULL_LIMIT)
+    return slope * (error - 0.5 * slope), slope
+
+
+@formula
+def add_penalty(
+    q_gradient: ndarray, q_values: ndarray, heads: tuple[ndarray, ndarray], actions: ndarray, masks: ndarray, coef: float
+) -> float:
+    """Add the gradient of ``coef`` times the penalty to ``q_gradient``, and return that product."""
+    (bounds, reaches), weight, penalty = heads, coef / actions.size, 0.0
+    for state in range(len(actions)):
+        for head in range(actions.shape[1]):
+            first, stop, action = bounds[head], bounds[head + 1], actions[state, head]
+            if len(reaches):
+                low, high = 0.0 + q_values[first, state], 0.0 + q_values[first + 2, state]
+                of_slope, on_slope = pull(0.5 * (high - low) - 2.0 * CURVATURE * action)
+                of_curvature, on_curvature = pull(q_values[first + 1, state] - 0.5 * (high + low) - CURVATURE)
+                q_gradient[state, first] -= weight * 0.5 * (on_slope + on_curvature)
+                q_gradient[state, first + 1] += weight * on_curvature
+                q_gradient[state, first + 2] += weight * 0.5 * (on_slope - on_curvature)
+                penalty += of_slope + of_curvature
+                continue
+            taken = whole(action)
+            largest, total = 0.0 + q_values[taken, state], 0.0
+            for column in range(first, stop):
+                if len(masks) == 0 or masks[state, column]:
+                    largest = larger(largest, 0.0 + q_values[column, state])
+            for column in range(first, stop):
+                if len(masks) == 0 or masks[state, column] or column == taken:
+                    total += math.exp(q_values[column, state] - largest)
+            for column in range(first, stop):
+                if len(masks) == 0 or masks[state, column] or column == taken:
+                    # The floor keeps denormal numbers, which are slow, out of the gradient.
+                    q_gradient[state, column] += weight * math.exp(larger(q_values[column, state] - largest, -50.0)) / total
+            q_gradient[state, taken] -= weight
+            penalty += largest + math.log(total) - q_values[taken, state]
+    return weight * penalty
 
 
 @formula
