@@ -3,7 +3,7 @@
 from collections.abc import Generator, Sequence
 from typing import Any
 
-from sb3_sgmm.benchmark.running import _run
+from sb3_sgmm.benchmark import _run
 from sb3_sgmm.common import _workers
 
 

@@ -15,9 +15,9 @@ from sb3_sgmm.benchmark._results import DEFAULT_FOLDER, ResultStore
 from sb3_sgmm.benchmark._suite import Suite, Task, read_suite, shipped_suites, whole_number
 
 if TYPE_CHECKING:
-    from sb3_sgmm.benchmark.running._floors import Floors
-    from sb3_sgmm.benchmark.running._plan import Cell
-    from sb3_sgmm.benchmark.running._run import Run
+    from sb3_sgmm.benchmark._floors import Floors
+    from sb3_sgmm.benchmark._plan import Cell
+    from sb3_sgmm.benchmark._run import Run
 
 OTHER_BENCHMARKS = {
     "speed": ("sb3_sgmm.cli._speed", "time updates and training"),
@@ -87,7 +87,7 @@ def _execute(runs: Sequence["Run"], store: ResultStore, args: argparse.Namespace
     """Store each result as it arrives, and return the names of the runs that failed."""
     from tqdm import tqdm
 
-    from sb3_sgmm.benchmark.running._run import execute
+    from sb3_sgmm.benchmark._run import execute
     from sb3_sgmm.common._workers import Failure, run_in_workers
 
     outcomes = run_in_workers(execute, runs, args.jobs, args.scheduler)
@@ -128,10 +128,8 @@ def _measure_floors(wanted: Sequence["Floors"], store: ResultStore) -> list[str]
 
 def _run_suites(suites: Sequence[Suite], args: argparse.Namespace) -> None:
     from sb3_sgmm import zoo
-    from sb3_sgmm.benchmark.report._outcomes import SuiteOutcome
-    from sb3_sgmm.benchmark.report._tables import summary_table
-    from sb3_sgmm.benchmark.report._yardsticks import yardstick_tables
-    from sb3_sgmm.benchmark.running._plan import (
+    from sb3_sgmm.benchmark._outcomes import SuiteOutcome
+    from sb3_sgmm.benchmark._plan import (
         Selection,
         describe_suite,
         floors_to_measure,
@@ -139,6 +137,7 @@ def _run_suites(suites: Sequence[Suite], args: argparse.Namespace) -> None:
         plan_cells,
         runs_by_status,
     )
+    from sb3_sgmm.benchmark._tables import summary_table, yardstick_tables
 
     zoo.register()
     selection = Selection(args.label, args.task, args.seed, args.floors_only)

@@ -4,19 +4,20 @@ import argparse
 from pathlib import Path
 from urllib.parse import quote
 
+from sb3_sgmm.benchmark._outcomes import SuiteOutcome
 from sb3_sgmm.benchmark._results import DEFAULT_FOLDER, ResultStore
 from sb3_sgmm.benchmark._suite import check_names
-from sb3_sgmm.benchmark.report._outcomes import SuiteOutcome
-from sb3_sgmm.benchmark.report._tables import (
+from sb3_sgmm.benchmark._tables import (
     CLOCK_NAMES,
     compact_table,
+    costs_table,
     full_report,
     missing_runs,
     overview_table,
+    published_table,
     returns_table,
     summary_table,
 )
-from sb3_sgmm.benchmark.report._yardsticks import costs_table, published_table
 from sb3_sgmm.common._extras import require
 from sb3_sgmm.common._files import replace_on_success
 
@@ -49,7 +50,7 @@ def _write_figures(suite: SuiteOutcome, name: str, folder: Path) -> list[str]:
         require("matplotlib", "plot")
     except ImportError as error:
         raise ImportError(f"{error}. Or pass --no-figures.") from error
-    from sb3_sgmm.benchmark.report._figures import draw_figures
+    from sb3_sgmm.benchmark._figures import draw_figures
 
     images = []
     for kind, caption, picture in draw_figures(suite):

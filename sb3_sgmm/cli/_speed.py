@@ -9,23 +9,23 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 from sb3_sgmm.benchmark._provenance import hardware, versions
-from sb3_sgmm.benchmark.speed import _continuous as continuous
 from sb3_sgmm.benchmark.speed import _in_process as in_process
 from sb3_sgmm.benchmark.speed import _processes as processes
+from sb3_sgmm.benchmark.speed._timing import Row
 from sb3_sgmm.common._extras import require
 from sb3_sgmm.common._guards import single_threaded
 
 IN_PROCESS = {
     name: getattr(in_process, name)
-    for name in ("learn", "overhead", "width", "masks", "explain", "update", "predict", "growth", "late")
-} | {"box": continuous.box}
+    for name in ("learn", "overhead", "width", "masks", "explain", "update", "predict", "growth", "late", "box")
+}
 MEASURES = {
     **IN_PROCESS,
     "start-up": processes.start_up,
     "side-by-side": processes.side_by_side,
     "memory": processes.memory,
     "large": processes.large,
-    "pendulum": continuous.pendulum,
+    "pendulum": processes.pendulum,
 }
 
 
@@ -41,6 +41,11 @@ def _one_core() -> Iterator[None]:
     finally:
         if cores:
             os.sched_setaffinity(0, cores)
+
+
+def _print(rows: Iterator[Row]) -> None:
+    for row in rows:
+        print(f"| {' | '.join(row.cells())} |", flush=True)
 
 
 def main(argv: list[str]) -> None:
@@ -63,13 +68,18 @@ def main(argv: list[str]) -> None:
         metavar="PYTHON",
         help="for the pendulum: the Python that has sbx-rl and rltools, if not this one",
     )
+    parser.add_argument(
+        "--against", type=Path, metavar="CHECKOUT", help="time learn beside another checkout's, in place of the other measures"
+    )
     args = parser.parse_args(argv)
-    names = args.only or ([] if args.rejax else list(MEASURES))
+    names = args.only or ([] if args.rejax or args.against else list(MEASURES))
+    if args.against and not (args.against / "sb3_sgmm").is_dir():
+        parser.error(f"{args.against} has no folder sb3_sgmm. Make a checkout with: git worktree add FOLDER COMMIT")
     if args.rivals and "pendulum" not in names:
         parser.error("--rivals serves the pendulum alone: add it to --only")
     if args.rivals and not args.rivals.is_file():
         parser.error(f"there is no {args.rivals}: give --rivals the Python of an environment, such as rivals/bin/python")
-    measures = MEASURES | {"pendulum": functools.partial(continuous.pendulum, rivals=args.rivals)}
+    measures = MEASURES | {"pendulum": functools.partial(processes.pendulum, rivals=args.rivals)}
     if args.rounds < 1:
         parser.error("--rounds must be at least 1")
 
@@ -79,7 +89,8 @@ def main(argv: list[str]) -> None:
     warnings.filterwarnings("ignore", message="Learning seems to have failed")  # Most measures train on noise.
     for name in names:
         with _one_core() if name in IN_PROCESS else nullcontext():
-            for row in measures[name](args.rounds):
-                print(f"| {' | '.join(row.cells())} |", flush=True)
-    for row in processes.against_rejax(*args.rejax) if args.rejax else ():
-        print(f"| {' | '.join(row.cells())} |", flush=True)
+            _print(measures[name](args.rounds))
+    if args.rejax:
+        _print(processes.against_rejax(*args.rejax))
+    if args.against:
+        _print(processes.against_checkout(args.against, list(processes.CHECKOUT_TASKS), 15_000, args.rounds))

@@ -24,14 +24,12 @@ from stable_baselines3.common.vec_env import VecNormalize
 from sb3_sgmm import SGMMQ, envs, zoo
 from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.benchmark import _provenance as provenance
+from sb3_sgmm.benchmark._experiment import as_json, constructor_defaults
+from sb3_sgmm.benchmark._figures import _marginal_mixture
+from sb3_sgmm.benchmark._plan import Selection, plan_cells
 from sb3_sgmm.benchmark._results import ResultStore
+from sb3_sgmm.benchmark._run import execute, next_evaluation, projected_gaussians
 from sb3_sgmm.benchmark._suite import read_suite, shipped_suites
-from sb3_sgmm.benchmark.report._figures import _marginal_mixture
-from sb3_sgmm.benchmark.running._evaluation import next_evaluation
-from sb3_sgmm.benchmark.running._experiment import as_json, constructor_defaults
-from sb3_sgmm.benchmark.running._measures import projected_gaussians
-from sb3_sgmm.benchmark.running._plan import Selection, plan_cells
-from sb3_sgmm.benchmark.running._run import execute
 from sb3_sgmm.cli import _benchmark as command
 from sb3_sgmm.cli import _report as report_command
 from sb3_sgmm.common import _stopwatch as stopwatch

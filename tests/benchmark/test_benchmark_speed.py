@@ -4,8 +4,9 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from sb3_sgmm.benchmark.speed import _continuous as continuous
+from sb3_sgmm.benchmark.speed import _in_process as in_process
 from sb3_sgmm.benchmark.speed import _pendulum as pendulum
+from sb3_sgmm.benchmark.speed import _processes as processes
 from sb3_sgmm.benchmark.speed import _subjects as subjects
 from sb3_sgmm.benchmark.speed._timing import Row
 from sb3_sgmm.cli._speed import main
@@ -35,9 +36,9 @@ def test_a_box_is_timed_beside_as_many_discrete_columns(monkeypatch):
         assert models[0].n_components == models[1].n_components
         return {"continuous": np.array([3.0]), "discrete": np.array([2.0])}
 
-    monkeypatch.setattr(continuous, "microseconds", microseconds)
-    monkeypatch.setattr(continuous.SGMMQ, "learn", lambda model, *_: model)
-    assert [row.cells()[1:] for row in continuous.box(1)][1::2] == [["1.5 x", "", "at most 1.3: missed"]] * 3
+    monkeypatch.setattr(in_process, "microseconds", microseconds)
+    monkeypatch.setattr(in_process.SGMMQ, "learn", lambda model, *_: model)
+    assert [row.cells()[1:] for row in in_process.box(1)][1::2] == [["1.5 x", "", "at most 1.3: missed"]] * 3
     assert sizes == [[(True, count), (False, count)] for count in (3, 6, 18)]
 
 
@@ -75,8 +76,8 @@ def test_the_race_claims_no_ratio_for_a_rival_that_is_missing_or_never_solves(mo
         runs = [{"steps": steps, "train": train, "compile": 1, "evaluate": 1} for _ in seeds]
         return None if module == "rltools" else {"runs": runs, "built": module}
 
-    monkeypatch.setattr(continuous, "_race", race)
-    rows = [row.cells() for row in continuous.pendulum(3)]
+    monkeypatch.setattr(processes, "_race", race)
+    rows = [row.cells() for row in processes.pendulum(3)]
     assert [row[1:] for row in rows if "over SGMMQ" in row[0]] == [["40 x", "", "at least 50: missed"]]
     assert sum("0 of 3 seeds solved" in row[0] for row in rows) == 1 and rows[-1][1] == "not run"
 

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 import yaml
 
+from sb3_sgmm.benchmark import _tables as tables
+from sb3_sgmm.benchmark._floors import Floors
+from sb3_sgmm.benchmark._outcomes import SuiteOutcome
 from sb3_sgmm.benchmark._results import ResultStore
 from sb3_sgmm.benchmark._suite import Task, read_suite, shipped_suites
-from sb3_sgmm.benchmark.report import _tables as tables
-from sb3_sgmm.benchmark.report._outcomes import SuiteOutcome
-from sb3_sgmm.benchmark.running._floors import Floors
 from sb3_sgmm.cli import _benchmark as command
 from sb3_sgmm.envs._wrappers import BinMasks
 from tests.benchmark.test_report import rows

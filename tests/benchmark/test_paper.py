@@ -10,9 +10,9 @@ import pytest
 import torch as th
 
 from sb3_sgmm import SGMMQ
+from sb3_sgmm.benchmark._experiment import merge_settings
 from sb3_sgmm.benchmark.paper import __main__ as search
 from sb3_sgmm.benchmark.paper._policy import PaperPolicy
-from sb3_sgmm.benchmark.running._experiment import merge_settings
 from sb3_sgmm.envs._wrappers import AcrobotAngles
 from sb3_sgmm.model._optim import MixtureAdam
 from sb3_sgmm.policies import SGMMQPolicy

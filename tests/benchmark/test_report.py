@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from sb3_sgmm.benchmark import _figures as figures
+from sb3_sgmm.benchmark import _tables as tables
+from sb3_sgmm.benchmark._outcomes import SuiteOutcome
 from sb3_sgmm.benchmark._results import ResultStore
-from sb3_sgmm.benchmark.report import _figures as figures
-from sb3_sgmm.benchmark.report import _tables as tables
-from sb3_sgmm.benchmark.report._outcomes import SuiteOutcome
 from sb3_sgmm.cli import _report as report_command
 from sb3_sgmm.evaluation._statistics import censored_median, iqm, probability_of_improvement
 

@@ -5,11 +5,10 @@ import numpy as np
 import pytest
 import yaml
 
+from sb3_sgmm.benchmark._floors import Floors
 from sb3_sgmm.benchmark._results import ResultStore
 from sb3_sgmm.benchmark._suite import read_suite
-from sb3_sgmm.benchmark.report._tables import full_report
-from sb3_sgmm.benchmark.report._yardsticks import costs_table, published_table
-from sb3_sgmm.benchmark.running._floors import Floors
+from sb3_sgmm.benchmark._tables import costs_table, full_report, published_table
 from sb3_sgmm.cli import _benchmark as benchmark
 from sb3_sgmm.cli import _report as report
 from tests.benchmark.test_floors import TESTS, outcome

@@ -14,9 +14,9 @@ from stable_baselines3.common.noise import NormalActionNoise, OrnsteinUhlenbeckA
 from stable_baselines3.common.vec_env import VecEnvWrapper
 
 from sb3_sgmm import SGMMQ, cli
+from sb3_sgmm.benchmark._plan import Selection, plan_cells
+from sb3_sgmm.benchmark._run import execute
 from sb3_sgmm.benchmark._suite import read_suite
-from sb3_sgmm.benchmark.running._plan import Selection, plan_cells
-from sb3_sgmm.benchmark.running._run import execute
 
 CONFIG = """\
 CartPole-v1:

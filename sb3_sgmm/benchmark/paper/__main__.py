@@ -20,8 +20,8 @@ import torch as th
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import DummyVecEnv
 
+from sb3_sgmm.benchmark._experiment import merge_settings
 from sb3_sgmm.benchmark.paper._policy import PaperPolicy
-from sb3_sgmm.benchmark.running._experiment import merge_settings
 from sb3_sgmm.envs._wrappers import AcrobotAngles
 from sb3_sgmm.evaluation._scoring import CURVE_STREAM, Evaluator, episode_seeds
 from sb3_sgmm.sgmmq import SGMMQ

@@ -160,3 +160,20 @@ def explain(rounds: int) -> Iterator[Row]:
     yield Row(
         f"one printed explanation of a lander of {model.n_components} Gaussians", times["explain"] / 1e3, "ms", at_most=20
     )
+
+
+def box(rounds: int) -> Iterator[Row]:
+    """Steps of ``learn`` on a task that costs almost nothing, with three columns for each actuator and equal mixtures."""
+    n_steps = 2000
+    # Epsilon is low from the start, since a random step needs no prediction.
+    settings: dict[str, Any] = {"sparsity_coef": 0, "exploration_initial_eps": 0.02, "exploration_final_eps": 0.02, "seed": 0}
+    settings["policy_kwargs"] = {"n_components": 64, "projection_dim": 8}
+    for count in (1, 2, 6):
+        discrete = gym.spaces.Discrete(3) if count == 1 else gym.spaces.MultiDiscrete([3] * count)
+        tasks = {}
+        for kind, space in (("continuous", gym.spaces.Box(-1, 1, (count,))), ("discrete", discrete)):
+            model = SGMMQ("MlpPolicy", subjects.Noise(8, space), **settings).learn(1001)
+            tasks[kind] = functools.partial(model.learn, n_steps, reset_num_timesteps=False)
+        times = microseconds(tasks, rounds)
+        yield Row(f"a step with a Box of {count}", times["continuous"] / n_steps, "µs")
+        yield Row(f"that over a step with {3 * count} discrete columns", times["continuous"] / times["discrete"], at_most=1.3)

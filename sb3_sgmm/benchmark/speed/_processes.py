@@ -1,6 +1,7 @@
 """The measures that need fresh processes."""
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -8,13 +9,39 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+import sb3_sgmm
+from sb3_sgmm.benchmark.speed import _subjects as subjects
+from sb3_sgmm.benchmark.speed._pendulum import TASK
+from sb3_sgmm.benchmark.speed._race import SEEDS
 from sb3_sgmm.benchmark.speed._timing import Row
 from sb3_sgmm.model._capacity import MAX_CATEGORIES, MAX_NUMBERS
+from sb3_sgmm.zoo._config import hyperparams_path, read_yaml
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+CHECKOUT_TASKS = ("CartPole-v1", "Pendulum-v1", "LunarLander-v3")
+#: Runs in either checkout, and answers each line with the processor time of that run.
+_WORKER = """
+import sys, time, warnings
+import gymnasium as gym
+from stable_baselines3.common.callbacks import BaseCallback
+from sb3_sgmm import SGMMQ
+
+class Watcher(BaseCallback):
+    def _on_step(self):
+        return True
+
+warnings.simplefilter("ignore")
+for line in sys.stdin:
+    env_id, n_steps, seed, is_watched = line.split()
+    model = SGMMQ("MlpPolicy", gym.make(env_id), seed=int(seed))
+    start = time.process_time()
+    model.learn(int(n_steps), Watcher() if is_watched == "True" else None)
+    print(time.process_time() - start, flush=True)
+"""
 
 
 def _start(probe: str, **variables: str) -> "subprocess.Popen[str]":
@@ -111,3 +138,81 @@ def memory(rounds: int) -> Iterator[Row]:
     early, end, condition = _numbers(_start("long_run"))
     yield Row("resident memory at step 1,000,000 over that at 100,000", np.array([end / early]), at_most=1.01)
     yield Row("largest condition number of a covariance in that run", np.array([condition]), "")
+
+
+def _worker(checkout: Path) -> subprocess.Popen[str]:
+    variables = os.environ | {"PYTHONPATH": str(checkout), "OMP_NUM_THREADS": "1"}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    return subprocess.Popen([sys.executable, "-c", _WORKER], cwd=checkout, env=variables, text=True, **pipes)  # type: ignore
+
+
+def _seconds(worker: subprocess.Popen[str], *run: object) -> float:
+    assert worker.stdin is not None and worker.stdout is not None
+    print(*run, file=worker.stdin, flush=True)
+    return float(worker.stdout.readline())
+
+
+def against_checkout(other: Path, tasks: list[str], n_steps: int, rounds: int) -> Iterator[Row]:
+    """``learn`` beside that of another checkout. They take turns, so that a busy spell on the machine slows both alike."""
+    with _worker(Path(sb3_sgmm.__file__).parent.parent) as ours, _worker(other.resolve()) as theirs:
+        for env_id in tasks:
+            for worker in (ours, theirs):
+                _seconds(worker, env_id, 1100, 0, False)  # Compiles.
+            for is_watched in (False, True):
+                turns = [
+                    [_seconds(each, env_id, n_steps, seed, is_watched) for each in (ours, theirs)] for seed in range(rounds)
+                ]
+                our_times, their_times = np.transpose(turns)
+                name = f"{env_id}, with a callback" if is_watched else env_id
+                yield Row(f"{name}: a step", 1e6 * our_times / n_steps, "µs")
+                yield Row(f"{name}: steps a second against the other checkout", their_times / our_times)
+
+
+def _race(python: Path, module: str, seeds: list[int], settings: dict[str, Any]) -> dict[str, Any] | None:
+    command = [str(python), "-P", str(Path(__file__).with_name("_pendulum.py")), json.dumps([module, seeds, settings])]
+    # Empty caches, numba's and the one that RLtools keeps among the temporary files, make each contender compile.
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | dict.fromkeys(THREAD_VARIABLES, "1") | {"NUMBA_CACHE_DIR": cache, "TMPDIR": cache}
+        process = subprocess.run(command, stdout=subprocess.PIPE, text=True, env=environment, check=False)
+    if process.returncode:
+        raise ValueError(f"The race failed with {module}: its error is printed above.")
+    return json.loads(process.stdout.splitlines()[-1])
+
+
+def _medians(runs: list[dict[str, Any]]) -> dict[str, np.ndarray]:
+    """A seed that never solved the task takes for ever."""
+    return {
+        name: np.median([run[name] if run["steps"] else math.inf for run in runs], keepdims=True)
+        for name in ("train", "steps")
+    }
+
+
+def pendulum(rounds: int, rivals: Path | None = None) -> Iterator[Row]:
+    """
+    CPU seconds of training until the greedy policy first solves Pendulum, on a seed for each round up to five.
+
+    :param rivals: The Python that has SBX and RLtools, if not this one
+    """
+    own, seeds, sac = Path(sys.executable), list(SEEDS[:rounds]), subjects.zoo_settings("sac", TASK)
+    contenders = {
+        "SGMMQ": (own, "sb3_sgmm", read_yaml(hyperparams_path("sgmmq.yml"))[TASK], "its defaults"),
+        "SB3's SAC": (own, "stable_baselines3", sac, "the zoo's settings"),
+        "SBX's SAC": (rivals or own, "sbx", sac, "the zoo's settings"),
+        "RLtools' SAC": (rivals or own, "rltools", {"n_timesteps": sac["n_timesteps"]}, "its defaults, the task in Python"),
+    }
+    for label, (python, module, settings, note) in contenders.items():
+        report = _race(python, module, seeds, settings)
+        if report is None:
+            yield Row(f"{TASK}, {label}: `{module}` is not installed (see --rivals)", np.array([]))
+            continue
+        runs, medians = report["runs"], _medians(report["runs"])
+        solved = f"{sum(run['steps'] is not None for run in runs)} of {len(runs)} seeds solved"
+        yield Row(f"{TASK}, {label} ({report['built']}; {note}), {solved}: training", medians["train"], "s")
+        yield Row(f"{label}: steps", medians["steps"], "")
+        yield Row(f"{label}: importing and compiling, not counted", np.array([runs[0]["compile"]]), "s")
+        yield Row(f"{label}: evaluating, not counted", np.median([run["evaluate"] for run in runs], keepdims=True), "s")
+        if module == "sb3_sgmm":
+            ours = medians["train"]
+        elif np.isfinite(medians["train"]).all():
+            target = 50 if module == "stable_baselines3" else None
+            yield Row(f"{label}: training time over SGMMQ's", medians["train"] / ours, at_least=target)

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sb3_sgmm._plain_mixture import PlainMixture
-from sb3_sgmm.benchmark.report._outcomes import CellOutcome, SuiteOutcome
-from sb3_sgmm.benchmark.report._tables import escape
+from sb3_sgmm.benchmark._outcomes import CellOutcome, SuiteOutcome
+from sb3_sgmm.benchmark._tables import escape
 from sb3_sgmm.evaluation._statistics import Estimate, iqm
 from sb3_sgmm.explain import _style as style
 from sb3_sgmm.explain._plot_mixture import LEADER_LINE, plot_gaussians

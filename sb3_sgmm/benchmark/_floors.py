@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
@@ -13,9 +14,9 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_sgmm.benchmark import _provenance as provenance
+from sb3_sgmm.benchmark._experiment import as_json, find_environment, key_of
 from sb3_sgmm.benchmark._suite import DEFAULT_OPTIONS, Suite, Task
-from sb3_sgmm.benchmark.running._experiment import as_json, find_environment, key_of
-from sb3_sgmm.benchmark.running._reference import Reference
+from sb3_sgmm.evaluation._episodes import play
 from sb3_sgmm.evaluation._scoring import (
     BOX_LEVELS,
     CHOOSING_SHARE,
@@ -30,8 +31,54 @@ from sb3_sgmm.evaluation._scoring import (
 from sb3_sgmm.model._actions import Actuators
 from sb3_sgmm.training._masks import offers_masks
 
+#: Returns are stored with three decimals, which would blur the multiples of a smaller cost.
+MIN_COST = 0.1
 #: A task that needs one episode to score a greedy policy needs more for random play.
 MIN_EPISODES = 20
+
+
+@dataclass(frozen=True)
+class Reference:
+    """
+    The episodes that a task's reference plays.
+
+    :param seeds: Those of the runs
+    :param episodes: How many final episodes each run has
+    """
+
+    seeds: tuple[int, ...]
+    episodes: int
+
+    @classmethod
+    def of(cls, suite: Suite, task: Task) -> "Reference | None":
+        options = [suite.options_for(entry, task) for entry in suite.entries if entry.runs_on(task)]
+        if not task.reference or not options:
+            return None
+        seeds = {seed for each in options for seed in each["seeds"]}
+        return cls(tuple(sorted(seeds)), options[0]["final_episodes"])
+
+    def measure(self, task: Task, max_steps: int, random_play: Callable[[list[int]], list[float]]) -> list[dict[str, Any]]:
+        """
+        For each run's seed, the mean returns of the reference and of random play.
+
+        :param random_play: Gives the returns of the episodes with these seeds
+        """
+        scores = []
+        with find_environment(task.env, task.gym_packages).make(**copy.deepcopy(task.env_kwargs)) as env:
+            if not env.has_wrapper_attr("reference"):
+                raise ValueError(f"'reference: true' needs a method reference() of {task.env} that returns a controller.")
+            controller = env.get_wrapper_attr("reference")()
+            for seed in self.seeds:
+                starts = episode_seeds(seed, FINAL_STREAM, self.episodes)
+                mean = float(np.mean([play(controller, env, 1, start, max_steps).returns for start in starts]))
+                if mean > -MIN_COST:
+                    raise ValueError(
+                        f"The reference's return is {mean:.3g}, and multiples of a cost need one below {-MIN_COST}. "
+                        "Make the reward minus the cost, in small enough units, or leave out 'reference'."
+                    )
+                random = float(np.mean(random_play(starts)))
+                scores.append({"seed": seed, "return": round(mean, 3), "random": round(random, 3)})
+        return scores
 
 
 @dataclass(frozen=True)
@@ -56,7 +103,6 @@ class Floors:
                 **{"env": task.env, "env_kwargs": task.env_kwargs, "wrappers": task.wrappers, "score": task.score},
                 **{"episodes": self.episodes, "eval_max_steps": self.max_steps},
                 "search": [CHOOSING_SHARE, BOX_LEVELS, MAX_COMBINATIONS],
-                # Left out where there is none, so that the keys of floors from before this option stand.
                 **({"reference": asdict(self.reference)} if self.reference else {}),
             }
         )

@@ -9,11 +9,11 @@ from typing import Any
 from rl_zoo3 import ALGOS
 
 from sb3_sgmm.benchmark import _provenance as provenance
+from sb3_sgmm.benchmark._experiment import Experiment, find_environment, resolve
+from sb3_sgmm.benchmark._floors import Floors
 from sb3_sgmm.benchmark._results import ResultStore
+from sb3_sgmm.benchmark._run import Run
 from sb3_sgmm.benchmark._suite import Entry, Suite, Task, check_names
-from sb3_sgmm.benchmark.running._experiment import Experiment, find_environment, resolve
-from sb3_sgmm.benchmark.running._floors import Floors
-from sb3_sgmm.benchmark.running._run import Run
 from sb3_sgmm.sgmmq import SGMMQ
 
 

@@ -14,16 +14,81 @@ import torch as th
 from gymnasium.spaces import flatdim
 from rl_zoo3 import ALGOS
 from rl_zoo3.exp_manager import ExperimentManager
+from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_sgmm import zoo
+from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.benchmark import _provenance as provenance
-from sb3_sgmm.benchmark.running._evaluation import CurveCallback
-from sb3_sgmm.benchmark.running._experiment import Experiment, find_environment
-from sb3_sgmm.benchmark.running._measures import model_size, projected_gaussians
+from sb3_sgmm.benchmark._experiment import Experiment, find_environment
 from sb3_sgmm.common._stopwatch import Stopwatch
 from sb3_sgmm.evaluation._scoring import CURVE_STREAM, FINAL_STREAM, Evaluator, episode_seeds
+from sb3_sgmm.explain._measurements import typical_state
+from sb3_sgmm.explain._view import cross_section
+
+CRITIC_PARTS = ("value_net", "vf_features_extractor", "lstm_critic", "critic")
+
+
+def model_size(model: Any) -> dict[str, int]:
+    """Learned numbers without target copies; also the live Gaussians of a mixture, or the actor's share."""
+    named = [(name.split("."), parameter.numel()) for name, parameter in model.policy.named_parameters()]
+    if hasattr(model, "n_parameters"):
+        size = {"parameters": int(model.n_parameters)}
+    else:
+        size = {"parameters": sum(count for parts, count in named if not parts[0].endswith("_target"))}
+    if hasattr(model, "n_components"):
+        size["components"] = int(model.n_components)
+    if isinstance(model.policy, ActorCriticPolicy | MaskableActorCriticPolicy):
+        size["actor"] = sum(count for parts, count in named if not any(part in CRITIC_PARTS for part in parts))
+    return size
+
+
+def projected_gaussians(model: Any, columns: list[int]) -> dict[str, Any]:
+    """For each Gaussian: its centre (2), its covariance (xx, xy, yy) and its weight for each action."""
+    mixture = PlainMixture.from_model(model, model.get_vec_normalize_env())
+    if not set(columns) <= set(mixture.used_axes):
+        raise ValueError(f"The plane's columns {columns} must be among those the mixture uses: {mixture.used_axes.tolist()}.")
+    x, y = columns
+    if mixture.projection is not None:
+        mixture, (x, y) = cross_section(mixture, columns, typical_state(mixture)), (0, 1)
+    covariances = mixture.covariances[:, [x, x, y], [x, y, y]]
+    rows = np.column_stack([mixture.means[:, [x, y]], covariances, mixture.weights])
+    rounded = [[float(f"{value:.4g}") for value in row] for row in rows]
+    return {"columns": columns, "actions": list(mixture.action_names), "rows": rounded}
+
+
+def next_evaluation(step: int, schedule: list[list[int]]) -> int:
+    """The first step after ``step`` to evaluate at, given pairs of a step and the interval from there on."""
+    later_starts = [start for start, _ in schedule if start > step]
+    current = [start + ((step - start) // interval + 1) * interval for start, interval in schedule if start <= step]
+    return min(current[-1:] + later_starts)
+
+
+class CurveCallback(BaseCallback):
+    """Records the mean greedy return against steps and training time."""
+
+    def __init__(self, evaluator: Evaluator, seeds: list[int], schedule: list[list[int]], stopwatch: Stopwatch) -> None:
+        super().__init__()
+        self.evaluator = evaluator
+        self.seeds = seeds
+        self.schedule = schedule
+        self.stopwatch = stopwatch
+        self.due = next_evaluation(0, schedule)
+        self.curve: dict[str, list[float]] = {"steps": [], "returns": [], "wall": [], "cpu": []}
+
+    def _on_step(self) -> bool:
+        if self.num_timesteps >= self.due:
+            with self.stopwatch.timing("evaluate"):
+                score = round(float(np.mean(self.evaluator.returns(self.model, self.seeds))), 3)
+                for values, value in zip(
+                    self.curve.values(), (self.num_timesteps, score, *self.stopwatch.read("train")), strict=True
+                ):
+                    values.append(value)
+                self.due = next_evaluation(self.num_timesteps, self.schedule)
+        return True
 
 
 @dataclass(frozen=True)
