@@ -8,10 +8,10 @@ from sb3_sgmm import _compat
 
 if TYPE_CHECKING:
     from sb3_sgmm._loading import load_json
+    from sb3_sgmm._log import Log
     from sb3_sgmm._plain_mixture import PlainMixture
     from sb3_sgmm.distillation._search import distill
     from sb3_sgmm.evaluation import compare
-    from sb3_sgmm.logs._log import Log
     from sb3_sgmm.policies import MlpPolicy, MultiInputPolicy
     from sb3_sgmm.sgmmq import SGMMQ
 
@@ -25,7 +25,7 @@ _HOMES = {
     "MultiInputPolicy": "policies",
     "PlainMixture": "_plain_mixture",
     "load_json": "_loading",
-    "Log": "logs._log",
+    "Log": "_log",
     "compare": "evaluation",
     "distill": "distillation._search",
 }

@@ -38,8 +38,8 @@ from sb3_sgmm.training._trainer import Trainer
 from sb3_sgmm.updates._base import UpdateError
 
 if TYPE_CHECKING:
+    from sb3_sgmm._log import Log
     from sb3_sgmm.explain import Explanation
-    from sb3_sgmm.logs._log import Log
     from sb3_sgmm.offline._report import LogReport
 
 SelfSGMMQ = TypeVar("SelfSGMMQ", bound="SGMMQ")

@@ -1,1 +1,1 @@
-"""Files and tables to a ``Log``, and back."""
+"""Files, tables and recordings to a log, and back. Users reach all of it through ``sb3_sgmm.Log``."""

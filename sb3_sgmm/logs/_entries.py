@@ -16,7 +16,7 @@ def entry_names(space: spaces.Space) -> list[str]:
     return [name for part in layout_of(space) for name in part.entry_names()]
 
 
-def _order_in(space: spaces.Space, names: Sequence[str]) -> list[int] | None:
+def order_in(space: spaces.Space, names: Sequence[str]) -> list[int] | None:
     """Where each of a Dict's entries stands among ``names``, or None if the names are not its own."""
 
     def key(name: str) -> str:

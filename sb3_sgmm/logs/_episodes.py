@@ -1,14 +1,15 @@
 """Where a table's episodes end, and how."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from sb3_sgmm.logs._notes import Notes, warn
-from sb3_sgmm.logs._table import Table, loosely
+from sb3_sgmm.common._wording import counted, warn
+from sb3_sgmm.logs._table import Notes, Table, loosely
 from sb3_sgmm.logs._timeline import Timeline
+from sb3_sgmm.model._names import printable
 
 #: As Gymnasium, D4RL, Minari and RLDS name them.
 _TERMINATED = r"terminated|terminals?|terminations?|is_terminal"
@@ -168,3 +169,23 @@ def _guess_terminals(
             "or False if the recording merely stopped, or True if every episode ended for good."
         )
     return is_terminal
+
+
+def any_of(rows: Rows, bad_cells: Mapping[str, np.ndarray]) -> np.ndarray:
+    return np.any([np.zeros(len(rows.table), bool), *bad_cells.values()], axis=0)
+
+
+def split(rows: Rows, bad_cells: Mapping[str, np.ndarray], notes: Notes) -> Rows:
+    """Leave out the rows that have a bad cell in any of these columns, and say how many each column has."""
+    table = rows.table
+    is_bad = any_of(rows, bad_cells)
+    if not is_bad.any():
+        return rows
+    counts = ", ".join(f"{bad.sum():,} in '{printable(name)}'" for name, bad in bad_cells.items() if bad.any())
+    if (rows.kept(is_bad) & rows.is_step).sum() < 2:
+        raise ValueError(f"Of the {len(table):,} rows of {table.place}, fewer than two have no bad cell. Bad cells: {counts}.")
+    notes.add_change(
+        f"Left out for bad cells ({counts}): {counted(is_bad.sum(), 'row')}, the first "
+        f"{table.first_of(is_bad)}. An episode ends as a time-out before each."
+    )
+    return rows.without(is_bad)

@@ -1,19 +1,44 @@
 """Find the table in a file as people save it: packed or not, in any encoding, with any separator, under a title."""
 
+import bz2
+import gzip
+import io
+import itertools
+import lzma
 import os
-from collections.abc import Sequence
-from pathlib import Path
+import re
+import warnings
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path, PurePosixPath
 from typing import Any
 
-from sb3_sgmm.logs._formats._archives import unpacked
-from sb3_sgmm.logs._formats._frames import from_frame, from_parquet
-from sb3_sgmm.logs._formats._headers import HEADER_ROWS
-from sb3_sgmm.logs._formats._text import HEADER_BYTES, from_text
-from sb3_sgmm.logs._formats._workbooks import from_workbook
-from sb3_sgmm.logs._limits import check_size
-from sb3_sgmm.logs._table import Table, pd
+import numpy as np
 
-__all__ = ["HEADER_BYTES", "HEADER_ROWS", "open_table"]
+from sb3_sgmm.common._extras import require
+from sb3_sgmm.logs._cells import UNCOMPUTED
+from sb3_sgmm.logs._data import check_growth, check_size
+from sb3_sgmm.logs._table import (
+    HEADER_ROWS,
+    Table,
+    best_header,
+    is_complete,
+    long_format,
+    loosely,
+    missing_column,
+    no_header,
+    pd,
+)
+from sb3_sgmm.logs._text import from_text
+
+_PIECE_BYTES = 2**20
+_OPENERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9]1AY&SY": bz2.open, rb"\xfd7zXZ\x00": lzma.open}
+#: zipfile raises RuntimeError for a password, or for a method that it lacks.
+_UNPACKING_ERRORS = (EOFError, OSError, RuntimeError, UnicodeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+#: Yields a sheet's rows from its first, each with the cells of the given columns, or of all.
+Sheet = Callable[[Sequence[int] | None], Iterator[list[Any]]]
 
 
 def open_table(source: Any, names: Sequence[str], sheet: str | None, decimal: str | None) -> Table:
@@ -45,3 +70,186 @@ def _open(source: Any, names: Sequence[str], sheet: str | None, decimal: str | N
 def _refuse_sheet(sheet: str | None, place: str) -> None:
     if sheet is not None:
         raise ValueError(f"sheet={sheet!r} was given, but {place} is not a workbook. Leave it out.")
+
+
+def damaged(place: str, error: Exception) -> ValueError:
+    return ValueError(f"{place} is damaged or incomplete ({str(error).strip():.200}). Save it again.")
+
+
+def unpacked(data: bytes, place: str) -> bytes:
+    """The file in an archive. A workbook, or a file that is not packed, as it is."""
+    n_stored = len(data)
+    try:
+        for start, opener in _OPENERS.items():
+            if re.match(start, data):
+                data = _read(opener(io.BytesIO(data)), place, n_stored)
+        # Twice, since a zip file may hold a workbook, which is one too.
+        for _ in range(2):
+            if data.startswith(b"PK\x03\x04"):
+                data = _unzipped(data, place, n_stored)
+    except _UNPACKING_ERRORS as error:
+        raise damaged(place, error) from error
+    if data[257:262] == b"ustar":
+        raise ValueError(f"{place} is a tar archive. Unpack it, and read the table in it.")
+    return data
+
+
+def _unzipped(data: bytes, place: str, n_stored: int) -> bytes:
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    check_growth(place, n_stored, sum(member.file_size for member in archive.infolist()))
+    # macOS adds hidden files of its own.
+    names = [name for name in archive.namelist() if not name.endswith("/") and not PurePosixPath(name).name.startswith(".")]
+    if "[Content_Types].xml" in names:
+        return data
+    if "mimetype" in names:
+        raise ValueError(f"{place} is an OpenDocument file. Save it as .xlsx or CSV.")
+    if len(names) != 1:
+        raise ValueError(f"{place} holds {len(names)} files, {names!s:.200}. Unpack it, and read one of them.")
+    return _read(archive.open(names[0]), place, n_stored)
+
+
+def _read(stream: Any, place: str, n_stored: int) -> bytes:
+    contents = io.BytesIO()
+    with stream:
+        while piece := stream.read(_PIECE_BYTES):
+            contents.write(piece)
+            check_growth(place, n_stored, contents.tell())
+    return contents.getvalue()
+
+
+def from_frame(frame: Any, place: str, names: Sequence[str], decimal: str | None, loading: str) -> Table:
+    """The levels of the index that have a name count as columns. Timestamps without one are the column "index"."""
+    check_size(place, n_rows=len(frame))
+    labels = frame.index
+    if labels.name is None and isinstance(labels, pd.DatetimeIndex | pd.TimedeltaIndex):
+        frame = frame.rename_axis("")
+    if levels := [name for name in frame.index.names if name is not None and name not in frame.columns]:
+        frame = frame.reset_index(level=levels)
+    table = Table(frame.set_axis(labels.to_flat_index()), list(frame.columns), place, decimal)
+    for name in names:
+        if not table.has(name):
+            rows = frame.head(HEADER_ROWS).to_numpy().tolist()
+            raise long_format(table.header, rows, names, place, loading) or missing_column(name, table.header, place)
+    return table
+
+
+def from_parquet(data: bytes, path: Path, names: Sequence[str], decimal: str | None) -> Table:
+    arrow = require("pyarrow", "logs")
+    parquet = require("pyarrow.parquet", "logs")
+    try:
+        shape = parquet.read_metadata(io.BytesIO(data))
+        check_size(path.name, n_rows=shape.num_rows)
+        groups = map(shape.row_group, range(shape.num_row_groups))
+        chunks = [group.column(index) for group in groups for index in range(group.num_columns)]
+        check_growth(path.name, len(data), sum(max(8 * chunk.num_values, chunk.total_uncompressed_size) for chunk in chunks))
+        texts = [chunk.path_in_schema for chunk in chunks if chunk.physical_type == "BYTE_ARRAY"]
+        check_growth(path.name, len(data), _text_bytes(parquet.ParquetFile(io.BytesIO(data), read_dictionary=texts)))
+        frame = pd.read_parquet(io.BytesIO(data))
+    except (arrow.ArrowException, OSError, UnicodeError) as error:
+        raise damaged(path.name, error) from error
+    return from_frame(frame, path.name, names, decimal, f"pd.read_parquet({str(path)!r})")
+
+
+def _text_bytes(file: Any) -> int:
+    """The size of a Parquet file's text, which stores a cell that repeats only once."""
+    texts = [field.name for field in file.schema_arrow if hasattr(field.type, "index_type")]
+    total = 0
+    for column in file.read(texts).columns:
+        for chunk in column.chunks:
+            lengths = np.array([len(str(text)) for text in chunk.dictionary.to_pylist()], np.int64)
+            total += int(lengths[chunk.indices.drop_null().to_numpy()].sum())
+    return total
+
+
+def from_workbook(data: bytes, path: Path, names: Sequence[str], sheet: str | None, decimal: str | None) -> Table:
+    place = path.name
+    is_zipped = data.startswith(b"PK")
+    engine = require("openpyxl" if is_zipped else "xlrd", "logs")
+    sheets = _guarded(place, lambda: _xlsx_sheets(engine, data) if is_zipped else _xls_sheets(engine, data))
+    titles = [title for title in sheets if sheet is None or loosely(title) == loosely(sheet)]
+    if not titles:
+        raise ValueError(f"{place} has no sheet '{sheet}'. Its sheets are {list(sheets)}.")
+    heads = {title: _guarded(place, partial(_first_rows, sheets[title])) for title in titles}
+    headers = {title: best_header(rows, names) for title, rows in heads.items()}
+    fitting = [title for title in titles if is_complete(headers[title], names)]
+    if len(fitting) > 1:
+        raise ValueError(f"The sheets {fitting} of {place} all have these columns. Choose one with sheet=.")
+    title = max(titles, key=lambda title: headers[title][:2])
+    if not fitting:
+        raise no_header(heads[title], names, place, f"pd.read_excel({str(path)!r}, {title!r}, skiprows={{top}})")
+
+    top = headers[title].row
+    header = heads[title][top]
+    # A stray cell far to the right must not widen every row. The first column may label rows without having a name.
+    columns = [index for index, name in enumerate(header) if name != "" or index == 0]
+    numbered = itertools.islice(enumerate(sheets[title](columns), start=1), top + 1, None)
+    rows = {}
+    while batch := _guarded(place, lambda: list(itertools.islice(numbered, 1000))):
+        rows.update({number: row for number, row in batch if row.count("") < len(row)})
+        check_size(place, n_rows=batch[-1][0])
+        check_growth(place, len(data), 8 * len(rows) * len(columns))
+    cells = pd.DataFrame(list(rows.values()), list(rows), range(len(columns)), dtype=object)
+    return Table(cells, [header[index] for index in columns], place, decimal)
+
+
+def _guarded(place: str, read: Callable[[], Any]) -> Any:
+    try:
+        # openpyxl warns of styles and extensions, which hold no cells.
+        with warnings.catch_warnings(action="ignore"):
+            return read()
+    except Exception as error:  # Each engine has errors of its own.
+        raise ValueError(f"{place} is damaged, or no Excel workbook ({error}). Save it again, as .xlsx or CSV.") from error
+
+
+def _first_rows(sheet: Sheet) -> list[list[Any]]:
+    return list(itertools.islice(sheet(None), HEADER_ROWS))
+
+
+def _picked(row: Sequence[Any], columns: Sequence[int] | None, value_of: Callable[[Any], Any]) -> list[Any]:
+    if columns is None:
+        return [value_of(cell) for cell in row]
+    return [value_of(row[index]) if index < len(row) else "" for index in columns]
+
+
+def _xlsx_sheets(openpyxl: Any, data: bytes) -> dict[str, Sheet]:
+    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=_has_results(data), keep_links=False)
+
+    def value_of(cell: Any) -> Any:
+        if cell.data_type == "f":
+            return UNCOMPUTED
+        return "" if cell.value is None else cell.value
+
+    def rows(sheet: Any, columns: Sequence[int] | None) -> Iterator[list[Any]]:
+        # The size that a sheet states of itself may be wrong.
+        sheet.reset_dimensions()
+        return (_picked(row, columns, value_of) for row in sheet.iter_rows())
+
+    return {sheet.title: partial(rows, sheet) for sheet in book.worksheets}
+
+
+def _has_results(data: bytes) -> bool:
+    """Whether the formulas were computed. A program that only writes them stores nothing, or 0 and a request to compute."""
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    is_requested = any(b'fullCalcOnLoad="1"' in archive.read(name) for name in archive.namelist() if "workbook.xml" in name)
+    result = rb"f>\s*<(?:\w+:)?v>(?!0?<)" if is_requested else rb"f>\s*<(?:\w+:)?v>(?!<)"
+    return any(re.search(result, archive.read(name)) for name in archive.namelist() if "worksheets/" in name)
+
+
+def _xls_sheets(xlrd: Any, data: bytes) -> dict[str, Sheet]:
+    book = xlrd.open_workbook(file_contents=data, ragged_rows=True, logfile=io.StringIO())
+
+    def value_of(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code.get(cell.value, "#N/A")
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return moment if cell.value >= 1 else moment.time()
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return bool(cell.value)
+        is_whole = cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer()
+        return int(cell.value) if is_whole else cell.value
+
+    def rows(sheet: Any, columns: Sequence[int] | None) -> Iterator[list[Any]]:
+        return (_picked(row, columns, value_of) for row in sheet.get_rows())
+
+    return {sheet.name: partial(rows, sheet) for sheet in book.sheets()}

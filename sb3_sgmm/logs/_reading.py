@@ -6,19 +6,15 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sb3_sgmm.common._wording import suggestion
-from sb3_sgmm.logs._action_columns import _bad_actions, _choices_listed, read_actions
-from sb3_sgmm.logs._bad_cells import bad_numbers, split
-from sb3_sgmm.logs._entries import _order_in, entry_names, outside
-from sb3_sgmm.logs._episodes import Flags, Rows, find_episodes, find_flags, label_runs
+from sb3_sgmm.common._wording import counted, suggestion, warn
+from sb3_sgmm.logs._actions import bad_actions, choices_listed, read_actions
+from sb3_sgmm.logs._entries import entry_names, order_in, outside
+from sb3_sgmm.logs._episodes import Flags, Rows, find_episodes, find_flags, label_runs, split
 from sb3_sgmm.logs._files import open_table
-from sb3_sgmm.logs._notes import Notes, counted, warn
-from sb3_sgmm.logs._reward_columns import Scorer
-from sb3_sgmm.logs._rewards import computed_rewards
+from sb3_sgmm.logs._rewards import Scorer, computed_rewards
 from sb3_sgmm.logs._rows import only_steps
-from sb3_sgmm.logs._table import Table, loosely
-from sb3_sgmm.logs._time_warning import check_order
-from sb3_sgmm.logs._timeline import Timeline, in_order
+from sb3_sgmm.logs._table import Notes, Table, bad_numbers, loosely
+from sb3_sgmm.logs._timeline import Timeline, check_order, in_order
 
 
 def read_fields(
@@ -43,7 +39,7 @@ def read_fields(
     timed = [] if time is None or time is False else _names("time", time)
     _check_arguments(reward, episode, truncated, time, missing)
     splits = missing == "split"
-    listed = _choices_listed(acted, action_space)
+    listed = choices_listed(acted, action_space)
     rewarded = [] if reward is None or callable(reward) else [str(reward)]
     of_step = [*acted, *rewarded]
     others = [str(name) for name in (episode, terminated, truncated) if not isinstance(name, bool | None)]
@@ -102,7 +98,7 @@ def _names(argument: str, given: Any) -> list[str]:
 
 
 def _in_order_of(space: spaces.Space | None, names: list[str]) -> list[str]:
-    order = None if space is None else _order_in(space, names)
+    order = None if space is None else order_in(space, names)
     return names if order is None else [names[index] for index in order]
 
 
@@ -143,7 +139,7 @@ def _bad_cells(
 ) -> dict[str, np.ndarray]:
     table = rows.table
     bad = {name: bad_numbers(table, name) for name in observed}
-    bad |= {name: cells & rows.is_step for name, cells in _bad_actions(table, acted, action_space).items()}
+    bad |= {name: cells & rows.is_step for name, cells in bad_actions(table, acted, action_space).items()}
     for name in rewarded:
         # A crash may well cost 999.
         is_penalty = rows.is_terminal & np.isfinite(table.numbers(name, False))

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from sb3_sgmm.common._wording import counted, warn
 from sb3_sgmm.logs._cells import NUMBER, is_number, matches, parse, tidy
-from sb3_sgmm.logs._notes import Notes, counted, warn
-from sb3_sgmm.logs._table import Table, loosely
+from sb3_sgmm.logs._table import Notes, Table, loosely
 from sb3_sgmm.model._names import printable
 
 _TOTAL = r"(?:.* )?(?:sub-?)?totals?(?:[ :(].*)?"

@@ -1,20 +1,27 @@
-"""A table's columns as numbers and labels, with errors that name the row and the column."""
+"""A table's header, and its columns as numbers and labels, with errors that name the row and the column."""
 
 import copy
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sb3_sgmm.common._wording import suggestion
-from sb3_sgmm.logs._cells import MISSING, UNCOMPUTED, Cells, matches, parse, pd, tidy
+from sb3_sgmm.logs._cells import MISSING, UNCOMPUTED, Cells, is_number, matches, parse, pd, tidy
+from sb3_sgmm.logs._data import sentinels
 from sb3_sgmm.model._names import printable
 
 #: A spreadsheet takes text that starts so for a formula, unless an apostrophe comes first.
 FORMULA_START = r"(?='*[=+\-@\t\r])"
 _OR_SPLIT = "or pass missing='split' to end the episode there"
+#: The header is looked for in so many rows.
+HEADER_ROWS = 100
+_TAG = r"(?:tag|point|signal|variable|sensor|channel|item)[ _]?(?:name|id|path)?|name"
+_VALUE = r"_?(?:value|val|wert|reading)"
+_TIME = r".*(?:time|date|zeit).*|ts?"
+Rows = Sequence[Sequence[Any]]
 
 
 def unescaped(cell: Any) -> str:
@@ -36,6 +43,25 @@ def missing_column(name: str, header: Sequence[Any], place: str) -> ValueError:
     return ValueError(
         f"There is no column '{printable(name)}' in {place}. {suggestion(name, names)} {listing}".replace("  ", " ")
     )
+
+
+def quoted(names: Sequence[str]) -> str:
+    return " and ".join(f"'{printable(name)}'" for name in names)
+
+
+class Notes:
+    """Sentences for ``print(log)``. Those on steps that were moved, cut apart or left out are also a warning."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self.changes: list[str] = []
+
+    def add(self, line: str) -> None:
+        self.lines.append(line)
+
+    def add_change(self, line: str) -> None:
+        self.lines.append(line)
+        self.changes.append(line)
 
 
 class Table:
@@ -143,13 +169,6 @@ class Table:
         if faulty.any():
             raise ValueError(self.describe(faulty, name, fault))
 
-    def refuse_summary_row(self) -> None:
-        """Totals under the last step would pass for one more step."""
-        from sb3_sgmm.logs._rows import summary_rows
-
-        for fault in summary_rows(self).values():
-            raise ValueError(fault)
-
     def is_empty(self, name: str) -> np.ndarray:
         return self.parsed(name).is_empty
 
@@ -216,3 +235,84 @@ class Table:
         if not shown and self.prefers_point and written == {"."}:
             return "."
         return shown.pop() if len(shown) == 1 else None
+
+
+class Header(NamedTuple):
+    """How many of the wanted names a row has, how many words, and its place. The better header is the larger."""
+
+    n_names: int
+    n_words: int
+    row: int
+
+
+def best_header(rows: Rows, names: Sequence[str]) -> Header:
+    """The first row with all the names, or else the first of those most like a header."""
+    wanted = set(map(loosely, names))
+    best = Header(0, 0, 0)
+    for index, row in enumerate(rows):
+        cells = set(map(loosely, row)) - {""}
+        if cells and not loosely(row[0]):
+            # The name that a table gives its first column, if that has none.
+            cells |= wanted & {"index"}
+        header = Header(len(wanted & cells), sum(bool(re.match(r"[^\W\d]", cell)) for cell in cells), index)
+        if header.n_names == len(wanted):
+            return header
+        if header[:2] > best[:2]:
+            best = header
+    return best
+
+
+def is_complete(header: Header, names: Sequence[str]) -> bool:
+    return header.n_names == len(set(map(loosely, names)))
+
+
+def no_header(rows: Rows, names: Sequence[str], place: str, loading: str) -> ValueError:
+    """
+    The error for rows of which none has all the names.
+
+    :param loading: The line of pandas that loads this file, with ``{top}`` for the number of rows above its header
+    """
+    for top, row in enumerate(rows):
+        if error := long_format(row, rows[top + 1 :], names, place, loading.replace("{top}", str(top))):
+            return error
+    header = rows[best_header(rows, names).row] if rows else []
+    return missing_column(next(name for name in names if loosely(name) not in map(loosely, header)), header, place)
+
+
+def long_format(header: Sequence[Any], rows: Rows, names: Sequence[str], place: str, loading: str) -> ValueError | None:
+    """If this is the header of a table of time, tag and value, an error with the line that gives each tag a column."""
+    if len(header) < 3 or any(map(is_number, header)) or not rows:
+        return None
+    columns = {str(name): [row[index] for row in rows if index < len(row)] for index, name in enumerate(header)}
+    wanted = set(map(loosely, names)) - set(map(loosely, header))
+
+    def named(pattern: str) -> list[str]:
+        return [name for name in columns if re.fullmatch(pattern, loosely(name))]
+
+    tags = [name for name, cells in columns.items() if sum(loosely(cell) in wanted for cell in cells) > 1]
+    # In a file that is sorted by tag, the first rows may have none of the wanted ones.
+    tags += named(_TAG) if named(_VALUE) else []
+    if not tags or not tags[0].strip():
+        return None
+    others = [name for name in columns if name != tags[0] and name.strip()]
+    if len(others) < 2:
+        return None
+    time = next((name for name in named(_TIME) if name in others), others[0])
+    others.remove(time)
+    value = next(iter(named(_VALUE)), max(others, key=lambda name: sum(map(is_number, columns[name]))))
+    return ValueError(
+        f"{place} has a row for each tag and time, and a log needs a column for each tag. Pass time={time!r} and this "
+        f"DataFrame: {loading}.pivot_table(index={time!r}, columns={tags[0]!r}, values={value!r}, aggfunc='last')"
+    )
+
+
+def bad_numbers(table: Table, name: str) -> np.ndarray:
+    """Which cells of a column of numbers hold none, or a sentinel."""
+    # A number that can be read in two ways is not missing, and is refused here.
+    values = table.numbers(name, table.is_ambiguous(name) & (table.decimal is None))
+    cells = table.parsed(name)
+    is_unread = np.isnan(values) & ~cells.is_missing
+    # Splitting is for faults now and then, not for a column of labels or of numbers with their unit.
+    if is_unread.sum() > np.isfinite(values).sum():
+        table.refuse(is_unread, name, "which is no number. Leave out units, and give each category a 0/1 column.")
+    return ~np.isfinite(values) | sentinels(values)

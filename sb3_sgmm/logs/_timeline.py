@@ -1,15 +1,24 @@
-"""``time=``: put a table's rows in order, drop those that repeat, and find the gaps."""
+"""Put a table's rows in order of time and find the gaps, or warn that nobody asked for that."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from sb3_sgmm.logs._cells import pd
-from sb3_sgmm.logs._notes import Notes, counted, quoted, warn
-from sb3_sgmm.logs._sampling import HOUR, rows_agree, sampling_period, steady_seconds, uneven_steps
-from sb3_sgmm.logs._table import Table
+from sb3_sgmm.common._wording import counted, warn
+from sb3_sgmm.logs._cells import pd, tidy
+from sb3_sgmm.logs._table import Notes, Table, loosely, quoted
 from sb3_sgmm.logs._timestamps import DAY, Timestamps, read_timestamps
+
+#: A step of so many sampling periods is a gap, unless a short one beside it makes up for it.
+_GAP = 1.5
+HOUR = 3600.0
+_TIME_NAME = (
+    r"_?(?:(?:unix|epoch|utc|local|elapsed|sample|log|sim)[ _]?)?(?:time|time[ _]?stamp|date[ _/]?time|date|ts|epoch[ _]m?s"
+    r"|elapsed|zeit|zeitstempel|datum|seconds|millis)(?:[ _]?[(\[].*|[ _/]+(?:[mun]?s|sec|min|h|utc))?"
+)
+_N_SAMPLED = 200
 
 
 class Timeline(NamedTuple):
@@ -151,3 +160,127 @@ def _duration(length: float, kind: str) -> str:
     units = [(unit, size) for unit, size in (("days", DAY), ("h", HOUR), ("min", 60)) if length >= 2 * size]
     unit, size = units[0] if units else ("s", 1)
     return f"{length / size:.3g} {unit}"
+
+
+def steady_seconds(table: Table, stamps: Timestamps) -> np.ndarray:
+    """The seconds of a clock that is not set back, at midnight or when daylight saving ends."""
+    seconds = stamps.seconds.copy()
+    steps = np.diff(seconds)
+    if stamps.kind == "clock":
+        is_midnight = (steps < -DAY / 2) & (seconds[:-1] < DAY)
+        return seconds + DAY * np.append(0, np.cumsum(is_midnight))
+    period = sampling_period(steps)
+    if stamps.kind != "local" or period is None or period > HOUR or 10 * (steps < 0).sum() > len(steps) + 10:
+        return seconds
+    for row in np.flatnonzero((steps <= 0) & (steps > -HOUR - period / 2)) + 1:
+        moment = pd.Timestamp(stamps.seconds[row], unit="s")
+        hour = stamps.seconds[row] // HOUR * HOUR
+        # Clocks go back on a Sunday night in autumn, which south of the equator is in March or April.
+        is_the_night = moment.month in (3, 4, 10, 11) and moment.day_of_week == 6 and moment.hour in (1, 2, 3)
+        is_whole_hour = abs(steps[row - 1] + HOUR - period) <= period / 2 and stamps.seconds[row] - hour < _GAP * period
+        if is_the_night and is_whole_hour and not _repeats_earlier_row(table, stamps.seconds, int(row)):
+            is_second_time = (stamps.seconds >= hour) & (np.arange(len(seconds)) >= row)
+            seconds[is_second_time | (stamps.seconds >= hour + HOUR)] += HOUR
+    return seconds
+
+
+def _repeats_earlier_row(table: Table, seconds: np.ndarray, row: int) -> bool:
+    earlier = np.flatnonzero(seconds[:row] == seconds[row])
+    return bool(rows_agree(table, earlier, np.full(len(earlier), row)).any())
+
+
+def rows_agree(table: Table, rows: np.ndarray, others: np.ndarray, but_for: Sequence[str] = ()) -> np.ndarray:
+    """Whether two lists of rows agree in the named columns."""
+    are_equal = np.ones(len(rows), bool)
+    for name in set(table.named) - set(but_for):
+        numbers = table.numbers(name, False)
+        texts = [tidy(table.column(name).iloc[each]).to_numpy(object) for each in (rows, others)]
+        are_equal &= (numbers[rows] == numbers[others]) | (texts[0] == texts[1])
+    return are_equal
+
+
+def sampling_period(steps: np.ndarray) -> float | None:
+    """The usual step forward, with its jitter averaged out."""
+    steps = steps[steps > 0]
+    if not len(steps):
+        return None
+    median = np.quantile(steps, 0.5, method="lower")
+    return float(f"{steps[np.abs(steps - median) <= median / 2].mean():.4g}")
+
+
+def uneven_steps(steps: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
+    """Which steps skip a sample, and which lead to a row between two samples. A sample that is only late does neither."""
+    periods = steps / period
+    padded = np.pad(np.where(periods > 0, periods, 1), 1, constant_values=1)
+    with_neighbour = periods + np.minimum(np.minimum(padded[:-2], padded[2:]), 1)
+    return (periods > _GAP) & (with_neighbour > _GAP + 1), (periods < 0.55) & (with_neighbour < 1.25)
+
+
+def check_order(table: Table, is_last: np.ndarray) -> float | None:
+    """Look within each episode. Return the sampling period in seconds, if the table shows it."""
+    clocks = _clocks(table)
+    if not clocks:
+        return None
+    names = list(clocks)
+    stamps = clocks[names[0]] if len(names) == 1 else read_timestamps(table, names)
+    steps = np.where(is_last[:-1], np.nan, np.diff(steady_seconds(table, stamps)))
+    period = sampling_period(np.abs(steps))
+    if period is None:
+        return None
+    findings = {"falls": steps < 0}
+    # Dates alone cannot tell the rows of one day apart.
+    is_date = period % DAY == 0 and 2 * (steps == 0).sum() > len(steps)
+    if not is_date:
+        is_gap, is_early = uneven_steps(steps, period)
+        findings |= {"repeats": steps == 0, "jumps": is_gap, "moves too little": is_early & (steps > 0)}
+    # A step is named after the row that it leads to.
+    findings = {verb: np.append(False, found) for verb, found in findings.items()}
+    findings["is missing"] = np.isnan(stamps.seconds)
+    said = [
+        f"{verb} in {counted(rows.sum(), 'row')} (first in {table.first_of(rows)})"
+        for verb, rows in findings.items()
+        if rows.any()
+    ]
+    if said:
+        argument = names[0] if len(names) == 1 else names
+        warn(
+            f"In {table.place}, the time in {quoted(names)} {' and '.join(said)}. Each row is still taken to follow the one "
+            f"above by one step. Pass time={argument!r} to sort them, drop repeats and end episodes at gaps, or time=False."
+        )
+    return None if is_date or stamps.kind == "count" else period
+
+
+def _clocks(table: Table) -> dict[str, Timestamps]:
+    """The column that tells the time most finely, with its dates if those stand apart."""
+    head = table.take(np.arange(min(len(table), _N_SAMPLED)))
+    found = {name: read_timestamps(table, [name]) for name in table.names() if _may_be_time(head, name)}
+    found = {name: stamps for name, stamps in found.items() if _is_clock(stamps)}
+    if not found:
+        return {}
+    dates = [name for name, stamps in found.items() if stamps.kind == "local" and not np.nansum(stamps.seconds % DAY)]
+    # Dates count only if there is nothing finer.
+    finest = max(found, key=lambda name: (name not in dates, len(np.unique(found[name].seconds))))
+    names = [dates[0], finest] if dates and found[finest].kind == "clock" else [finest]
+    return {name: found[name] for name in names}
+
+
+def _may_be_time(head: Table, name: str) -> bool:
+    """Whether a column has no role, and the name or the cells of a clock."""
+    if head.index_of(name) in map(head.index_of, head.named):
+        return False
+    is_named_so = name.strip() == "t" or re.fullmatch(_TIME_NAME, loosely(name))
+    # Versions and serial numbers can look like dates, but not like a time of day.
+    has_time_of_day = tidy(head.column(name)).str.contains("[0-9]:[0-9][0-9]").any()
+    return bool(is_named_so or has_time_of_day or pd.api.types.is_datetime64_any_dtype(head.column(name).dtype))
+
+
+def _is_clock(stamps: Timestamps) -> bool:
+    """A column called "time" may say how long something took. A clock runs one way, or is evenly spaced once sorted."""
+    if 2 * np.isfinite(stamps.seconds).sum() <= max(len(stamps.seconds), 2):
+        return False
+    directions = np.sign(np.diff(stamps.seconds))
+    runs_one_way = 2 * abs(np.nansum(directions)) >= np.count_nonzero(directions)
+    spacings = np.diff(np.sort(stamps.seconds))
+    is_even = 2 * ((spacings > 0) & np.isclose(spacings, np.nanmedian(spacings), rtol=0.1, atol=0)).sum() > len(spacings)
+    is_time_of_day = stamps.kind == "clock" and np.nanmax(stamps.seconds) > DAY / 2
+    return bool(stamps.kind in ("local", "utc") or is_time_of_day or runs_one_way or is_even)

@@ -3,24 +3,22 @@
 import os
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 from gymnasium import spaces
 
 from sb3_sgmm.common._extras import require
 from sb3_sgmm.common._files import replace_on_success
+from sb3_sgmm.logs._data import LogData
 from sb3_sgmm.logs._entries import Choices
 from sb3_sgmm.logs._table import FORMULA_START, loosely, pd
 from sb3_sgmm.model._actions import Actuators
 
-if TYPE_CHECKING:
-    from sb3_sgmm.logs._log import Log
-
 EXCEL_ROWS = 2**20 - 1
 
 
-def write_log(log: "Log", path: str | os.PathLike[str]) -> dict[str, Any]:
+def write_log(log: LogData, path: str | os.PathLike[str]) -> dict[str, Any]:
     """Write the file, and return the arguments that read it back."""
     is_closed = log.episode_ends & ~np.isnan(log.next_observations[:, 0])
     steps = np.repeat(np.arange(len(log)), 1 + is_closed)

@@ -10,19 +10,19 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.buffers import ReplayBuffer
 
-from sb3_sgmm.logs._entries import _order_in, entry_names, from_entries, outside
-from sb3_sgmm.logs._log import Log
+from sb3_sgmm.logs._data import LogData
+from sb3_sgmm.logs._entries import entry_names, from_entries, order_in, outside
 from sb3_sgmm.model._actions import Actuators, BoxActuators
 
 
 class SpacesOnly(gym.Env[Any, Any]):
     """SB3 builds a model from an environment, and reads only its spaces."""
 
-    def __init__(self, log: Log) -> None:
+    def __init__(self, log: LogData) -> None:
         self.observation_space, self.action_space = log.observation_space, log.action_space
 
 
-def in_spaces(log: Log, observation_space: spaces.Space, action_space: spaces.Space) -> Log:
+def in_spaces(log: LogData, observation_space: spaces.Space, action_space: spaces.Space) -> LogData:
     """The same steps in the spaces of an environment, or ``ValueError`` if they are not that environment's."""
     actuators = Actuators.from_space(action_space)
     for kind, columns, size in (
@@ -65,14 +65,14 @@ def in_spaces(log: Log, observation_space: spaces.Space, action_space: spaces.Sp
     return dataclasses.replace(log, actions=actions, choices=tuple(choices), **spaces_)  # type: ignore[arg-type]
 
 
-def _matched_by_key(log: Log, space: spaces.Space) -> Log:
+def _matched_by_key(log: LogData, space: spaces.Space) -> LogData:
     """A Dict keeps its keys in the order in which it was given them, and Minari sorts them."""
     names: Sequence[str] = log.observation_columns
     if isinstance(space, spaces.Dict) and isinstance(log.observation_space, spaces.Dict):
         names = entry_names(log.observation_space)
         if set(names) != set(entry_names(space)):
             raise ValueError(f"The environment observes {entry_names(space)}, but the log {names}. Give both the same keys.")
-    order = _order_in(space, names)
+    order = order_in(space, names)
     if order is None:
         return log
     return dataclasses.replace(
@@ -90,13 +90,13 @@ def stored_actions(actuators: Actuators, actions: np.ndarray) -> np.ndarray:
     return actions.reshape(len(actions), -1)
 
 
-def next_observations(log: Log, steps: np.ndarray) -> Any:
+def next_observations(log: LogData, steps: np.ndarray) -> Any:
     """A batch. Where the log has none, and so none is needed, a step's own observation stands in."""
     following = log.next_observations[steps]
     return from_entries(log.observation_space, np.where(np.isnan(following), log.observations[steps], following))
 
 
-def fill(buffer: ReplayBuffer, log: Log, steps: np.ndarray) -> None:
+def fill(buffer: ReplayBuffer, log: LogData, steps: np.ndarray) -> None:
     """Make these steps all that the buffer holds, in one stretch for each of its environments."""
     n_rows = -(-len(steps) // buffer.n_envs)
     steps = np.resize(steps, (buffer.n_envs, n_rows)).T

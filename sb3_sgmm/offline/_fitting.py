@@ -14,7 +14,7 @@ from tqdm import tqdm
 from sb3_sgmm.common import _arguments as arguments
 from sb3_sgmm.common import _recipe as recipe
 from sb3_sgmm.evaluation._controllers import Policy
-from sb3_sgmm.logs._log import Log
+from sb3_sgmm.logs._data import LogData
 from sb3_sgmm.model._observations import layout_of
 from sb3_sgmm.offline._conforming import SpacesOnly, fill, in_spaces
 from sb3_sgmm.offline._recipe import RECIPE
@@ -44,7 +44,7 @@ _OWN_STATE = ("exploration", "episodes", "replay_window", "has_warned_of_failure
 
 def fit(
     algorithm: type,
-    log: Log,
+    log: LogData,
     env: Any,
     caution: float,
     n_updates: int | None,
@@ -52,7 +52,7 @@ def fit(
     settings: dict[str, Any],
 ) -> Any:
     """Build a model of the class ``algorithm`` with these ``settings``, and train it. See ``SGMMQ.from_log``."""
-    if not isinstance(log, Log):
+    if not isinstance(log, LogData):
         raise ValueError(f"from_log needs a Log, not {type(log).__name__}. Make one with Log.read, record or from_minari.")
     caution = arguments.non_negative("caution", caution)
     if log.rewards is None and caution != 1:
@@ -104,12 +104,12 @@ def _announce(model: Any) -> None:
         warnings.warn(f"This policy is estimated to be worse than the logged controller. {report.reason}", stacklevel=4)
 
 
-def _defaults(log: Log) -> dict[str, Any]:
+def _defaults(log: LogData) -> dict[str, Any]:
     policy = "MlpPolicy" if layout_of(log.observation_space)[0].key is None else "MultiInputPolicy"
     return {"policy": policy, "buffer_size": len(log) + _ROOM_TO_LEARN_ON}
 
 
-def _build(algorithm: type, log: Log, env: Any, settings: dict[str, Any]) -> Any:
+def _build(algorithm: type, log: LogData, env: Any, settings: dict[str, Any]) -> Any:
     for name, reason in _NOT_FOR_LOGS.items():
         if settings.get(name):
             raise ValueError(f"from_log cannot take {name}: {reason}. Leave it out.")
@@ -137,7 +137,7 @@ def _direct_trainer(model: Any, given: Collection[str]) -> Trainer:
 def _fit_directly(
     trainer: Trainer,
     buffer: Any,
-    log: Log,
+    log: LogData,
     fitted: np.ndarray,
     caution: float,
     n_updates: int | None,
@@ -170,7 +170,7 @@ def _fit_directly(
 
 
 def _improve_in_simulator(
-    model: Any, log: Log, caution: float, n_updates: int | None, is_hidden: bool | None, settings: dict[str, Any]
+    model: Any, log: LogData, caution: float, n_updates: int | None, is_hidden: bool | None, settings: dict[str, Any]
 ) -> dict[str, Any]:
     """
     Give a directly fitted model the policy that a simulator of the log teaches, if there is a good one and that is better.

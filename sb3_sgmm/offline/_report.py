@@ -9,8 +9,8 @@ import numpy as np
 import torch as th
 from scipy.spatial.distance import cdist
 
+from sb3_sgmm.logs._data import LogData
 from sb3_sgmm.logs._entries import from_entries
-from sb3_sgmm.logs._log import Log
 from sb3_sgmm.offline._conforming import next_observations, stored_actions
 from sb3_sgmm.policies import SGMMQPolicy
 from sb3_sgmm.simulator._data import WILD_REWARDS
@@ -171,7 +171,7 @@ class LogReport:
         return figure
 
 
-def hold_back(log: Log, usable: np.ndarray) -> tuple[np.ndarray, int]:
+def hold_back(log: LogData, usable: np.ndarray) -> tuple[np.ndarray, int]:
     """Which steps to hold back, and how many whole episodes those are. Single steps would be too like their neighbours."""
     episodes = np.cumsum(log.episode_ends) - log.episode_ends
     held = usable & (episodes % HELD_ONE_IN == HELD_ONE_IN // 2)
@@ -187,14 +187,20 @@ def thinned(steps: np.ndarray, most: int = N_MEASURED) -> np.ndarray:
     return steps if len(steps) <= most else np.random.default_rng(0).choice(steps, most, replace=False)
 
 
-def chosen_and_logged(policy: SGMMQPolicy, log: Log, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def chosen_and_logged(policy: SGMMQPolicy, log: LogData, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The policy's actions and the log's, both (N, H) and scaled if continuous."""
     chosen = policy.actuators.greedy(policy.q_net.q_values(from_entries(log.observation_space, log.observations[steps])))
     return stored_actions(policy.actuators, chosen), stored_actions(policy.actuators, log.actions[steps])
 
 
 def assess(
-    policy: SGMMQPolicy, log: Log, fitted: np.ndarray, held: np.ndarray, n_episodes: int, gamma: float, advantage_coef: float
+    policy: SGMMQPolicy,
+    log: LogData,
+    fitted: np.ndarray,
+    held: np.ndarray,
+    n_episodes: int,
+    gamma: float,
+    advantage_coef: float,
 ) -> LogReport:
     """The report, from the indices of the ``fitted`` and of the ``held`` steps."""
     match = _match(policy, *chosen_and_logged(policy, log, thinned(held)))
@@ -216,7 +222,7 @@ def _match(policy: SGMMQPolicy, chosen: np.ndarray, logged: np.ndarray) -> float
     return float(1 - error / variance if variance > 1e-12 else error < MARGIN**2)
 
 
-def _repeat_match(policy: SGMMQPolicy, log: Log, held: np.ndarray) -> float | None:
+def _repeat_match(policy: SGMMQPolicy, log: LogData, held: np.ndarray) -> float | None:
     """A smooth controller's last action nearly is its next, so a high match may mean that nothing was learnt."""
     steps = thinned(held[~log.episode_ends[held - 1]])
     if not len(steps):
@@ -226,7 +232,7 @@ def _repeat_match(policy: SGMMQPolicy, log: Log, held: np.ndarray) -> float | No
 
 
 def _td_error(
-    policy: SGMMQPolicy, log: Log, rewards: np.ndarray, steps: np.ndarray, gamma: float, advantage_coef: float
+    policy: SGMMQPolicy, log: LogData, rewards: np.ndarray, steps: np.ndarray, gamma: float, advantage_coef: float
 ) -> float:
     network, actuators = policy.q_net, policy.actuators
     actions = stored_actions(actuators, log.actions[steps]) + (0 if actuators.is_continuous else actuators.shifts)
@@ -237,7 +243,7 @@ def _td_error(
         return float(td_errors(now, then, batch, network, advantage_coef)[0].abs().mean() * network.scaling.value_scale)
 
 
-def _uncovered(policy: SGMMQPolicy, log: Log, references: np.ndarray, queries: np.ndarray) -> tuple[float, float]:
+def _uncovered(policy: SGMMQPolicy, log: LogData, references: np.ndarray, queries: np.ndarray) -> tuple[float, float]:
     """How often the nearest fitted steps have nothing like the policy's action, and nothing like the logged one."""
     with th.no_grad():
         known, asked = (

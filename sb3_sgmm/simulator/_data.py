@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sb3_sgmm.logs._log import Log
+from sb3_sgmm.logs._data import LogData
 from sb3_sgmm.model._actions import Actuators
 from sb3_sgmm.model._names import built_in_names, numbered_actions
 from sb3_sgmm.model._observations import layout_of
@@ -76,7 +76,7 @@ class SimulatorData:
     inputs: Inputs
 
     @classmethod
-    def of(cls, log: Log) -> "SimulatorData":
+    def of(cls, log: LogData) -> "SimulatorData":
         assert log.rewards is not None
         steps = np.flatnonzero(usable_steps(log))
         if len(steps) > MAX_STEPS:
@@ -122,7 +122,7 @@ class SimulatorData:
         return lasts - (n_steps - 1)
 
 
-def without_wild_rewards(log: Log) -> tuple[Log, int]:
+def without_wild_rewards(log: LogData) -> tuple[LogData, int]:
     """The log with the median in their place, and how many there were. A terminal step may earn anything."""
     if log.rewards is None:
         return log, 0
@@ -137,7 +137,7 @@ def without_wild_rewards(log: Log) -> tuple[Log, int]:
     return dataclasses.replace(log, rewards=np.where(is_wild, median, log.rewards)), int(is_wild.sum())
 
 
-def names_of(log: Log) -> tuple[Sequence[str], Sequence[str]]:
+def names_of(log: LogData) -> tuple[Sequence[str], Sequence[str]]:
     """A model's axis names and action names."""
     actuators, axes, actions = Actuators.from_space(log.action_space), [], []
     categories = [each for part in layout_of(log.observation_space) for each in part.categories or [None] * part.n_entries]
@@ -152,6 +152,6 @@ def names_of(log: Log) -> tuple[Sequence[str], Sequence[str]]:
     return known_axes or tuple(axes), known_actions or (log.action_columns if actuators.is_continuous else tuple(actions))
 
 
-def usable_steps(log: Log) -> np.ndarray:
+def usable_steps(log: LogData) -> np.ndarray:
     """Which steps can be learnt from. A reward says nothing without the next observation or a terminal state."""
     return log.terminated | ~np.isnan(log.next_observations[:, 0]) | (log.rewards is None)

@@ -9,7 +9,7 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
-from sb3_sgmm.logs._log import Log
+from sb3_sgmm.logs._data import LogData
 from sb3_sgmm.simulator._data import WILD_REWARDS, names_of, without_wild_rewards
 from sb3_sgmm.simulator._plant import FittedPlant
 from sb3_sgmm.simulator._report import SimulatorReport, make_report
@@ -67,7 +67,7 @@ class Simulator(gym.Env[Any, Any]):
             raise ValueError(f"The action {action!r} is not one of {self.action_space}.")
 
 
-def make_simulator(log: Log) -> Simulator:
+def make_simulator(log: LogData) -> Simulator:
     """See ``Log.simulator``."""
     log, n_wild_rewards = without_wild_rewards(log)
     if n_wild_rewards:

@@ -6,8 +6,8 @@ import dataclasses
 import numpy as np
 from gymnasium import spaces
 
+from sb3_sgmm.logs._data import LogData
 from sb3_sgmm.logs._entries import from_entries
-from sb3_sgmm.logs._log import Log
 from sb3_sgmm.model._observations import Observation, subspaces
 from sb3_sgmm.simulator._columns import Columns
 from sb3_sgmm.simulator._data import SimulatorData, usable_steps
@@ -35,7 +35,7 @@ class UnsuitableLogError(ValueError):
         self.reason = reason
 
 
-def _checked_data(log: Log) -> SimulatorData:
+def _checked_data(log: LogData) -> SimulatorData:
     if log.rewards is None:
         raise UnsuitableLogError("it has no rewards. Pass reward= to Log.read")
     n_steps = int((usable_steps(log) & ~log.terminated).sum())
@@ -59,7 +59,7 @@ def _checked_data(log: Log) -> SimulatorData:
 class FittedPlant:
     """All that is fitted to a log. It raises :class:`UnsuitableLogError` if that cannot be done."""
 
-    def __init__(self, log: Log) -> None:
+    def __init__(self, log: LogData) -> None:
         data = _checked_data(log)
         self.observation_space = log.observation_space
         self.action_space = log.action_space
@@ -129,7 +129,7 @@ def _cast(values: np.ndarray, space: spaces.Space) -> np.ndarray:
     return (values.round() if is_whole else values).astype(space.dtype)
 
 
-def _bounds(log: Log, columns: Columns) -> np.ndarray:
+def _bounds(log: LogData, columns: Columns) -> np.ndarray:
     """(2, observed columns) the bounds of the observation space. A category has none, and must not be a state."""
     if not columns.measured:
         raise UnsuitableLogError(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sb3_sgmm.logs._log import Log
+from sb3_sgmm.logs._data import LogData
 from sb3_sgmm.model._names import printable
 from sb3_sgmm.simulator._excitation import check_excitation
 from sb3_sgmm.simulator._plant import FittedPlant
@@ -60,7 +60,7 @@ class SimulatorReport:
         return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in self.lines)
 
 
-def make_report(plant: FittedPlant, log: Log) -> SimulatorReport:
+def make_report(plant: FittedPlant, log: LogData) -> SimulatorReport:
     data = plant.data
     columns = plant.columns
     starts, horizon = _held_back_starts(plant)
@@ -109,7 +109,7 @@ def make_report(plant: FittedPlant, log: Log) -> SimulatorReport:
     return SimulatorReport(horizon, fits, root_errors, external, tuple(faults), tuple(doubts), tuple(lines), free_run)
 
 
-def _description(plant: FittedPlant, log: Log, external: tuple[str, ...]) -> list[str]:
+def _description(plant: FittedPlant, log: LogData, external: tuple[str, ...]) -> list[str]:
     dynamics = plant.dynamics
     form = "linear" if dynamics.is_linear else "not linear"
     memory = f"the last {dynamics.depth} rows" if dynamics.depth > 1 else "the last row"
@@ -160,7 +160,7 @@ def _free_runs(plant: FittedPlant, steps: np.ndarray, weights: np.ndarray, nudge
     return np.stack(states, axis=1)
 
 
-def _faults_of_actions(plant: FittedPlant, log: Log, steps: np.ndarray) -> list[str]:
+def _faults_of_actions(plant: FittedPlant, log: LogData, steps: np.ndarray) -> list[str]:
     """A model can follow a log closely and still be wrong about what other actions would do."""
     data = plant.data
     steps = steps[:: len(steps) // 30 + 1]

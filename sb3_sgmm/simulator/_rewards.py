@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sb3_sgmm.logs._log import Log
+from sb3_sgmm.logs._data import LogData
 from sb3_sgmm.simulator._data import SimulatorData
 from sb3_sgmm.simulator._regression import N_MEMBERS, Regression, spread, with_constant
 
@@ -35,7 +35,7 @@ class FunctionRewards:
 
     explained = 1.0
 
-    def __init__(self, log: Log, data: SimulatorData, depth: int) -> None:
+    def __init__(self, log: LogData, data: SimulatorData, depth: int) -> None:
         assert log._reward_function is not None
         self.depth = depth
         self._function = log._reward_function
@@ -193,7 +193,7 @@ def _select(candidates: list[Term], values: np.ndarray, targets: np.ndarray) -> 
 Rewards = FunctionRewards | FittedRewards
 
 
-def make_rewards(log: Log, data: SimulatorData, external: Sequence[int]) -> Rewards:
+def make_rewards(log: LogData, data: SimulatorData, external: Sequence[int]) -> Rewards:
     if log._reward_function is not None:
         for depth in FUNCTION_DEPTHS:
             rewards = FunctionRewards(log, data, depth)

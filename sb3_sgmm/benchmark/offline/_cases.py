@@ -8,8 +8,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from sb3_sgmm._log import Log
 from sb3_sgmm.envs._plants import Tank, timid_pump
-from sb3_sgmm.logs._log import Log
 
 Rule = Callable[[gym.Env, np.ndarray], Any]
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from sb3_sgmm._log import Log
 from sb3_sgmm.common._extras import require
 from sb3_sgmm.envs._plants import EPISODE_STEPS, Heater, HeaterPI, Tank, timid_pump
-from sb3_sgmm.logs._log import Log
 
 TEMPERATURE = "temperature (°C)"
 SET_POINT = "set point (°C)"

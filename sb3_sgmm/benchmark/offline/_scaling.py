@@ -8,8 +8,8 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from sb3_sgmm._log import Log
 from sb3_sgmm.benchmark.offline._cases import CASES
-from sb3_sgmm.logs._log import Log
 from sb3_sgmm.sgmmq import SGMMQ
 
 WARM_UP_ROWS = 1_000

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
+from sb3_sgmm._log import Log
 from sb3_sgmm.benchmark.offline._historian import heater_log, sluggish_pi, tank_log
 from sb3_sgmm.benchmark.offline._kept import kept
 from sb3_sgmm.benchmark.offline._returns import FIRST_EPISODE_SEED, mean_return
 from sb3_sgmm.envs._plants import Controller, FourTanks, Heater, HeaterPI, Mass, Tank, timid_pump
 from sb3_sgmm.evaluation._episodes import play
 from sb3_sgmm.evaluation._statistics import interquartile_mean
-from sb3_sgmm.logs._log import Log
 from sb3_sgmm.sgmmq import SGMMQ
 
 #: A policy is good if it costs this share less than the logged controller, and bad if so much more.

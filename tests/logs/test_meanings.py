@@ -13,7 +13,7 @@ from gymnasium import spaces
 from sb3_sgmm import SGMMQ, Log
 from sb3_sgmm.cli import main
 from sb3_sgmm.offline._conforming import in_spaces
-from tests.offline.tables import ends, kept, plant, read, read_and_hear, saved, with_cell
+from tests.logs.tables import ends, kept, plant, read, read_and_hear, saved, with_cell
 
 pytestmark = pytest.mark.usefixtures("empty_folder")
 ROWS = np.arange(40)

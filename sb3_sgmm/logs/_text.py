@@ -1,20 +1,21 @@
 """A file of separated values as a table, with the rows whose cells may lie under the wrong names."""
 
+import codecs
 import csv
 import io
 import itertools
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sb3_sgmm.common._extras import require
+from sb3_sgmm.common._wording import counted
 from sb3_sgmm.logs._cells import is_number, parse
-from sb3_sgmm.logs._formats._encodings import encodings
-from sb3_sgmm.logs._formats._headers import HEADER_ROWS, best_header, is_complete, no_header
-from sb3_sgmm.logs._limits import _check_growth, check_size
-from sb3_sgmm.logs._notes import counted
-from sb3_sgmm.logs._table import Table, pd
+from sb3_sgmm.logs._data import check_growth, check_size
+from sb3_sgmm.logs._table import HEADER_ROWS, Table, best_header, is_complete, no_header, pd
 
 #: The header is looked for in so many bytes.
 HEADER_BYTES = 2**20
@@ -23,6 +24,18 @@ _USUAL_MARKS = {",": ".", ";": ","}
 #: As many as a spreadsheet has.
 _MAX_COLUMNS = 2**14
 _BATCH_CELLS = 200_000
+#: UTF-32's marks begin with UTF-16's, so they come first.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_OTHER_SCRIPTS = ["cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950", "cp1255", "cp1256", "cp874"]
+#: Latin-1 decodes anything.
+_CODE_PAGES = ["cp1252", "cp1250", "cp1254", *_OTHER_SCRIPTS, "mac_roman", "cp850", "latin-1"]
+_SAMPLE_BYTES = 2**16
 
 
 class _Format(NamedTuple):
@@ -45,7 +58,7 @@ def from_text(data: bytes, path: Path, names: Sequence[str], decimal: str | None
     lengths: list[int] = []
     while batch := dict(itertools.islice(rows, _BATCH_CELLS // width + 1)):
         lengths += map(len, batch.values())
-        _check_growth(place, len(data), 8 * width * len(lengths))
+        check_growth(place, len(data), 8 * width * len(lengths))
         padded = [row if len(row) == width else (row + [""] * width)[:width] for row in batch.values()]
         batches.append(pd.DataFrame(padded, list(batch), dtype="string"))
     cells = pd.concat(batches[1:] or batches)
@@ -155,3 +168,41 @@ def _short_rows(cells: Any, lengths: np.ndarray, place: str) -> dict[int, str]:
                 f"Row {number} of {place} has {counted(length, 'cell')} where others have {usual}, so they may be shifted."
             )
     return damage
+
+
+def encodings(data: bytes) -> Iterator[str]:
+    """Those in which the whole file can be decoded, the likeliest first."""
+    for encoding in _candidates(data):
+        try:
+            # A file that was cut off may end inside a character.
+            codecs.getincrementaldecoder(encoding)().decode(data, final=False)
+        except UnicodeError:
+            continue
+        yield encoding
+
+
+def _candidates(data: bytes) -> Iterator[str]:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            yield encoding
+            return
+    start = data[:4096]
+    if start.count(0) > len(start) // 4:
+        yield from ("utf-16-le", "utf-16-be")
+    yield "utf-8"
+    yield from _detected(data[:_SAMPLE_BYTES])
+    yield from _CODE_PAGES
+
+
+def _detected(sample: bytes) -> list[str]:
+    """
+    The code page of words in another script than the Latin one.
+
+    charset-normalizer is asked about no others: with only "fermé" or "m³/h" to go by, it takes Western text for
+    Central European or Japanese. And it is shown the words alone, since it samples a file and would see only digits.
+    """
+    words = re.findall(rb"[\x80-\xff][\x40-\xff]*", sample)
+    if not any(re.search(rb"[\x80-\xff]{4}|[\x80-\xbf].[\x80-\xff]{2}", word) for word in words):
+        return []
+    best = require("charset_normalizer", "logs").from_bytes(b" ".join(words), cp_isolation=_OTHER_SCRIPTS).best()
+    return [] if best is None else [best.encoding]

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from sb3_sgmm.logs._bad_cells import bad_numbers
+from sb3_sgmm.common._wording import counted, warn
 from sb3_sgmm.logs._cells import SWITCHES
-from sb3_sgmm.logs._checks import sentinels
+from sb3_sgmm.logs._data import sentinels
 from sb3_sgmm.logs._entries import Choices, entry_names, outside
-from sb3_sgmm.logs._notes import counted, warn
-from sb3_sgmm.logs._table import Table, label_key
+from sb3_sgmm.logs._table import Table, bad_numbers, label_key
 from sb3_sgmm.model._actions import Actuators
 
 #: Whole numbers within a range of this many are a discrete actuator, and keep their values.
@@ -38,7 +37,7 @@ def read_actions(
     if stated is None:
         columns = [_inferred(table, name, needed) for name in names]
     else:
-        columns = [_listed(table, name, needed, choices) for name, choices in _choices_listed(names, stated).items()]
+        columns = [_listed(table, name, needed, choices) for name, choices in choices_listed(names, stated).items()]
     spans = [column.span for column in columns if column.span is not None]
     if len(spans) < len(columns):
         return _continuous(table, names, needed, columns)
@@ -54,7 +53,7 @@ def read_actions(
     return actions, space, tuple(column.choices for column in columns)
 
 
-def _choices_listed(names: Sequence[str], stated: Any) -> dict[str, Sequence[Any]]:
+def choices_listed(names: Sequence[str], stated: Any) -> dict[str, Sequence[Any]]:
     """Each actuator's choices, if ``action_space`` lists them."""
     if stated is None or isinstance(stated, spaces.Space):
         return {}
@@ -65,9 +64,9 @@ def _choices_listed(names: Sequence[str], stated: Any) -> dict[str, Sequence[Any
     return dict(zip(names, lists, strict=True))
 
 
-def _bad_actions(table: Table, names: Sequence[str], stated: Any) -> dict[str, np.ndarray]:
+def bad_actions(table: Table, names: Sequence[str], stated: Any) -> dict[str, np.ndarray]:
     """Which cells of each column hold no action. What the user has stated is one, whatever it looks like."""
-    listed = _choices_listed(names, stated)
+    listed = choices_listed(names, stated)
     bad = {}
     for name in names:
         choices = listed.get(name, ())

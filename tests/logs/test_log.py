@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 from gymnasium import spaces
 
-from sb3_sgmm.logs import _limits as limits
-from sb3_sgmm.logs._log import Log
+from sb3_sgmm._log import Log
+from sb3_sgmm.logs import _data as limits
 
 CLEAN = "run,Füllstand,goal,pump,gain\nA,1250.5,0.25,off,-1.5\nA,998,0.5,high,2\nB,-3.125,0.75,low,0\nB,4,1,off,1e-3\n"
 COLUMNS = {"observation": ["Füllstand", "goal"], "action": "pump", "reward": "gain", "episode": "run"}

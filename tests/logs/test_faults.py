@@ -13,8 +13,8 @@ import pytest
 from gymnasium import spaces
 
 from sb3_sgmm import Log
-from sb3_sgmm.logs import _limits as limits
-from tests.offline.tables import ends, kept, plant, read, read_and_hear, saved, with_cell
+from sb3_sgmm.logs import _data as limits
+from tests.logs.tables import ends, kept, plant, read, read_and_hear, saved, with_cell
 
 pytestmark = pytest.mark.usefixtures("empty_folder")
 ALL_BUT_7 = [*range(7), *range(8, 40)]

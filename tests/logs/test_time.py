@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.offline.tables import ends, kept, plant, read, read_and_hear, saved, with_cell
+from tests.logs.tables import ends, kept, plant, read, read_and_hear, saved, with_cell
 
 pytestmark = pytest.mark.usefixtures("empty_folder")
 
