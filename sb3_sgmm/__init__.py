@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from sb3_sgmm._loading import load_json
     from sb3_sgmm._log import Log
     from sb3_sgmm._plain_mixture import PlainMixture
-    from sb3_sgmm.distillation._search import distill
+    from sb3_sgmm.distillation._distill import distill
     from sb3_sgmm.evaluation import compare
     from sb3_sgmm.policies import MlpPolicy, MultiInputPolicy
     from sb3_sgmm.sgmmq import SGMMQ
@@ -27,7 +27,7 @@ _HOMES = {
     "load_json": "_loading",
     "Log": "_log",
     "compare": "evaluation",
-    "distill": "distillation._search",
+    "distill": "distillation",
 }
 
 _compat.install()

@@ -13,8 +13,8 @@ from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.benchmark._outcomes import CellOutcome, SuiteOutcome
 from sb3_sgmm.benchmark._tables import escape
 from sb3_sgmm.evaluation._statistics import Estimate, iqm
-from sb3_sgmm.explain import _style as style
-from sb3_sgmm.explain._plot_mixture import LEADER_LINE, plot_gaussians
+from sb3_sgmm.explain import _drawing as style
+from sb3_sgmm.explain._state_plots import LEADER_LINE, plot_gaussians
 
 # The shared palette's yellow is too faint for a line.
 COLOURS = (*(style.colour(index) for index in range(6)), "#000000", "#8C8C8C")

@@ -26,8 +26,8 @@ from sb3_sgmm.benchmark import _provenance as provenance
 from sb3_sgmm.benchmark._experiment import Experiment, find_environment
 from sb3_sgmm.common._stopwatch import Stopwatch
 from sb3_sgmm.evaluation._scoring import CURVE_STREAM, FINAL_STREAM, Evaluator, episode_seeds
+from sb3_sgmm.explain._drawing import cross_section
 from sb3_sgmm.explain._measurements import typical_state
-from sb3_sgmm.explain._view import cross_section
 
 CRITIC_PARTS = ("value_net", "vf_features_extractor", "lstm_critic", "critic")
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sb3_sgmm.cli._env_argument import add_env_arguments, opened_env
 from sb3_sgmm.cli._model_argument import add_model_arguments, add_name_arguments, find_run, load_any_model
-from sb3_sgmm.distillation._search import MAX_EPISODE_STEPS, distill
+from sb3_sgmm.distillation._distill import MAX_EPISODE_STEPS, distill
 from sb3_sgmm.model._actions import Actuators
 from sb3_sgmm.model._names import checked_names, numbered_actions
 from sb3_sgmm.model._observations import layout_of

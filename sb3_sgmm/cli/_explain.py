@@ -14,9 +14,9 @@ from sb3_sgmm.cli._env_argument import add_env_arguments, opened_env
 from sb3_sgmm.cli._model_argument import SavedModel, add_model_arguments, add_name_arguments, load_saved_model
 from sb3_sgmm.common._extras import require
 from sb3_sgmm.explain._description import describe, readable_description
+from sb3_sgmm.explain._drawing import resolve_axes
 from sb3_sgmm.explain._episode import Episode, RenderError, record_episode
 from sb3_sgmm.explain._report import report_format, write_report
-from sb3_sgmm.explain._view import resolve_axes
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -4,32 +4,98 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch as th
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from sb3_sgmm._plain_mixture import PlainMixture
-from sb3_sgmm.distillation._features import Features, stacked
-from sb3_sgmm.distillation._gaussians import MAX_AXES, choose_gaussians
-from sb3_sgmm.distillation._imitation import choose_imitation
-from sb3_sgmm.distillation._student import Lessons, Student
-from sb3_sgmm.distillation._teachers import Teacher
-from sb3_sgmm.evaluation._controllers import combine, select
+from sb3_sgmm.distillation._gaussians import MAX_AXES, Features, choose_gaussians, stacked
+from sb3_sgmm.distillation._student import Lessons, Student, choose_imitation
+from sb3_sgmm.evaluation._controllers import Controller, ControllerLike, combine, select
 from sb3_sgmm.evaluation._episodes import Episodes, Player
+from sb3_sgmm.model._capacity import check_spaces
+from sb3_sgmm.model._names import env_id_of
 from sb3_sgmm.model._observations import bounds_of, keyed, layout_of
 from sb3_sgmm.model._visited import pick_examples
+from sb3_sgmm.training._masks import METHOD
 
 FIRST_RATE, LATER_RATE = 0.15, 0.06
 #: Further rounds for a student that does well in most episodes, but not in all.
 EXTRA_ROUNDS = 5
-#: How much more the states of such a failed episode are drawn.
+#: The states of its failed episodes are drawn this many times as often.
 FAILURE_WEIGHT = 3.0
-#: States far from the teacher's own are mostly beyond saving, and a few Gaussians cannot serve those too.
+#: A state's weight is divided by 1 + this times its mean squared feature. A few Gaussians cannot also fit remote states.
 REMOTE_DISCOUNT = 0.3
-#: A round keeps no more states than hold this many numbers.
+#: The states that one round adds to the lessons hold at most this many numbers.
 MAX_NUMBERS = 2**22
 #: Far beyond a model's cutoff, since a student's ranking is as good where its Gaussians are faint. Still safe in float32.
 CUTOFF = 70.0
 
 
-class Effort(NamedTuple):
+class Teacher(Controller):
+    """A controller that also labels states for a student."""
+
+    role = "teacher"
+
+    def __init__(self, source: ControllerLike, env: VecEnv, normalizer: VecNormalize | None) -> None:
+        check_spaces(env.observation_space, env.action_space, 1, flattens=True)
+        super().__init__(source, env, normalizer)
+        self._layout = layout_of(env.observation_space)
+        self._env_id = env_id_of(env)
+        #: Whether it acts on the observation alone, and so can be asked later, and about states that never occurred.
+        self.is_memoryless = False
+        if not self._is_model and not self.actuators.is_continuous and env.has_attr(METHOD):
+            # A function may obey the masks without taking them as an argument, but its student must be given them.
+            self.use_masking = True
+
+    def test_memory(self, shown: Episodes, nearby: Any, rng: np.random.Generator) -> None:
+        """Set ``is_memoryless``. A function has no memory if it repeats its actions when asked again in another order."""
+        has_state = self._predict is not None and self._predict.state is not None
+        if self._is_model or has_state:
+            self.is_memoryless = not has_state
+            return
+        assert shown.advice is not None
+        rows = rng.permutation(len(shown.advice))[:200]
+        masks = None if shown.masks is None else shown.masks[rows]
+        try:
+            self(select(nearby, rows), masks, True)
+            self.is_memoryless = np.array_equal(self(select(shown.observations, rows), masks, True), shown.advice[rows])
+        except Exception:  # A lookup table may fail on new states. It is then asked only during play.
+            self.is_memoryless = False
+
+    def label(self, observations: Any, masks: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+        """A memoryless teacher's actions, and its Q-values or logits if it has those for discrete actions."""
+        actions = self(observations, masks, True)
+        has_scores = self._is_model and not self.actuators.is_continuous
+        return actions, _scores(self._policy, self._as_trained(observations)) if has_scores else None
+
+    def named(self, student: PlainMixture) -> PlainMixture:
+        """The student with the teacher's names, or else those of a known task."""
+        axes, actions = (getattr(self.source, name, None) for name in ("axis_names", "action_names"))
+        if self._is_model and [part.shape for part in self.own_spaces()[0]] != [part.shape for part in self._layout]:
+            axes = None  # They are those of a transposed grid.
+        return student.with_names(axes, actions).with_names(env_id=self._env_id)
+
+
+@th.no_grad()
+def _scores(policy: Any, observations: Any) -> np.ndarray | None:
+    """One column for each choice of each actuator."""
+    if hasattr(policy, "q_values"):
+        return policy.q_values(observations)
+    tensors = policy.obs_to_tensor(observations)[0]
+    if hasattr(policy, "q_net"):
+        return policy.q_net(tensors).cpu().numpy()
+    if hasattr(policy, "quantile_net"):
+        return policy.quantile_net(tensors).mean(dim=1).cpu().numpy()
+    if not hasattr(policy, "get_distribution"):
+        return None
+    distribution = policy.get_distribution(tensors)
+    parts = getattr(distribution, "distributions", None) or distribution.distribution
+    if isinstance(parts, th.distributions.Bernoulli):
+        return th.stack([th.zeros_like(parts.logits), parts.logits], dim=-1).flatten(1).cpu().numpy()
+    return th.cat([part.logits for part in (parts if isinstance(parts, list) else [parts])], dim=1).cpu().numpy()
+
+
+class Budget(NamedTuple):
     """How much a student is trained: the rounds, and the environment steps and the updates of each."""
 
     n_rounds: int
@@ -37,10 +103,10 @@ class Effort(NamedTuple):
     n_updates: int
 
     @staticmethod
-    def for_size(n_components: int, n_features: int, n_columns: int) -> "Effort":
+    def for_size(n_components: int, n_features: int, n_columns: int) -> "Budget":
         n_axes = min(n_features, MAX_AXES)
         factor = float(np.clip(n_components * (n_axes * (n_axes + 3) / 2 + n_columns) / 72, 1, 3.5))
-        return Effort(round(4 + factor), round(1000 * factor), round(200 * factor))
+        return Budget(round(4 + factor), round(1000 * factor), round(200 * factor))
 
 
 class Attempt(NamedTuple):
@@ -62,59 +128,61 @@ class Dagger:
     ) -> None:
         self.teacher, self.rng, space = teacher, rng, player.env.observation_space
         self.features = Features(layout_of(space), bounds_of(space))
-        n_steps = Effort.for_size(typical_size, self.features.width, player.actuators.n_columns).n_steps
-        self.shown = player.play(teacher, 0, 4, n_steps, record=True, adviser=teacher)
-        self.features.take_in(self.shown.observations)
-        teacher.test_memory(self.shown, self.features.nearby(self.shown.observations, rng), rng)
-        self._next_episode = len(self.shown.returns)
-        # A student that dawdles should not fill the lessons with one episode.
-        self.player = replace(player, horizon=min(player.horizon, 2 * int(self.shown.lengths.max()) + 20))
+        n_steps = Budget.for_size(typical_size, self.features.width, player.actuators.n_columns).n_steps
+        self.demonstrations = player.play(teacher, 0, 4, n_steps, record=True, adviser=teacher)
+        self.features.update(self.demonstrations.observations)
+        teacher.test_memory(self.demonstrations, self.features.perturbed(self.demonstrations.observations, rng), rng)
+        self._next_episode = len(self.demonstrations.returns)
+        # A student that never finishes should not fill the lessons with one episode.
+        self.player = replace(player, horizon=min(player.horizon, 2 * int(self.demonstrations.lengths.max()) + 20))
         self.gaussians = choose_gaussians(self.features.width, axis_aligned)
         self.imitation = choose_imitation(player.actuators)
-        self._first_lessons = self._label(self.shown, np.ones(len(self.shown.returns)))
+        self._first_lessons = self._label(self.demonstrations, np.ones(len(self.demonstrations.returns)))
 
     def train(self, n_components: int) -> Attempt:
         """The last student whose episodes were as good as the teacher's, or else the one with the best."""
-        effort, rng = Effort.for_size(n_components, self.features.width, self.player.actuators.n_columns), self.rng
+        budget, rng = Budget.for_size(n_components, self.features.width, self.player.actuators.n_columns), self.rng
         lessons = self._first_lessons
-        rivals: list[Student] = []
+        candidates: list[Student] = []
         attempts: list[Attempt] = []
-        for index in range(effort.n_rounds + EXTRA_ROUNDS):
-            if index < 2 or (index % 2 and not self._is_sound(attempts[-1])):
-                # A few Gaussians can be stuck where they started, so new ones get a chance while there are failures.
-                rivals += [Student.start(self.gaussians, self.imitation, n_components, lessons, rng) for _ in range(2)]
-                rivals = [min(rivals, key=lambda rival: rival.fit(lessons, effort.n_updates // 2, FIRST_RATE, rng))]
-            rivals[0].fit(lessons, effort.n_updates, LATER_RATE, rng)
-            student = rivals[0].pruned(lessons, rng)
-            episodes = self._play(student, effort.n_steps)
+        for index in range(budget.n_rounds + EXTRA_ROUNDS):
+            if index < 2 or (index % 2 and not self._matches_teacher(attempts[-1])):
+                # A few Gaussians easily stick in a local minimum, so restarts compete with them while episodes fail.
+                candidates += [Student.start(self.gaussians, self.imitation, n_components, lessons, rng) for _ in range(2)]
+                candidates = [
+                    min(candidates, key=lambda candidate: candidate.fit(lessons, budget.n_updates // 2, FIRST_RATE, rng))
+                ]
+            candidates[0].fit(lessons, budget.n_updates, LATER_RATE, rng)
+            student = candidates[0].pruned(lessons, rng)
+            episodes = self._play(student, budget.n_steps)
             attempts.append(Attempt(student, episodes))
             failed = episodes.returns < self._least_return(1)
-            is_hopeless = failed.mean() > 0.5
-            if index + 1 >= effort.n_rounds and (is_hopeless or all(map(self._is_sound, attempts[-2:]))):
+            mostly_failed = failed.mean() > 0.5
+            if index + 1 >= budget.n_rounds and (mostly_failed or all(map(self._matches_teacher, attempts[-2:]))):
                 break
-            added = self._label(episodes, np.where(failed & ~is_hopeless, FAILURE_WEIGHT, 1.0))
+            added = self._label(episodes, np.where(failed & ~mostly_failed, FAILURE_WEIGHT, 1.0))
             lessons = Lessons(*(stacked(pair) for pair in zip(lessons, added, strict=True)))
         later = attempts[len(attempts) // 2 :]
-        good = [attempt for attempt in later if self._is_sound(attempt)]
+        good = [attempt for attempt in later if self._matches_teacher(attempt)]
         return good[-1] if good else max(attempts, key=lambda attempt: attempt.episodes.returns.mean())
 
     def attempt(self, student: Student) -> Attempt:
         """Play a student that was not trained here, to learn which states it meets."""
-        n_steps = Effort.for_size(
+        n_steps = Budget.for_size(
             len(student.parameters["votes"]), self.features.width, self.player.actuators.n_columns
         ).n_steps
         return Attempt(student, self._play(student, n_steps))
 
     def _least_return(self, n_episodes: int) -> float:
-        """Below this, a mean of so many episodes is clearly worse than the teacher's."""
-        returns = self.shown.returns
+        """A mean return over ``n_episodes`` that is below this is clearly worse than the teacher's."""
+        returns = self.demonstrations.returns
         return returns.mean() - 0.03 * abs(returns.mean()) - 3 * returns.std() * np.sqrt(1 / n_episodes + 1 / len(returns))
 
     def falls_short(self, attempt: Attempt) -> bool:
         return bool(attempt.episodes.returns.mean() < self._least_return(len(attempt.episodes.returns)))
 
-    def _is_sound(self, attempt: Attempt) -> bool:
-        """A mean can hide one crash among a dozen episodes."""
+    def _matches_teacher(self, attempt: Attempt) -> bool:
+        """Both the mean and the worst episode must do, since a mean can hide one crash among a dozen episodes."""
         return not self.falls_short(attempt) and attempt.episodes.returns.min() >= self._least_return(1)
 
     def _play(self, student: Student, n_steps: int) -> Episodes:
@@ -127,15 +195,15 @@ class Dagger:
         return episodes
 
     def _label(self, episodes: Episodes, episode_weights: np.ndarray) -> Lessons:
-        """The teacher's targets at the states of the episodes, and at a state near each."""
-        self.features.take_in(episodes.observations)
+        """The teacher's targets at the states of the episodes, and at a perturbed copy of each."""
+        self.features.update(episodes.observations)
         n_kept = max(1, MAX_NUMBERS // self.features.n_entries)
         kept = self.rng.permutation(episodes.lengths.sum())[:n_kept]
         observations, weights = select(episodes.observations, kept), episode_weights.repeat(episodes.lengths)[kept]
         masks = None if episodes.masks is None else episodes.masks[kept]
         if self.teacher.is_memoryless:
-            # These cost no steps, and teach the student to come back from where its errors take it.
-            observations = combine(np.concatenate, [observations, self.features.nearby(observations, self.rng)])
+            # Perturbed states cost no steps, and teach the student to recover from its own errors.
+            observations = combine(np.concatenate, [observations, self.features.perturbed(observations, self.rng)])
             weights, masks = np.tile(weights, 2), None if masks is None else np.tile(masks, (2, 1))
             actions, scores = self.teacher.label(observations, masks)
         else:
@@ -150,7 +218,7 @@ class Dagger:
         parameters = {name: part.astype(np.float64) for name, part in attempt.student.parameters.items()}
         means, whiteners, projection = self.gaussians.geometry(parameters, self.features)
         heights = np.exp(parameters["log_heights"] - parameters["log_heights"].max())
-        seen = combine(np.concatenate, [self.shown.observations, attempt.episodes.observations])
+        seen = combine(np.concatenate, [self.demonstrations.observations, attempt.episodes.observations])
         return PlainMixture(
             means,
             whiteners,

@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from sb3_sgmm.common._guards import own_randomness
 from sb3_sgmm.distillation._dagger import CUTOFF
-from sb3_sgmm.distillation._features import Features
+from sb3_sgmm.distillation._gaussians import Features
 from sb3_sgmm.distillation._student import Student
 from sb3_sgmm.evaluation._controllers import Policy
 from sb3_sgmm.evaluation._episodes import DivergedError, Player

@@ -1,4 +1,4 @@
-"""How much each measurement matters: to one decision, and to the policy at large."""
+"""How much each measurement matters: integrated gradients, local gains and permutation importance."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -6,20 +6,69 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sb3_sgmm.explain import _style as style
-from sb3_sgmm.explain._measurements import Measurement, checked_states, measurements_of
-from sb3_sgmm.explain._stretch import steepness
-from sb3_sgmm.explain._text import aligned
+from sb3_sgmm.common._wording import text_table
+from sb3_sgmm.explain import _drawing as drawing
+from sb3_sgmm.explain._measurements import Measurement, box_of, checked_states, measurements_of
 from sb3_sgmm.model._actions import BoxActuators
 from sb3_sgmm.model._mixture_data import MixtureData
+from sb3_sgmm.model._value_transform import MAX_GROWTH, expand
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+
+#: Two arguments of the sinh that are closer than this use its derivative, since their difference would be mostly rounding.
+_SHORT = 1e-4
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
 _MOST_PIECES = 2000
 _MOST_STATES = 400
 _N_SHOWN = 12
+
+
+def value_slope(mixture: MixtureData, sums: np.ndarray) -> np.ndarray:
+    """The derivative of Q by the sum. It is 1 where values are not compressed."""
+    growth = mixture.compression * (sums + mixture.offset)
+    return np.where(growth > -MAX_GROWTH, np.cosh(growth.clip(-MAX_GROWTH, 0)), 0.0)
+
+
+def value_secant(mixture: MixtureData, sums: np.ndarray, others: np.ndarray | float = 0.0) -> np.ndarray:
+    """``(Q(sums) - Q(others)) / (sums - others)``. It turns each Gaussian's share of a sum into its share of Q."""
+    distances = sums - others
+    is_short = mixture.compression * np.abs(distances) < _SHORT
+    ends = [expand(np.asarray(each + mixture.offset), mixture.compression) for each in (sums, others)]
+    secants = (ends[0] - ends[1]) / np.where(is_short, 1.0, distances)
+    return np.where(is_short, value_slope(mixture, np.asarray((sums + others) / 2)), secants)
+
+
+def local_gains(mixture: MixtureData, state: np.ndarray) -> np.ndarray:
+    """
+    The derivative of each actuator's action by each axis, shape (H, D).
+
+    The peak of ``b a - c a^2`` lies at a = b / 2c, so da = (db - 2 a dc) / 2c. At a limit the action stays put.
+    """
+    box = box_of(mixture)
+    activations = mixture.activations(mixture.exponents(state[None])[0])
+    near = activations > 0
+    whiteners, offsets = mixture.whiteners[near], mixture.project(state[None]) - mixture.means[near]
+    gradients = -2 * activations[near, None] * np.einsum("kij,ki->kj", whiteners, np.einsum("kij,kj->ki", whiteners, offsets))
+    gradients = gradients if mixture.projection is None else gradients @ mixture.projection
+    gradients = gradients * (np.clip(state, *mixture.clip) == state)
+    outputs = activations @ mixture.weights
+    (slope, curvature), scaled = box.parabolas(outputs), box.best_scaled(outputs)
+    slopes, curvatures = box.parabolas(mixture.weights[near])
+    factors = np.divide(box.half_ranges, 2 * curvature, out=np.zeros_like(slope), where=np.abs(slope) < 2 * curvature)
+    return factors[:, None] * ((slopes - 2 * scaled * curvatures).T @ gradients)
+
+
+def action_shares(mixture: MixtureData, activations: np.ndarray) -> np.ndarray:
+    """What each Gaussian adds to each action beyond the middle of its range: (..., K, H) from (..., K)."""
+    box = box_of(mixture)
+    outputs = activations @ mixture.weights
+    (slope, curvature), slopes = box.parabolas(outputs), box.parabolas(mixture.weights)[0]
+    # At a limit the shares shrink together, so that they still sum to the action.
+    divisors = np.maximum(2 * curvature, np.abs(slope))
+    factors = np.divide(box.half_ranges, divisors, out=np.zeros_like(slope), where=divisors > 0)
+    return activations[..., None] * slopes * factors[..., None, :]
 
 
 def integrated_gradient(
@@ -30,20 +79,20 @@ def integrated_gradient(
 
     Each axis gets its own change times the mean gradient along the straight line between the two.
 
-    :param rival: Another action's weights. What is split is then the lead in Q of the action of ``weights`` over that one.
+    :param rival: Another action's weights. The difference in Q between the two actions is then split instead.
     """
     ends = np.clip([baseline, state], *mixture.clip)
     start, end = np.einsum("kij,nkj->nki", mixture.whiteners, mixture.project(ends)[:, None] - mixture.means)
     way = end - start
     constant, linear, square = np.square(start).sum(axis=1), 2 * (start * way).sum(axis=1), np.square(way).sum(axis=1)
-    # Gauss-Legendre in pieces no longer than the narrowest Gaussian's spread, up to where all have faded.
+    # Gauss-Legendre quadrature, in pieces no longer than the narrowest spread, as far as any Gaussian is above its cutoff.
     reach = min(1.0, ((np.sqrt(constant) + np.sqrt(mixture.cutoff)) / np.sqrt(square).clip(1e-300)).max())
     n_pieces = int(np.clip(reach * np.sqrt(square.max()), 0, _MOST_PIECES)) + 1
     shares = reach * (np.arange(n_pieces)[:, None] + (_NODES + 1) / 2).reshape(-1, 1) / n_pieces
     heights = mixture.activations(constant + shares * (linear + shares * square))
-    terms = heights * weights * steepness(mixture, heights @ weights)[:, None]
+    terms = heights * weights * value_slope(mixture, heights @ weights)[:, None]
     if rival is not None:
-        terms -= heights * rival * steepness(mixture, heights @ rival)[:, None]
+        terms -= heights * rival * value_slope(mixture, heights @ rival)[:, None]
     terms *= np.tile(_NODE_WEIGHTS, n_pieces)[:, None] * reach / (2 * n_pieces)
     mean_offsets = terms.sum(axis=0)[:, None] * start + (terms * shares).sum(axis=0)[:, None] * way
     gradient = -2 * np.einsum("kij,ki->j", mixture.whiteners, mean_offsets)
@@ -51,7 +100,7 @@ def integrated_gradient(
 
 
 def _taken_from(donors: np.ndarray, own: np.ndarray, measurement: Measurement) -> np.ndarray:
-    """The measurement's axes in states that have the donors' readings of it, and their own of all others."""
+    """The measurement's columns after it takes the donors' readings. Other measurements that share them keep their own."""
     if measurement.first is None:
         return donors[:, measurement.axes]
     labels, families = measurement.labels, measurement.families
@@ -120,15 +169,15 @@ class Importance:
 
     def __repr__(self) -> str:
         heading = "action moved, of its range" if self._is_continuous else "decisions changed"
-        return aligned([["measurement", heading], *([name, f"{share:.0%}"] for name, share in self.bars())])
+        return text_table([["measurement", heading], *([name, f"{share:.0%}"] for name, share in self.bars())])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the table as bars, by default in a new figure."""
-        ax = style.axes_or_new(ax)
+        ax = drawing.axes_or_new(ax)
         names, shares = zip(*self.bars(), strict=True)
         drawn = ax.barh(range(len(names)), 100 * np.array(shares), color="0.35")
         ax.bar_label(drawn, [f"{share:.0%}" for share in shares], padding=3, fontsize="small")
-        ax.set_yticks(range(len(names)), names, **style.LITERAL)
+        ax.set_yticks(range(len(names)), names, **drawing.LITERAL)
         ax.set_xlim(0, max(115 * max(shares), 1))
         ax.invert_yaxis()
         effect = "% of range that the action moves" if self._is_continuous else "% of decisions that change"

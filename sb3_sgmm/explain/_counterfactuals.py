@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sb3_sgmm.explain._measurements import Measurement, seen_ranges, spelt, whole_axes
+from sb3_sgmm.explain._measurements import Measurement, format_reading, seen_ranges, whole_axes
 from sb3_sgmm.model._actions import BoxActuators
 from sb3_sgmm.model._mixture_data import MixtureData
 
-#: Shares of the way to the end of the range that are tried first. They crowd near the observation.
+#: The first trial points, as shares of the way from the observation to the end of the range. Most lie near the observation.
 _COARSE = (np.arange(1, 49) / 48) ** 2
 _FINE = np.arange(1, 17) / 16
-#: The new action must lead by this share of the Gaussians' summed sizes, which float32 cannot round away.
+#: The new action must lead by this share of the sum of the weights' sizes, so that it leads in float32 too.
 _CLEAR_LEAD = 2e-5
 #: An actuator has left its limit once it has moved by this share of its range.
 _CLEAR_MOVE = 1e-3
@@ -42,7 +42,7 @@ def _another_choice(mixture: MixtureData, outputs: np.ndarray, mask: np.ndarray 
     return lambda activations: (activations @ leads).max(axis=-1) > _CLEAR_LEAD * (activations @ sizes)
 
 
-def _off_a_limit(mixture: MixtureData, actuators: BoxActuators, outputs: np.ndarray) -> _Test:
+def _leaves_a_limit(mixture: MixtureData, actuators: BoxActuators, outputs: np.ndarray) -> _Test:
     present = actuators.best_scaled(outputs)
 
     def test(activations: np.ndarray) -> np.ndarray:
@@ -61,7 +61,7 @@ class _Search:
         self.exponents = np.square(self.whitened).sum(axis=1)
         outputs, actuators = mixture.activations(self.exponents) @ mixture.weights, mixture.actuators
         self.has_changed = (
-            _off_a_limit(mixture, actuators, outputs)
+            _leaves_a_limit(mixture, actuators, outputs)
             if isinstance(actuators, BoxActuators)
             else _another_choice(mixture, outputs, mask)
         )
@@ -104,7 +104,7 @@ class _Search:
         return None
 
 
-def _stored(value: float, start: float, dtype: str) -> float:
+def _representable(value: float, start: float, dtype: str) -> float:
     """The value as the observation can hold it, rounded away from where it started."""
     kind = np.dtype(dtype).type
     if not issubclass(kind, np.floating):
@@ -123,32 +123,25 @@ def _changes_of_numbers(search: _Search, measurements: Sequence[Measurement], ra
         block = indices[start : start + _AT_ONCE]
         axes = np.array([measurements[index].axes.start for index in block])
         low, high = ranges[:, axes]
-        # From outside the range, the way into it is not on offer.
+        # A reading outside the range is searched from the nearest end of it, so every answer lies in the range.
         sides = np.array([search.numbers(axes, end, is_whole[axes], np.clip(state[axes], low, high)) for end in (low, high)])
         nearest = sides[np.nan_to_num(np.abs(sides - state[axes]), nan=np.inf).argmin(axis=0), range(len(axes))]
         for index, axis, value in zip(block, axes, nearest.tolist(), strict=True):
             if not np.isnan(value) and value != state[axis]:
-                changes[index] = _stored(value, state[axis], measurements[index].dtype)
+                changes[index] = _representable(value, state[axis], measurements[index].dtype)
     return changes
 
 
-def _on_the_side_of(
+def _ranges_towards(
     other: np.ndarray, state: np.ndarray, measurements: Sequence[Measurement], ranges: np.ndarray
 ) -> np.ndarray:
-    """The ranges, cut off at the state. Categories are taken in the order of their numbers."""
+    """The part of each range that lies on ``other``'s side of the state. Categories are ordered by their numbers."""
     cut = np.where([other < state, other > state], ranges, np.clip(state, *ranges))
     for each in measurements:
         if each.first is not None:
             steps = each.first + np.arange(len(each.labels)) - each.value(state)
             cut[1, each.axes] = ranges[1, each.axes] * (steps * (each.value(other) - each.value(state)) > 0)
     return cut
-
-
-def find_counterfactuals(
-    mixture: MixtureData, measurements: Sequence[Measurement], state: np.ndarray, mask: np.ndarray | None
-) -> list[Counterfactual]:
-    """One for each measurement that has one, by the size of the change as a share of the measurement's range."""
-    return list(counterfactuals_by_measurement(mixture, measurements, state, mask).values())
 
 
 def counterfactuals_by_measurement(
@@ -159,13 +152,13 @@ def counterfactuals_by_measurement(
     towards: np.ndarray | None = None,
 ) -> dict[int, Counterfactual]:
     """
-    :func:`find_counterfactuals`, with each under its measurement's index.
+    The counterfactual of each measurement that has one, by its index. The smallest as a share of its range comes first.
 
     :param towards: Another state. Each measurement then moves only in its direction.
     """
     search, ranges = _Search(mixture, state, mask), seen_ranges(mixture)
     if towards is not None:
-        ranges = _on_the_side_of(towards, state, measurements, ranges)
+        ranges = _ranges_towards(towards, state, measurements, ranges)
     changes = []
     for index, value in _changes_of_numbers(search, measurements, ranges).items():
         axis = measurements[index].axes.start
@@ -185,10 +178,10 @@ def counterfactuals_by_measurement(
     }
 
 
-def spelt_change(measurement: Measurement, present: float, other: float, width: float) -> tuple[str, float]:
-    """A counterfactual's value as text, and the scale whose digits tell it from the present one."""
+def format_change(measurement: Measurement, present: float, other: float, width: float) -> tuple[str, float]:
+    """A counterfactual's value as text, and the scale at which it can be told from the present value."""
     scale = min(abs(other - present) * 10, width or np.inf)
     if other != int(other):
         # Half a last digit further, so that the number as printed changes the action too.
         other += math.copysign(10 ** (math.floor(math.log10(scale)) - 2) / 2, other - present)
-    return spelt(measurement, other, scale), scale
+    return format_reading(measurement, other, scale), scale

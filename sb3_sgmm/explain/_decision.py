@@ -5,12 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from sb3_sgmm.explain._attributions import integrated_gradient
+from sb3_sgmm.explain._attributions import action_shares, integrated_gradient, local_gains, value_secant
 from sb3_sgmm.explain._counterfactuals import Counterfactual, counterfactuals_by_measurement
-from sb3_sgmm.explain._examples import Examples
-from sb3_sgmm.explain._gains import action_shares, box_of, local_gains
-from sb3_sgmm.explain._measurements import Measurement, measurements_of
-from sb3_sgmm.explain._stretch import stretch
+from sb3_sgmm.explain._measurements import Examples, Measurement, box_of, measurements_of
 from sb3_sgmm.model._actions import Actuators, BoxActuators, parabola_weights
 from sb3_sgmm.model._mixture_data import MixtureData, is_familiar
 
@@ -20,8 +17,8 @@ class Decision:
     Why the agent takes an action, for D axes, K Gaussians, and A actions or H continuous actuators.
 
     For a batch of observations each attribute gains a first axis, and ``explanation[i]`` explains one of them.
-    Values are in the units of the rewards. Where large costs are stored compressed, the Gaussians' shares are scaled alike,
-    so that they still add up.
+    Values are in the units of the rewards. Where large costs are stored compressed, all the Gaussians' shares are scaled
+    by one factor, so that they still add up.
 
     :ivar action: The chosen action
     :ivar runner_up: The next best allowed action, or the same one if there is no other. Of continuous actions, the
@@ -64,7 +61,7 @@ class Decision:
         """What each Gaussian adds to the lead of the action over the runner-up, in the units of the rewards."""
         chosen = (activations * self._chosen_weights).sum(axis=-1, keepdims=True)
         rival = (activations * self._rival_weights).sum(axis=-1, keepdims=True)
-        return activations * self._margin_weights * stretch(self.mixture, chosen, rival)
+        return activations * self._margin_weights * value_secant(self.mixture, chosen, rival)
 
     @property
     def has_state(self) -> bool:
@@ -148,14 +145,14 @@ class Decision:
     @property
     def contributions(self) -> np.ndarray:
         """Shape (K, A): what each Gaussian adds to each value, with an equal share of any offset. They sum to ``q_values``."""
-        shares = self.activations[..., None] * self.mixture.weights * stretch(self.mixture, self.sums)[..., None, :]
+        shares = self.activations[..., None] * self.mixture.weights * value_secant(self.mixture, self.sums)[..., None, :]
         return shares + self.mixture.far_value / self.mixture.n_components
 
     @property
     def value_contributions(self) -> np.ndarray:
         """Shape (K,): what each Gaussian adds to the chosen action's value, beyond any offset."""
         shares = self.activations * self._chosen_weights
-        return shares * stretch(self.mixture, shares.sum(axis=-1, keepdims=True))
+        return shares * value_secant(self.mixture, shares.sum(axis=-1, keepdims=True))
 
     @property
     def closest_actuator(self) -> int:

@@ -5,22 +5,37 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sb3_sgmm.common._wording import counted, listed, text_table
 from sb3_sgmm.explain._attributions import Importance
-from sb3_sgmm.explain._examples import Examples
-from sb3_sgmm.explain._gain_wording import setting
-from sb3_sgmm.explain._gains import box_of, settings
-from sb3_sgmm.explain._linear_law import LinearLaw, linear_laws
-from sb3_sgmm.explain._measurements import measurements_of
-from sb3_sgmm.explain._rules import Factored, Range, Rule, Switch, aim, departure, is_tilted
-from sb3_sgmm.explain._text import aligned, counted, listed, number, with_unit
+from sb3_sgmm.explain._measurements import (
+    Examples,
+    box_of,
+    continuous_actions,
+    format_action,
+    measurements_of,
+    number,
+    with_unit,
+)
+from sb3_sgmm.explain._rules import (
+    FactoredGaussian,
+    LinearLaw,
+    Range,
+    Rule,
+    Switch,
+    format_target,
+    is_tilted,
+    linear_laws,
+    rule_error,
+)
 from sb3_sgmm.model._mixture_data import MixtureData
 from sb3_sgmm.model._names import split_unit
 
 #: A larger mixture gets a summary.
 MOST_RULES = 12
 _N_LINES, _N_COLUMNS = 40, 100
-#: Parts are added until the rules depart from the policy by no more than this, or the screen is full.
+#: Conditions are added until the rules' error is no more than this, or the screen is full.
 _CLOSE_ENOUGH = 0.01
+#: A longer text must bring the error below this share of the shorter one's.
 _WORTH_MORE_TEXT = 0.8
 #: Rules that differ in more than this share of the choices, or by more than this share of the range, would mislead.
 _USELESS_SHARE, _USELESS_ERROR = 0.35, 0.15
@@ -91,12 +106,12 @@ def _law_lines(mixture: MixtureData, law: LinearLaw) -> list[str]:
 
 def _best_rules(mixture: MixtureData, examples: Examples, room: int) -> list[str] | None:
     """The shortest text that is close enough, or else the closest that fits. None if none that fits is of any use."""
-    gaussians = [Factored(mixture, examples, index) for index in range(mixture.n_components)]
+    gaussians = [FactoredGaussian(mixture, examples, index) for index in range(mixture.n_components)]
     losses = sorted((loss for each in gaussians for row in each.losses.values() for loss in row.values()), reverse=True)
     best, least = None, np.inf
     for count in sorted({round(each) - 1 for each in np.geomspace(1, len(losses) + 1, 60)}):
         rules = [each.rule(losses[count - 1] if count else np.inf) for each in gaussians]
-        error = departure(mixture, rules, examples.states)
+        error = rule_error(mixture, rules, examples.states)
         opening, closing = _opening(mixture), _closing(mixture, examples, rules, error)
         layouts = ([*opening, *_rule_lines(mixture, examples, rules, density), *closing] for density in range(3))
         lines = next((lines for lines in layouts if len(lines) <= room), None)
@@ -165,7 +180,7 @@ def _effects(mixture: MixtureData, rule: Rule) -> list[str]:
         return [f"{rule.votes[action]:+.6g} for '{names[action]}'" for action in order if rule.votes[action]]
     effects = []
     for actuator in np.flatnonzero(rule.votes).tolist():
-        words, excess = aim(mixture, rule, actuator)
+        words, excess = format_target(mixture, rule, actuator)
         past = f" ({with_unit(f'{excess:.6g}', names[actuator])} past the limit)" if excess else ""
         effects.append(f"{words} with weight {abs(rule.votes[actuator]):.6g}{past}")
     return effects
@@ -204,7 +219,7 @@ def _closing(mixture: MixtureData, examples: Examples, rules: Sequence[Rule], er
     ]
     sentences += [f"No rule names {listed(absent)}."] * bool(absent)
     if mixture.actuators.is_continuous:
-        if any(aim(mixture, rule, int(actuator))[1] for rule in rules for actuator in np.flatnonzero(rule.votes)):
+        if any(format_target(mixture, rule, int(actuator))[1] for rule in rules for actuator in np.flatnonzero(rule.votes)):
             sentences.append("In the mean, a target lies as far past its limit as the brackets say.")
         if any((rule.votes < 0).any() for rule in rules):
             sentences.append("'Away from' makes a weight negative.")
@@ -225,7 +240,7 @@ def _summary(mixture: MixtureData, examples: Examples, room: int) -> list[str]:
         *_filled(f"{size} do not fit on a screen as rules. {advice}"),
         "",
         f"What it does in {_states_in_words(examples)}{', were all actions allowed' * mixture.use_masking}:",
-        aligned(rows[: n_shown + 1]),
+        text_table(rows[: n_shown + 1]),
         *more,
         "",
         "What it uses, found by shuffling one measurement among those states:",
@@ -238,10 +253,10 @@ def _action_rows(mixture: MixtureData, examples: Examples) -> list[list[str]]:
     if not mixture.actuators.is_continuous:
         shares = np.bincount(mixture.actuators.best_columns(outputs).ravel(), minlength=len(names)) / len(outputs)
         return [["action", "taken"], *([names[each], f"{shares[each]:.0%}"] for each in np.argsort(-shares, kind="stable"))]
-    levels = np.quantile(settings(mixture, examples.states), [0, 0.5, 1], axis=0).T
+    levels = np.quantile(continuous_actions(mixture, examples.states), [0, 0.5, 1], axis=0).T
     saturated = (np.abs(box_of(mixture).best_scaled(outputs)) == 1).mean(axis=0)
     rows = [
-        [split_unit(name)[0], *(setting(mixture, index, level) for level in levels[index]), f"{saturated[index]:.0%}"]
+        [split_unit(name)[0], *(format_action(mixture, index, level) for level in levels[index]), f"{saturated[index]:.0%}"]
         for index, name in enumerate(names)
     ]
     return [["actuator", "lowest", "median", "highest", "saturated"], *rows]

@@ -1,5 +1,10 @@
-"""An observation as its user thinks of it: a categorical entry is one measurement, however many axes it is flattened to."""
+"""
+A mixture's axes and actions as its user thinks of them: measurements, their ranges, example states, and their text.
 
+A categorical entry is one measurement, however many axes it is flattened to.
+"""
+
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -7,17 +12,26 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sb3_sgmm.explain._text import number, with_unit
+from sb3_sgmm.model._actions import BoxActuators
 from sb3_sgmm.model._mixture_data import MixtureData, familiar_limits
 from sb3_sgmm.model._names import printable, split_categories, split_unit
 from sb3_sgmm.model._observations import Part
 
+#: A flag that went through VecNormalize may come back this far from 0 and 1.
 _DRIFT = 0.2
+VALUE_CAVEAT = "With advantage learning, only the chosen action's value estimates a return."
+#: The measurements that a table of one decision shows
+N_ROWS = 8
+_N_DRAWN = 256
+_MOST_NUMBERS = 2**20
+#: A change of a flag or a category counts as this many standard deviations of a number. It often marks another regime,
+#: such as flying or standing, and a state from another regime explains little.
+_SWITCH_DISTANCE = 4.0
 
 
 class Measurement(NamedTuple):
     """
-    A number, a categorical entry, or one of the facts that a categorical entry stands for.
+    A number, a categorical entry, or one part of a categorical entry.
 
     Categories named like "row=2, column=3" make two measurements, which share the entry's axes.
     """
@@ -32,7 +46,7 @@ class Measurement(NamedTuple):
     entry: int = 0
     #: What it reads in each category
     labels: tuple[str, ...] = ()
-    #: A number for each category, which is equal for those that differ in this measurement alone
+    #: A group number for each category. Those in one group differ only in this measurement
     families: tuple[int, ...] = ()
 
     def value(self, state: np.ndarray) -> float:
@@ -78,7 +92,7 @@ def _measurements(layout: tuple[Part, ...], axis_names: tuple[str, ...]) -> list
 
 
 def _facts(names: Sequence[str], entry_name: str) -> dict[str, tuple[str, ...]]:
-    """What the categories of one entry say, from names such as "gear=low", "row=2, column=3" or "low"."""
+    """One categorical entry's measurements and their labels, from names such as "gear=low", "row=2, column=3" or "low"."""
     pieces = [name.split(", ") for name in names]
     if len({len(each) for each in pieces}) == 1:
         facts = dict(map(split_categories, zip(*pieces, strict=True)))
@@ -107,7 +121,7 @@ def by_measurement(measurements: Sequence[Measurement], values: np.ndarray) -> n
 
 
 def _normalised_flags(mixture: MixtureData) -> np.ndarray:
-    """Which axes are flags that were kept normalised, and come back only near 0 and 1 because the statistics drifted."""
+    """Which axes are flags that were stored normalised. The statistics have moved since, so they are only near 0 and 1."""
     if mixture.examples is None or np.isinf(mixture.clip).all():
         return np.zeros(mixture.n_axes, bool)
     low, high = mixture.examples.min(axis=0), mixture.examples.max(axis=0)
@@ -145,8 +159,8 @@ def typical_state(mixture: MixtureData) -> np.ndarray:
     return seen_ranges(mixture).mean(axis=0) if mixture.visits is None else mixture.visits.mean
 
 
-def strangeness(mixture: MixtureData, states: np.ndarray) -> np.ndarray:
-    """How far each axis of the states lies beyond what is familiar, in widths of that. Zero within it."""
+def distance_beyond_familiar(mixture: MixtureData, states: np.ndarray) -> np.ndarray:
+    """How far each axis of the states lies outside its familiar range, as a share of that range. Zero within it."""
     assert mixture.visits is not None
     high = mixture.visits.high
     lowest, highest = familiar_limits(mixture.visits)
@@ -154,8 +168,8 @@ def strangeness(mixture: MixtureData, states: np.ndarray) -> np.ndarray:
     return beyond / np.where(highest - lowest > 4e-6 * np.abs(high), highest - lowest, np.maximum(np.abs(high), 1.0))
 
 
-def spelt(measurement: Measurement, value: float, scale: float, digits: int = 3) -> str:
-    """A category's name, or a number with the digits that tell it from one ``scale`` away."""
+def format_reading(measurement: Measurement, value: float, scale: float, digits: int = 3) -> str:
+    """A category's name, or a number with enough digits to show a difference of ``scale``."""
     if measurement.first is not None:
         return measurement.labels[int(value) - measurement.first]
     return str(int(value)) if value == int(value) else number(value, scale, digits)
@@ -166,6 +180,124 @@ def at_reading(measurement: Measurement, text: str) -> str:
     return f"{'at' if measurement.first is None else 'if'} {text}"
 
 
-def supposing(measurement: Measurement, other: str, present: str) -> str:
+def format_alternative(measurement: Measurement, other: str, present: str) -> str:
     """As in "speed were 2.5 m/s instead of 2.1"."""
     return f"{split_unit(measurement.name)[0]} were {with_unit(other, measurement.name)} instead of {present}"
+
+
+def box_of(mixture: MixtureData) -> BoxActuators:
+    """The mixture's continuous actuators."""
+    if not isinstance(mixture.actuators, BoxActuators):
+        raise AttributeError("Only continuous actions have gains and limits. For discrete ones, see attributions.")
+    return mixture.actuators
+
+
+def checked_actuator(mixture: MixtureData, actuator: int) -> int:
+    """The index of one of the mixture's actuators, of either kind."""
+    count = len(mixture.actuators.counts)
+    if not -count <= actuator < count:
+        raise ValueError(f"There is no actuator {actuator}. Give an index from 0 to {count - 1}.")
+    return actuator % count
+
+
+def continuous_actions(mixture: MixtureData, states: np.ndarray) -> np.ndarray:
+    """Each actuator's action at (n, D) states, shape (n, H), in the task's units and before any rounding."""
+    box = box_of(mixture)
+    return box.middles + box.half_ranges * box.best_scaled(mixture.state_sums(states))
+
+
+def format_action(mixture: MixtureData, actuator: int, action: float) -> str:
+    """One actuator's action with its unit, as in "0.52 N·m"."""
+    box = box_of(mixture)
+    is_exact = box.is_whole or np.isclose(action, box.limits[:, actuator], rtol=1e-6, atol=0).any()
+    text = f"{action + 0.0:.7g}" if is_exact else number(action, box.half_ranges[actuator])
+    return with_unit(text, mixture.action_names[actuator])
+
+
+def output_name(mixture: MixtureData) -> str:
+    """What to call the number that a mixture gives an action."""
+    return "preference" if mixture.preferences else "value"
+
+
+def caveat(mixture: MixtureData) -> str:
+    """How to read the mixture's outputs."""
+    if mixture.actuators.is_continuous:
+        return "Gains are local: they hold for small changes from this state."
+    return "Preferences rank the actions, and estimate no return." if mixture.preferences else VALUE_CAVEAT
+
+
+def number(value: float, scale: float | None = None, digits: int = 3) -> str:
+    """Write ``value`` down to the decimal place of the last of ``digits`` significant digits of ``scale``."""
+    scale = abs(value if scale is None else scale)
+    if not (0 < scale < math.inf and math.isfinite(value)):
+        return f"{value + 0.0:.{digits}g}"
+    decimals = digits - 1 - math.floor(math.log10(scale))
+    rounded = round(float(value), decimals) + 0.0
+    return f"{rounded:.{max(decimals, 0)}f}" if -5 <= decimals <= 7 else f"{rounded:.12g}"
+
+
+def signed(value: float, scale: float | None = None, digits: int = 3) -> str:
+    """:func:`number`, with a plus before what is positive."""
+    text = number(value, scale, digits)
+    return f"+{text}" if float(text) > 0 else text
+
+
+def with_unit(text: str, name: str) -> str:
+    """A number, followed by the unit of a name such as "torque (N·m)"."""
+    return f"{text} {split_unit(name)[1]}".strip()
+
+
+class Examples:
+    """
+    The states of training that a mixture keeps. For a file that has none, states drawn to fit its summary of them.
+
+    :ivar states: Shape (n, D)
+    :ivar are_real: Whether training met them
+    :ivar deviations: Shape (D,): the standard deviation of each axis
+    """
+
+    def __init__(self, mixture: MixtureData) -> None:
+        self._measurements, self.are_real = measurements_of(mixture), True
+        is_one_category = self._measurements[-1].entry == 0 and self._measurements[0].first is not None
+        if is_one_category and mixture.visits is not None:
+            # The summary names every state that training met.
+            met = np.flatnonzero(mixture.visits.high > 0)
+            kept = met[:: 1 + len(met) * mixture.n_axes // _MOST_NUMBERS]
+            self.states = (kept[:, None] == np.arange(mixture.n_axes)).astype(float)
+        elif mixture.examples is not None:
+            self.states = np.where(switch_axes(mixture), mixture.examples.round(), mixture.examples)
+        else:
+            self.states, self.are_real = _drawn_states(mixture), False
+        deviations = (self.states - self.states[0]).std(axis=0)
+        # A very wide observation has few examples, in which an axis may happen not to vary.
+        self.deviations = np.where(deviations > 0, deviations, np.ptp(seen_ranges(mixture), axis=0) / 4)
+        self.activations = mixture.activations(mixture.exponents(self.states))
+        self._categories = [(each, each.readings(self.states)) for each in self._measurements if each.first is not None]
+        self._numbers = [each.axes.start for each in self._measurements if each.first is None]
+        units = np.where(switch_axes(mixture), 1 / _SWITCH_DISTANCE, self.deviations)
+        self._units = np.where(units > 0, units, np.inf)[self._numbers]
+
+    def contrast(self, state: np.ndarray, weights: np.ndarray) -> int:
+        """The nearest state at which ``activations @ weights`` is negative, or failing that is lowest."""
+        margins = self.activations @ weights
+        with np.errstate(over="ignore"):
+            distances = np.square((self.states - state)[:, self._numbers] / self._units).sum(axis=1)
+        for each, readings in self._categories:
+            distances += _SWITCH_DISTANCE**2 * (readings != each.readings(state[None]))
+        # Ties in distance, which are common with categories, go to the lowest margin.
+        return int(np.lexsort((margins, distances, np.maximum(margins, 0), margins >= 0))[0])
+
+
+def _drawn_states(mixture: MixtureData) -> np.ndarray:
+    """Random states. Each measurement is drawn independently, within its range and of its own kind."""
+    random, visits, (low, high) = np.random.default_rng(0), mixture.visits, seen_ranges(mixture)
+    shape = (int(np.clip(_MOST_NUMBERS // mixture.n_axes, 1, _N_DRAWN)), mixture.n_axes)
+    mean, width = ((low + high) / 2, high - low) if visits is None else (visits.mean, visits.usual_high - visits.usual_low)
+    states = np.clip(mean + width / 5 * random.normal(size=shape), low, high)
+    flags = np.where(random.random(shape) < mean - low, high, low)
+    states = np.where(whole_axes(mixture), np.where(switch_axes(mixture), flags, states).round(), states)
+    for each in measurements_of(mixture):
+        if each.first is not None:
+            shares = mean[each.axes] / mean[each.axes].sum()
+            states[:, each.axes] = random.multinomial(1, shares, len(states))
+    return states

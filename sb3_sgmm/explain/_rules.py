@@ -1,8 +1,8 @@
 """
-A small mixture as rules, with the weak parts left out and every number rounded as it is printed.
+A small mixture as rules or as a linear law, with weak parts left out and every number rounded as it is printed.
 
-A Gaussian is a product of one-dimensional ones, each over a sum of measurements. If it is axis-aligned, each sum is one
-measurement. The rules can act, so how far they follow the policy is measured and not assumed.
+A Gaussian is a product of one-dimensional Gaussians, each over a weighted sum of measurements. If it is axis-aligned, each
+sum is a single measurement. The rules can choose actions, so how closely they follow the policy is measured.
 """
 
 from collections.abc import Sequence
@@ -10,11 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
+from scipy.optimize import least_squares
 
-from sb3_sgmm.explain._examples import Examples
-from sb3_sgmm.explain._gains import box_of
-from sb3_sgmm.explain._measurements import seen_ranges, switch_axes
-from sb3_sgmm.explain._text import number, with_unit
+from sb3_sgmm.explain._measurements import (
+    Examples,
+    box_of,
+    continuous_actions,
+    measurements_of,
+    number,
+    seen_ranges,
+    switch_axes,
+    with_unit,
+)
 from sb3_sgmm.model._actions import BoxActuators
 from sb3_sgmm.model._mixture_data import MixtureData
 from sb3_sgmm.model._names import split_unit
@@ -24,6 +31,13 @@ _MOST_TERMS = 6
 _MOST_VOTES = 8
 #: A condition that never fades its rule below this is not worth reading.
 _HARDLY_FADED = 0.9
+#: A law's root mean square error may be this share of the action's standard deviation.
+_NEARLY_LINEAR = 0.25
+#: A term that moves the action by less than this share of its standard deviation is left out.
+_LEAST_TERM = 0.01
+_MOST_LAW_TERMS = 8
+#: With fewer states than this for each number that is fitted, any policy would look linear.
+_STATES_PER_NUMBER = 5
 
 
 class Range(NamedTuple):
@@ -70,8 +84,8 @@ def _rounded(values: np.ndarray, scale: float | None = None, digits: int = 3) ->
     return np.array([float(number(value, scale, digits)) for value in values])
 
 
-def _pulls(box: BoxActuators, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How hard one Gaussian pulls each actuator, and to which action, which is rounded and may lie past a limit."""
+def _votes_and_targets(box: BoxActuators, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One Gaussian's weight and target for each actuator. The target is rounded, and may lie past a limit."""
     slopes, curvatures = box.parabolas(weights)
     # A pure slope is a target far away with a small weight.
     votes = np.copysign(np.maximum(np.abs(curvatures), 1e-3 * np.abs(slopes)), curvatures) * box.reaches
@@ -82,10 +96,10 @@ def _pulls(box: BoxActuators, weights: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def bare_rule(mixture: MixtureData, index: int) -> Rule:
     """What one Gaussian of a continuous policy does at its centre, without its conditions."""
-    return Rule([], *_pulls(box_of(mixture), mixture.weights[index]))
+    return Rule([], *_votes_and_targets(box_of(mixture), mixture.weights[index]))
 
 
-def aim(mixture: MixtureData, rule: Rule, actuator: int) -> tuple[str, float]:
+def format_target(mixture: MixtureData, rule: Rule, actuator: int) -> tuple[str, float]:
     """A rule's target in words and within the limits, as in "power to 100 %", and how far past them it lies."""
     assert rule.targets is not None
     label = mixture.action_names[actuator]
@@ -104,18 +118,18 @@ def is_tilted(mixture: MixtureData) -> bool:
     return mixture.projection is not None or bool((np.count_nonzero(mixture.whiteners, axis=2) > 1).any())
 
 
-def _sways(mixture: MixtureData) -> np.ndarray:
-    """How far apart each Gaussian's weights for one actuator lie."""
+def _influences(mixture: MixtureData) -> np.ndarray:
+    """How much each Gaussian can change a choice: the largest range of its weights for one actuator."""
     return np.max([np.ptp(mixture.weights[:, part], axis=1) for part in mixture.actuators.slices], axis=0)
 
 
 def relative_activations(mixture: MixtureData, activations: np.ndarray) -> np.ndarray:
-    """Each Gaussian's share of all the sway in each state, shape (n, K). Only such shares decide an action."""
-    sways = activations * _sways(mixture)
-    return sways / sways.sum(axis=1, keepdims=True).clip(1e-300)
+    """Each Gaussian's share of the total influence in each state, shape (n, K). Only such shares decide an action."""
+    influences = activations * _influences(mixture)
+    return influences / influences.sum(axis=1, keepdims=True).clip(1e-300)
 
 
-def departure(mixture: MixtureData, rules: Sequence[Rule], states: np.ndarray) -> float:
+def rule_error(mixture: MixtureData, rules: Sequence[Rule], states: np.ndarray) -> float:
     """The share of choices in which the rules differ from the policy, or their mean error as a share of the range."""
     actuators, outputs = mixture.actuators, mixture.state_sums(states)
     strengths = np.transpose([_strengths(rule.conditions, np.clip(states, *mixture.clip)) for rule in rules])
@@ -129,7 +143,7 @@ def departure(mixture: MixtureData, rules: Sequence[Rule], states: np.ndarray) -
     return float(errors.sum() / (2 * actuators.reaches.sum() or 1.0))
 
 
-class Factored:
+class FactoredGaussian:
     """
     One Gaussian's exponent as a sum of squares of ``rows @ z + constants``, for standardised states z.
 
@@ -139,8 +153,8 @@ class Factored:
     def __init__(self, mixture: MixtureData, examples: Examples, index: int) -> None:
         self._mixture, self._weights = mixture, mixture.weights[index]
         self._states = np.clip(examples.states, *mixture.clip)
-        # Errors count by the share of a state's sway that they make up.
-        self._scales = _sways(mixture)[index] / (examples.activations @ _sways(mixture)).clip(1e-30)
+        # An error counts relative to the total influence in its state.
+        self._scales = _influences(mixture)[index] / (examples.activations @ _influences(mixture)).clip(1e-30)
         self._shares = examples.activations[:, index] * self._scales
         self._is_switch, self._deviations = switch_axes(mixture), examples.deviations
         # What is left out is held at its mean over the states in which the Gaussian is active.
@@ -148,7 +162,7 @@ class Factored:
         self._z = (self._states - self._origin) / np.where(self._deviations > 0, self._deviations, np.inf)
         whitener = mixture.whiteners[index]
         slopes = (whitener if mixture.projection is None else whitener @ mixture.projection) * self._deviations
-        # Pivoting puts the sharpest measurement first. Flags go last, as they make poor subjects of a range.
+        # Pivoting puts the sharpest measurement first. Flags go last, since a range of a flag reads badly.
         rotation, _, pivots = qr(slopes * np.where(self._is_switch, 1e-4, 1.0), mode="economic", pivoting=True)
         self._rows = rotation.T @ slopes
         self._constants = rotation.T @ whitener @ (mixture.project(self._origin[None])[0] - mixture.means[index])
@@ -157,7 +171,7 @@ class Factored:
         self.losses = {row: self._losses(row, pivot) for row, pivot in enumerate(pivots[: len(self._rows)].tolist())}
 
     def _height(self, shape: np.ndarray) -> float:
-        """The factor that brings strengths closest to the Gaussian's activations."""
+        """The least-squares factor from a simplified rule's strengths to the Gaussian's activations."""
         shares = shape * self._scales
         return float(shares @ self._shares / (shares @ shares)) if shares @ shares > 0 else 0.0
 
@@ -185,7 +199,7 @@ class Factored:
         weights = self._weights * self._height(_strengths(conditions, self._states))
         actuators = self._mixture.actuators
         if isinstance(actuators, BoxActuators):
-            votes, targets = _pulls(actuators, weights)
+            votes, targets = _votes_and_targets(actuators, weights)
             return Rule(conditions, _rounded(votes), targets)
         # What is added to all of an actuator's choices changes nothing, so its middle vote is taken as zero.
         votes = np.hstack([weights[part] - np.quantile(weights[part], 0.5, method="lower") for part in actuators.slices])
@@ -194,7 +208,7 @@ class Factored:
 
     def _condition(self, row: int, axes: list[int]) -> Range | Switch:
         slopes, z = self._rows[row, axes], self._z[:, axes]
-        # The measurements that stay stand in for those that go, as far as they move together.
+        # Regress the dropped terms on the kept ones, which then make up for them where they are correlated.
         gone, shares = (
             self._z @ self._rows[row] - z @ slopes,
             (self._shares + 1e-300) / (self._shares + 1e-300).sum(),
@@ -208,3 +222,74 @@ class Factored:
             exponents = np.square((readings - centre) / spread)
             return Switch(axes, float(readings[exponents.argmin()]), float(f"{np.exp(-np.ptp(exponents)):.2g}"))
         return Range(axes, factors, *_rounded(np.array([centre - spread, centre + spread]), 2 * spread).tolist())
+
+
+class LinearLaw(NamedTuple):
+    """The action is ``gains @ state[axes] + constant``, within its limits. The strongest term comes first."""
+
+    actuator: int
+    axes: np.ndarray
+    gains: np.ndarray
+    constant: float
+    #: How far that is from the policy's action in each state
+    errors: np.ndarray
+
+
+def linear_laws(mixture: MixtureData, examples: Examples) -> list[LinearLaw]:
+    """A law for each actuator that is nearly linear in the examples."""
+    if not mixture.actuators.is_continuous:
+        return []
+    numbers = [each.axes.start for each in measurements_of(mixture) if each.first is None]
+    varied = np.flatnonzero(np.ptp(examples.states, axis=0))
+    axes = np.intersect1d(np.intersect1d(varied, mixture.used_axes), numbers).astype(int)
+    actions = continuous_actions(mixture, examples.states)
+    are_free = np.abs(box_of(mixture).best_scaled(mixture.state_sums(examples.states))) < 1
+    laws = []
+    for actuator, is_free in enumerate(are_free.T):
+        if is_free.sum() >= _STATES_PER_NUMBER * (len(axes) + 1):
+            laws.append(_law(mixture, actuator, examples.states, axes, actions[:, actuator], is_free))
+    return [law for law in laws if law is not None]
+
+
+def _law(
+    mixture: MixtureData, actuator: int, states: np.ndarray, axes: np.ndarray, actions: np.ndarray, is_free: np.ndarray
+) -> LinearLaw | None:
+    low, high = box_of(mixture).limits[:, actuator]
+    deviation = actions[is_free].std()
+    if deviation <= 1e-6 * (high - low):
+        return None
+    middle = actions[is_free].mean()
+    targets = (actions - middle) / deviation
+    limits = (np.array([low, high]) - middle) / deviation
+    scales = states.std(axis=0)
+
+    def fitted_effects(columns: np.ndarray) -> np.ndarray:
+        inputs = (states[:, columns] - states[:, columns].mean(axis=0)) / scales[columns]
+        return _clipped_fit(inputs, targets, limits, is_free)
+
+    sizes = np.abs(fitted_effects(axes))
+    strongest = np.argsort(-sizes, kind="stable")[:_MOST_LAW_TERMS]
+    axes = axes[strongest[sizes[strongest] >= _LEAST_TERM]]
+    gains = np.array([float(number(gain)) for gain in fitted_effects(axes) * deviation / scales[axes]])
+    # The constant comes last, to make up for the rounding of gains on measurements that lie far from zero.
+    terms = states[:, axes] @ gains
+    constant = float(number((actions - terms)[is_free].mean(), deviation))
+    errors = np.abs(np.clip(terms + constant, low, high) - actions)
+
+    # Saturated states add their errors but are not counted, since any law would fit most of them.
+    squared_error = np.square(errors).sum() / is_free.sum()
+    if np.sqrt(squared_error) > _NEARLY_LINEAR * deviation:
+        return None
+    return LinearLaw(actuator, axes, gains, constant, errors)
+
+
+def _clipped_fit(inputs: np.ndarray, targets: np.ndarray, limits: np.ndarray, is_free: np.ndarray) -> np.ndarray:
+    """The slopes of the plane that comes closest to the targets once it is clipped to the limits."""
+    design = np.column_stack([inputs, np.ones(len(inputs))])
+    start = np.linalg.lstsq(design[is_free], targets[is_free], rcond=1e-6)[0]
+
+    def residuals(coefficients: np.ndarray) -> np.ndarray:
+        plane = design @ coefficients
+        return np.where(is_free, plane, plane.clip(*limits)) - targets
+
+    return least_squares(residuals, start, max_nfev=20).x[:-1]

@@ -17,8 +17,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecMoni
 from sb3_sgmm import PlainMixture, distill
 from sb3_sgmm._loading import load_json
 from sb3_sgmm.distillation import _dagger as dagger
-from sb3_sgmm.distillation import _search as search
-from sb3_sgmm.distillation._teachers import Teacher
+from sb3_sgmm.distillation import _distill as search
+from sb3_sgmm.distillation._dagger import Teacher
 from sb3_sgmm.envs._plants import Mass
 from sb3_sgmm.evaluation._environments import opened
 from sb3_sgmm.evaluation._episodes import Episodes, Player
@@ -31,7 +31,7 @@ PLANE = spaces.Box(-1, 1, (2,))
 
 @pytest.fixture(autouse=True)
 def little_effort(monkeypatch):
-    monkeypatch.setattr(dagger.Effort, "for_size", lambda *sizes: dagger.Effort(2, 250, 100))
+    monkeypatch.setattr(dagger.Budget, "for_size", lambda *sizes: dagger.Budget(2, 250, 100))
     monkeypatch.setattr(dagger, "EXTRA_ROUNDS", 0)
     monkeypatch.setattr(search, "N_STEPS", 400)
 
@@ -173,12 +173,12 @@ def test_a_recurrent_teacher_keeps_its_state_within_an_episode():
     model = RecurrentPPO("MlpLstmPolicy", Exam(action_space=PLANE), policy_kwargs={"lstm_hidden_size": 4}, seed=0)
     with opened(Exam(action_space=PLANE, length=3)) as (env, _):
         teacher = Teacher(model, env, None)
-        shown = Player(env, teacher.actuators, False, 0, 10).play(teacher, 0, 2, record=True, adviser=teacher)
+        demonstrations = Player(env, teacher.actuators, False, 0, 10).play(teacher, 0, 2, record=True, adviser=teacher)
     state = None
-    for step, (observation, advice) in enumerate(zip(shown.observations, shown.advice, strict=True)):
+    for step, (observation, advice) in enumerate(zip(demonstrations.observations, demonstrations.advice, strict=True)):
         action, state = model.predict(observation, state, np.array([step == 3]), deterministic=True)
         np.testing.assert_allclose(advice, action, rtol=1e-4)
-    teacher.test_memory(shown, shown.observations, np.random.default_rng(0))
+    teacher.test_memory(demonstrations, demonstrations.observations, np.random.default_rng(0))
     assert not teacher.is_memoryless
 
 

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from sb3_sgmm.distillation import _gaussians as shapes
 from sb3_sgmm.distillation import _student as fitting
-from sb3_sgmm.distillation._imitation import HUBER_WIDTH, choose_imitation
+from sb3_sgmm.distillation._student import HUBER_WIDTH, choose_imitation
 from sb3_sgmm.model._actions import Actuators
 
 

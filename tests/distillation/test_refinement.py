@@ -8,11 +8,10 @@ import pytest
 from gymnasium import spaces
 
 from sb3_sgmm import distill
-from sb3_sgmm.distillation import _search as search
-from sb3_sgmm.distillation._dagger import Dagger
-from sb3_sgmm.distillation._judging import Improvement
+from sb3_sgmm.distillation import _distill as search
+from sb3_sgmm.distillation._dagger import Dagger, Teacher
+from sb3_sgmm.distillation._distill import Improvement
 from sb3_sgmm.distillation._refinement import _harder_starts, quick_policy
-from sb3_sgmm.distillation._teachers import Teacher
 from sb3_sgmm.evaluation._controllers import combine
 from sb3_sgmm.evaluation._environments import opened
 from sb3_sgmm.evaluation._episodes import Player, play

@@ -8,7 +8,7 @@ from gymnasium import spaces
 from matplotlib.figure import Figure
 
 from sb3_sgmm import PlainMixture
-from sb3_sgmm.explain._plot_rules import plot_rules
+from sb3_sgmm.explain._components import plot_rules
 from sb3_sgmm.model._actions import BoxActuators
 from tests.explain.policies import ODD_BOX, mixture_on
 from tests.mixtures import random_mixture

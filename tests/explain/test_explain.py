@@ -17,7 +17,7 @@ from sb3_sgmm.explain import (
     plot_value,
     record_episode,
 )
-from sb3_sgmm.explain import _style as style
+from sb3_sgmm.explain import _drawing as style
 from tests.mixtures import (
     AWKWARD_ACTIONS,
     AWKWARD_AXES,

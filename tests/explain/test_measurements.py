@@ -13,7 +13,7 @@ from gymnasium.vector.utils import iterate
 
 from sb3_sgmm import SGMMQ, PlainMixture
 from sb3_sgmm.explain import ComponentTable, Importance, explain_mixture, record_episode, write_report
-from sb3_sgmm.explain._view import cross_section
+from sb3_sgmm.explain._drawing import cross_section
 from sb3_sgmm.model._actions import Actuators
 from tests.mixtures import WHOLE_MODELS, RandomEnv, assert_same_q, random_mixture, random_states, whole_model
 from tests.tasks import Doors, Quiz, small_model

@@ -10,7 +10,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from sb3_sgmm import PlainMixture
 from sb3_sgmm.explain import Importance
-from sb3_sgmm.explain._wording import measurement_rows
+from sb3_sgmm.explain._explanation import measurement_rows
 from tests.explain.policies import mixture_on
 from tests.mixtures import RandomEnv, cartpole_model, train
 

@@ -16,7 +16,7 @@ from stable_baselines3.common.env_util import make_vec_env
 
 from sb3_sgmm.benchmark._provenance import code_fingerprint, hardware, source_fingerprint
 from sb3_sgmm.common._files import replace_on_success
-from sb3_sgmm.distillation._search import MAX_EPISODE_STEPS, distill
+from sb3_sgmm.distillation._distill import MAX_EPISODE_STEPS, distill
 from sb3_sgmm.evaluation._controllers import random_policy
 from sb3_sgmm.evaluation._environments import opened
 from sb3_sgmm.evaluation._episodes import Player, play

@@ -12,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 
 from sb3_sgmm.benchmark.students._cases import Case, _kept, _mean_return, student_record
-from sb3_sgmm.distillation._search import distill
+from sb3_sgmm.distillation._distill import distill
 from sb3_sgmm.envs._plants import Heater
 from sb3_sgmm.evaluation._episodes import play
 from sb3_sgmm.sgmmq import SGMMQ

@@ -11,20 +11,19 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
-from sb3_sgmm._compat._retired_plain import policy_of
 from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.common._arguments import whole
 from sb3_sgmm.common._guards import own_randomness, single_threaded
 from sb3_sgmm.common._hyperparameters import ALGORITHM_CHECKS
-from sb3_sgmm.distillation._dagger import Attempt, Dagger
+from sb3_sgmm.common._wording import counted
+from sb3_sgmm.distillation._dagger import Attempt, Dagger, Teacher
 from sb3_sgmm.distillation._gaussians import MAX_AXES
-from sb3_sgmm.distillation._judging import STAKE_TOLERANCE, Improvement, stake
 from sb3_sgmm.distillation._refinement import quick_policy, refine
 from sb3_sgmm.distillation._student import BATCH_SIZE
-from sb3_sgmm.distillation._teachers import Teacher, TeacherLike
-from sb3_sgmm.evaluation._controllers import Policy, random_policy
+from sb3_sgmm.evaluation._controllers import ControllerLike, ModelPolicy, Policy, random_policy
 from sb3_sgmm.evaluation._environments import inner_normalizer, opened
 from sb3_sgmm.evaluation._episodes import DivergedError, Episodes, Player
+from sb3_sgmm.evaluation._statistics import paired_gain
 from sb3_sgmm.model._capacity import MAX_BYTES, MAX_FEATURES
 from sb3_sgmm.model._observations import layout_of
 
@@ -32,15 +31,19 @@ SIZES = (1, 2, 3, 4, 5, 6, 8, 12, 16, 24, 32)
 #: By default a student may lose no more than this share of what the teacher gains over random play.
 TOLERANCE = 0.03
 MAX_EPISODE_STEPS = 2000
-#: A comparison has at least so many episodes of the teacher, and so many steps.
+#: A comparison has at least this many episodes of the teacher, and this many steps.
 N_EPISODES, N_STEPS = 20, 10_000
-#: A refinement is tested on at least so many episodes, and on this share of its own steps.
+#: A refinement is tested on at least this many episodes, and on this share of its own steps.
 _N_TEST_EPISODES = 50
 _TEST_SHARE = 0.03
 #: The number of the first episode that serves each purpose. Training starts at 0.
 _CHOOSING, _SCORING, _TESTING, _REFINING = range(10**8, 5 * 10**8, 10**8)
 
 _Say = Callable[[str], Any]
+#: The most that a student may lose, as a share of :func:`return_size`.
+RETURN_TOLERANCE = 0.05
+#: Rewards with more distinct values than this are taken as dense. Fewer mark events, such as a crash.
+_MAX_EVENT_REWARDS = 10
 
 
 class Comparison(NamedTuple):
@@ -72,7 +75,7 @@ class Comparison(NamedTuple):
 
 
 def distill(
-    teacher: TeacherLike,
+    teacher: ControllerLike,
     env: gym.Env | VecEnv | str,
     max_components: int | None = None,
     axis_aligned: bool = False,
@@ -97,7 +100,7 @@ def distill(
     :param seed: The same seed gives the same student
     :param tolerance: How much mean return the student may lose, in the task's units. By default 3% of what the teacher
         gains over random play, and at most 5% of the teacher's own cost or return
-    :param refine_steps: Spend about so many steps of the environment on searching the student's numbers for a higher
+    :param refine_steps: Spend about this many steps of the environment on searching the student's numbers for a higher
         return. The result is kept only if it is clearly better on fresh episodes
     :param max_episode_steps: An episode that lasts this long is scored as it stands
     :param verbose: 1 prints both returns from fresh episodes, and 2 also each size that is tried.
@@ -122,19 +125,19 @@ def distill(
         with expert.borrowed():
             player = Player(vec_env, expert.actuators, expert.use_masking, int(rng.integers(2**30)), horizon)
             dagger = Dagger(expert, player, axis_aligned, size or 4, rng)
-            judge = _Judge(expert, player, tolerance, rng)
+            evaluator = _Evaluator(expert, player, tolerance, rng)
             if size is None:
-                attempt, complaint = _smallest(dagger, judge, print if verbose > 1 else _say_nothing)
+                attempt, warning = _smallest(dagger, evaluator, print if verbose > 1 else _say_nothing)
             else:
-                attempt, complaint = _of_size(dagger, size)
+                attempt, warning = _of_size(dagger, size)
             if refine_steps and (refined := _refined(attempt, dagger, player, refine_steps, bool(verbose))):
                 attempt = refined
-                complaint = ""
+                warning = ""
             student = dagger.mixture(attempt)
             if verbose or size is None or refine_steps or tolerance is not None:
-                complaint = _report(student, judge, complaint if size is None else "", print if verbose else _say_nothing)
-    if complaint:
-        warnings.warn(complaint, stacklevel=2)
+                warning = _report(student, evaluator, warning if size is None else "", print if verbose else _say_nothing)
+    if warning:
+        warnings.warn(warning, stacklevel=2)
     return expert.named(student)
 
 
@@ -164,7 +167,7 @@ def _warn_of_inner_normalizer(env: VecEnv) -> None:
         )
 
 
-class _Judge:
+class _Evaluator:
     """Compares students with the teacher on episodes that training never sees."""
 
     def __init__(self, teacher: Policy, player: Player, tolerance: float | None, rng: np.random.Generator) -> None:
@@ -172,38 +175,42 @@ class _Judge:
         self._player = player
         self._tolerance = tolerance
         self._random = random_policy(player.actuators, rng.spawn(1)[0])
-        self._standards: dict[int, tuple[Episodes, float]] = {}
+        self._references: dict[int, tuple[Episodes, float]] = {}
 
-    def _standard(self, first: int) -> tuple[Episodes, float]:
-        if first not in self._standards:
+    def _reference(self, first: int) -> tuple[Episodes, float]:
+        if first not in self._references:
             teacher = self._player.play(self._teacher, first, N_EPISODES, N_STEPS)
             tolerance = self._default_tolerance(teacher, first) if self._tolerance is None else self._tolerance
-            self._standards[first] = teacher, tolerance
-        return self._standards[first]
+            self._references[first] = teacher, tolerance
+        return self._references[first]
 
     def _default_tolerance(self, teacher: Episodes, first: int) -> float:
         try:
             with np.errstate(over="ignore", invalid="ignore"):
                 random = self._player.play(self._random, first, N_EPISODES // 4, N_STEPS // 4)
         except DivergedError:
-            return STAKE_TOLERANCE * stake(teacher, teacher)
-        return min(TOLERANCE * abs(teacher.returns.mean() - random.returns.mean()), STAKE_TOLERANCE * stake(teacher, random))
+            return RETURN_TOLERANCE * return_size(teacher, teacher)
+        return min(
+            TOLERANCE * abs(teacher.returns.mean() - random.returns.mean()), RETURN_TOLERANCE * return_size(teacher, random)
+        )
 
     def compare(self, student: PlainMixture, first: int, share: float = 1.0) -> Comparison:
-        teacher, tolerance = self._standard(first)
-        return Comparison(teacher, self._player.play(policy_of(student), first, int(share * len(teacher.returns))), tolerance)
+        teacher, tolerance = self._reference(first)
+        return Comparison(
+            teacher, self._player.play(ModelPolicy(student), first, int(share * len(teacher.returns))), tolerance
+        )
 
 
-def _smallest(dagger: Dagger, judge: _Judge, say: _Say) -> tuple[Attempt, str]:
+def _smallest(dagger: Dagger, evaluator: _Evaluator, say: _Say) -> tuple[Attempt, str]:
     tried = []
     for size in SIZES:
         attempt = dagger.train(size)
         student = dagger.mixture(attempt)
         # A few episodes are enough to see that a student is far off.
-        comparison = judge.compare(student, _CHOOSING, share=0.2)
+        comparison = evaluator.compare(student, _CHOOSING, share=0.2)
         if comparison.loss <= comparison.tolerance + 2 * comparison.standard_error:
-            comparison = judge.compare(student, _CHOOSING)
-        say(f"{_counted(size)}: {0.0 - comparison.loss:+.3g} in return, where {-comparison.tolerance:.3g} will do.")
+            comparison = evaluator.compare(student, _CHOOSING)
+        say(f"{counted(size, 'Gaussian')}: {0.0 - comparison.loss:+.3g} in return, where {-comparison.tolerance:.3g} will do.")
         if comparison.loss <= comparison.tolerance:
             return attempt, ""
         tried.append((comparison.loss, size, attempt))
@@ -216,7 +223,7 @@ def _smallest(dagger: Dagger, judge: _Judge, say: _Say) -> tuple[Attempt, str]:
 
 def _of_size(dagger: Dagger, size: int) -> tuple[Attempt, str]:
     attempt = dagger.train(size)
-    return attempt, _shortfall(size, attempt.episodes, dagger.shown) if dagger.falls_short(attempt) else ""
+    return attempt, _shortfall(size, attempt.episodes, dagger.demonstrations) if dagger.falls_short(attempt) else ""
 
 
 def _refined(attempt: Attempt, dagger: Dagger, player: Player, n_steps: int, is_verbose: bool) -> Attempt | None:
@@ -235,23 +242,50 @@ def _refined(attempt: Attempt, dagger: Dagger, player: Player, n_steps: int, is_
     return dagger.attempt(refined) if improvement.is_clear() else None
 
 
-def _report(student: PlainMixture, judge: _Judge, complaint: str, say: _Say) -> str:
-    """Score the student on episodes that did not choose it. Return what the user must be warned of, if anything."""
-    comparison = judge.compare(student, _SCORING)
-    say(f"{_counted(student.n_components)}, {student.n_parameters} parameters. {comparison}")
-    # One runaway makes the standard error as large as the loss, and must not excuse itself.
+def _report(student: PlainMixture, evaluator: _Evaluator, warning: str, say: _Say) -> str:
+    """Score the student on episodes that played no part in choosing it. Return the warning for the user, if any."""
+    comparison = evaluator.compare(student, _SCORING)
+    say(f"{counted(student.n_components, 'Gaussian')}, {student.n_parameters} parameters. {comparison}")
+    # One runaway episode makes the standard error as large as the loss, so the allowance for chance is capped.
     doubt = min(comparison.standard_error, comparison.tolerance)
-    if complaint or comparison.loss <= comparison.tolerance + doubt:
-        return complaint
+    if warning or comparison.loss <= comparison.tolerance + doubt:
+        return warning
     return _shortfall(student.n_components, comparison.student, comparison.teacher)
 
 
 def _shortfall(size: int, student: Episodes, teacher: Episodes) -> str:
     return (
-        f"The student of {_counted(size)} does not keep the teacher's return: it scored {student.returns.mean():.4g} in "
-        f"{len(student.returns)} episodes, against {teacher.returns.mean():.4g}. Try a larger max_components, or refine_steps."
+        f"The student of {counted(size, 'Gaussian')} does not keep the teacher's return: it scored "
+        f"{student.returns.mean():.4g} in {len(student.returns)} episodes, against {teacher.returns.mean():.4g}. "
+        "Try a larger max_components, or refine_steps."
     )
 
 
-def _counted(size: int) -> str:
-    return f"{size} Gaussian{'s' * (size != 1)}"
+def return_size(teacher: Episodes, random: Episodes) -> float:
+    """
+    The size of the teacher's return. For a regulator that is its cost, which random play may exceed a thousandfold.
+
+    Where episodes only time out, adding a constant to the rewards changes nothing, so the cost counts from the best one.
+    """
+    assert teacher.rewards is not None
+    only_time_out = np.ptp(np.concatenate([teacher.lengths, random.lengths])) == 0
+    if only_time_out and len(np.unique(teacher.rewards)) > _MAX_EVENT_REWARDS:
+        return float(teacher.rewards.max() * teacher.lengths[0] - teacher.returns.mean())
+    return float(abs(teacher.returns.mean()))
+
+
+class Improvement(NamedTuple):
+    """The returns of a student before and after refining, from the same starts."""
+
+    before: np.ndarray
+    after: np.ndarray
+
+    def is_clear(self) -> bool:
+        return paired_gain(self.after, self.before).is_better
+
+    def __str__(self) -> str:
+        decision = "The refined student is kept" if self.is_clear() else "That is no clear gain, so it is undone"
+        return (
+            f"Refining took the mean return of {len(self.before)} fresh episodes from {self.before.mean():.4g} "
+            f"to {self.after.mean():.4g}. {decision}."
+        )
