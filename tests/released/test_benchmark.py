@@ -11,13 +11,13 @@ import pytest
 
 from sb3_sgmm import envs, zoo
 from sb3_sgmm.baselines import RecipeDQN, SparseDQN
+from sb3_sgmm.benchmark._experiment import as_json
+from sb3_sgmm.benchmark._floors import Floors
+from sb3_sgmm.benchmark._plan import Selection, plan_cells
 from sb3_sgmm.benchmark._provenance import code_fingerprint
 from sb3_sgmm.benchmark._results import ResultStore
 from sb3_sgmm.benchmark._suite import read_suite
 from sb3_sgmm.benchmark.paper import PaperPolicy
-from sb3_sgmm.benchmark.running._experiment import as_json
-from sb3_sgmm.benchmark.running._floors import Floors
-from sb3_sgmm.benchmark.running._plan import Selection, plan_cells
 
 STORE = ResultStore(Path(__file__).parents[2] / "docs" / "results")
 #: The suites whose runs of SGMMQ have today's defaults.
