@@ -46,6 +46,8 @@ class Log(LogData):
         time: str | Sequence[str] | bool | None = None,
         missing: str = "error",
         external: str | Sequence[str] | None = None,
+        mode: str | Sequence[str] | Mapping[str, Any] | bool | None = None,
+        quality: str | Sequence[str] | Mapping[str, Any] | bool | None = None,
     ) -> "Log":
         """
         Read a table with one row for each step: what was observed, what was then done, and what that earned.
@@ -70,13 +72,18 @@ class Log(LogData):
             ends the episode before it as a time-out
         :param external: The columns that actions cannot move, such as a set point. :meth:`simulator` replays them.
             None works them out
+        :param mode: The column of the controller's mode, or one for each loop. Steps in manual show how the plant responds,
+            but do not count as the controller's. ``{"MODE": [1, 2]}`` says which values mean automatic, if their names
+            do not. None warns of a column that looks like one; False does not look
+        :param quality: The column of the readings' quality, or several. A row that is not good is left out, and the episode
+            ends before it as a time-out. ``{"Status": 0}`` says which values mean good. None and False are as for ``mode``
         """
         # Imported here, since it needs pandas.
         from sb3_sgmm.logs._reading import read_fields
 
         columns = observation, action, reward, episode, terminated, truncated
-        found = read_fields(source, *columns, observation_space, action_space, sheet, decimal, time, missing, external)
-        return cls._checked(found)
+        options = observation_space, action_space, sheet, decimal, time, missing, external, mode, quality
+        return cls._checked(read_fields(source, *columns, *options))
 
     @classmethod
     def record(cls, env: gym.Env | str, controller: Any, n_steps: int, seed: int | None = None) -> "Log":

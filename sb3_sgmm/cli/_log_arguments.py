@@ -28,6 +28,9 @@ def add_log_arguments(parser: argparse.ArgumentParser, required: bool = True) ->
         "--time", help="timestamps: sort by them, drop repeats and end episodes at gaps; or false, to ignore any", **optional
     )
     columns.add_argument("--external", help="what actions cannot move, such as a set point (default: worked out)", **optional)
+    stated: dict[str, Any] = optional | {"metavar": "COLUMN[=VALUE,...]"}
+    columns.add_argument("--mode", help="the controller's mode, and the values that mean automatic; or false", **stated)
+    columns.add_argument("--quality", help="the readings' quality, and the values that mean good; or false", **stated)
     reading = parser.add_argument_group("what the file may leave open")
     space = reading.add_mutually_exclusive_group()
     space.add_argument(
@@ -100,11 +103,20 @@ def _read(path: Path | str, args: argparse.Namespace) -> Any:
         time=_flag_or_name(args.time[0]) if args.time and len(args.time) == 1 else args.time,
         missing=args.missing,
         external=args.external,
+        mode=_status_columns(args.mode),
+        quality=_status_columns(args.quality),
     )
 
 
 def _flag_or_name(word: str | None) -> str | bool | None:
     return {"true": True, "false": False}.get(str(word).lower(), word)
+
+
+def _status_columns(words: list[str] | None) -> Any:
+    if words is None or [word.lower() for word in words] == ["false"]:
+        return words and False
+    parts = (word.partition("=") for word in words)
+    return {name: values.split(",") if values else None for name, _, values in parts}
 
 
 def _number_or_text(word: str) -> float | str:

@@ -95,6 +95,8 @@ class LogData:
     _step_seconds: float | None = None
     #: What reading did to the table, as sentences.
     _notes: tuple[str, ...] = ()
+    #: Which steps' actions an operator chose and not the controller, if the user named a mode.
+    _manual: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.actions)

@@ -13,6 +13,7 @@ from sb3_sgmm.logs._episodes import Flags, Rows, find_episodes, find_flags, labe
 from sb3_sgmm.logs._files import open_table
 from sb3_sgmm.logs._rewards import Scorer, computed_rewards
 from sb3_sgmm.logs._rows import only_steps
+from sb3_sgmm.logs._status import bad_quality, manual_rows, status_columns, warn_of_unnamed_mode, warn_of_unnamed_quality
 from sb3_sgmm.logs._table import Notes, Table, bad_numbers, loosely
 from sb3_sgmm.logs._timeline import Timeline, check_order, in_order
 
@@ -32,6 +33,8 @@ def read_fields(
     time: Any = None,
     missing: str = "error",
     external: Any = None,
+    mode: Any = None,
+    quality: Any = None,
 ) -> dict[str, Any]:
     """The fields of a ``Log``, from the arguments of ``Log.read``."""
     observed = _in_order_of(observation_space, _names("observation", observation))
@@ -43,9 +46,10 @@ def read_fields(
     rewarded = [] if reward is None or callable(reward) else [str(reward)]
     of_step = [*acted, *rewarded]
     others = [str(name) for name in (episode, terminated, truncated) if not isinstance(name, bool | None)]
+    modes, qualities = status_columns("mode", mode), status_columns("quality", quality)
 
     notes = Notes()
-    table = open_table(source, [*observed, *of_step, *others, *timed], sheet, decimal)
+    table = open_table(source, [*observed, *of_step, *others, *timed, *modes, *qualities], sheet, decimal)
     _check_table(table, observed, acted)
     table = only_steps(table, observed, of_step, bool(timed), splits, notes)
     flags = find_flags(table, terminated, truncated, notes)
@@ -53,6 +57,7 @@ def read_fields(
     _check_table(timeline.table, observed, acted)
     rows = find_episodes(timeline, flags, of_step, splits, has_reward=reward is not None)
     step_seconds = check_order(rows.table, rows.is_last) if time is None else timeline.step_seconds
+    rows = split(rows, {name: bad_quality(rows.table, name, good) for name, good in qualities.items()}, notes)
     if splits:
         rows = split(rows, _bad_cells(rows, observed, acted, rewarded, action_space, flags), notes)
 
@@ -68,6 +73,14 @@ def read_fields(
         rewards = rows.table.numbers(rewarded[0], rows.is_step)
     read = {name: scorer.forms[name].numbers[rows.is_step] for name in scorer.others} if scorer else {}
     external = None if external is None else _external(external, [*observed, *read])
+    manual = manual_rows(timeline.table, modes) if modes else None
+    if manual is not None:
+        manual = manual[np.isin(timeline.table.positions, rows.table.positions)][rows.is_step]
+        notes.add(f"In manual: {counted(manual.sum(), 'step')}.")
+    if mode is None:
+        warn_of_unnamed_mode(rows.table, [*table.named, *read])
+    if quality is None:
+        warn_of_unnamed_quality(rows.table, [*table.named, *read])
     if notes.changes:
         warn(" ".join(notes.changes))
     return {
@@ -86,6 +99,7 @@ def read_fields(
         "_reward_function": scorer.kept_for_later(dict(zip(acted, choices, strict=True))) if scorer else None,
         "_other_columns": read,
         "_step_seconds": step_seconds,
+        "_manual": manual,
         "_notes": tuple(notes.lines),
     }
 

@@ -25,6 +25,8 @@ def write_log(log: LogData, path: str | os.PathLike[str]) -> dict[str, Any]:
     is_closing = np.append(False, steps[1:] == steps[:-1])
     taken = {loosely(name) for name in (*log.observation_columns, *log.action_columns)}
     names = {role: _unused(role, taken) for role in ("episode", "reward", "terminated")}
+    if log._manual is not None:
+        names["mode"] = _unused("mode", taken)
 
     columns = {names["episode"]: pd.Series((np.cumsum(log.episode_ends) - log.episode_ends)[steps])}
     observations = np.where(is_closing[:, None], log.next_observations[steps], log.observations[steps])
@@ -38,6 +40,8 @@ def write_log(log: LogData, path: str | os.PathLike[str]) -> dict[str, Any]:
     if log.rewards is not None:
         of_steps[names["reward"]] = pd.Series(log.rewards[steps])
     of_steps[names["terminated"]] = pd.Series(log.terminated[steps], dtype="Int64")
+    if log._manual is not None:
+        of_steps[names["mode"]] = pd.Series(np.where(log._manual[steps], "manual", "auto"), dtype=object)
     _write_table(pd.DataFrame(columns | {name: cells.mask(is_closing) for name, cells in of_steps.items()}), path)
 
     listed: Any = log.action_space

@@ -58,7 +58,7 @@ def test_the_reward_function_may_expect_text_and_is_kept_with_what_it_reads(rewa
     table["door"] = np.where(is_on, "yes", "no")
     table["mode"] = np.where(is_on, "auto", "manual")
     table.loc[3, ["flow", "pump", "mode"]] = "on", "High ", "AUTO"
-    log = pickle.loads(pickle.dumps(read(saved(table), reward=reward, action_space=["low", "unused", "high"])))
+    log = pickle.loads(pickle.dumps(read(saved(table), reward=reward, action_space=["low", "unused", "high"], mode=False)))
     assert log.rewards.tolist() == scored_again(log).tolist() == is_on.tolist()
     assert list(log._other_columns) == others
 
