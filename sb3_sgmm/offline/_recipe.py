@@ -10,19 +10,18 @@ from sb3_sgmm.model._actions import Actuators, BoxActuators
 class Recipe(NamedTuple):
     #: No new data corrects the noise of an update, so batches are larger than online.
     batch_size: int = 256
-    #: A slower target copy than online: an error that no action will correct must not be bootstrapped from at once.
+    #: The target network moves more slowly than online, since no new data will correct an error that it spreads.
     tau: float = 0.02
     #: For discrete and continuous actions. The penalty already widens the gaps, and more makes a parabola's peak run away.
     advantage_coefs: tuple[float, float] = (0.6, 0.3)
-    #: Enough updates to carry values back over the horizon, and one more for so many rows.
+    #: The number of updates is ``base_updates + n_rows / rows_per_update``,
     base_updates: int = 10_000
     rows_per_update: int = 20
-    #: A short log is learnt by heart after so many updates for each row.
+    #: but at most this many for each row, or a short log would be overfitted.
     most_updates_per_row: int = 10
-    #: No penalty holds the policy of random discrete play, and long training fits its noise. It gets so many updates for each
-    #: row, but no fewer than the second number.
+    #: Random discrete play is fitted with almost no penalty and overfits sooner: (updates for each row, fewest updates).
     random_updates: tuple[float, int] = (0.3, 4_000)
-    #: The first updates are close to imitation. How well the model then predicts the log's actions sets the penalty.
+    #: This share of the updates only imitates. How well the model then predicts the log's actions sets the penalty.
     imitating_share: float = 0.15
     #: The penalty while imitating, and on any controller but a mildly noisy continuous one. Under a weaker one the policy
     #: leaves for states that the log lacks.
@@ -33,18 +32,18 @@ class Recipe(NamedTuple):
     noise_penalties: tuple[float, ...] = (firm_penalty, 0.4, 0.5, firm_penalty)
     #: Random play covers every action, and to stay close to it only does harm. These are for discrete and continuous actions.
     random_penalties: tuple[float, float] = (0.05, 0.005)
-    #: How much better than chance the model predicts actions, up to which a log is random, and from which it is not.
+    #: A log counts as random if its actions are predicted less than the first share above chance, and not from the second.
     skill_range: tuple[float, float] = (0.04, 0.1)
-    #: A scaled continuous action within this of the model's counts as predicted. So does that share of random ones.
+    #: A scaled continuous action within this of the model's counts as predicted. Chance is the same number.
     tolerance: float = 0.25
 
     #: Updates in a simulator, one for each of its steps.
     simulated_updates: int = 50_000
     #: Episodes that run side by side there. One call of a pandas reward function costs as much as thirty updates.
     simulated_envs: int = 32
-    #: The target copy moves once for each step of them all, so it moves further. Much more leaves holes in the policy.
+    #: The target network moves once for each step of all those episodes, so it moves further than online.
     simulated_tau: float = 0.6
-    #: Some runs end with such a hole. If the first policy cannot be called better, another is trained.
+    #: Some policies fail in a few states. If the first cannot be called better, another is trained.
     simulated_attempts: int = 2
     #: The batch that the simulator's other settings were tuned with.
     simulated_batch_size: int = 64

@@ -20,16 +20,16 @@ from sb3_sgmm.updates._base import Batch, td_errors
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-#: One in so many episodes, or stretches of a log that has too few episodes, is held back.
+#: Every tenth episode is held back, or every tenth stretch of a log that has too few episodes.
 HELD_ONE_IN = 10
 #: Many stretches give a steadier figure than few, but very short ones are too like their neighbours.
 MOST_STRETCHES, SHORTEST_STRETCH = 400, 10
-#: The most steps that a fit is measured on, that neighbours are sought for, and that they are sought among.
+#: Sample sizes: for the errors, for the queries of the nearest-neighbour search, and for its references.
 N_MEASURED, N_QUERIES, N_REFERENCES = 10_000, 1_000, 20_000
 N_NEIGHBOURS = 30
 #: A scaled action this far beyond its neighbours' range is still covered.
 MARGIN = 0.1
-#: From here on the report warns: of a larger share of uncovered actions than the log's own, and of a larger TD error.
+#: The report warns if the uncovered share exceeds the log's by this much, or the TD error the fitted one by this ratio.
 UNCOVERED_EXCESS, OVERFIT_RATIO = 0.1, 2.0
 _WORSE = (
     "in the simulator the policy does worse than the logged controller, so do not put it on the plant. "

@@ -9,24 +9,24 @@ from scipy import stats
 from sb3_sgmm.simulator._data import SimulatorData
 from sb3_sgmm.simulator._regression import FourierFeatures, least_squares, spread, with_constant
 
-#: A column is a function of others if they leave less than this share of its squared changes.
+#: A column is a function of others if a regression on them leaves less than this share of its mean squared change.
 DERIVED_SHARE = 1e-3
-#: A column moves in steps, as a set point does, if it changes on fewer rows than this share, and then by this much of its
-#: spread. A slow measurement that is coarsely rounded also changes rarely, but by little.
+#: A column is stepwise, like a set point, if it changes on under this share of the rows,
 STEPWISE_CHANGES = 0.2
+#: and then by this many standard deviations. A coarsely rounded measurement also changes rarely, but by less.
 STEPWISE_JUMP = 0.2
-#: Others move a column if they lower its error of prediction by a share. That is larger if its jumps are this large,
-#: since the plant's state hints at when a set point is due to change.
-LEAPING_JUMP = 0.5
-LEAPING_GAIN = 0.2
+#: A column is part of the plant if the actions and the other columns lower its prediction error by this share.
 SMOOTH_GAIN = 0.005
-#: Fewer such jumps than this can be matched by chance.
-MIN_LEAPS = 20
+#: One whose jumps exceed ``LARGE_JUMP`` standard deviations needs more, since the plant hints at when a set point will change.
+LARGE_JUMP = 0.5
+LARGE_JUMP_GAIN = 0.2
+#: With fewer large jumps than this, a regression can match them by chance.
+MIN_LARGE_JUMPS = 20
 SIGNIFICANCE = 1e-3
 MAX_TESTED = 6_000
 #: A state follows a column if their mean squared distance is under this share of what unrelated ones would have.
 TRACKING_DISTANCE = 0.8
-#: Granger's test averages the past between these lags, and looks so many steps ahead.
+#: Granger's test averages the past between these lags, and predicts this many steps ahead.
 LAG_EDGES = (0, 1, 2, 3, 4, 8, 16, 32, 64)
 HORIZONS = (1, 8)
 
@@ -48,16 +48,16 @@ class Columns:
         jump_sizes = np.array([_jump_size(changes[:, each], following[:, each]) for each in columns])
         self.is_stepwise = jump_sizes > STEPWISE_JUMP
 
-        is_echo = changes.any(axis=0) & (_unexplained(with_constant(inputs), following) <= tolerances)
+        is_last_action = changes.any(axis=0) & (_unexplained(with_constant(inputs), following) <= tolerances)
         if named is None:
-            self.external = _unmoved(data, np.flatnonzero(~is_echo), jump_sizes)
+            self.external = _find_external(data, np.flatnonzero(~is_last_action), jump_sizes)
         else:
             self.external = [each for each in columns if data.names[each] in named]
         externals = following[:, self.external]
         #: The columns that the dynamics predict.
         self.measured: list[int] = []
         for column in columns:
-            if column not in self.external and not is_echo[column]:
+            if column not in self.external and not is_last_action[column]:
                 known = with_constant(following[:, self.measured], externals, inputs)
                 if _unexplained(known, following[:, column]) > tolerances[column]:
                     self.measured.append(column)
@@ -77,20 +77,20 @@ class Columns:
         ]
         parts = with_constant(states, externals, inputs)
         self._readout = least_squares(parts, following)
-        # Exactly, where least squares could share a column out among others that happen to move with it.
+        # Copy these columns exactly. Least squares could spread one over others that are correlated with it.
         n_signals = len(self.measured) + len(self.external)
         self._readout[:, self.measured + self.external] = np.eye(parts.shape[1], n_signals, k=-1)
         self._readout[1 + len(self.measured) : 1 + n_signals, self.measured] = self.offsets
-        echoes = [each for each in columns if is_echo[each] and each not in self.external]
-        of_actions = least_squares(with_constant(inputs), following[:, echoes])
-        self._readout[:, echoes] = np.insert(of_actions, 1, np.zeros((n_signals, len(echoes))), axis=0)
+        last_actions = [each for each in columns if is_last_action[each] and each not in self.external]
+        of_actions = least_squares(with_constant(inputs), following[:, last_actions])
+        self._readout[:, last_actions] = np.insert(of_actions, 1, np.zeros((n_signals, len(last_actions))), axis=0)
 
     def states(self, rows: np.ndarray) -> np.ndarray:
         return rows[..., self.measured] - rows[..., self.external] @ self.offsets
 
-    def possible(self, states: np.ndarray, walls: np.ndarray) -> np.ndarray:
-        """(n, states) within the walls, and with angles on their circle. The log says nothing of what happens off it."""
-        states = states.clip(*walls)
+    def clipped(self, states: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        """(n, states) clipped to the bounds, with each pair of a cosine and a sine put back on the unit circle."""
+        states = states.clip(*bounds)
         for pair in self._angles:
             states[:, pair] /= np.linalg.norm(states[:, pair], axis=1, keepdims=True).clip(min=1e-9)
         return states
@@ -108,15 +108,15 @@ class Columns:
         return rows + (externals - rows[..., self.external]) @ effects
 
 
-def _unmoved(data: SimulatorData, candidates: np.ndarray, jump_sizes: np.ndarray) -> list[int]:
+def _find_external(data: SimulatorData, candidates: np.ndarray, jump_sizes: np.ndarray) -> list[int]:
     """
     The candidates that fail Granger's test: the actions and the other columns say no more of what comes than their own past.
     """
     signals = np.hstack([(data.rows - data.rows.mean(axis=0)) / spread(data.rows), data.inputs(data.actions)])
     n_columns = len(data.names)
     is_stepwise = jump_sizes > STEPWISE_JUMP
-    leaps = jump_sizes > LEAPING_JUMP
-    waves = FourierFeatures(signals.shape[1], 64, np.random.default_rng(0))
+    has_large_jumps = jump_sizes > LARGE_JUMP
+    fourier = FourierFeatures(signals.shape[1], 64, np.random.default_rng(0))
     is_moved = np.zeros(n_columns, bool)
     for horizon in HORIZONS:
         # The test needs changes that do not overlap.
@@ -128,28 +128,30 @@ def _unmoved(data: SimulatorData, candidates: np.ndarray, jump_sizes: np.ndarray
         past = np.stack([signals[data.past(steps, old)[:, new:]].mean(axis=1) for new, old in pairwise(edges)], axis=2)
         actions = past[:, n_columns:].reshape(len(steps), -1)
         everything = past.reshape(len(steps), -1)
-        helps = (actions, everything, np.hstack([everything, waves(signals[steps])]))
+        additions = (actions, everything, np.hstack([everything, fourier(signals[steps])]))
         for column in candidates:
             changes = data.following[steps + horizon - 1, column] - data.rows[steps, column]
-            if is_moved[column] or (leaps[column] and (horizon > 1 or np.count_nonzero(changes) < MIN_LEAPS)):
+            if is_moved[column] or (has_large_jumps[column] and (horizon > 1 or np.count_nonzero(changes) < MIN_LARGE_JUMPS)):
                 continue
             if not is_stepwise[column]:  # A few shocks would hide what the actions do.
                 changes = changes.clip(*np.quantile(changes, [0.02, 0.98]))
-            least_gain = LEAPING_GAIN if leaps[column] else SMOOTH_GAIN
-            is_moved[column] = any(_helps(with_constant(past[:, column]), each, changes, least_gain) for each in helps)
-    # Something must be the plant. The later checks say better what is wrong with it.
+            min_gain = LARGE_JUMP_GAIN if has_large_jumps[column] else SMOOTH_GAIN
+            is_moved[column] = any(
+                _improves_prediction(with_constant(past[:, column]), each, changes, min_gain) for each in additions
+            )
+    # If nothing seems to answer the actions, keep the smooth columns as states. The report then says what is wrong.
     return [int(column) for column in candidates if not is_moved[column] and (is_stepwise[column] or is_moved.any())]
 
 
-def _helps(features: np.ndarray, more: np.ndarray, targets: np.ndarray, least_gain: float) -> bool:
-    """Whether more features lower the error by that share, and by more than chance would in an F-test."""
+def _improves_prediction(features: np.ndarray, more: np.ndarray, targets: np.ndarray, min_gain: float) -> bool:
+    """Whether more features lower the error by the share ``min_gain``, and by more than chance would in an F-test."""
     n_spare = len(targets) - features.shape[1] - more.shape[1]
     if n_spare < 10 or not np.ptp(targets):
         return False
     before = _unexplained(features, targets)
     after = _unexplained(np.hstack([features, more]), targets) + 1e-12 * targets.var()
     by_chance = more.shape[1] / n_spare
-    return bool(before / after - 1 > by_chance * stats.f.isf(SIGNIFICANCE, more.shape[1], n_spare) + least_gain)
+    return bool(before / after - 1 > by_chance * stats.f.isf(SIGNIFICANCE, more.shape[1], n_spare) + min_gain)
 
 
 def _jump_size(changes: np.ndarray, values: np.ndarray) -> float:

@@ -1,4 +1,4 @@
-"""The part of a log that a simulator is fitted to and replays."""
+"""A log prepared for fitting: its usable steps, its names, and the arrays that a simulator is fitted to and replays."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -12,10 +12,10 @@ from sb3_sgmm.model._names import built_in_names, numbered_actions
 from sb3_sgmm.model._observations import layout_of
 from sb3_sgmm.simulator._regression import N_FOLDS, spread
 
-#: Of a longer log, so many steps are taken, in pieces of this length that are spread over it.
+#: A log with more than ``MAX_STEPS`` is sampled in evenly spread pieces of ``PIECE_STEPS``.
 MAX_STEPS = 40_000
 PIECE_STEPS = 2_000
-#: Folds are dealt in blocks of at least this length, if the log allows: a single step is too like its neighbours.
+#: Folds for cross-validation are made of blocks of about this length, since neighbouring steps are correlated.
 BLOCK_STEPS = 400
 #: A reward is wild if it is so many times as far from the median as any reward that recurs.
 _WILD_RATIO = 20.0
@@ -117,7 +117,7 @@ class SimulatorData:
         return steps[:, None] - np.minimum(np.arange(depth), self.ages[steps, None])
 
     def starts(self, n_steps: int) -> np.ndarray:
-        """The steps from which so many can be taken within one stretch, each with a next row."""
+        """The steps at which a run of ``n_steps`` can start, without a gap and with a next row for each step."""
         lasts = np.flatnonzero((self.ages >= n_steps - 1) & self.has_following)
         return lasts - (n_steps - 1)
 

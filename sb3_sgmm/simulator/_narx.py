@@ -10,23 +10,24 @@ from sb3_sgmm.simulator._regression import N_FOLDS, N_MEMBERS, FourierFeatures, 
 
 #: The past is averaged between these lags, so that a long dead time takes few weights.
 LAG_EDGES = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 112, 128)
-#: The memories that are tried, in steps. One must leave this share of the steps with a whole past.
+#: The numbers of past rows that are tried.
 DEPTHS = (1, 2, 4, 8, 16, 32, 64, 128)
+#: A depth is tried only if this share of the steps has that many rows before it without a gap.
 MIN_WHOLE_SHARE = 0.4
 MAX_LINEAR_FEATURES = 300
 #: The ridge penalties that are tried on the features that are not linear. The first leaves them out.
 CURVATURE_PENALTIES = (np.inf, 1.0, 1e-2, 1e-4, 1e-6)
 #: A larger model must lower the held-back error by this share.
 MIN_GAIN = 0.005
-#: A set point must lower it by this share. It moves the plant through the controller, whose effect it could take over.
+#: A set point is used as a feature only if it lowers the error by this share, since it could mask the action's effect.
 SET_POINT_GAIN = 0.2
-#: An error that is this small, as a share of the changes' variance, cannot be bettered.
+#: Errors below this share of the changes' variance count as equal.
 NEGLIGIBLE = 1e-6
-#: And one this small is no sign of a hidden state: lags would only patch up the curvature, along the logged paths.
-NOT_WORTH_A_LAG = 3e-4
+#: Below this error no more past rows are added. They would only make up for missing curvature, along the logged paths.
+EXACT_ERROR = 3e-4
 #: The spread of a linear weight before the log is seen, in standardised units.
 PRIOR_SPREAD = 3.0
-#: A residual of so many standard deviations is a spike of the sensor, and is not fitted.
+#: A residual of this many standard deviations is a spike of the sensor, and is not fitted.
 SPIKE = 10.0
 
 
@@ -41,13 +42,13 @@ def _possible_depths(data: SimulatorData, n_signals: int) -> list[int]:
 
 class NarxModel:
     """
-    The memory and the curvature are chosen by the error on held-back folds.
+    A ridge regression on past rows and on Fourier features. Cross-validation chooses the depth and the penalties.
 
     A *signal* is a standardised state, external column or input. A *history* is (n, depth, signals), the newest first.
 
     :param is_set_point: For each external column, whether it says what is wanted and not what acts on the plant
-    :param depth: The rows of memory. None chooses. If it is given, the members differ only as far as the log's noise makes
-        them: where the log is silent on so long a past, they take it not to matter
+    :param depth: The number of past rows. None chooses it. If it is given, the members are not drawn from the prior,
+        so a weight that the log does not determine is zero in all of them
     """
 
     def __init__(self, data: SimulatorData, columns: Columns, is_set_point: np.ndarray, depth: int | None = None) -> None:
@@ -73,7 +74,7 @@ class NarxModel:
         self._waves = FourierFeatures(len(self._wave_inputs), self._n_waves, rng)
 
         targets = changes / self.change_units
-        #: The memories that the log is long enough for.
+        #: The depths that the log is long enough for.
         self.possible_depths = _possible_depths(data, self.logged.shape[1])
         self._draws_from_prior = depth is None
         self._set_depth(depth or self._best_depth(data, targets))
@@ -136,11 +137,11 @@ class NarxModel:
         options = (False, True) if self._is_set_point.any() else (False,)
         forms = [(curvature, uses_set_points) for uses_set_points in options for curvature in CURVATURE_PENALTIES]
         errors = np.array([regression.errors(self._penalties(depth, *form)) for form in forms]) + NEGLIGIBLE
-        handicaps = [
+        margins = [
             (1 + MIN_GAIN) ** CURVATURE_PENALTIES.index(curvature) * (1 + SET_POINT_GAIN * uses_set_points)
             for curvature, uses_set_points in forms
         ]
-        best = (errors.T * handicaps).argmin(axis=1)
+        best = (errors.T * margins).argmin(axis=1)
         return [forms[each] for each in best], errors[best, np.arange(self.n_states)]
 
     def _best_depth(self, data: SimulatorData, targets: np.ndarray) -> int:
@@ -151,7 +152,7 @@ class NarxModel:
             # Both are judged on the steps whose past is whole for the deeper one.
             is_whole = data.has_following & (data.ages >= depth - 1)
             regression = Regression(features[is_whole], targets[is_whole], data.folds[is_whole])
-            shallow, deep = (self._best_forms(regression, each)[1].clip(min=NOT_WORTH_A_LAG) for each in (best, depth))
+            shallow, deep = (self._best_forms(regression, each)[1].clip(min=EXACT_ERROR) for each in (best, depth))
             if np.log(deep / shallow).mean() < -MIN_GAIN:
                 best = depth
         return best
@@ -166,9 +167,9 @@ class NarxModel:
             for uses in (False, True)
         )
         #: For each state, the share of its error that the set points would explain.
-        self.set_point_gains = (without - with_them) / (without + NOT_WORTH_A_LAG)
-        #: Whether it explains every change so well that no longer memory could be hiding.
-        self.is_exact = bool(errors.max() < NOT_WORTH_A_LAG)
+        self.set_point_gains = (without - with_them) / (without + EXACT_ERROR)
+        #: Whether it explains every change so well that more past rows cannot matter.
+        self.is_exact = bool(errors.max() < EXACT_ERROR)
         self.is_linear = all(curvature == np.inf for curvature, _ in forms)
         #: (members, F, states), and (folds, F, states) the fits that each leave out a fold.
         self.weights = np.zeros((N_MEMBERS, features.shape[1], self.n_states))

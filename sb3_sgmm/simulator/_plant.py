@@ -1,4 +1,4 @@
-"""The fitted plant, and many runs of it at once."""
+"""All that is fitted to a log: the roles of its columns, the dynamics, the rewards, and where episodes end."""
 
 import copy
 import dataclasses
@@ -15,15 +15,15 @@ from sb3_sgmm.simulator._narx import NarxModel
 from sb3_sgmm.simulator._rewards import depends_on, logged_rewards, make_rewards
 
 MIN_STEPS = 100
-#: A quarter of the steps must have so many before them.
+#: A quarter of the steps must have this many before them without a gap.
 SHORTEST_PAST = 5
 MAX_COLUMNS = 24
 MAX_INPUTS = 40
-#: A state stops this far beyond its logged range, as a share of that range. A model that is unstable there would overflow.
-WALL = 2.0
-#: A terminal step with no next row is put down to a limit that it was predicted to come within so many errors of.
+#: States are clipped this many logged ranges beyond that range, where an unstable model would overflow.
+STATE_MARGIN = 2.0
+#: A terminal step with no next row is explained by a limit if its prediction is within this many standard errors.
 TOLERANCE = 3.0
-#: But not if so many times as many steps came as near, and went on.
+#: That is ruled out if, for each such step, more than this many others came as near and did not end.
 MAX_NEAR_MISSES = 10
 
 
@@ -57,7 +57,7 @@ def _checked_data(log: LogData) -> SimulatorData:
 
 
 class FittedPlant:
-    """All that is fitted to a log. It raises :class:`UnsuitableLogError` if that cannot be done."""
+    """The simulator's model of a log. It raises :class:`UnsuitableLogError` if that cannot be done."""
 
     def __init__(self, log: LogData) -> None:
         data = _checked_data(log)
@@ -77,7 +77,7 @@ class FittedPlant:
         self._fit_dynamics(None)
 
     def with_longest_memory(self) -> "FittedPlant":
-        """A rival that would show a long dead time, however faint its trace in the log."""
+        """Another fit, which would show a long dead time, however faint its trace in the log."""
         rival = copy.copy(self)
         rival._fit_dynamics(self.dynamics.possible_depths[-1])
         return rival
@@ -96,14 +96,14 @@ class FittedPlant:
 
         rewards = logged_rewards(self.rewards, data)
         crossed = self.endings.crossed(data.following)
-        #: What it earns besides to cross each limit.
+        #: The extra reward for crossing each limit.
         self.ending_rewards = np.linalg.lstsq(1.0 * crossed, data.rewards - rewards[0])[0]
         #: (members, N) the logged steps' rewards, as a run that replays them gets them.
         self.logged_rewards = rewards + crossed @ self.ending_rewards
 
         visited = np.vstack([states, columns.states(data.following)])
         self.state_range = np.array([visited.min(axis=0), visited.max(axis=0)])
-        # A set point is no stray place to be, though a sluggish controller may never have reached it.
+        # The logged range includes the set points, though a sluggish controller may never have reached them.
         for external, state in np.argwhere(columns.tracking * self.is_set_point[:, None]):
             wanted = np.append(
                 columns.tracking[external, state] * data.rows[:, columns.external[external]], self.state_range[:, state]
@@ -111,7 +111,7 @@ class FittedPlant:
             self.state_range[:, state] = wanted.min(), wanted.max()
         self.input_range = np.array([inputs.min(axis=0), inputs.max(axis=0)])
 
-    def walls(self, distance: np.ndarray | float = WALL) -> np.ndarray:
+    def widened_range(self, distance: np.ndarray | float = STATE_MARGIN) -> np.ndarray:
         """(2, states) the logged range, widened at each end by this share of it."""
         return self.state_range + distance * np.ptp(self.state_range, axis=0) * [[-1], [1]]
 
@@ -150,7 +150,9 @@ def _bounds(log: LogData, columns: Columns) -> np.ndarray:
 
 class Endings:
     """
-    A limit is the furthest that a column went while its episode went on, if terminal steps went further.
+    Limits on single columns, such as a trip level, at which episodes end.
+
+    A limit is the furthest that a column went without ending its episode, if terminal steps went further.
 
     :param predicted: (N, C) each step's next row, as the dynamics predict it
     """

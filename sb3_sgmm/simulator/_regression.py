@@ -4,7 +4,7 @@ import numpy as np
 
 #: Each fold is held back once.
 N_FOLDS = 5
-#: The best fit comes first in an ensemble, and then one member for each fold.
+#: An ensemble has the best fit first, and then one perturbed fit for each fold.
 N_MEMBERS = 1 + N_FOLDS
 
 
@@ -27,7 +27,7 @@ class Regression:
     """
     From (N, F) features to (N, T) targets. Each feature has a ridge penalty, and an infinite one leaves it out.
 
-    Only sums are kept, so that one more choice of penalties costs little.
+    Only Gram matrices are kept, so that trying other penalties is cheap.
     """
 
     def __init__(self, features: np.ndarray, targets: np.ndarray, folds: np.ndarray) -> None:
@@ -69,25 +69,25 @@ class Regression:
         # All folds agree on what the log never varied. There the members are drawn from the prior, which the penalties set.
         is_used = np.isfinite(penalties)
         draws = np.sqrt(noise * penalties[is_used]) * rng.standard_normal(without_fold.shape)
-        ignorance = np.linalg.solve(whole, draws.T).T
+        from_prior = np.linalg.solve(whole, draws.T).T
         weights = np.zeros((N_MEMBERS + N_FOLDS, len(penalties)))
-        weights[:, is_used] = np.vstack([best, best + sampling + ignorance, without_fold])
+        weights[:, is_used] = np.vstack([best, best + sampling + from_prior, without_fold])
         return weights[:N_MEMBERS], weights[N_MEMBERS:]
 
 
 class FourierFeatures:
-    """Random Fourier features (Rahimi and Recht, 2007) of standardised inputs. Each has few inputs; slow ones are larger."""
+    """Random Fourier features (Rahimi and Recht, 2007) of standardised inputs. Each one reads at most three of them."""
 
     FREQUENCIES = (0.3, 0.6, 1.2)
     MAX_INPUTS = 3
 
-    def __init__(self, n_inputs: int, n_waves: int, rng: np.random.Generator) -> None:
-        frequencies = rng.choice(self.FREQUENCIES, n_waves)
-        ranks = rng.random((n_inputs, n_waves)).argsort(axis=0)
-        is_input = ranks < rng.integers(1, self.MAX_INPUTS + 1, n_waves)
-        self._directions = frequencies * is_input * rng.standard_normal((n_inputs, n_waves))
-        self._phases = rng.uniform(0, 2 * np.pi, n_waves)
-        self._amplitudes = self.FREQUENCIES[0] / frequencies / np.sqrt(n_waves)
+    def __init__(self, n_inputs: int, n_features: int, rng: np.random.Generator) -> None:
+        frequencies = rng.choice(self.FREQUENCIES, n_features)
+        ranks = rng.random((n_inputs, n_features)).argsort(axis=0)
+        is_input = ranks < rng.integers(1, self.MAX_INPUTS + 1, n_features)
+        self._directions = frequencies * is_input * rng.standard_normal((n_inputs, n_features))
+        self._phases = rng.uniform(0, 2 * np.pi, n_features)
+        self._amplitudes = self.FREQUENCIES[0] / frequencies / np.sqrt(n_features)
 
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         # In single precision a cosine is several times as fast.

@@ -156,7 +156,7 @@ def _free_runs(plant: FittedPlant, steps: np.ndarray, weights: np.ndarray, nudge
         inputs = data.inputs(data.actions[now]) + nudge
         history = shifted(history, dynamics.signals(states[-1], data.rows[now][:, plant.columns.external], inputs))
         changes = (dynamics.features(history)[:, None] @ weights)[:, 0] * dynamics.change_units
-        states.append(plant.columns.possible(states[-1] + changes, plant.walls()))
+        states.append(plant.columns.clipped(states[-1] + changes, plant.widened_range()))
     return np.stack(states, axis=1)
 
 

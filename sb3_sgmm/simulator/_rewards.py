@@ -14,7 +14,7 @@ from sb3_sgmm.logs._data import LogData
 from sb3_sgmm.simulator._data import SimulatorData
 from sb3_sgmm.simulator._regression import N_MEMBERS, Regression, spread, with_constant
 
-#: The rows that a reward function is shown, up to the step's own. The second serves one that looks further back.
+#: The rows that a reward function is shown, up to the step's own. The second is tried if the first does not reproduce the log.
 FUNCTION_DEPTHS = (2, 32)
 MAX_TERMS = 30
 #: The most numbers in the table of candidate terms.
@@ -106,7 +106,7 @@ class FittedRewards:
     def __init__(self, data: SimulatorData, external: Sequence[int]) -> None:
         self._inputs = data.inputs
         steps = np.flatnonzero(~data.terminated)
-        # A reward above any in the log would be a guess, and just the kind that a policy seeks out. So would one far below.
+        # Rewards are clipped near the logged range: a policy would seek out any that are overestimated.
         self._best = data.rewards[steps].max()
         self._worst = self._best - 2 * np.ptp(data.rewards[steps])
         values = self._values(*window(data, steps, self.depth))
@@ -118,7 +118,7 @@ class FittedRewards:
         n_inputs = len(data.inputs.actuators)
         inputs = range(2 * n_columns, 2 * n_columns + n_inputs)
         chosen = _select(list(_candidates(values, n_columns, inputs, external)), values, targets)
-        # Effort may cost too little to show under a gentle controller. With these the members disagree on a rough one.
+        # Effort may cost too little to show under a gentle controller. These terms make the members disagree on large moves.
         effort = [Term("square", each, other) for each in inputs for other in (ZERO, each + n_inputs)]
         self._terms = chosen + [term for term in effort if term not in chosen]
         table = _evaluate(self._terms, values)
@@ -178,7 +178,7 @@ def _select(candidates: list[Term], values: np.ndarray, targets: np.ndarray) -> 
     while len(chosen) < MAX_TERMS and np.square(residuals).mean() > 1e-10:
         gains = np.square(residuals @ table) / novelties.clip(min=1e-7)
         best = int((gains * preferences).argmax())
-        # The best of so many terms explains this much by chance, with room to spare.
+        # Stop when the best term explains little more than the best of as many random ones would.
         if gains[best] < 4 * np.log(len(candidates)) * np.square(residuals).mean():
             break
         direction = table[:, best] - basis @ (basis.T @ table[:, best])
@@ -211,7 +211,7 @@ def logged_rewards(rewards: Rewards, data: SimulatorData) -> np.ndarray:
 
 
 def depends_on(rewards: Rewards, data: SimulatorData, column: int) -> bool:
-    """Whether shuffling a column changes the rewards by more than a trifle."""
+    """Whether shuffling a column changes the rewards by more than 2% of their spread."""
     steps = np.random.default_rng(0).integers(len(data), size=1000)
     rows, actions = window(data, steps, rewards.depth)
     members = np.zeros(len(steps), int)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from sb3_sgmm.simulator._plant import WALL, FittedPlant
+from sb3_sgmm.simulator._plant import STATE_MARGIN, FittedPlant
 from sb3_sgmm.simulator._regression import N_MEMBERS, shifted
 from sb3_sgmm.simulator._rewards import window
 
@@ -21,7 +21,7 @@ N_LEGS = 3
 SET_POINT_SHIFT = 0.25
 #: A leg is twice as long as the states need to cross their range at the log's fastest, within these bounds.
 LEG_STEPS = (50, 300)
-#: In a demanding episode the states stop this near their logged range. See ``WALL``. Further out there is nothing to learn.
+#: In a demanding episode the states stop this near their logged range.
 NEAR_WALL = 0.15
 #: Those that follow a set point have more room, so that a policy learns to come back from an overshoot.
 TRACKING_WALL = 0.5
@@ -56,9 +56,9 @@ class Runs:
     one for its start and its residuals, and one for the external columns.
     """
 
-    def __init__(self, plant: FittedPlant, n_runs: int, wall: np.ndarray | float = WALL) -> None:
+    def __init__(self, plant: FittedPlant, n_runs: int, wall: np.ndarray | float = STATE_MARGIN) -> None:
         self.plant = plant
-        self._walls = plant.walls(wall)
+        self._walls = plant.widened_range(wall)
         first = np.zeros(n_runs, int)
         self._members = first.copy()
         self._steps = first.copy()
@@ -146,7 +146,7 @@ class Runs:
 
         changes = dynamics.features(self._history) @ dynamics.weights
         own_changes = changes[self._members, np.arange(len(actions))] * dynamics.change_units
-        states = plant.columns.possible(states + own_changes + plant.residuals[self._members, self._steps], self._walls)
+        states = plant.columns.clipped(states + own_changes + plant.residuals[self._members, self._steps], self._walls)
         rows = plant.columns.rows(states, self._externals(data.following), inputs)
         self._rows = shifted(self._rows, rows)
         self._actions = shifted(self._actions, actions)
@@ -185,7 +185,7 @@ class Episodes:
     def __init__(self, plant: FittedPlant, n_runs: int, is_demanding: bool = False) -> None:
         data = plant.data
         near_walls = np.where(plant.has_set_point, TRACKING_WALL, NEAR_WALL)
-        self.runs = Runs(plant, n_runs, near_walls if is_demanding else WALL)
+        self.runs = Runs(plant, n_runs, near_walls if is_demanding else STATE_MARGIN)
         self.rng = np.random.default_rng()
         self._elapsed = np.zeros(n_runs, int)
         self._starts = np.flatnonzero((data.ages >= plant.dynamics.depth - 1) & ~data.terminated)
@@ -254,6 +254,6 @@ class TrainingEpisodes(Episodes):
         if not (self.has_legs and plant.has_set_point.all()):
             return
         displaced = runs[self.rng.random(len(runs)) < DISPLACED_SHARE]
-        low, high = plant.walls(DISPLACED_WALL)
+        low, high = plant.widened_range(DISPLACED_WALL)
         self.runs.displace(displaced, self.rng.uniform(low, high, (len(displaced), len(low))))
         self._elapsed[displaced] = self.leg_steps - DISPLACED_STEPS
