@@ -13,7 +13,7 @@ from sb3_sgmm.distillation._student import Lessons, Student, choose_imitation
 from sb3_sgmm.evaluation._controllers import Controller, ControllerLike, combine, select
 from sb3_sgmm.evaluation._episodes import Episodes, Player
 from sb3_sgmm.model._capacity import check_spaces
-from sb3_sgmm.model._names import env_id_of
+from sb3_sgmm.model._names import task_names
 from sb3_sgmm.model._observations import bounds_of, keyed, layout_of
 from sb3_sgmm.model._visited import pick_examples
 from sb3_sgmm.training._masks import METHOD
@@ -29,6 +29,8 @@ REMOTE_DISCOUNT = 0.3
 MAX_NUMBERS = 2**22
 #: Far beyond a model's cutoff, since a student's ranking is as good where its Gaussians are faint. Still safe in float32.
 CUTOFF = 70.0
+#: A student's familiar ranges cover at least this many episodes of its teacher.
+N_RANGE_EPISODES = 20
 
 
 class Teacher(Controller):
@@ -40,7 +42,7 @@ class Teacher(Controller):
         check_spaces(env.observation_space, env.action_space, 1, flattens=True)
         super().__init__(source, env, normalizer)
         self._layout = layout_of(env.observation_space)
-        self._env_id = env_id_of(env)
+        self._env = env
         #: Whether it acts on the observation alone, and so can be asked later, and about states that never occurred.
         self.is_memoryless = False
         if not self._is_model and not self.actuators.is_continuous and env.has_attr(METHOD):
@@ -69,11 +71,17 @@ class Teacher(Controller):
         return actions, _scores(self._policy, self._as_trained(observations)) if has_scores else None
 
     def named(self, student: PlainMixture) -> PlainMixture:
-        """The student with the teacher's names, or else those of a known task."""
+        """The student with the teacher's names, or else those of the environment."""
         axes, actions = (getattr(self.source, name, None) for name in ("axis_names", "action_names"))
         if self._is_model and [part.shape for part in self.own_spaces()[0]] != [part.shape for part in self._layout]:
             axes = None  # They are those of a transposed grid.
-        return student.with_names(axes, actions).with_names(env_id=self._env_id)
+        own_axes, own_actions = task_names(self._env, student.n_axes, len(student.action_names))
+        # A model that was given no names has numbered ones, which those of the environment replace.
+        named = student.with_names(axes, actions)
+        return named.with_names(
+            own_axes if named.axis_names == student.axis_names else None,
+            own_actions if named.action_names == student.action_names else None,
+        )
 
 
 @th.no_grad()
@@ -172,6 +180,28 @@ class Dagger:
             len(student.parameters["votes"]), self.features.width, self.player.actuators.n_columns
         ).n_steps
         return Attempt(student, self._play(student, n_steps))
+
+    def widen_ranges(self, student: PlainMixture) -> None:
+        """
+        Make all that the teacher meets familiar to the student, and play more of its episodes for that if they are few.
+
+        A good regulator is near its set point in most steps, so quantiles alone would call a step of the set point unusual.
+        """
+        assert student.visits is not None
+        summaries = [self.features.visits(self.demonstrations.observations)]
+        # A few episodes at a time, since wide observations of all of them might not fit in memory.
+        n_at_once = self.player.env.num_envs
+        for index in range(len(self.demonstrations.returns), N_RANGE_EPISODES, n_at_once):
+            observations = self.player.play(self.teacher, self._next_episode + index, n_at_once, record=True).observations
+            self.features.update(observations)
+            summaries.append(self.features.visits(observations))
+        low, high = np.min([each.low for each in summaries], axis=0), np.max([each.high for each in summaries], axis=0)
+        student.visits = student.visits._replace(
+            low=np.minimum(student.visits.low, low),
+            usual_low=np.minimum(student.visits.usual_low, low),
+            usual_high=np.maximum(student.visits.usual_high, high),
+            high=np.maximum(student.visits.high, high),
+        )
 
     def _least_return(self, n_episodes: int) -> float:
         """A mean return over ``n_episodes`` that is below this is clearly worse than the teacher's."""

@@ -134,11 +134,13 @@ def distill(
                 attempt = refined
                 warning = ""
             student = dagger.mixture(attempt)
+            dagger.widen_ranges(student)
             if verbose or size is None or refine_steps or tolerance is not None:
                 warning = _report(student, evaluator, warning if size is None else "", print if verbose else _say_nothing)
+        student = expert.named(student)
     if warning:
         warnings.warn(warning, stacklevel=2)
-    return expert.named(student)
+    return student
 
 
 def _say_nothing(line: str) -> None:

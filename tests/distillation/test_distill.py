@@ -268,6 +268,24 @@ def test_one_runaway_among_fresh_episodes_is_warned_of():
     assert complaint([-3.0] * 19 + [-3e4]) and not complaint([-2.7, -3.7] * 10)
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_student_is_familiar_with_ordinary_starts_of_a_long_episode_and_not_with_wild_ones(seed):
+    # The mass rests at the origin in most steps, and training sees few starts.
+    plant = Mass(n_steps=400)
+    student = distill(plant.reference(), plant, 2, seed=seed)
+    starts = np.array([plant.reset(seed=1000 + index)[0] for index in range(100)])
+    assert student.explain(starts).familiar.all()
+    assert not student.explain([[2.5, 0], [0, -2.5]]).familiar.any()
+
+
+def test_a_student_takes_the_environments_names_unless_its_teacher_has_some():
+    plant = Mass(n_steps=20)
+    student = distill(plant.reference(), plant, 2, seed=0)
+    assert (student.axis_names, student.action_names) == (plant.axis_names, plant.action_names)
+    second = distill(student.with_names(axes=["x", "v"]), plant, 2, seed=0)
+    assert (second.axis_names, second.action_names) == (("x", "v"), plant.action_names)
+
+
 def test_an_endless_episode_is_cut(capsys):
     exam = Exam(length=None)
     assert exam.grade(distill(exam.answer, exam, 2, seed=0, max_episode_steps=30, verbose=1)) >= 0.9
