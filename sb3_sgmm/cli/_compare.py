@@ -11,6 +11,7 @@ from typing import Any
 
 from sb3_sgmm.cli._env_argument import add_env_arguments, load_controller, opened_env
 from sb3_sgmm.cli._model_argument import SavedRun, add_name_arguments, find_run, load_any_model
+from sb3_sgmm.cli._target_arguments import add_target_arguments, targets_of
 from sb3_sgmm.common._extras import require
 from sb3_sgmm.evaluation._compare import check_plot, compare_entries
 from sb3_sgmm.evaluation._episodes import MAX_STEPS
@@ -27,7 +28,7 @@ def _parser() -> argparse.ArgumentParser:
         "models",
         nargs="+",
         metavar="MODEL",
-        help="a saved model (.zip) of any of the zoo's algorithms, a student (.json), or FILE.py:NAME of a function or class",
+        help="a model (.zip) of any of the zoo's algorithms, a student or a regulator (.json), or your own as FILE.py:NAME",
     )
     parser.add_argument("--env", metavar="ID", help="the environment, or FILE.py:FUNCTION (default: that of the zoo runs)")
     parser.add_argument("--names", nargs="+", metavar="NAME", help="what to call each MODEL")
@@ -36,7 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--max-steps", type=int, default=MAX_STEPS, help="longest episode to play (default: %(default)s)")
     parser.add_argument("-o", "--output", type=Path, help="draw an episode into this .png, .svg or .pdf file")
     parser.add_argument("--episode", type=int, help="the episode to draw (default: 0)")
-    parser.add_argument("--step-seconds", type=float, metavar="S", help="the length of a step, to draw against seconds")
+    parser.add_argument("--step-seconds", type=float, metavar="S", help="the length of a step, to give times in seconds")
     parser.add_argument(
         "--vec-normalize",
         nargs=2,
@@ -45,6 +46,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar=("MODEL", "PKL"),
         help="the VecNormalize statistics of one MODEL; repeat for more (default: those of its zoo run)",
     )
+    add_target_arguments(parser)
     add_name_arguments(parser)
     add_env_arguments(parser)
     return parser
@@ -56,8 +58,11 @@ def main(argv: list[str]) -> None:
     if args.output is not None:
         require("matplotlib", "plot")
         check_plot(args.output, args.episode or 0, max(args.episodes, 1), args.step_seconds)
-    elif args.episode is not None or args.step_seconds is not None:
-        raise ValueError("--episode and --step-seconds are for the plot. Name its file with -o.")
+    elif args.episode is not None:
+        raise ValueError("--episode is for the plot. Name its file with -o.")
+    elif args.step_seconds is not None and not (args.set_point or args.limit):
+        raise ValueError("--step-seconds is for the times in the plot and the table. Add -o, --set-point or --limit.")
+    set_points, limits = targets_of(args)
     runs = _runs(args)
     task = _shared_task(runs, args)
     names = _names(args, runs)
@@ -68,12 +73,22 @@ def main(argv: list[str]) -> None:
             controller = load_controller(model) if _is_code(model) else load_any_model(run, None)
             own_task = replace(task, unfolded_vec_normalize=run.unfolded_vec_normalize)
             entries[name] = controller, stack.enter_context(opened_env(own_task, args, render=False))
-        result = compare_entries(entries, args.episodes, args.seed, args.max_steps, args.axis_names, args.action_names)
+        result = compare_entries(
+            entries,
+            args.episodes,
+            args.seed,
+            args.max_steps,
+            args.axis_names,
+            args.action_names,
+            set_points,
+            limits,
+            args.step_seconds,
+        )
     print(result)
     for complaint in complaints:
         print(f"sb3-sgmm compare: warning: {complaint.message}", file=sys.stderr)
     if args.output is not None:
-        result.plot(args.output, args.episode or 0, args.step_seconds)
+        result.plot(args.output, args.episode or 0)
         print(f"\nWrote {args.output}")
 
 

@@ -19,6 +19,14 @@ from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.common._wording import suggestion
 from sb3_sgmm.sgmmq import SGMMQ
 
+#: Acting needs no replay buffer. An off-policy model would allocate its whole one, and HER's asks for an environment.
+_NO_REPLAY: dict[str, Any] = {
+    "buffer_size": 1,
+    "replay_buffer_class": None,
+    "replay_buffer_kwargs": {},
+    "optimize_memory_usage": False,
+}
+
 
 @dataclass(frozen=True)
 class SavedModel:
@@ -178,10 +186,6 @@ def _statistics_beside(model: Path, folder: Path | None, config: dict[str, Any])
     if folder is not None and (config.get("normalize") or (folder / "vecnormalize.pkl").is_file()):
         return folder / "vecnormalize.pkl"
     return None
-
-
-#: Acting needs no replay buffer. An off-policy model would allocate its whole one, and HER's asks for an environment.
-_NO_REPLAY: dict[str, Any] = {"buffer_size": 1, "replay_buffer_class": None, "replay_buffer_kwargs": {}}
 
 
 def load_any_model(run: SavedRun, algo: str | None) -> BaseAlgorithm | PlainMixture:

@@ -3,10 +3,14 @@
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
+from types import ModuleType
 from typing import Any, Protocol
 
+import gymnasium as gym
 import numpy as np
 import torch as th
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
@@ -51,12 +55,18 @@ def select(batch: Any, rows: Any) -> Any:
 
 def count(batch: Any) -> int:
     """The number of observations in a batch."""
-    return len(next(iter(keyed(batch).values())) if isinstance(batch, dict | tuple) else batch)
+    return len(_arrays(batch)[0])
+
+
+def _arrays(batch: Any) -> list[np.ndarray]:
+    return list(keyed(batch).values()) if isinstance(batch, dict | tuple) else [batch]
 
 
 def is_model(controller: Any) -> bool:
-    """Whether it is a mixture, or a model or a policy of SB3, whose spaces are known."""
-    return isinstance(getattr(controller, "policy", controller), BasePolicy | MixtureData)
+    """Whether it is a mixture, or a model or a policy of SB3, whose spaces are known and which takes batches."""
+    if isinstance(controller, BaseAlgorithm):
+        controller = getattr(controller, "policy", None)
+    return isinstance(controller, BasePolicy | MixtureData)
 
 
 def needs_masks(model: Any) -> bool:
@@ -76,7 +86,7 @@ def random_policy(actuators: Actuators, rng: np.random.Generator) -> Policy:
 
 
 class ModelPolicy:
-    """A ``predict`` method as a greedy ``Policy``, which carries a recurrent model's state through each episode."""
+    """A model's ``predict`` as a greedy ``Policy``, which carries a recurrent model's state through each episode."""
 
     def __init__(self, model: Any) -> None:
         self._model = model
@@ -94,11 +104,67 @@ class ModelPolicy:
         return actions
 
 
+class _OwnPredict:
+    """
+    The ``predict`` of a user's own class, as a function from one observation to one action.
+
+    It may be written for one observation or for batches. The first call finds out which, and tries one observation first.
+    It may return the action alone, or the action and a state as SB3's models do.
+    """
+
+    def __init__(self, predict: Callable[..., Any], actuators: Actuators, reset: Callable[[], Any] | None) -> None:
+        self._predict = predict
+        self._actuators = actuators
+        self._reset = reset
+        parameters = _parameters(predict)
+        takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+        self._options = {"deterministic": True} if takes_any or "deterministic" in parameters else {}
+        self._takes_state = "episode_start" in parameters
+        self._takes_batches: bool | None = None
+        #: The state of each environment, once it has returned one.
+        self.state: dict[int, Any] | None = None
+
+    def __call__(self, observations: Any, masks: np.ndarray | None, row: int, is_start: bool) -> Any:
+        ask = partial(self._ask, observations, masks, row, is_start)
+        if self._takes_batches is not None:
+            return ask(self._takes_batches)
+        for takes_batches in (False, True):
+            try:
+                action = _as_action(ask(takes_batches), self._actuators)
+            except Exception:
+                self.state = None
+                if self._reset is not None:
+                    self._reset()
+            else:
+                self._takes_batches = takes_batches
+                return action
+        # Neither worked, so let the caller see what goes wrong with one observation.
+        return ask(False)
+
+    def _ask(self, observations: Any, masks: np.ndarray | None, row: int, is_start: bool, as_batch: bool) -> Any:
+        options: dict[str, Any] = dict(self._options)
+        if masks is not None:
+            options["action_masks"] = masks[[row]] if as_batch else masks[row].copy()
+        state = None if is_start or self.state is None else self.state.get(row)
+        if self._takes_state or state is not None:
+            options |= {"state": state, "episode_start": np.array([is_start])}
+        batch = select(observations, [row])
+        answer = self._predict(batch if as_batch else select(batch, 0), **options)
+        # A pair may also be the actions of two actuators.
+        n_actuators = len(self._actuators.counts)
+        if isinstance(answer, tuple | list) and len(answer) == 2 and (answer[1] is None or np.size(answer[0]) == n_actuators):
+            answer, state = answer
+            if state is not None or self.state is not None:
+                self.state = {**(self.state or {}), row: state}
+        return answer
+
+
 class Controller:
     """
     What the user gave, as a ``Policy`` on raw observations.
 
-    :param source: A model, a ``PlainMixture``, or a function of one observation and perhaps of its ``action_masks``
+    :param source: A model, a ``PlainMixture``, an object with ``predict``, or a function of one observation and perhaps of
+        its ``action_masks``
     :param env: The environment, without its VecNormalize
     :param normalizer: That VecNormalize. A model's own comes first
     """
@@ -116,15 +182,36 @@ class Controller:
         self.actuators = Actuators.from_space(env.action_space)
         self._policy: Any = getattr(source, "policy", source)
         self._is_model = is_model(source)
-        self._predict = ModelPolicy(source) if hasattr(source, "predict") else None
+        self._reset = self._find_reset()
+        #: One with ``reset()`` has one memory, and so cannot play several episodes side by side.
+        self.has_reset = self._reset is not None
+        self._predict: Any = None
         if self._is_model:
             self._check_fits(env)
+            self._predict = ModelPolicy(source)
+        elif hasattr(source, "predict"):
+            self._predict = _OwnPredict(source.predict, self.actuators, self._reset)
         self._normalizer = normalizer_for(source, env, normalizer)
         masks_parameter = _parameters(getattr(source, "predict", source)).get("action_masks")
         self._takes_masks = masks_parameter is not None
+        if self._predict is None and not _accepts(source, None, **({"action_masks": None} if self._takes_masks else {})):
+            raise ValueError(
+                f"The {self.role} must take one observation and nothing else, but takes ({', '.join(_parameters(source))}). "
+                "Fix other arguments with functools.partial. If it is a function that makes a controller, pass its result."
+            )
         self.use_masking = self._wants_masks(masks_parameter, env)
-        #: One with ``reset()`` has one memory, and so cannot play several episodes side by side.
-        self.has_reset = callable(getattr(source, "reset", None))
+
+    def _find_reset(self) -> Callable[[], Any] | None:
+        """Its own ``reset``, or that of the object behind a method, a ``partial`` or a decorator."""
+        owner = self.source
+        # The method of an environment must not reset that environment.
+        while not (owner is None or isinstance(owner, gym.Env | VecEnv | type | ModuleType)):
+            if callable(reset := getattr(owner, "reset", None)):
+                if owner is self.source and not _accepts(reset):
+                    raise ValueError(f"The {self.role}'s reset() is called with no arguments. Give each of them a default.")
+                return reset if _accepts(reset) else None
+            owner = _behind(owner)
+        return None
 
     def _wants_masks(self, parameter: inspect.Parameter | None, env: VecEnv) -> bool:
         if self._is_model:
@@ -170,26 +257,30 @@ class Controller:
         return observations if self._normalizer is None else self._normalizer.normalize_obs(observations)
 
     def __call__(self, observations: Any, masks: np.ndarray | None, is_start: bool) -> np.ndarray:
-        if is_start and self.has_reset:
-            self.source.reset()
+        if is_start and self._reset is not None:
+            self._reset()
         observations = self._as_trained(observations)
         if not self._takes_masks:
             masks = None
-        if self._predict is not None:
+        if self._is_model:
             return self._predict(observations, masks, is_start)
-        return np.array([self._ask(observations, masks, row) for row in range(count(observations))])
+        return np.array([self._ask(observations, masks, row, is_start) for row in range(count(observations))])
 
-    def _ask(self, observations: Any, masks: np.ndarray | None, row: int) -> np.ndarray:
-        """One action of a function, as the environment takes it."""
-        options = {} if masks is None else {"action_masks": masks[row].copy()}
-        # Indexing by a list copies, in case the function writes to its argument.
-        answer = self.source(select(select(observations, [row]), 0), **options)
+    def _ask(self, observations: Any, masks: np.ndarray | None, row: int, is_start: bool) -> np.ndarray:
+        """One action of the user's own code, as the environment takes it."""
+        if self._predict is not None:
+            answer = self._predict(observations, masks, row, is_start)
+        else:
+            options = {} if masks is None else {"action_masks": masks[row].copy()}
+            # Indexing by a list copies, in case the function writes to its argument.
+            answer = self.source(select(select(observations, [row]), 0), **options)
         try:
             return _as_action(answer, self.actuators)
         except (TypeError, ValueError) as cause:
+            has_nan = any(np.isnan(part).any() for part in _arrays(select(observations, [row])))
             error = ActionError(
                 f"The {self.role} must return one action of the environment, of shape {self.actuators.action_shape}, "
-                f"but returned {answer!r:.80}. {cause}"
+                f"but returned {answer!r:.80}. {cause}{' The observation had a NaN.' * has_nan}"
             )
             error.answer = answer
             raise error from cause
@@ -218,6 +309,26 @@ def _parameters(function: Any) -> Mapping[str, inspect.Parameter]:
         return {}
 
 
+def _accepts(function: Any, *args: Any, **kwargs: Any) -> bool:
+    try:
+        inspect.signature(function, follow_wrapped=False).bind(*args, **kwargs)
+    except TypeError:
+        return False
+    except ValueError:  # It has no signature, so only a call can tell.
+        pass
+    return True
+
+
+def _behind(function: Any) -> Any:
+    """The object that a method is bound to, or what a ``partial`` or a decorator calls. None for anything else."""
+    if not isinstance(function, partial):
+        return getattr(function, "__self__", getattr(function, "__wrapped__", None))
+    # As in partial(PID.update, pid).
+    if function.args and getattr(type(function.args[0]), getattr(function.func, "__name__", ""), None) is function.func:
+        return function.args[0]
+    return function.func
+
+
 def _sizes(layout: tuple[Part, ...]) -> dict[str | None, tuple]:
-    """In any order of a grid's sides, since models transpose grids for themselves."""
+    """The sides of a grid are sorted, since models transpose grids for themselves."""
     return {part.key: (sorted(part.shape), part.categories) for part in layout}

@@ -22,6 +22,7 @@ from stable_baselines3.common.vec_env import (
 )
 
 from sb3_sgmm._copying import observation_statistics
+from sb3_sgmm.common._wording import warn
 from sb3_sgmm.model._mixture_data import MixtureData
 from sb3_sgmm.model._observations import layout_of
 from sb3_sgmm.training._trainer import Trainer
@@ -62,7 +63,8 @@ def opened(env: gym.Env | VecEnv | str) -> Iterator[tuple[VecEnv, VecNormalize |
     """
     Yield ``env`` as a VecEnv that gives raw observations, and the VecNormalize that was taken off it, if any.
 
-    A normaliser that cannot be taken off is frozen meanwhile. Only an environment that is made here is closed.
+    Rewards are raw too. A normaliser that cannot be taken off is frozen meanwhile.
+    Only an environment that is made here is closed.
     """
     with ExitStack() as stack:
         if isinstance(env, str):
@@ -76,6 +78,7 @@ def opened(env: gym.Env | VecEnv | str) -> Iterator[tuple[VecEnv, VecNormalize |
         if not isinstance(env, VecEnv):
             raise ValueError(f"env must be a Gymnasium environment, its id or an SB3 VecEnv, not a {type(env).__name__}.")
         _freeze_gymnasiums_normalizers(env, stack)
+        _bypass_normalize_reward(env, stack)
         inner = env
         while isinstance(inner, VecMonitor | VecCheckNan | VecTransposeImage):
             inner = inner.venv
@@ -107,6 +110,30 @@ def _freeze_gymnasiums_normalizers(env: VecEnv, stack: ExitStack) -> None:
         for index, updates in enumerate(env.get_attr(_UPDATES)):
             stack.callback(env.env_method, "set_wrapper_attr", _UPDATES, updates, indices=index)
         env.env_method("set_wrapper_attr", _UPDATES, False)
+
+
+class _UnitVariance:
+    """Statistics under which Gymnasium's NormalizeReward, which adds 1e-8 to the variance, leaves rewards as they are."""
+
+    var = 1 - 1e-8
+
+    def update(self, returns: np.ndarray) -> None:
+        pass
+
+
+def _bypass_normalize_reward(env: VecEnv, stack: ExitStack) -> None:
+    if not env.has_attr("return_rms"):
+        return
+    if any(env.env_is_wrapped(gym.RewardWrapper)):
+        # That one may clip the rewards at a size which suits only normalised ones.
+        warn(
+            "NormalizeReward cannot be taken off beside another reward wrapper, so rewards and returns are normalised ones. "
+            "For the plant's own, pass the environment without these wrappers."
+        )
+        return
+    for index, statistics in enumerate(env.get_attr("return_rms")):
+        stack.callback(env.env_method, "set_wrapper_attr", "return_rms", statistics, indices=index)
+    env.env_method("set_wrapper_attr", "return_rms", _UnitVariance())
 
 
 def inner_normalizer(env: VecEnv) -> str | None:
@@ -187,12 +214,12 @@ def _warn_of_missing_wrapper(model: Any, env: VecEnv) -> None:
 
 
 def _takes_raw_observations(mixture: MixtureData, normalizer: VecNormalize) -> bool:
-    """Whether it is a student, or has the statistics folded in. Those bring their clipping with them, if there is any."""
+    """Whether it is a student, or has the statistics folded in. Folding them in also sets ``clip``, if they clip."""
     if mixture.preferences or np.isfinite(mixture.clip).any():
         return True
     if np.isfinite(normalizer.clip_obs) or mixture.examples is None:
         return False
-    # Then its states of training tell: are they likelier as raw observations than as standardised ones?
+    # Otherwise ask whether its example states are likelier as raw observations than as standardised ones.
     centre, scale, _ = observation_statistics(normalizer, normalizer.observation_space)
     misfit_as_raw = np.square((mixture.examples - centre) / scale) + 2 * np.log(scale)
     return bool(misfit_as_raw.sum() < np.square(mixture.examples).sum())

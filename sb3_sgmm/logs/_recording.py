@@ -8,7 +8,7 @@ from gymnasium import spaces
 
 from sb3_sgmm.common import _arguments as arguments
 from sb3_sgmm.common._wording import counted, warn
-from sb3_sgmm.evaluation._controllers import ActionError, Controller, is_model
+from sb3_sgmm.evaluation._controllers import ActionError, Controller
 from sb3_sgmm.evaluation._environments import opened
 from sb3_sgmm.evaluation._episodes import steps
 from sb3_sgmm.logs._data import check_size
@@ -76,23 +76,7 @@ def _fields(arrays: Steps, source: Any, spec: Any) -> dict[str, Any]:
     }
 
 
-class _AskedSingly:
-    """A user's own class with ``predict``, as a function: it may not know batches."""
-
-    def __init__(self, predictor: Any) -> None:
-        self._predictor = predictor
-
-    def reset(self) -> None:
-        if hasattr(self._predictor, "reset"):
-            self._predictor.reset()
-
-    def __call__(self, observation: Any) -> Any:
-        return self._predictor.predict(observation, deterministic=True)[0]
-
-
 def record_steps(env: gym.Env, controller: Any, n_steps: int, seed: int | None) -> Steps:
-    if hasattr(controller, "predict") and not (is_model(controller) or isinstance(controller, type)):
-        controller = _AskedSingly(controller)
     layout = layout_of(env.observation_space)
     observations, following = np.empty((2, n_steps, sum(part.n_entries for part in layout)))
     rewards = np.empty(n_steps)

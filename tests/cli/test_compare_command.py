@@ -5,13 +5,14 @@ from pathlib import Path
 import pytest
 import yaml
 from sb3_contrib import ARS, RecurrentPPO
-from stable_baselines3 import PPO, SAC
+from stable_baselines3 import DQN, PPO, SAC
 
 from sb3_sgmm import compare
-from tests.rollout.test_rollout import LINEAR, Drift, Ramp, normalized
+from tests.evaluation.test_compare import PI, Lags
+from tests.evaluation.test_playing import LINEAR, Drift, Ramp, normalized
 
-ENV = "tests.rollout.test_rollout:Drift"
-RAMP = "tests.rollout.test_rollout:Ramp"
+ENV = "tests.evaluation.test_playing:Drift"
+RAMP = "tests.evaluation.test_playing:Ramp"
 
 
 def save_as_the_zoo_does(model, algo, **config):
@@ -53,6 +54,8 @@ def test_saved_models_score_as_the_live_ones(run):
         ("{ppo} --env CartPole-v1", "'ppo': The controller takes observations"),
         ("missing.zip", "no model file"),
         (RAMP, "--env"),
+        ("{ppo} --step-seconds 1", "Add -o, --set-point or --limit"),
+        ("{ppo} --set-point level", "No measurement is called 'level'"),
     ],
 )
 def test_bad_input_is_refused_in_one_line(run, capsys, words, message):
@@ -61,3 +64,22 @@ def test_bad_input_is_refused_in_one_line(run, capsys, words, message):
     with pytest.raises(SystemExit):
         run(f"compare {words.format(**runs)}")
     assert message in capsys.readouterr().err
+
+
+def test_set_points_and_limits_are_those_of_python(run):
+    source = "from tests.evaluation.test_compare import PI\npid = PI()\nclass Rule:\n    predict = pid.update\nrule = Rule()"
+    Path("own_loops.py").write_text(source + "\nrule.reset = pid.reset")
+    flags = "--axis-names a b --set-point a=b --set-point 1 --limit b=-0.5: --step-seconds 2 --episodes 3"
+    printed = run(f"compare own_loops.py:pid.update own_loops.py:rule --env tests.evaluation.test_compare:Lags {flags}")
+    options = {"set_points": {"a": "b", 1: None}, "limits": {"b": (-0.5, None)}, "step_seconds": 2, "axis_names": ["a", "b"]}
+    assert printed == f"{compare({'pid.update': PI(), 'rule': PI()}, Lags(), 3, **options)}\n"
+    assert "Time beyond the limit (s)" in printed
+
+
+@pytest.mark.parametrize(("algorithm", "env"), [(DQN, "CartPole-v1"), (SAC, "Pendulum-v1")])
+def test_a_model_with_a_lean_buffer_loads(run, algorithm, env):
+    lean = {"optimize_memory_usage": True, "replay_buffer_kwargs": {"handle_timeout_termination": False}}
+    model = algorithm("MlpPolicy", env, buffer_size=100, **lean, **LINEAR)
+    model.save("lean")
+    printed = run(f"compare lean.zip --env {env} --episodes 2 --max-steps 5")
+    assert printed.startswith(str(compare({"lean": model}, env, 2, max_episode_steps=5)))

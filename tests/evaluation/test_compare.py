@@ -1,6 +1,9 @@
 """``compare``, on tasks whose table can be worked out by hand."""
 
+import functools
+import pickle
 import re
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -11,8 +14,8 @@ from scipy import stats
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack
 
-from sb3_sgmm import compare
-from tests.rollout.test_rollout import LINEAR, Drift, Ramp, normalized
+from sb3_sgmm import Log, compare
+from tests.evaluation.test_playing import LINEAR, Drift, Ramp, normalized
 from tests.tasks import Doors, Quiz
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:tests")
@@ -133,8 +136,170 @@ def test_the_plot_has_the_episode_in_the_users_names(tmp_path):
         ({"n_episodes": 0}, "n_episodes must be"),
         ({"seed": -1}, "seed must be"),
         ({"axis_names": ["a", "b"]}, "1 axis names"),
+        ({"step_seconds": 0}, "step_seconds must be"),
+        ({"controllers": {"maker": lambda: Ramp()}}, "'maker': .*pass its result"),
+        ({"controllers": {"pid": lambda level, dt: 0}}, r"takes \(level, dt\)"),
+        ({"controllers": {"pid": SimpleNamespace(predict=abs, reset=lambda level: None)}}, "reset.. is called with no"),
     ],
 )
 def test_bad_input_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
         compare(**{"controllers": {"ramp": Ramp()}, "env": Tank(), **changes})
+
+
+class Lags(gym.Env):
+    """Two lags, each with an actuator and a load."""
+
+    observation_space = spaces.Box(-np.inf, np.inf, (2,), np.float64)
+    action_space = spaces.Box(-2, 2, (2,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.errors, self.loads = self.np_random.uniform(-1, 1, (2, 2))
+        self.elapsed = 0
+        return self.errors.copy(), {}
+
+    def step(self, action):
+        self.errors = 0.9 * self.errors + 0.1 * (action + self.loads)
+        self.elapsed += 1
+        return self.errors.copy(), -float(self.errors @ self.errors), False, self.elapsed == 12, {}
+
+    def cancel_loads(self, errors):
+        return -self.loads
+
+
+class ForgetfulPI:
+    total = 0.0
+
+    def update(self, errors, dt=1.0):
+        self.total = self.total + dt * errors
+        return -3 * errors - 0.3 * self.total
+
+
+class PI(ForgetfulPI):
+    def reset(self):
+        self.total = 0.0
+
+    __call__ = ForgetfulPI.update
+
+
+def by_hand(act_for_episode, n_episodes=3):
+    env, returns = Lags(), np.zeros(n_episodes)
+    for index in range(n_episodes):
+        act, errors = act_for_episode(env), env.reset(seed=index)[0]
+        for _ in range(12):
+            errors, reward, *_ = env.step(np.float32(np.clip(act(errors), -2, 2)))
+            returns[index] += reward
+    return returns
+
+
+def assert_scores(controller, expected):
+    for env in (Lags(), DummyVecEnv([Lags] * 2)):
+        np.testing.assert_allclose(compare({"own": controller}, env, 3).returns["own"], expected, rtol=1e-5)
+    np.testing.assert_allclose(Log.record(Lags(), controller, 12, seed=0).episode_returns, expected[:1], rtol=1e-5)
+
+
+def decorated(function):
+    return functools.wraps(function)(lambda errors: function(errors))
+
+
+@pytest.mark.parametrize(
+    "controller",
+    [
+        PI().update,
+        functools.partial(PI(), dt=1),
+        functools.partial(PI().update, dt=1),
+        functools.partial(PI.update, PI()),
+        decorated(PI().update),
+    ],
+    ids=["method", "partial", "partial of a method", "partial of an unbound method", "decorator"],
+)
+def test_the_object_behind_a_function_is_reset(controller):
+    assert_scores(controller, by_hand(lambda env: PI()))
+
+
+def test_a_method_of_the_plant_does_not_reset_the_plant():
+    env = Lags()
+    np.testing.assert_allclose(compare({"a": env.cancel_loads}, env, 3).returns["a"], by_hand(lambda env: env.cancel_loads))
+
+
+@pytest.mark.parametrize("env", [Lags(), DummyVecEnv([Lags] * 4)], ids=["single", "vector"])
+def test_memory_that_cannot_be_reset_is_warned_of(env):
+    pid = PI()
+
+    def closure(errors):
+        return pid(errors)
+
+    for controller in (closure, ForgetfulPI().update):
+        with pytest.warns(UserWarning, match="'own' acted differently.*reset"):
+            compare({"own": controller}, env, 3)
+    closure.reset = pid.reset
+    harmless = {"reset": closure, "sampled": lambda _: env.action_space.sample(), "noise": lambda _: np.random.random(2)}
+    assert compare(harmless, env, 3).returns["reset"] == pytest.approx(by_hand(lambda env: PI()), rel=1e-5)
+
+
+def test_a_plant_that_does_not_repeat_itself_is_not_blamed_on_the_controller():
+    class Gusty(Lags):
+        def step(self, action):
+            return super().step(action + np.random.default_rng().random())
+
+    assert len(compare({"P": lambda errors: -errors}, Gusty(), 2).returns["P"]) == 2
+
+
+@pytest.mark.parametrize(
+    "predict",
+    [
+        lambda errors, deterministic=True: (-9 * errors[::-1], None),
+        lambda errors: -9 * errors[::-1],
+        lambda errors: (-9 * errors[1], -9 * errors[0]),
+        lambda errors, state=None, episode_start=None, deterministic=False: (-9 * errors[:, ::-1], None),
+    ],
+    ids=["one observation", "no state", "a pair of actions", "only batches"],
+)
+def test_a_users_own_predict_is_played_as_it_was_written(predict):
+    assert_scores(SimpleNamespace(predict=predict), by_hand(lambda env: lambda errors: -9 * errors[::-1]))
+
+
+def test_a_users_own_predict_gets_its_state_back():
+    def predict(errors, state=None, episode_start=None, deterministic=False):
+        assert (state is None) == episode_start[0]
+        total = errors if state is None else state + errors
+        return -3 * errors - 0.3 * total, total
+
+    assert_scores(SimpleNamespace(predict=predict), by_hand(lambda env: PI()))
+
+
+def test_a_controller_that_holds_a_policy_is_no_model():
+    controller = PI()
+    controller.policy = PPO("MlpPolicy", Drift(), **LINEAR).policy
+    assert_scores(controller, by_hand(lambda env: PI()))
+
+
+def test_returns_under_normalize_reward_are_the_plants():
+    env = gym.wrappers.NormalizeReward(Lags())
+    env.return_rms.var = 100.0
+    assert compare({"PI": PI()}, env, 3).returns["PI"] == pytest.approx(by_hand(lambda env: PI()))
+    assert env.return_rms.var == 100
+    with pytest.warns(UserWarning, match="returns are normalised"):
+        clipped = compare({"PI": PI()}, gym.wrappers.ClipReward(env, -10, 10), 3)
+    assert clipped.returns["PI"] == pytest.approx(by_hand(lambda env: PI()) / 10)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_broken_reading_is_named_and_left_out(bad):
+    env = gym.wrappers.TransformObservation(Tank(), lambda level: np.where(level == 2, bad, level), None)
+    with pytest.warns(UserWarning, match=r"NaN or infinity in 2 readings of level \$x"):
+        result = compare({"fill": lambda level: 1}, env, 2, set_points={0: None})
+    assert cells(result, "level $x$ (m)  ") == ["0 to 5"] and "nan" not in str(result)
+    assert result.metrics["fill"]["level $x$ (m)"]["integrated_error"] == (0 + 1 + 3 + 1 + 3 + 4) / 2
+
+
+def test_a_nan_action_is_traced_to_its_reading():
+    env = gym.wrappers.TransformObservation(Tank(), lambda level: level * np.nan, None)
+    with pytest.raises(ValueError, match="The observation had a NaN"):
+        compare({"P": lambda level: -level}, env, 2)
+
+
+def test_a_result_survives_pickling():
+    result = compare({"PI": PI()}, Lags(), 2, set_points={0: None}, limits={1: (-0.5, 0.5)}, step_seconds=2)
+    assert str(pickle.loads(pickle.dumps(result))) == str(result)
