@@ -63,6 +63,7 @@ MODULES: dict[str, str] = {
 }
 NAMES: dict[str, str] = {
     "_moved:first_path": "_compat._formats_benchmark:first_path",
+    "benchmark.report.tables:markdown": "common._wording:markdown_table",
     "benchmark.speed._against:__main__": "_compat._retired_benchmark:time_against_checkout",
     "benchmark.speed.continuous:STEPS_A_TURN": "_compat._retired_benchmark:STEPS_A_TURN",
     "benchmark.tasks._control_suite:EPISODE_STEPS": "_compat._retired_benchmark:EPISODE_STEPS",

@@ -66,17 +66,22 @@ class Reference:
         scores = []
         with find_environment(task.env, task.gym_packages).make(**copy.deepcopy(task.env_kwargs)) as env:
             if not env.has_wrapper_attr("reference"):
-                raise ValueError(f"'reference: true' needs a method reference() of {task.env} that returns a controller.")
+                raise ValueError(f"'reference' needs a method reference() of {task.env} that returns a controller.")
             controller = env.get_wrapper_attr("reference")()
             for seed in self.seeds:
                 starts = episode_seeds(seed, FINAL_STREAM, self.episodes)
                 mean = float(np.mean([play(controller, env, 1, start, max_steps).returns for start in starts]))
-                if mean > -MIN_COST:
+                if task.reference is True and mean > -MIN_COST:
                     raise ValueError(
                         f"The reference's return is {mean:.3g}, and multiples of a cost need one below {-MIN_COST}. "
-                        "Make the reward minus the cost, in small enough units, or leave out 'reference'."
+                        "Make the reward minus the cost, in small enough units, or write 'reference: gain'."
                     )
                 random = float(np.mean(random_play(starts)))
+                if task.reference == "gain" and not round(mean, 3) > round(random, 3):
+                    raise ValueError(
+                        f"The reference's return is {mean:.3g}, and random play's {random:.3g}, so it has no gain to compare "
+                        "with. Improve it, or raise final_episodes."
+                    )
                 scores.append({"seed": seed, "return": round(mean, 3), "random": round(random, 3)})
         return scores
 

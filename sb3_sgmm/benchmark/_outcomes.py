@@ -1,6 +1,6 @@
 """A suite's stored results, arranged by label and task for tables and figures."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,8 @@ class CellOutcome:
     runs: list[dict[str, Any]]
     #: Whether the suite's settings, or the defaults beneath them, have changed since these runs.
     is_earlier: bool = False
+    #: All that decided these runs besides their seeds.
+    settings: dict[str, Any] = field(default_factory=dict)
 
     @property
     def missing_seeds(self) -> list[int]:
@@ -80,7 +82,9 @@ class SuiteOutcome:
             label, task, stored = cell["label"], cell["task"], store.read(cell["key"])
             runs = [stored[seed] for seed in cell["seeds"] if seed in stored]
             threshold = self.tasks[task]["solved"]
-            self.cells[label, task] = CellOutcome(label, task, threshold, cell["seeds"], runs, cell.get("earlier", False))
+            self.cells[label, task] = CellOutcome(
+                label, task, threshold, cell["seeds"], runs, cell.get("earlier", False), store.read_settings(cell["key"])
+            )
         measured = {name: store.read_floors(task.get("floors")) for name, task in self.tasks.items()}
         #: By task, where they have been measured.
         self.floors: dict[str, dict[str, Any]] = {name: floors for name, floors in measured.items() if floors}

@@ -175,7 +175,8 @@ def floors_to_measure(
                 continue
             floors = Floors.of(suite, task)
             stored = store.read_floors(floors.key)
-            if stored is None or rerun == "all" or (rerun and stored["versions"] != provenance.versions(task.gym_packages)):
+            is_current = stored is not None and provenance.has_todays_versions(stored["versions"], task.gym_packages)
+            if stored is None or rerun == "all" or (rerun and not is_current):
                 wanted[floors.key] = floors
     return list(wanted.values())
 
@@ -184,7 +185,8 @@ def _status(run: Run, result: dict[str, Any] | None) -> str:
     if result is None or (run.plane and result.get("gaussians", {}).get("columns") != run.plane):
         return "missing"
     same_code = result["code"] == provenance.code_fingerprint(ALGOS[run.experiment.algo])
-    return "done" if same_code and result["versions"] == provenance.versions(run.experiment.gym_packages) else "outdated"
+    same_versions = provenance.has_todays_versions(result["versions"], run.experiment.gym_packages)
+    return "done" if same_code and same_versions else "outdated"
 
 
 def runs_by_status(cells: Sequence[Cell], store: ResultStore) -> dict[str, list[Run]]:

@@ -31,7 +31,13 @@ NOT_TRAINING = ("sb3_sgmm.explain", "sb3_sgmm.export", "sb3_sgmm._plain_mixture"
 
 def versions(gym_packages: list[str]) -> dict[str, str]:
     """The versions of Python and of the installed packages that a run depends on."""
-    return {"python": platform.python_version(), **_package_versions((*PACKAGES, *gym_packages))}
+    others = (package for package in gym_packages if not package.startswith("sb3_sgmm."))
+    return {"python": platform.python_version(), **_package_versions((*PACKAGES, *others))}
+
+
+def has_todays_versions(stored: dict[str, str], gym_packages: list[str]) -> bool:
+    """Whether a result with these versions was made with the packages that are installed now."""
+    return versions(gym_packages).items() <= stored.items()
 
 
 @cache

@@ -8,6 +8,7 @@ and ``floors/KEY.json`` a task's floors.
 import json
 import os
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -80,6 +81,15 @@ class ResultStore:
             else:
                 warnings.warn(f"Line {number} of {path} is damaged and was skipped. It can be deleted.", stacklevel=2)
         return results
+
+    def read_settings(self, key: str | None) -> dict[str, Any]:
+        """The settings of an experiment that has results."""
+        path = self._runs_path(str(key))
+        for line in path.read_bytes().splitlines() if path.is_file() else ():
+            # ``read`` warns of damaged lines.
+            with suppress(ValueError, KeyError, TypeError):
+                return json.loads(line)["settings"]
+        return {}
 
     def write_floors(self, key: str, settings: dict[str, Any], floors: dict[str, Any]) -> None:
         """Store what a task pays without learning."""

@@ -37,8 +37,9 @@ class Task:
     options: dict[str, Any] = field(default_factory=dict)
     #: What an episode counts for: its return, or 1 if it ends with ``info["is_success"]`` and else 0.
     score: str = "return"
-    #: Whether costs are compared with those of the controller that the environment's ``reference()`` returns.
-    reference: bool = False
+    #: How returns are compared with those of the controller that the environment's ``reference()`` gives: True for
+    #: multiples of its cost, "gain" for shares of its gain over random play, and False for not at all.
+    reference: bool | str = False
     #: Scores from elsewhere, by the names of the suite's ``sources``.
     published: dict[str, float] = field(default_factory=dict)
     #: The tasks of a group are averaged beside the published scores.
@@ -177,6 +178,9 @@ def _task(name: str, value: Any) -> Task:
     score = _text(section.get("score", "return"), f"{where}: score")
     check_names([score], SCORES, f"score in {where}:")
     published = _mapping(section.get("published"), f"{where}: published")
+    reference = section.get("reference", False)
+    if not isinstance(reference, bool) and reference != "gain":
+        raise ValueError(f"{where}: reference should be true or false, or gain, not {reference!r}.")
     return Task(
         name=name,
         options=_options(section, TASK_KEYS, where),
@@ -187,7 +191,7 @@ def _task(name: str, value: Any) -> Task:
         solved=None if section.get("solved") is None else _number(section["solved"], f"{where}: solved"),
         plane=None if section.get("plane") is None else _plane(section["plane"], f"{where}: plane"),
         score=score,
-        reference=_flag(section.get("reference", False), f"{where}: reference"),
+        reference=reference,
         published={str(label).strip(): _number(each, f"{where}: published: {label}") for label, each in published.items()},
         group=_text(section["group"], f"{where}: group") if "group" in section else None,
     )
@@ -230,7 +234,7 @@ def _check_reference(suite: Suite, task: Task) -> None:
     """The reference must play the very episodes that score each entry."""
     where = f"task '{task.name}' has a reference"
     if task.score != "return":
-        raise ValueError(f"{where}, whose cost is its return. Leave out 'score'.")
+        raise ValueError(f"{where}, which is scored by its return. Leave out 'score'.")
     if task.wrappers:
         raise ValueError(f"{where}, which knows nothing of wrappers. Give them as an entry's env_wrapper, in its hyperparams.")
     for entry in suite.entries:

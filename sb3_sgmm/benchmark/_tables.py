@@ -5,7 +5,10 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from statistics import fmean
 
+import numpy as np
+
 from sb3_sgmm.benchmark._outcomes import CellOutcome, SuiteOutcome
+from sb3_sgmm.common._wording import markdown_table
 from sb3_sgmm.evaluation._statistics import Estimate, Median, interquartile_mean, iqm, probability_of_improvement
 
 NOT_RUN = "not run"
@@ -18,21 +21,16 @@ COSTS_KEY = (
     "The last three columns are costs, as multiples of the reference controller's on the same episodes: 1 is as good as it."
     " IQM is the interquartile mean over seeds."
 )
+GAINS_KEY = (
+    "Returns are means over seeds, on the same episodes."
+    " The last two columns give the gain over random play, as a share of the reference's gain."
+)
 PUBLISHED_KEY = "A score is the mean over seeds. Those marked as published were not measured here:"
 
 
 def escape(text: str) -> str:
     """Make a user's text show as written."""
     return re.sub(r"([\\`*\[\]<>|&$~#]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", " ".join(text.split()))
-
-
-def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """A table that also lines up as plain text. Columns with nothing in them are left out."""
-    columns = [column for column in zip(header, *rows, strict=True) if any(column[1:])]
-    widths = [max(3, *map(len, column)) for column in columns]
-    lines = list(zip(*columns, strict=True))
-    lines.insert(1, tuple("-" * width for width in widths))
-    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
 
 
 def score_text(value: float) -> str:
@@ -105,7 +103,7 @@ def summary_table(suite: SuiteOutcome) -> str:
         rows += [_summary_row(suite.cells[label, task]) for label in suite.entries if (label, task) in suite.cells]
         rows += [[escape(task), *floor, "", "", "", ""] for floor in _floor_rows(suite, [task])]
     header = ["Task", "Entry", "Return", "Seeds", "Solved", "Parameters", "Gaussians"]
-    return markdown(header, rows) + f"\n\n{RETURN_KEY} Sizes are medians.{table_notes(suite)}"
+    return markdown_table(header, rows) + f"\n\n{RETURN_KEY} Sizes are medians.{table_notes(suite)}"
 
 
 def returns_table(suite: SuiteOutcome) -> str:
@@ -115,7 +113,7 @@ def returns_table(suite: SuiteOutcome) -> str:
     grid += _floor_rows(suite, list(suite.tasks))
     header, *rows = zip(*grid, strict=True) if len(suite.tasks) > len(grid) - 1 else grid
     partial = " Some seeds have not run." if any(cell.missing_seeds for cell in suite.finished()) else ""
-    return markdown(header, rows) + f"\n\n{RETURN_KEY}{partial}{table_notes(suite)}"
+    return markdown_table(header, rows) + f"\n\n{RETURN_KEY}{partial}{table_notes(suite)}"
 
 
 def _overview_row(suite: SuiteOutcome, task: str) -> list[str]:
@@ -131,7 +129,7 @@ def _overview_row(suite: SuiteOutcome, task: str) -> list[str]:
 def overview_table(suite: SuiteOutcome) -> str:
     """One row a task: what the first entry cost and how its seeds did, then every entry's return."""
     header = ["Task", "Steps", "Seconds", "Parameters", "Solved", "Worst seed", *map(escape, suite.entries)]
-    table = markdown([*header, *FLOOR_LABELS.values()], [_overview_row(suite, task) for task in suite.tasks])
+    table = markdown_table([*header, *FLOOR_LABELS.values()], [_overview_row(suite, task) for task in suite.tasks])
     key = f"Up to the worst seed, the columns are those of {escape(suite.reference)}. Seconds are CPU seconds of training."
     return f"{table}\n\n{RETURN_KEY} {key}{table_notes(suite)}"
 
@@ -154,7 +152,7 @@ def compact_table(suite: SuiteOutcome) -> str:
     key = "IQM of the final return (seeds solved / seeds run; median parameters, K live Gaussians)."
     if any(cell.missing_seeds for cell in suite.finished()):
         key += " † Some seeds have not run."
-    return markdown(["", *map(escape, suite.tasks)], rows) + f"\n\n{key}{table_notes(suite)}"
+    return markdown_table(["", *map(escape, suite.tasks)], rows) + f"\n\n{key}{table_notes(suite)}"
 
 
 def _full_row(cell: CellOutcome, reference: CellOutcome | None) -> list[str]:
@@ -184,7 +182,7 @@ def task_table(suite: SuiteOutcome, task: str) -> str:
     ]
     rows = [_full_row(cell, suite.cells.get((suite.reference, task))) for cell in suite.finished(task)]
     rows += [[label, "", "", score, *[""] * (len(header) - 4)] for label, score in _floor_rows(suite, [task])]
-    return markdown(header, rows)
+    return markdown_table(header, rows)
 
 
 def _speedup_cell(cell: CellOutcome | None, reference: CellOutcome | None, target: float | None, clock: str) -> str:
@@ -222,7 +220,7 @@ def speedup_table(suite: SuiteOutcome, clock: str = "wall") -> str:
     processors = {run["hardware"]["cpu"] for cell in suite.finished() for run in cell.runs}
     if len(processors) > 1:
         key += " The runs come from different processors, so the multiples are rough."
-    return markdown(["", "Target", *map(escape, suite.tasks)], rows) + f"\n\n{key}"
+    return markdown_table(["", "Target", *map(escape, suite.tasks)], rows) + f"\n\n{key}"
 
 
 def missing_runs(suite: SuiteOutcome) -> str:
@@ -283,12 +281,25 @@ def _number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.1f}" if abs(value) >= 10 else f"{value:.2f}"
 
 
-def _tasks_with(suite: SuiteOutcome, key: str) -> list[str]:
-    return [name for name, task in suite.tasks.items() if task.get(key)]
+def _tasks_with(suite: SuiteOutcome, yardstick: str) -> list[str]:
+    """The tasks that have the yardstick "cost", "gain" or "published"."""
+    if yardstick == "published":
+        return [name for name, task in suite.tasks.items() if task.get("published")]
+    return [name for name, task in suite.tasks.items() if task.get("reference") == {"cost": True, "gain": "gain"}[yardstick]]
+
+
+def _references(suite: SuiteOutcome, task: str) -> dict[int, dict[str, float]]:
+    """By seed, the returns of the reference and of random play on that seed's final episodes."""
+    return {each["seed"]: each for each in suite.floors.get(task, {}).get("reference", [])}
+
+
+def _row_start(suite: SuiteOutcome, cell: CellOutcome) -> list[str]:
+    label = escape(cell.label) if len(suite.entries) > 1 else ""
+    return [escape(cell.task), label, f"{cell.median_steps:,.0f}" if cell.runs else "", seeds_text(cell)]
 
 
 def _costs_row(suite: SuiteOutcome, cell: CellOutcome) -> list[str]:
-    by_seed = {each["seed"]: each for each in suite.floors.get(cell.task, {}).get("reference", [])}
+    by_seed = _references(suite, cell.task)
     reference_cost = random = iqm = worst = NOT_RUN
     if by_seed:
         reference_cost = _number(-fmean(each["return"] for each in by_seed.values()))
@@ -298,19 +309,38 @@ def _costs_row(suite: SuiteOutcome, cell: CellOutcome) -> list[str]:
         multiples = [run["return"] / by_seed[run["seed"]]["return"] for run in cell.runs]
         iqm = _number(float(interquartile_mean(multiples)))
         worst = _number(max(multiples))
-    label = escape(cell.label) if len(suite.entries) > 1 else ""
-    steps = f"{cell.median_steps:,.0f}" if cell.runs else ""
-    return [escape(cell.task), label, steps, seeds_text(cell), reference_cost, iqm, worst, random]
+    return [*_row_start(suite, cell), reference_cost, iqm, worst, random]
 
 
 def costs_table(suite: SuiteOutcome) -> str:
     """Each entry's cost as a multiple of the reference's, seed by seed."""
-    tasks = _tasks_with(suite, "reference")
+    tasks = _tasks_with(suite, "cost")
     rows = [_costs_row(suite, cell) for task in tasks for cell in suite.cells.values() if cell.task == task]
     if not rows:
         return "No task of this suite has a reference."
     header = ["Task", "Entry", "Steps", "Seeds", "Reference's cost", "IQM", "Worst seed", "*Random play*"]
-    return f"{markdown(header, rows)}\n\n{COSTS_KEY}{table_notes(suite)}"
+    return f"{markdown_table(header, rows)}\n\n{COSTS_KEY}{table_notes(suite)}"
+
+
+def _gains_row(suite: SuiteOutcome, cell: CellOutcome) -> list[str]:
+    by_seed = _references(suite, cell.task)
+    if not cell.runs or any(run["seed"] not in by_seed for run in cell.runs):
+        return [*_row_start(suite, cell), *[NOT_RUN] * 5]
+    random, reference = (np.array([by_seed[run["seed"]][name] for run in cell.runs]) for name in ("random", "return"))
+    shares = (cell.returns - random) / (reference - random)
+    means = [_number(fmean(returns)) for returns in (random, reference, cell.returns)]
+    return [*_row_start(suite, cell), *means, f"{shares.mean():.1%}", f"{shares.min():.1%}"]
+
+
+def gains_table(suite: SuiteOutcome) -> str:
+    """Each entry's gain over random play as a share of the reference's, seed by seed."""
+    rows = [
+        _gains_row(suite, cell) for task in _tasks_with(suite, "gain") for cell in suite.cells.values() if cell.task == task
+    ]
+    if not rows:
+        return "No task of this suite has 'reference: gain'."
+    header = ["Task", "Entry", "Steps", "Seeds", "*Random play*", "Reference", "Return", "Share of the gain", "Worst seed"]
+    return f"{markdown_table(header, rows)}\n\n{GAINS_KEY}{table_notes(suite)}"
 
 
 def _measured_mean(suite: SuiteOutcome, label: str, tasks: Sequence[str]) -> str:
@@ -351,11 +381,11 @@ def published_table(suite: SuiteOutcome) -> str:
     header = ["Task", *map(escape, suite.entries), *(f"{escape(source)}, published" for source in suite.sources)]
     sources = "\n".join(f"- {escape(source)}: {escape(citation)}" for source, citation in suite.sources.items())
     partial = " † Some seeds have not run." if any(cell.missing_seeds for cell in suite.finished()) else ""
-    blocks = [markdown(header, rows), PUBLISHED_KEY, sources, (partial + table_notes(suite)).strip()]
+    blocks = [markdown_table(header, rows), PUBLISHED_KEY, sources, (partial + table_notes(suite)).strip()]
     return "\n\n".join(filter(None, blocks))
 
 
 def yardstick_tables(suite: SuiteOutcome) -> list[str]:
-    """Those of the two tables that the suite has yardsticks for."""
-    tables = {"reference": costs_table, "published": published_table}
+    """The tables that the suite has yardsticks for."""
+    tables = {"cost": costs_table, "gain": gains_table, "published": published_table}
     return [table(suite) for key, table in tables.items() if _tasks_with(suite, key)]

@@ -9,13 +9,14 @@ import sys
 from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from sb3_sgmm.benchmark._results import DEFAULT_FOLDER, ResultStore
 from sb3_sgmm.benchmark._suite import Suite, Task, read_suite, shipped_suites, whole_number
 
 if TYPE_CHECKING:
     from sb3_sgmm.benchmark._floors import Floors
+    from sb3_sgmm.benchmark._outcomes import SuiteOutcome
     from sb3_sgmm.benchmark._plan import Cell
     from sb3_sgmm.benchmark._run import Run
 
@@ -37,6 +38,12 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--results", type=Path, default=DEFAULT_FOLDER, metavar="FOLDER", help="default: %(default)s")
     parser.add_argument("--dry-run", action="store_true", help="check and list the runs, and write nothing")
     parser.add_argument("--rerun", choices=["outdated", "all"], help="repeat runs made with other code or versions, or all")
+    parser.add_argument(
+        "--against",
+        type=Path,
+        metavar="FOLDER",
+        help="fail if today's code is worse than the runs stored there",
+    )
     where = parser.add_mutually_exclusive_group()
     where.add_argument("-j", "--jobs", type=int, metavar="N", help="worker processes of one thread (default: one a core)")
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
@@ -126,9 +133,28 @@ def _measure_floors(wanted: Sequence["Floors"], store: ResultStore) -> list[str]
     return failed
 
 
+def _print_outcome(
+    description: dict[str, Any], cells: Sequence["Cell"], store: ResultStore, stored: "SuiteOutcome | None"
+) -> list[str]:
+    """Print a suite's tables, or its comparison with the stored runs. Return why that comparison fails, if it does."""
+    from sb3_sgmm.benchmark._outcomes import SuiteOutcome
+    from sb3_sgmm.benchmark._regression import Regressions
+    from sb3_sgmm.benchmark._tables import summary_table, yardstick_tables
+
+    if stored is None:
+        outcome = SuiteOutcome(description, store)
+        print(f"\n{outcome.title}", summary_table(outcome), *yardstick_tables(outcome), sep="\n\n")
+        return []
+    # Runs that a filter left out may be of other code.
+    rows = zip(description["cells"], cells, strict=True)
+    chosen = [{**row, "seeds": cell.chosen_seeds} for row, cell in rows if cell.chosen_seeds]
+    regressions = Regressions(SuiteOutcome({**description, "cells": chosen}, store), stored)
+    print(f"\n{description['title']}, against the stored runs", regressions.table(), sep="\n\n")
+    return regressions.problems()
+
+
 def _run_suites(suites: Sequence[Suite], args: argparse.Namespace) -> None:
     from sb3_sgmm import zoo
-    from sb3_sgmm.benchmark._outcomes import SuiteOutcome
     from sb3_sgmm.benchmark._plan import (
         Selection,
         describe_suite,
@@ -137,7 +163,7 @@ def _run_suites(suites: Sequence[Suite], args: argparse.Namespace) -> None:
         plan_cells,
         runs_by_status,
     )
-    from sb3_sgmm.benchmark._tables import summary_table, yardstick_tables
+    from sb3_sgmm.benchmark._regression import stored_suite
 
     zoo.register()
     selection = Selection(args.label, args.task, args.seed, args.floors_only)
@@ -145,6 +171,7 @@ def _run_suites(suites: Sequence[Suite], args: argparse.Namespace) -> None:
     cells_by_suite = [plan_cells(suite, selection) for suite in suites]
     cells = [cell for suite_cells in cells_by_suite for cell in suite_cells]
     store = ResultStore(args.results)
+    stored = {suite.name: stored_suite(suite.name, ResultStore(args.against), store) for suite in suites if args.against}
     groups = runs_by_status(cells, store)
     total = sum(map(len, groups.values()))
     if total == 0 and not args.floors_only:
@@ -167,13 +194,15 @@ def _run_suites(suites: Sequence[Suite], args: argparse.Namespace) -> None:
         store.write_suite(suite.name, description)
     failed = _execute(to_run, store, args) if to_run else []
     failed_floors = _measure_floors(floors, store)
-    for suite, description in zip(suites, descriptions, strict=True):
-        outcome = SuiteOutcome(description, store)
-        print(f"\n{suite.title}", summary_table(outcome), *yardstick_tables(outcome), sep="\n\n")
+    problems = []
+    for suite, suite_cells, description in zip(suites, cells_by_suite, descriptions, strict=True):
+        problems += _print_outcome(description, suite_cells, store, stored.get(suite.name))
     print(f"\nFull tables and figures: sb3-sgmm report {shlex.quote(str(args.results))}")
     if failed or failed_floors:
         what = f"{len(failed)} of {len(to_run)} runs" if failed else "Some floors"
-        sys.exit("\n".join([f"{what} failed. The same command tries them again.", *failed, *failed_floors]))
+        problems += [f"{what} failed. The same command tries them again.", *failed, *failed_floors]
+    if problems:
+        sys.exit("\n".join(problems))
 
 
 def main(argv: list[str]) -> None:
@@ -184,6 +213,10 @@ def main(argv: list[str]) -> None:
     args = _parser().parse_args(argv)
     if args.floors_only and (args.label or args.seed):
         raise ValueError("--floors-only runs no entry, so leave out --label and --seed. --task chooses among the floors.")
+    if args.against and args.floors_only:
+        raise ValueError("--floors-only makes no runs to compare. Leave out it or --against.")
+    if args.against and not args.rerun:
+        args.rerun = "outdated"
     if args.jobs is not None:
         whole_number(args.jobs, "--jobs")
     suites = [_adapt(read_suite(name), args) for name in dict.fromkeys(args.suites)]

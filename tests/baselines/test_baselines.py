@@ -110,6 +110,7 @@ def test_rewiring_moves_the_smallest_along_a_cosine(method, progress, moved):
 
 
 @pytest.mark.parametrize("algorithm", [SparseDQN, SparsePPO, RecipeDQN])
+@pytest.mark.slow
 def test_a_copy_goes_on_as_the_original_does(algorithm):
     options = {} if algorithm is RecipeDQN else dict(sparsity=0.75, sparse_method="rigl", mask_update_interval=5)
     model = make(algorithm, **options)
@@ -129,6 +130,7 @@ def test_gradient_clipping_sees_only_active_weights():
 
 @pytest.mark.parametrize("algorithm", [SparseDQN, SparsePPO])
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_masks_hold_through_training_saving_and_resuming(algorithm, method, tmp_path):
     model = make(algorithm, sparsity=0.75, sparse_method=method, mask_update_interval=5)
     first_mask = model.masks.mask(1).clone()

@@ -8,6 +8,8 @@ from stable_baselines3 import DQN
 from sb3_sgmm.baselines import _quantile_loss as quantile_loss
 from sb3_sgmm.baselines._quantile_loss import FusedQuantileLoss, fused_quantile_loss
 
+pytestmark = pytest.mark.slow
+
 
 def small(algorithm):
     return algorithm("MlpPolicy", "CartPole-v1", learning_starts=40, policy_kwargs={"net_arch": [16]}, seed=0, device="cpu")

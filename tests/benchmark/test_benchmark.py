@@ -90,6 +90,7 @@ def with_hyperparams(entry, **hyperparams):
     return {**entry, "hyperparams": entry["hyperparams"] | hyperparams}
 
 
+@pytest.mark.slow
 def test_shipped_suites_resolve_and_share_runs(bench, monkeypatch):
     # Planning only looks an environment up, so the optional packages need not be installed.
     for task in (task for name in shipped_suites() for task in read_suite(name).tasks if task.gym_packages):
@@ -231,6 +232,7 @@ def test_fingerprint_follows_imported_code_but_not_prose(tmp_path):
     assert fingerprint("x = 1") == fingerprint('"""Why."""\nx = 1  # because') != fingerprint("x = 2")
 
 
+@pytest.mark.slow
 def test_filters_resume_and_sharing(bench):
     suite = bench.write(DQN_ENTRY, {**with_hyperparams(DQN_ENTRY, tau=0.5), "label": "soft"}, seeds=2)
     assert bench.run(suite, "--dry-run") == [] and not bench.results.exists()
@@ -292,6 +294,7 @@ def test_a_line_cut_short_costs_only_its_run(bench):
         assert bench.run(suite) == []
 
 
+@pytest.mark.slow
 def test_results_travel_and_rebuild_the_report(bench, tmp_path):
     tasks = {"CartPole-v1": {"plane": {"columns": [0, 2]}}}
     bench.run(bench.write(MIXTURE, DQN_ENTRY, tasks=tasks, eval_every=32))
@@ -311,6 +314,7 @@ def test_results_travel_and_rebuild_the_report(bench, tmp_path):
     assert {each["algo"]: "max_grad_norm" in each["hyperparams"] for each in settings} == {"dqn": True, "sgmmq": True}
 
 
+@pytest.mark.slow
 def test_stored_gaussians_are_the_marginals():
     model = SGMMQ("MlpPolicy", "CartPole-v1", seed=0, learning_starts=50, policy_kwargs=dict(n_components=5)).learn(200)
     whole = PlainMixture.from_model(model)
@@ -334,6 +338,7 @@ def test_sizes(bench, algo, hyperparams, size):
     assert bench.result({"algo": algo, "hyperparams": {"policy_kwargs": {"net_arch": [8]}, **hyperparams}})["size"] == size
 
 
+@pytest.mark.slow
 def test_evaluating_does_not_change_the_training(bench):
     entry = {"algo": "ppo", "hyperparams": {"n_envs": 2, "batch_size": 32, "n_epochs": 2, "normalize": True}}
     watched, alone = (bench.result(entry, steps=192, final_episodes=5, eval_every=every) for every in (64, "none"))
@@ -341,6 +346,7 @@ def test_evaluating_does_not_change_the_training(bench):
     assert (watched["return"], watched["return_std"]) == (alone["return"], alone["return_std"])
 
 
+@pytest.mark.slow
 def test_evaluation_agrees_with_sb3_under_normalisation():
     def make_env(**kwargs):
         return VecNormalize(make_vec_env("CartPole-v1", seed=0), **kwargs)
@@ -424,3 +430,30 @@ def test_other_benchmarks_are_listed_and_reached(name, capsys):
 )
 def test_the_processor_is_named_with_its_generation(cpuinfo, name):
     assert provenance.processor_name(cpuinfo) == name
+
+
+@pytest.mark.slow
+def test_against_reruns_changed_code_and_fails_only_if_it_is_worse(bench, monkeypatch, capsys):
+    suite = bench.write(DQN_ENTRY, tasks={"CartPole-v1": None, "Acrobot-v1": {"eval_max_steps": 3}}, seeds=2)
+    bench.run(suite)
+    stored = str(shutil.copytree(bench.results, bench.folder / "stored"))
+    capsys.readouterr()
+    assert bench.run(suite, "--against", stored) == []
+    assert capsys.readouterr().out.count("identical") == 2
+
+    returns = Evaluator.returns
+    monkeypatch.setattr(provenance, "code_fingerprint", lambda algorithm: "changed")
+    monkeypatch.setattr(Evaluator, "returns", lambda *args: [each - 5 for each in returns(*args)])
+    with pytest.raises(SystemExit, match=r"^DQN on CartPole-v1 is worse than the stored runs\.$"):
+        bench.run(suite, "--against", stored, "--task", "CartPole-v1")
+    assert len(bench.executed) == 2 and "Acrobot" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("folder", "flags", "message"),
+    [("results", [], "different folders"), ("empty", [], "no results of the suite"), ("empty", ["--floors-only"], "no runs")],
+)
+def test_against_is_checked_before_anything_runs(bench, folder, flags, message):
+    with pytest.raises(ValueError, match=message):
+        bench.run(bench.write(DQN_ENTRY), "--against", str(bench.folder / folder), *flags)
+    assert not bench.results.exists()

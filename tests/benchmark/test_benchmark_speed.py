@@ -14,6 +14,7 @@ from sb3_sgmm.envs._wrappers import NoiseColumns
 from tests.tasks import probes, small_model
 
 
+@pytest.mark.slow
 def test_the_command_prints_a_row_for_each_contender_and_each_target(capsys):
     main(["--only", "predict", "update", "--rounds", "1"])
     rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines() if line.startswith("| ")][1:]
@@ -42,6 +43,7 @@ def test_a_box_is_timed_beside_as_many_discrete_columns(monkeypatch):
     assert sizes == [[(True, count), (False, count)] for count in (3, 6, 18)]
 
 
+@pytest.mark.slow
 def test_the_race_stops_when_solved_and_leaves_evaluation_out(monkeypatch):
     clock, verdicts = [0.0], iter([False, True])
 
@@ -92,6 +94,7 @@ def test_noise_columns_pad_the_observation_and_follow_the_seed():
         NoiseColumns(gym.make("CartPole-v1"), 3)
 
 
+@pytest.mark.slow
 def test_the_kernels_alone_are_timed_on_a_copy_of_the_model():
     model = small_model().learn(60)
     before = model.q_values(probes())

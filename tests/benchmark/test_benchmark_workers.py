@@ -16,6 +16,8 @@ from sb3_sgmm.benchmark._results import ResultStore
 from sb3_sgmm.cli import _benchmark as command
 from sb3_sgmm.common._workers import process_context
 
+pytestmark = pytest.mark.slow
+
 psutil = pytest.importorskip("psutil")
 
 # The worker that first reaches step 20 of the seed named in a file's name does what the file says.

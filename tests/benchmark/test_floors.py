@@ -133,6 +133,7 @@ def test_every_published_task_has_its_floors():
     assert tasks and [(name, task["name"]) for name, task in tasks if not store.read_floors(task.get("floors"))] == []
 
 
+@pytest.mark.slow
 def test_bin_masks_allow_exactly_the_actions_that_do_not_end_the_episode():
     pytest.importorskip("or_gymnasium")
     env, rng = BinMasks(gym.make("BinPacking-v0")), np.random.default_rng(0)

@@ -125,6 +125,7 @@ def test_the_near_preset_departs_only_where_it_says():
 
 
 @pytest.mark.parametrize("databases", [("db", "db"), ("db", "new")], ids=["from the database", "from the table"])
+@pytest.mark.slow
 def test_a_search_goes_on_where_it_stopped(databases, tmp_path, monkeypatch):
     monkeypatch.setitem(search.TASKS, "Acrobot-v1", search.Task(200, 100, (100,), {"velocity_scale": [-1]}, {}))
     monkeypatch.setattr(search, "N_EPISODES", 1)

@@ -163,6 +163,7 @@ def test_times_from_different_processors_are_flagged(processor, tmp_path):
     assert ("different processors" in table) == (processor != "abacus")
 
 
+@pytest.mark.slow
 def test_a_partial_report_says_what_is_missing_and_rebuilds_the_same(suite, tmp_path):
     for folder in ("first", "second"):
         report_command.main([str(tmp_path), "--output", str(tmp_path / folder)])
@@ -187,6 +188,7 @@ def test_figures_show_the_results(suite, tmp_path):
     assert figures.size_figure(by_size, by_size.finished()).axes[0].lines[0].get_xydata().tolist() == [[10, 1], [900, 9]]
 
 
+@pytest.mark.slow
 def test_many_rivals_get_a_panel_each_beside_the_first_entry(tmp_path):
     results = {label: [result(0, 1, curve=(level,) * 3)] for level, label in enumerate(["ours", "a 1", "a 2", "b", "c", "d"])}
     suite = store_suite(tmp_path, results, seeds=1)

@@ -8,7 +8,7 @@ import yaml
 from sb3_sgmm.benchmark._floors import Floors
 from sb3_sgmm.benchmark._results import ResultStore
 from sb3_sgmm.benchmark._suite import read_suite
-from sb3_sgmm.benchmark._tables import costs_table, full_report, published_table
+from sb3_sgmm.benchmark._tables import costs_table, full_report, gains_table, published_table
 from sb3_sgmm.cli import _benchmark as benchmark
 from sb3_sgmm.cli import _report as report
 from tests.benchmark.test_floors import TESTS, outcome
@@ -90,6 +90,23 @@ def test_multiples_are_taken_seed_by_seed(bench, tmp_path):
     scores = {each["seed"]: each["return"] * times for each, times in zip(references, [9, 1, 0.5, 1.1, 1.5], strict=True)}
     row = rows(costs_table(add_results(tmp_path, "Toll-v0", scores)))["Toll-v0"]
     assert (row["IQM"], row["Worst seed"], row["Seeds"]) == ("1.20", "9.00", "5")
+
+
+def test_shares_of_the_gain_are_taken_seed_by_seed(bench, tmp_path, capsys):
+    suite = bench("--floors-only", tasks={"Toll-v0": {"reference": "gain"}})
+    assert rows(gains_table(suite))["Toll-v0"]["Worst seed"] == "not run" and costs_table(suite).startswith("No task")
+    shares = zip(suite.floors["Toll-v0"]["reference"], [1, 0.5, 0.9], strict=True)
+    scores = {each["seed"]: share * each["return"] + (1 - share) * each["random"] for each, share in shares}
+    suite = add_results(tmp_path, "Toll-v0", scores)
+    row = rows(gains_table(suite))["Toll-v0"]
+    assert (row["Share of the gain"], row["Worst seed"]) == ("80.0%", "50.0%")
+    report.main([str(tmp_path), "--print", "gains"])
+    assert gains_table(suite) in capsys.readouterr().out and gains_table(suite) in full_report(suite)
+
+
+def test_a_reference_that_is_worse_than_random_play_has_no_gain(bench):
+    with pytest.raises(SystemExit, match="no gain to compare"):
+        bench("--floors-only", tasks={"Toll-v0": {"reference": "gain", "env_kwargs": {"unit": -1}}})
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,8 @@ import pytest
 from sb3_sgmm.benchmark._suite import read_suite
 from sb3_sgmm.evaluation._episodes import play
 
+pytestmark = pytest.mark.slow
+
 
 def tasks_module(name, *packages):
     # Found but not imported, since the module chooses how they are.
