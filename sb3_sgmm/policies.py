@@ -13,6 +13,7 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor, FlattenExtractor
 from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 
+from sb3_sgmm._compat._formats_training import upgraded_state_dict, upgraded_vector
 from sb3_sgmm.common._files import replace_on_success
 from sb3_sgmm.common._guards import uninterrupted
 from sb3_sgmm.common._hyperparameters import checked_policy_kwargs
@@ -24,7 +25,7 @@ from sb3_sgmm.model._mixture import GaussianMixtureQ
 from sb3_sgmm.model._observations import Observation, keyed_space, layout_of
 from sb3_sgmm.model._optim import MixtureAdam
 from sb3_sgmm.model._projection import Projection, choose_axes
-from sb3_sgmm.model._scaling import Scaling, Visited, added_since_format_1
+from sb3_sgmm.model._scaling import Scaling, Visited
 from sb3_sgmm.q_network import MixtureQNetwork, as_batch
 from sb3_sgmm.updates.kernels._predict import best_in_box
 
@@ -50,7 +51,6 @@ class SGMMQPolicy(BasePolicy):
     """
 
     optimizer: MixtureAdam
-    _chose_size = False
 
     def __init__(
         self,
@@ -91,7 +91,7 @@ class SGMMQPolicy(BasePolicy):
         self._settings = settings
         flattens = features_extractor_class is FlattenExtractor
         self.actuators = Actuators.from_space(action_space)
-        self._chose_size = settings["n_components"] is None
+        self._has_default_size = settings["n_components"] is None
         settings["n_components"] = settings["n_components"] or default_components(self.actuators)
         check_spaces(observation_space, action_space, settings["n_components"], flattens, settings["projection_dim"])
         self.first_action = self.actuators.firsts[0]
@@ -211,7 +211,7 @@ class SGMMQPolicy(BasePolicy):
         return q_values if vectorized else q_values[0]
 
     def action_values(self, observation: Observation, actions: np.ndarray) -> np.ndarray:
-        """The Q of each action. Actuators' columns are joined before they are expanded."""
+        """The Q of each action. The actuators' values are averaged before the value transform, as in training."""
         q_values = self.q_values(observation)
         transform = self.q_net.scaling.value_transform
         compressed = transform.compressed(q_values - transform.origin)
@@ -269,21 +269,10 @@ class SGMMQPolicy(BasePolicy):
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         """Load parameters, taking on their number of Gaussians and their projection or lack of one."""
-        state_dict = self._upgraded(state_dict)
+        state_dict = upgraded_state_dict(self, state_dict)
         if "q_net.mixture.means" in state_dict:
             self._take_on_shapes(state_dict)
         return super().load_state_dict(state_dict, strict)
-
-    def _upgraded(self, state_dict: Mapping[str, Any]) -> Mapping[str, Any]:
-        """Parameters of earlier formats get what they stand for in the buffers that they lack."""
-        if "q_net.scaling.reward_size" not in state_dict or "q_net.scaling.compression" in state_dict:
-            return state_dict
-        added = added_since_format_1(state_dict["q_net.scaling.reward_size"])
-        named = {f"{network}.scaling.{name}": value for network in ("q_net", "q_net_target") for name, value in added.items()}
-        named["visited.summary"] = th.full_like(self.visited.summary, th.nan)
-        upgraded = copy.copy(state_dict)
-        upgraded.update({name: value for name, value in named.items() if name not in state_dict})  # type: ignore[attr-defined]
-        return upgraded
 
     def _take_on_shapes(self, saved: Mapping[str, Any]) -> None:
         network, means, matrix = self.q_net, saved["q_net.mixture.means"], saved.get("q_net.projection.matrix")
@@ -302,7 +291,7 @@ class SGMMQPolicy(BasePolicy):
             self.optimizer.reset_state()
 
     def _rebuild(self, n_axes: int | None) -> None:
-        """Start again with a projection to so many axes, or with none."""
+        """Start again with a projection to this many axes, or with none."""
         with th.random.fork_rng(devices=[]):
             parts = self._make_parts(self.q_net.features_extractor, n_axes)
         scaling, mixture, projection = (part and part.to(self.device) for part in parts)
@@ -324,60 +313,19 @@ class SGMMQPolicy(BasePolicy):
         """Load what :meth:`parameters_to_vector` gave for a policy of the same sizes, or the parameters alone."""
         n_parameters = sum(part.numel() for part in self.parameters())
         n_in_all = n_parameters + sum(part.numel() for part in self._units())
-        # Earlier releases had no origin and no compression, which are the last two.
-        if len(vector) not in (n_parameters, n_in_all - 2, n_in_all) and not self._take_on_released_shapes(len(vector)):
-            raise ValueError(
-                f"This policy takes a vector of {n_in_all} numbers, not {len(vector)}. "
-                "Between policies with different numbers of Gaussians, use load_state_dict() or set_parameters()."
-            )
+        if len(vector) not in (n_parameters, n_in_all):
+            vector = upgraded_vector(self, vector)
         parts: list[th.Tensor] = list(self.parameters())
         if len(vector) > sum(part.numel() for part in parts):
             parts += self._units()
         sizes = [part.numel() for part in parts]
-        padded = th.tensor(np.pad(vector, (0, sum(sizes) - len(vector))))
-        for part, values in zip(parts, padded.split(sizes), strict=True):
+        if len(vector) != sum(sizes):
+            raise ValueError(
+                f"This policy takes a vector of {n_in_all} numbers, not {len(vector)}. "
+                "Between policies with different numbers of Gaussians, use load_state_dict() or set_parameters()."
+            )
+        for part, values in zip(parts, th.tensor(vector).split(sizes), strict=True):
             part.copy_(values.view(part.shape))
-
-    def _take_on_released_shapes(self, length: int) -> bool:
-        """If an earlier release gave a vector of this length for the same arguments, take on the shapes that it had."""
-        network, mixture, extractor = self.q_net, self.q_net.mixture, self.q_net.features_extractor
-        n_numbers, n_categories = self._count_columns(extractor)
-        n_columns, n_extractor = (
-            n_numbers + n_categories,
-            0 if extractor is None else sum(map(th.numel, extractor.parameters())),
-        )
-        # Both had 64 Gaussians by default. The first had no projection and no units, the second at most 12 axes.
-        n_components = 64 if self._chose_size else self._settings["n_components"]
-        for n_axes in (None, choose_axes(self._settings["projection_dim"], n_columns, extractor is not None, 12)):
-            size = n_axes or n_columns
-            n_each = mixture.n_factors * mixture.n_actions + size + size**2
-            n_parameters = 2 * (n_extractor + n_components * n_each) + (n_axes or 0) * n_columns
-            n_units = 2 * (n_numbers if n_axes else n_columns) + 4
-            if length - n_parameters in (0, n_units, n_units + 2):
-                before, self._settings["n_components"] = network.scaling, n_components
-                self._rebuild(n_axes)
-                self._keep_units(before)
-                return True
-        return False
-
-    def _keep_units(self, before: Scaling) -> None:
-        """Without a projection, the scaling also has a column for each category."""
-        scaling, layout = self.q_net.scaling, self.q_net.layout
-        is_number = th.tensor([not part.categories for part in layout for _ in range(part.width)])
-        for name, buffer in scaling.named_buffers():
-            if buffer.shape == getattr(before, name).shape:
-                buffer.copy_(getattr(before, name))
-            elif len(buffer) == len(is_number):
-                buffer[is_number] = getattr(before, name)
-        for buffer in (scaling.value_offset, scaling.value_origin, scaling.compression):
-            buffer.zero_()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "actuators" not in state:  # Pickled by a release before projections.
-            self.visited = Visited(0 if self.q_net.features_extractor else self.q_net.mixture.n_features)
-            self._settings.update(projection_dim=None, shared_value=False)
-        self.actuators = self.q_net.actuators = Actuators.from_space(self.action_space)
 
     def save(self, path: str) -> None:
         """Save the policy alone. An earlier file stays whole if this fails."""

@@ -170,7 +170,7 @@ class MixtureQNetwork(nn.Module):
             return self.mixture(self.states(observations)).double().cpu().numpy()
 
     def actor(self) -> Actor | None:
-        """The quick way to one action, once the kernels serve this network, if its features are an observation's entries."""
+        """The fast path for one action. None until the kernels are in use, or if observations need more than a copy."""
         packed = self._packed
         if packed is None or not packed.is_current():
             return None
@@ -211,11 +211,6 @@ class MixtureQNetwork(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_packed": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "actuators" not in state:  # Pickled by a release before projections.
-            self.projection, self.actuators = None, Actuators((0,), (self.mixture.n_actions,))
 
 
 def as_batch(space: spaces.Space, observation: Any) -> tuple[Any, bool]:

@@ -7,33 +7,35 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import torch as th
+from gymnasium import spaces
+from stable_baselines3.common.base_class import maybe_make_env
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
-from stable_baselines3.common.noise import ActionNoise
+from stable_baselines3.common.noise import ActionNoise, VectorizedActionNoise
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, RolloutReturn, Schedule
 from stable_baselines3.common.vec_env import VecNormalize, unwrap_vec_normalize
 
-from sb3_sgmm import _assembly
+from sb3_sgmm._compat import _formats_training
+from sb3_sgmm._copying import channel_last_keys
 from sb3_sgmm._plain_mixture import PlainMixture
-from sb3_sgmm.common import _arguments as arguments
-from sb3_sgmm.common import _hyperparameters
-from sb3_sgmm.common import _persistence as persistence
+from sb3_sgmm.common import _arguments, _hyperparameters, _persistence
 from sb3_sgmm.common._guards import uninterrupted
-from sb3_sgmm.common._persistence import Location
-from sb3_sgmm.model._observations import Observation, observation_fault
+from sb3_sgmm.common._persistence import REPORT_KEY, STATE_KEY, Location
+from sb3_sgmm.model._actions import Actuators
+from sb3_sgmm.model._capacity import WAY_OUT, default_buffer_size, replay_window
+from sb3_sgmm.model._names import numbered_actions, task_names
+from sb3_sgmm.model._observations import Observation
 from sb3_sgmm.policies import MlpPolicy, MultiInputPolicy, SGMMQPolicy
 from sb3_sgmm.q_network import MixtureQNetwork
-from sb3_sgmm.training import _advice as advice
-from sb3_sgmm.training import _buffers as buffers
-from sb3_sgmm.training import _fast_loop as fast_loop
-from sb3_sgmm.training import _masks as masks
+from sb3_sgmm.training import _buffers, _environments, _fast_loop, _masks
 from sb3_sgmm.training._collector import Collector
 from sb3_sgmm.training._replay import Replay
-from sb3_sgmm.training._settings import Assignments
-from sb3_sgmm.training._state import SAVED_KEY, TrainingState
+from sb3_sgmm.training._settings import Assignments, check_attributes
+from sb3_sgmm.training._state import TrainingState
 from sb3_sgmm.training._trainer import Trainer
 from sb3_sgmm.updates._base import UpdateError
 
@@ -44,11 +46,10 @@ if TYPE_CHECKING:
 
 SelfSGMMQ = TypeVar("SelfSGMMQ", bound="SGMMQ")
 
-#: Told from a user's 0.15 by being this very object.
 DEFAULT_TAU = 0.15
 #: Rebuilt by ``_setup_parts``, and so not saved.
 _PARTS = ("trainer", "_collector", "_assignments", "_replay")
-_UNSAVED = ("lr_schedule", "_chooses_device", "_last_seed")
+_UNSAVED = ("lr_schedule", "_chooses_device", "_last_seed", "log_report")
 
 
 class SGMMQ(OffPolicyAlgorithm):
@@ -65,7 +66,8 @@ class SGMMQ(OffPolicyAlgorithm):
     :param learning_starts: Random steps before the first update, once in a model's life.
         They also set the scaling and the places of the Gaussians
     :param batch_size: Transitions in each update, the newest among them
-    :param tau: How far the target network moves towards the model. With 1 and ``target_update_interval=1`` there is none
+    :param tau: How far the target network moves towards the model; None for 0.15.
+        With 1 and ``target_update_interval=1`` there is none
     :param gamma: The discount factor
     :param train_freq: Update every so many steps, or a tuple such as ``(2, "episode")``
     :param gradient_steps: Updates after each rollout; -1 for as many as it had steps
@@ -100,23 +102,19 @@ class SGMMQ(OffPolicyAlgorithm):
     :param use_masking: Obey the environment's ``action_masks()``, or else its ``info["action_mask"]``
     :param action_noise: For a Box of actions, one of SB3's noise classes, on actions scaled to [-1, 1].
         None for Gaussian noise of 0.2 to 0.35, or less with very many actuators
-    :param keep_best: If a call of ``learn`` ends far below its best training returns, go back to the model that had them
+    :param keep_best: If a call of ``learn`` ends far below its best training returns, go back to the model that earned them
     """
 
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"MlpPolicy": MlpPolicy, "MultiInputPolicy": MultiInputPolicy}
     policy: SGMMQPolicy
     _mixture_class: ClassVar[type[PlainMixture]] = PlainMixture
-    #: Labels for explanations and exports, saved with the model. Assign your own; the classic tasks have theirs.
+    #: Labels for explanations and exports, saved with the model. Assign your own, here or on the environment.
     axis_names: Sequence[str] | None = None
     action_names: Sequence[str] | None = None
     #: Assign a function of the progress remaining to set epsilon by it, as in DQN.
     exploration_schedule: Schedule | None = None
     #: How far the model that ``from_log`` returned can be trusted. Print it.
     log_report: "LogReport | None" = None
-    # Defaults on the class also serve models that were pickled before these existed.
-    use_masking = False
-    keep_best = True
-    _last_seed: int | None = None
 
     def __init__(
         self,
@@ -126,7 +124,7 @@ class SGMMQ(OffPolicyAlgorithm):
         buffer_size: int | None = None,
         learning_starts: int = 1_000,
         batch_size: int = 32,
-        tau: float = DEFAULT_TAU,
+        tau: float | None = None,
         gamma: float = 0.99,
         train_freq: int | tuple[int, str] = 1,
         gradient_steps: int = 1,
@@ -162,8 +160,13 @@ class SGMMQ(OffPolicyAlgorithm):
         keep_best: bool = True,
         **unknown: Any,
     ) -> None:
-        _hyperparameters.reject_unknown(unknown, persistence.argument_names(type(self)), "SGMMQ")
-        env = _assembly.checked_env(policy, env, verbose)
+        _hyperparameters.reject_unknown(unknown, _persistence.argument_names(type(self)), "SGMMQ")
+        # SB3's constructor would only assert these.
+        if policy == "CnnPolicy":
+            raise ValueError(f"SGMMQ has no CnnPolicy: it does not learn from raw images. {WAY_OUT}")
+        if env is not None:
+            env = maybe_make_env(env, verbose)
+            Actuators.from_space(env.action_space)
         super().__init__(
             policy,
             env,
@@ -171,7 +174,7 @@ class SGMMQ(OffPolicyAlgorithm):
             buffer_size,  # type: ignore[arg-type]
             learning_starts,
             batch_size,
-            tau,
+            tau,  # type: ignore[arg-type]
             gamma,
             train_freq,
             gradient_steps,
@@ -181,7 +184,7 @@ class SGMMQ(OffPolicyAlgorithm):
             optimize_memory_usage=optimize_memory_usage,
             n_steps=n_steps,  # type: ignore[arg-type]
             policy_kwargs=policy_kwargs,
-            stats_window_size=arguments.whole(1)("stats_window_size", stats_window_size),
+            stats_window_size=_arguments.whole(1)("stats_window_size", stats_window_size),
             tensorboard_log=tensorboard_log,
             verbose=_hyperparameters.ALGORITHM_CHECKS["verbose"]("verbose", verbose),
             device=device,
@@ -208,6 +211,7 @@ class SGMMQ(OffPolicyAlgorithm):
         self.keep_best = keep_best
         self.exploration_rate = 0.0
         self._chooses_device = device == "auto"
+        self._last_seed: int | None = None
         if _init_setup_model:
             self._setup_model()
 
@@ -239,23 +243,73 @@ class SGMMQ(OffPolicyAlgorithm):
         return model
 
     def _setup_model(self) -> None:
-        # Checked here and not in __init__, because load() writes its overrides straight into the attributes.
-        _assembly.check_arguments(self, has_default_tau=self.tau is DEFAULT_TAU, chooses_device=self._chooses_device)
         # SB3's own set-up knows neither masks nor Tuples, and writes its choice of buffer into the arguments.
+        _formats_training.upgrade_attributes(vars(self))
+        self._check_arguments()
         self._setup_lr_schedule()
         self.set_random_seed(self.seed)
-        state = TrainingState.take_from(vars(self))
-        _assembly.build_policy(self, state)
-        self._setup_parts(state)
-        self._vec_normalize_env = _assembly.adopt_env(self)
+        policy = self.policy_class(self.observation_space, self.action_space, self.lr_schedule, **self.policy_kwargs)
+        self.policy = policy.to(self.device)  # type: ignore[assignment]
+        sizes = (self.policy.actuators, self.q_net.mixture.n_features)
+        has_default_buffer = self.buffer_size is None
+        if has_default_buffer:
+            self.buffer_size = default_buffer_size(*sizes)
+        self._setup_parts()
+        if has_default_buffer:
+            self.trainer.set_replay_window(replay_window(*sizes))
+        self._adopt_env()
 
-    def _setup_parts(self, state: TrainingState) -> None:
+    def _check_arguments(self) -> None:
+        """Here and not in ``__init__``, because ``load`` writes its overrides straight into the attributes."""
+        if not hasattr(self, "observation_space"):
+            raise ValueError("SGMMQ needs an environment. Pass one, or its id; to use a saved model, call SGMMQ.load().")
+        if not (isinstance(self.policy_class, type) and issubclass(self.policy_class, SGMMQPolicy)):
+            raise ValueError(f"SGMMQ cannot train {self.policy_class}. Pass 'MlpPolicy' or 'MultiInputPolicy'.")
+        has_default_tau = self.tau in (None, "None")
+        if has_default_tau:
+            self.tau = DEFAULT_TAU
+        check_attributes(self)
+        if has_default_tau:
+            _hyperparameters.warn_of_a_slow_target(self.target_update_interval, self.tau)
+        own_arguments = self.policy_kwargs if self.policy_class.__init__ is not SGMMQPolicy.__init__ else ()
+        self.policy_kwargs = _hyperparameters.checked_policy_kwargs(self.policy_kwargs, own_arguments)
+        flattens = self.policy_kwargs.get("features_extractor_class", FlattenExtractor) is FlattenExtractor
+        if self._chooses_device and (flattens or self.backend == "numba"):
+            self.device = th.device("cpu")
+
+    def _setup_parts(self) -> None:
+        """Build what is not saved, from what :meth:`_plain_data` gave."""
+        state = TrainingState.from_dict(vars(self).pop(STATE_KEY))
+        if (report := vars(self).pop(REPORT_KEY, None)) is not None and "log_report" not in vars(self):
+            from sb3_sgmm.offline._report import LogReport
+
+            self.log_report = LogReport.from_dict(report)
         self._assignments = Assignments(self)
         self.trainer = Trainer(self.policy, self._assignments.settings(self), state)
         self._collector = Collector(self.trainer, self.observation_space, self.action_space)
         self._replay: Replay | None = None
         if not hasattr(self, "_logger"):
             self._logger = Logger(None, [])
+
+    def _adopt_env(self) -> None:
+        """A model that is loaded only to act has no environment, and gets no buffer."""
+        self._vec_normalize_env = _environments.replay_normalizer(self.env)
+        if self.env is None:
+            return
+        _environments.let_normalizer_take_tuples(self.env)
+        self.trainer.set_channel_last_keys(channel_last_keys(self.env))
+        if not self.trainer.state.n_updates:
+            self._note_normalizer()
+        if getattr(self, "replay_buffer", None) is None:
+            self.replay_buffer = _buffers.make_buffer(self)
+        n_actions = len(numbered_actions(self.policy.actuators))
+        axis_names, action_names = task_names(self.env, spaces.flatdim(self.observation_space), n_actions)
+        self.axis_names = axis_names if self.axis_names is None else self.axis_names
+        self.action_names = action_names if self.action_names is None else self.action_names
+
+    def _note_normalizer(self) -> None:
+        normalizer = self.get_vec_normalize_env()
+        self.trainer.set_normalized(normalizer is not None and normalizer.norm_obs)
 
     def _setup_lr_schedule(self) -> None:
         self.lr_schedule = _hyperparameters.lr_schedule_of(self.learning_rate)
@@ -270,13 +324,13 @@ class SGMMQ(OffPolicyAlgorithm):
         progress_bar: bool = False,
     ) -> Self:
         """Train, with DQN's arguments. ``total_timesteps`` may be infinite. A second call goes on from the first."""
-        n_steps = total_timesteps if total_timesteps == math.inf else arguments.whole(0)("total_timesteps", total_timesteps)
+        n_steps = total_timesteps if total_timesteps == math.inf else _arguments.whole(0)("total_timesteps", total_timesteps)
         total_timesteps, callback = self._setup_learn(n_steps, callback, reset_num_timesteps, tb_log_name, progress_bar)
-        self.trainer.begin(n_steps, self.learning_starts)
-        self.trainer.enter(is_watched=type(self) is not SGMMQ or fast_loop.watches(callback))
+        assert self.env is not None
+        self.trainer.begin_learn(n_steps, self.env, is_watched=type(self) is not SGMMQ or _fast_loop.watches(callback))
         try:
             callback.on_training_start(dict(locals()), globals())
-            if fault := observation_fault(self.observation_space, self._last_obs):
+            if fault := self._collector.first_fault(self._last_obs):
                 raise self._stopped(f"the environment's first observation {fault}. Fix the environment")
             while self.num_timesteps < total_timesteps:
                 if not hasattr(self.train_freq, "unit"):  # A callback has assigned a number.
@@ -289,17 +343,15 @@ class SGMMQ(OffPolicyAlgorithm):
                 gradient_steps = self.gradient_steps if self.gradient_steps >= 0 else rollout.episode_timesteps
                 if gradient_steps > 0 and self.trainer.is_ready_for(self.replay_buffer):
                     self.train(gradient_steps, self.batch_size)
-            replay = self._current_replay()
-            advice.judge_run(self.trainer, replay.buffer, self.exploration_rate, self.trainer.undo_fall(replay))
-            self.trainer.finish(replay)
-            self.trainer.record_all(self._logger)
-            self.trainer.leave()
+            self.trainer.finish_learn(self._current_replay())
+            self.trainer.record(self._logger, with_size=True)
+            self.trainer.leave_learn()
             callback.on_training_end()
         except BaseException:
             self._last_obs = None  # The environment may be a step ahead of it, so the next call must reset.
             raise
         finally:
-            self.trainer.leave()
+            self.trainer.leave_learn()
             callback.locals.pop("callback", None)  # Or it would keep itself alive, and with it this model and its buffer.
         return self
 
@@ -307,24 +359,29 @@ class SGMMQ(OffPolicyAlgorithm):
         if self.env is None:
             raise ValueError("This model has no environment to learn from. Pass env to load(), or call set_env().")
         self.trainer.configure(self._assignments.settings(self))
-        _assembly.prepare_to_collect(self)
+        self._note_normalizer()
+        _buffers.check_can_be_filled(self._current_replay().buffer, self.n_envs)
+        if isinstance(self.action_noise, VectorizedActionNoise) and self.action_noise.n_envs != self.n_envs:
+            self.action_noise = self.action_noise.base_noise
+        self._collector.resume(self.env)
         if self.use_masking and self._collector.has_lost_masks_of(self.env):
             self._last_obs = None
         last_obs = self._last_obs
         total_timesteps, callback = super()._setup_learn(total_timesteps, *args, **kwargs)
-        self._collector.resume(self.num_timesteps, was_reset=self._last_obs is not last_obs)
-        advice.judge_start(self.trainer, self.env, self._current_replay().buffer)
+        if self._last_obs is not last_obs:
+            self._collector.notice_reset(self.n_envs)
+        self.trainer.prepare_to_learn(self.env, self._current_replay().buffer, self.num_timesteps)
         self._update_exploration_rate()
         return total_timesteps, callback
 
     def collect_rollouts(self, env: Any, *args: Any, **kwargs: Any) -> RolloutReturn:
-        """Step the environment and fill the buffer, with SB3's arguments: through its loop, or a faster one that serves."""
+        """Step the environment and fill the buffer, with SB3's arguments: through a faster loop than SB3's where possible."""
         try:
             follower: Any = self._collector.follow_masks(env) if self.use_masking else None
-            if fast_loop.serves(env):
-                return fast_loop.collect_rollouts(self, env, follower and follower.reader.advance, *args, **kwargs)
+            if _fast_loop.serves(env):
+                return _fast_loop.collect_rollouts(self, env, follower and follower.reader.advance, *args, **kwargs)
             return super().collect_rollouts(follower or env, *args, **kwargs)
-        except masks.MaskError as error:
+        except _masks.MaskError as error:
             raise self._stopped(error) from None
 
     def _sample_action(self, learning_starts: int, action_noise: ActionNoise | None = None, n_envs: int = 1) -> Any:
@@ -341,7 +398,7 @@ class SGMMQ(OffPolicyAlgorithm):
         follower = self._collector.mask_follower or self._collector.follow_masks(self.env)
         if follower.reader.was_bypassed():  # An evaluation has used the training environment, so its masks do not hold.
             self._last_obs = follower.reset()
-            self.trainer.state.episodes.drop_running_episodes()
+            self.trainer.drop_running_episodes(self.n_envs)
             if self._vec_normalize_env is not None:
                 self._last_original_obs = self._vec_normalize_env.get_original_obs()
         return follower.reader.before_acting()
@@ -350,29 +407,26 @@ class SGMMQ(OffPolicyAlgorithm):
         self, replay_buffer: ReplayBuffer, buffer_action: np.ndarray, new_obs: Any, reward: np.ndarray, dones: Any, infos: Any
     ) -> None:
         collector = self._collector
-        if dones[0] or not collector.store_routinely(replay_buffer, self._last_obs, new_obs, buffer_action, reward):
-            if fault := collector.take_in(
-                replay_buffer, self._vec_normalize_env, buffer_action, new_obs, reward, dones, infos
-            ):
-                raise self._stopped(f"the environment's {fault}. Fix the environment")
-            is_plain = self._vec_normalize_env is None and not dones[0]
-            if not (is_plain and buffers.try_to_add(replay_buffer, self._last_obs, new_obs, buffer_action, reward)):
-                self._last_obs = collector.storable(self._last_obs)
-                infos = collector.storable_infos(replay_buffer, dones, infos)
-                return super()._store_transition(
-                    replay_buffer, buffer_action, collector.storable(new_obs), reward, dones, infos
-                )
-        self._last_original_obs = self._last_obs
-        self._last_obs = new_obs
+        if not dones[0] and collector.store_directly(replay_buffer, self._last_obs, new_obs, buffer_action, reward):
+            self._last_original_obs = self._last_obs
+            self._last_obs = new_obs
+            return
+        if fault := collector.record(replay_buffer, self._vec_normalize_env, buffer_action, new_obs, reward, dones, infos):
+            raise self._stopped(f"the environment's {fault}. Fix the environment")
+        self._last_obs = collector.storable(self._last_obs)
+        infos = collector.storable_infos(replay_buffer, dones, infos)
+        super()._store_transition(replay_buffer, buffer_action, collector.storable(new_obs), reward, dones, infos)
 
     def _on_step(self) -> None:
         if self._assignments.are_pending(self):
             self.trainer.configure(self._assignments.settings(self))
-        self._collector.count_step(self.n_envs, self._total_timesteps)
+        self.trainer.count_step(self.n_envs, self._total_timesteps)
         self._update_exploration_rate()
 
     def _update_exploration_rate(self) -> None:
-        self.exploration_rate = self._collector.epsilon(self.exploration_schedule, self.num_timesteps, self._total_timesteps)
+        self.exploration_rate = self.trainer.update_epsilon(
+            self.exploration_schedule, self.num_timesteps, self._total_timesteps
+        )
         self._logger.record("rollout/exploration_rate", self.exploration_rate)
 
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:
@@ -397,14 +451,24 @@ class SGMMQ(OffPolicyAlgorithm):
     def _current_replay(self) -> Replay:
         replay = self._replay
         if replay is None or replay.buffer is not self.replay_buffer or replay.normalizer is not self._vec_normalize_env:
-            replay = self._replay = _assembly.adopt_buffer(self, self._vec_normalize_env)
+            buffer = self._checked_buffer()
+            if self.n_steps is not None:
+                buffer = self.replay_buffer = _buffers.as_configured(buffer, self)
+            replay = self._replay = Replay(buffer, self._vec_normalize_env, self.trainer.settings, self.policy.first_action)
         return replay
+
+    def _checked_buffer(self) -> ReplayBuffer:
+        """The user may have assigned or loaded it."""
+        if self.replay_buffer is None:
+            raise ValueError("This model has no replay buffer. Call set_env() or load_replay_buffer() before you train it.")
+        _buffers.check_fits(self.replay_buffer, self)
+        return self.replay_buffer
 
     def _stopped(self, reason: object) -> ValueError:
         return ValueError(f"Training stopped at step {self.num_timesteps}: {reason}. The model is unharmed and can be saved.")
 
     def dump_logs(self) -> None:
-        self.trainer.record_all(self._logger, with_size=bool(self._logger.output_formats))  # It costs several steps.
+        self.trainer.record(self._logger, with_size=bool(self._logger.output_formats))  # Counting takes a while.
         super().dump_logs()
 
     def predict(
@@ -487,7 +551,7 @@ class SGMMQ(OffPolicyAlgorithm):
         super().set_env(env, force_reset)
         if is_first and self._last_seed is not None:
             self.set_random_seed(self._last_seed)
-        self._vec_normalize_env = _assembly.adopt_env(self)
+        self._adopt_env()
 
     def get_vec_normalize_env(self) -> VecNormalize | None:
         """The ``VecNormalize`` wrapper of the training environment, if it has one."""
@@ -495,17 +559,30 @@ class SGMMQ(OffPolicyAlgorithm):
 
     def set_parameters(self, load_path_or_dict: Any, exact_match: bool = True, device: th.device | str = "auto") -> None:
         """Load parameters from an archive or from ``get_parameters()``, taking on their sizes and units."""
-        source = persistence.checked_parameters(load_path_or_dict, self.n_components)
+        source = _persistence.checked_parameters(load_path_or_dict, self.n_components)
         with uninterrupted():
             super().set_parameters(source, exact_match, device)
         self.trainer.notice_new_parameters()
 
     def save(self, path: Location, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
         """Save the model as a zip archive, as DQN does. If this fails, an earlier file of that name stays whole."""
+        exclude = [*(exclude or ())]
+        exclude += [REPORT_KEY] if "log_report" in exclude else []
+        vars(self).update(self._plain_data())
+        try:
+            with _persistence.safe_destination(path, "zip") as file:
+                super().save(file, exclude, include)
+        finally:
+            del vars(self)[STATE_KEY], vars(self)[REPORT_KEY]
+
+    def _plain_data(self) -> dict[str, Any]:
+        """What is saved in place of this package's own objects, so that files do not depend on their classes."""
         self._assignments.reconcile_rates(self)
-        vars(self).update({persistence.FORMAT_KEY: persistence.FORMAT_VERSION, SAVED_KEY: self.trainer.state.saved()})
-        with persistence.safe_destination(path, "zip") as file:
-            super().save(file, exclude, include)
+        return {
+            _persistence.FORMAT_KEY: _persistence.FORMAT_VERSION,
+            STATE_KEY: self.trainer.state.to_dict(),
+            REPORT_KEY: None if self.log_report is None else self.log_report.to_dict(),
+        }
 
     @classmethod
     def load(
@@ -519,22 +596,34 @@ class SGMMQ(OffPolicyAlgorithm):
         **kwargs: Any,
     ) -> Self:
         """Load a model, with DQN's arguments. Archives hold pickles: load only those of people you trust."""
-        path = persistence.archive_path(path)
-        saved = persistence.checked_data(path)
-        overrides = persistence.load_arguments(cls, saved, custom_objects, kwargs)
+        path = _persistence.archive_path(path)
+        saved = _persistence.checked_data(path)
+        overrides = _formats_training.added_attributes(saved) | _persistence.load_arguments(cls, saved, custom_objects, kwargs)
         model = super().load(path, env, device, custom_objects, print_system_info, force_reset, **overrides)
-        _assembly.obey_overrides(model, saved, {**(custom_objects or {}), **kwargs})
+        model.trainer.has_own_returns = True
+        given = {**(custom_objects or {}), **kwargs}
+        if "lr_schedule" in given:
+            model.lr_schedule = given["lr_schedule"]
+        if given.get("buffer_size") is not None:
+            model.trainer.set_replay_window(None)
+        if "tau" not in given and model.target_update_interval > saved.get("target_update_interval", math.inf):
+            _hyperparameters.warn_of_a_slow_target(model.target_update_interval, model.tau)
         return model
 
     def save_replay_buffer(self, path: Location) -> None:
         """Save the replay buffer as a pickle. If this fails, an earlier file of that name stays whole."""
-        with persistence.safe_destination(path, "pkl") as file:
+        with _persistence.safe_destination(path, "pkl") as file:
             super().save_replay_buffer(file)
 
     def load_replay_buffer(self, path: Location, truncate_last_traj: bool = True) -> None:
         """Load a replay buffer, to which this model's ``n_steps`` applies. If it does not fit, the model keeps its own."""
-        with _assembly.replacing_buffer(self):
+        before = getattr(self, "replay_buffer", None)
+        try:
             super().load_replay_buffer(path, truncate_last_traj)
+            self.replay_buffer = _buffers.as_configured(self._checked_buffer(), self)
+        except BaseException:
+            self.replay_buffer = before
+            raise
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         return ["policy", "policy.optimizer"], []
@@ -544,11 +633,12 @@ class SGMMQ(OffPolicyAlgorithm):
 
     def __getstate__(self) -> dict[str, Any]:
         # A logger holds open files, and a copied environment may not be where the original is.
-        self._assignments.reconcile_rates(self)
-        state = {name: value for name, value in vars(self).items() if name not in (*_PARTS, "_logger")}
-        return {**state, "_custom_logger": False, "_last_obs": None, SAVED_KEY: self.trainer.state.saved()}
+        plain_data = self._plain_data()
+        state = {name: value for name, value in vars(self).items() if name not in (*_PARTS, "_logger", "log_report")}
+        return {**state, "_custom_logger": False, "_last_obs": None, **plain_data}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        _formats_training.upgrade_attributes(vars(self))
         self._setup_lr_schedule()
-        self._setup_parts(TrainingState.take_from(vars(self)))
+        self._setup_parts()

@@ -83,7 +83,7 @@ def accuracy(model, quiz, n_questions=100):
 
 def sampled(model, size, gamma):
     """A batch as the model's updates get it."""
-    return model._current_replay().sampler(size).sample(gamma, None)
+    return model._current_replay().sampler(size, model.trainer.state).sample(gamma, None)
 
 
 def small_model(env="CartPole-v1", policy="MlpPolicy", n_components=12, policy_kwargs=(), **kwargs):

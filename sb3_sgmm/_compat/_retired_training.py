@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from sb3_sgmm.model._actions import Actuators
+from sb3_sgmm.model._value_transform import ValueTransform
 from sb3_sgmm.sgmmq import DEFAULT_TAU, SGMMQ, SelfSGMMQ  # noqa: F401
-from sb3_sgmm.training import _explorer
+from sb3_sgmm.training import _exploration as _explorer
 from sb3_sgmm.training._buffers import can_sample, make_buffer, n_transitions  # noqa: F401
-from sb3_sgmm.training._profile import profile_task
-from sb3_sgmm.training._sampling import Sampler
+from sb3_sgmm.training._replay import Sampler
+from sb3_sgmm.training._rewards import profile_task
 from sb3_sgmm.updates._base import AnyBatch, check_transitions
 
 # SGMMQ's former base classes and protocol.
@@ -60,7 +61,7 @@ def sampler_for(model: Any, batch_size: int) -> Sampler:
 
 
 def _part_of_the_profile(name: str) -> Any:
-    return lambda rewards, discounts: getattr(profile_task(rewards, discounts, rewards, discounts), name)
+    return lambda rewards, discounts: getattr(profile_task(rewards, discounts, rewards, discounts, ValueTransform()), name)
 
 
 optimism = _part_of_the_profile("optimism")

@@ -20,9 +20,9 @@ from rl_zoo3 import ALGOS, exp_manager
 from rl_zoo3.utils import get_class_by_name
 
 from sb3_sgmm._compat._formats_benchmark import baseline_constants, first_path
+from sb3_sgmm._compat._recipe import built_in
 from sb3_sgmm.benchmark._suite import Entry, Task, check_names, whole_number
 from sb3_sgmm.sgmmq import SGMMQ
-from sb3_sgmm.training import _schedules as schedules
 from sb3_sgmm.zoo._config import hyperparams_path, read_yaml
 
 # Keys of a zoo config that the zoo consumes itself.
@@ -87,7 +87,7 @@ class Experiment:
 def _built_in(algorithm: type, hyperparams: dict[str, Any]) -> dict[str, Any]:
     """What decides a result though no signature shows it."""
     if issubclass(algorithm, SGMMQ):
-        return schedules.built_in()
+        return built_in()
     return baseline_constants(hyperparams)
 
 

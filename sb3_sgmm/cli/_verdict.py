@@ -17,9 +17,8 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_sgmm.evaluation._controllers import needs_masks
 from sb3_sgmm.evaluation._scoring import FINAL_STREAM, BlindPlayer, Evaluator, episode_seeds
-from sb3_sgmm.evaluation._statistics import outranks
+from sb3_sgmm.evaluation._statistics import Returns, outranks
 from sb3_sgmm.model._actions import Actuators
-from sb3_sgmm.training._progress import Returns
 
 #: An episode of a task with no registered time limit is scored as it stands after so many steps.
 MAX_EPISODE_STEPS = 5_000

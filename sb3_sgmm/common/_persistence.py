@@ -18,8 +18,11 @@ from sb3_sgmm.common import _arguments as arguments
 from sb3_sgmm.common import _hyperparameters
 from sb3_sgmm.common._files import replace_on_success
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 FORMAT_KEY = "sgmmq_format_version"
+#: The attributes under which the training state and the log report are saved, as plain data.
+STATE_KEY = "_training_state"
+REPORT_KEY = "_log_report"
 _SCHEDULES = ("lr_schedule", "exploration_schedule")
 
 Location = str | pathlib.Path | io.BufferedIOBase
@@ -92,7 +95,7 @@ def load_arguments(
     algorithm: type, saved: dict[str, Any], custom_objects: dict[str, Any] | None, kwargs: dict[str, Any]
 ) -> dict[str, Any]:
     """The attributes that SB3's ``load`` must write over the ``saved`` ones. Raises ``ValueError`` for an unknown one."""
-    settable = {*argument_names(algorithm), *_SCHEDULES} - {"policy", "env", "device"}
+    settable = {*argument_names(algorithm), *_SCHEDULES, "log_report"} - {"policy", "env", "device"}
     _hyperparameters.reject_unknown(kwargs, {*settable, *saved}, "SGMMQ")
     # SB3 would pass over a custom object that the archive lacks.
     added = {name: value for name, value in (custom_objects or {}).items() if name in settable and name not in saved}

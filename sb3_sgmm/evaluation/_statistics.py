@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -116,3 +116,15 @@ def censored_median(values: Sequence[float], reached: Sequence[bool]) -> Median:
     highest = float(np.median(np.where(reached, values, np.inf)))
     # With a seed that gave up early, the true median lies between the two; the lower is all that is certain.
     return Median(lowest, highest > lowest)
+
+
+class Returns(NamedTuple):
+    """The number of some episodes, and the mean and variance of their returns."""
+
+    n: float
+    mean: float
+    variance: float
+
+    @classmethod
+    def of(cls, returns: Sequence[float]) -> Self:
+        return cls(len(returns), float(np.mean(returns)), float(np.var(returns)))

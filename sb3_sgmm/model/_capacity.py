@@ -40,7 +40,7 @@ def default_buffer_size(actuators: Actuators, n_axes: int) -> int:
 def replay_window(actuators: Actuators, n_axes: int) -> int:
     """How many of the default buffer's newest transitions batches come from."""
     n_parameters = _components_by_count(actuators) * parameters_per_gaussian(n_axes, actuators.n_columns)
-    return min(max(RECIPE.transitions_per_parameter * n_parameters, RECIPE.youth), MAX_BUFFER_SIZE)
+    return min(max(RECIPE.transitions_per_parameter * n_parameters, RECIPE.min_schedule_steps), MAX_BUFFER_SIZE)
 
 
 def most_axes(actuators: Actuators, n_columns: int) -> int:

@@ -13,16 +13,6 @@ from sb3_sgmm.model._visited import ROWS
 MAX_STATE = 1e9
 
 
-def added_since_format_1(reward_size: th.Tensor) -> dict[str, th.Tensor]:
-    """What a scaling that was saved without these buffers stands for."""
-    return {
-        "value_offset": reward_size.new_zeros(1),
-        "informed_at": reward_size.new_tensor(0.0 if reward_size else th.inf),
-        "value_origin": reward_size.new_zeros(1),
-        "compression": reward_size.new_zeros(1),
-    }
-
-
 class Scaling(nn.Module):
     """
     state = (features - center) * inverse_scale, and ``value_transform`` turns the sum of the Gaussians into Q.
@@ -42,8 +32,8 @@ class Scaling(nn.Module):
     n_calibration_states: th.Tensor
     #: The mean size of the rewards that are not zero, in the user's units. Zero until the first.
     reward_size: th.Tensor
-    #: The step at which the agent first showed skill. Infinite until then.
-    informed_at: th.Tensor
+    #: The step from which successes were too frequent to be luck. Infinite until then.
+    first_success_step: th.Tensor
 
     def __init__(self, n_features: int) -> None:
         super().__init__()
@@ -52,13 +42,9 @@ class Scaling(nn.Module):
         self.register_buffer("value_scale", th.ones(1, dtype=th.float64))
         self.register_buffer("n_calibration_states", th.tensor(0.0, dtype=th.float64))
         self.register_buffer("reward_size", th.tensor(0.0, dtype=th.float64))
-        for name, value in added_since_format_1(self.reward_size).items():
-            self.register_buffer(name, value)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        for name, value in added_since_format_1(self.reward_size).items():
-            self._buffers.setdefault(name, value)
+        self.register_buffer("first_success_step", th.tensor(th.inf, dtype=th.float64))
+        for name in ("value_offset", "value_origin", "compression"):
+            self.register_buffer(name, th.zeros(1, dtype=th.float64))
 
     def forward(self, features: th.Tensor) -> th.Tensor:
         return ((features - self.center) * self.inverse_scale).clamp(-MAX_STATE, MAX_STATE)

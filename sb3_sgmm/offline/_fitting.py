@@ -12,7 +12,6 @@ from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 from tqdm import tqdm
 
 from sb3_sgmm.common import _arguments as arguments
-from sb3_sgmm.common import _recipe as recipe
 from sb3_sgmm.evaluation._controllers import Policy
 from sb3_sgmm.logs._data import LogData
 from sb3_sgmm.model._observations import layout_of
@@ -25,8 +24,6 @@ from sb3_sgmm.simulator._plant import FittedPlant, UnsuitableLogError
 from sb3_sgmm.simulator._report import make_report
 from sb3_sgmm.simulator._runs import TrainingEpisodes
 from sb3_sgmm.simulator._verdict import estimate
-from sb3_sgmm.training._replay import Replay
-from sb3_sgmm.training._state import LogPhase
 from sb3_sgmm.training._trainer import Trainer
 
 _NOT_FOR_LOGS = {
@@ -38,8 +35,6 @@ _EXPLORING = ("exploration_initial_eps", "exploration_fraction")
 _ROOM_TO_LEARN_ON = 50_000
 #: The simulator's own pace. What the user gives for these is for a later ``learn``, as after a direct fit.
 _OWN_SETTINGS = {"train_freq": 1, "gradient_steps": -1, "verbose": 0}
-#: What the model keeps of its own state, since it speaks of its environment and not of the simulator.
-_OWN_STATE = ("exploration", "episodes", "replay_window", "has_warned_of_failure", "channel_last_keys", "was_normalized")
 
 
 def fit(
@@ -88,7 +83,7 @@ def fit(
     else:
         fill(model.replay_buffer, log, np.flatnonzero(usable))
     if not any(name in settings for name in _EXPLORING):
-        model.trainer.state.exploration.progress = 1.0
+        model.trainer.end_exploration()
     if env is None:
         model.env = None
     return model
@@ -123,15 +118,13 @@ def _build(algorithm: type, log: LogData, env: Any, settings: dict[str, Any]) ->
     if model.observation_space != log.observation_space:
         raise ValueError("SB3 transposes these observations as images, but not the log's. Wrap env in FlattenObservation.")
     model.axis_names, model.action_names = names_of(log)
-    model.trainer.state.imitates = log.rewards is None
     return model
 
 
 def _direct_trainer(model: Any, given: Collection[str]) -> Trainer:
     """A trainer of the model's policy and state, with the recipe's settings where the user has ``given`` none."""
     for_logs = {name: value for name, value in RECIPE.settings(model.policy.actuators).items() if name not in given}
-    settings = dataclasses.replace(model.trainer.settings, maps_values=False, **for_logs)
-    return Trainer(model.policy, settings, model.trainer.state)
+    return model.trainer.for_log(**for_logs)
 
 
 def _fit_directly(
@@ -145,28 +138,17 @@ def _fit_directly(
 ) -> None:
     """Train on the ``fitted`` steps of the log, which replace what the buffer holds."""
     policy = trainer.policy
-    state = trainer.state
     fill(buffer, log, fitted)
-    replay = Replay(buffer, None, trainer.settings, policy.first_action, includes_newest=False)
-    trainer.keep_up(replay, 0)
-    # Optimism draws an agent to what it has not tried, and a short log is no reason to start afresh later.
-    policy.q_net.scaling.value_offset.zero_()
-    policy.q_net.scaling.n_calibration_states.clamp_(min=recipe.RECIPE.settling)
-
-    state.log.penalty_coef = RECIPE.firm_penalty * min(caution, 1)
-    state.log.end = n_updates or RECIPE.n_updates(len(log))
-    n_imitating = None if state.imitates else int(RECIPE.imitating_share * state.log.end)
-    trainer.begin(state.log.end)
-    with tqdm(desc="Fitting", total=state.log.end, unit=" updates", disable=is_hidden) as bar:
-        for update in trainer.steps_alone():
+    imitates = log.rewards is None
+    total = n_updates or RECIPE.n_updates(len(log))
+    n_imitating = None if imitates else int(RECIPE.imitating_share * total)
+    with tqdm(desc="Fitting", total=total, unit=" updates", disable=is_hidden) as bar:
+        for update in trainer.fit_log(buffer, total, RECIPE.firm_penalty * min(caution, 1), imitates):
             if update == n_imitating:
                 penalty = RECIPE.penalty(policy.actuators, *chosen_and_logged(policy, log, thinned(fitted)))
-                state.log.penalty_coef = caution * penalty
-                state.log.end = bar.total = n_updates or RECIPE.n_updates_at(penalty, policy.actuators, len(log))
-                state.plan = state.plan._replace(end=state.log.end)
-            trainer.update(replay, trainer.settings.batch_size, 1, 1 - update / state.log.end)
+                bar.total = n_updates or RECIPE.n_updates_at(penalty, policy.actuators, len(log))
+                trainer.replan_log_fit(bar.total, caution * penalty)
             bar.update()
-    trainer.finish(replay)
 
 
 def _improve_in_simulator(
@@ -239,8 +221,7 @@ def _trained(
     defaults = {"tau": RECIPE.simulated_tau, "batch_size": RECIPE.simulated_batch_size, "keep_best": False}
     model = algorithm(env=env, **(defaults | settings | own_settings))
     # These warnings would blame a call of learn() that the user never made. The verdict speaks for this one.
-    model.trainer.state.has_warned_of_failure = True
-    model.trainer.state.task.has_warned_of_outliers = True
+    model.trainer.is_quiet = True
     n_steps = model.learning_starts + n_updates
     with tqdm(desc="Simulating", total=n_steps, unit=" steps", disable=is_hidden) as bar:
         return model.learn(n_steps, _Progress(bar))
@@ -249,9 +230,4 @@ def _trained(
 def _take_over(model: Any, trained: Any) -> None:
     """The two have different numbers of environments, so neither can take the other's place."""
     model.set_parameters(trained.get_parameters())
-    state = model.trainer.state
-    for field in dataclasses.fields(state):
-        if field.name not in _OWN_STATE:
-            setattr(state, field.name, getattr(trained.trainer.state, field.name))
-    state.log = LogPhase(end=state.step)
-    state.task.has_warned_of_outliers = False
+    model.trainer.take_over(trained.trainer)

@@ -1,1 +1,1 @@
-"""What happens around the updates: stepping, sampling, schedules, units, pruning and reseeding."""
+"""The trainer, its state, and what happens around the updates: sampling, schedules, scaling, pruning and diagnostics."""

@@ -1,6 +1,10 @@
-"""Choosing, filling and checking replay buffers."""
+"""
+Choosing, filling and checking replay buffers, and marking the steps whose action was greedy.
 
-import warnings
+A longer return carries rewards back sooner, but one that includes an exploring action no longer measures the greedy
+policy. So the default return includes the next step only if that is marked, as in Watkins's Q(lambda).
+"""
+
 from typing import Any
 
 import numpy as np
@@ -8,6 +12,7 @@ from gymnasium import spaces
 from stable_baselines3.common.buffers import DictReplayBuffer, NStepReplayBuffer, ReplayBuffer
 from stable_baselines3.her import HerReplayBuffer
 
+from sb3_sgmm.common._wording import warn
 from sb3_sgmm.model._observations import keyed, keyed_space, layout_of
 from sb3_sgmm.training._masks import MASKED_BUFFERS, MaskedDictReplayBuffer, check_has_masks, with_masks
 
@@ -37,6 +42,12 @@ def n_transitions(buffer: ReplayBuffer) -> int:
     return buffer.size() * buffer.n_envs
 
 
+def stored_outcomes(buffer: ReplayBuffer) -> tuple[np.ndarray, np.ndarray]:
+    """The reward of every stored transition, and whether it reached a terminal state."""
+    rewards, dones, timeouts = (each[: buffer.size()].ravel() for each in (buffer.rewards, buffer.dones, buffer.timeouts))
+    return rewards, dones > timeouts
+
+
 def can_sample(buffer: ReplayBuffer) -> bool:
     if type(buffer) is not ReplayBuffer and isinstance(buffer, HerReplayBuffer):
         # Hindsight needs a finished episode.
@@ -59,9 +70,7 @@ def _class_and_options(model: Any) -> tuple[type[ReplayBuffer], dict[str, Any]]:
     has_own_length, space = model.n_steps not in (None, 1), model.observation_space
     if buffer_class is not None:
         if has_own_length:
-            warnings.warn(
-                "n_steps has no effect on a given replay_buffer_class. Pass it in replay_buffer_kwargs.", stacklevel=2
-            )
+            warn("n_steps has no effect on a given replay_buffer_class. Pass it in replay_buffer_kwargs.")
     elif not isinstance(space, spaces.Dict | spaces.Tuple):
         buffer_class = NStepReplayBuffer if has_own_length else ReplayBuffer
         options |= {"n_steps": model.n_steps, "gamma": model.gamma} if has_own_length else {}
@@ -153,3 +162,23 @@ def try_to_add(buffer: ReplayBuffer, obs: Any, next_obs: Any, actions: np.ndarra
         buffer.pos = 0
         buffer.full = True
     return True
+
+
+def greedy_steps(buffer: Any) -> np.ndarray:
+    """The marks, for each row and environment. They are an attribute of the buffer, and are saved with it."""
+    marks = getattr(buffer, "greedy_steps", None)
+    if marks is None or len(marks) != buffer.buffer_size:
+        marks = buffer.greedy_steps = np.zeros((buffer.buffer_size, buffer.n_envs), bool)
+    elif buffer.marked_until != buffer.pos:  # Someone else has added rows, of which nothing is known.
+        marks[:] = False
+    buffer.marked_until = buffer.pos
+    return marks
+
+
+def mark_step(buffer: Any, actions: np.ndarray, greedy_actions: list[Any] | None) -> None:
+    """Mark the step that is about to be added, in each environment whose action is the one in ``greedy_actions``."""
+    marks = greedy_steps(buffer)
+    row = buffer.pos
+    for index, action in enumerate(actions.tolist()):
+        marks[row, index] = greedy_actions is not None and action == greedy_actions[index]
+    buffer.marked_until = (row + 1) % buffer.buffer_size

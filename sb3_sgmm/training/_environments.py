@@ -1,6 +1,7 @@
-"""Environments that SB3's ``VecNormalize`` cannot serve as they are, and steps that cannot be learned from."""
+"""Working with SB3's ``VecNormalize``, and finding steps that cannot be learned from."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,40 @@ from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize, unwrap_vec_normalize
 
 from sb3_sgmm.model._observations import keyed, layout_of, observation_fault
+
+
+def layers(env: VecEnv | None) -> Iterator[VecEnv]:
+    """The environment and all that it wraps, from the outside in."""
+    while env is not None:
+        yield env
+        env = env.venv if isinstance(env, VecEnvWrapper) else None
+
+
+class NormalizerStatistics:
+    """A copy of the statistics of every ``VecNormalize`` in an environment, whatever else wraps it."""
+
+    def __init__(self, env: VecEnv | None) -> None:
+        self.normalizers = [layer for layer in layers(env) if isinstance(layer, VecNormalize)]
+        self.refresh()
+
+    def _running_statistics(self) -> Iterator[Any]:
+        for normalizer in self.normalizers:
+            of_observations = vars(normalizer).get("obs_rms", {})
+            yield from of_observations.values() if isinstance(of_observations, dict) else [of_observations]
+            yield normalizer.ret_rms
+
+    def refresh(self) -> None:
+        self._copies = [(np.copy(each.mean), np.copy(each.var), each.count) for each in self._running_statistics()]
+
+    def are_finite(self) -> bool:
+        return all(np.isfinite(mean + variance).all() for mean, variance, _ in self._copies)
+
+    def restore(self) -> None:
+        """Write the copy back into the same objects, which an evaluation environment may share."""
+        for statistics, (mean, variance, count) in zip(self._running_statistics(), self._copies, strict=True):
+            statistics.mean = mean.copy()
+            statistics.var = variance.copy()
+            statistics.count = count
 
 
 class VecKeyedTuple(VecEnvWrapper):

@@ -1,7 +1,6 @@
 """Action masks: reading them from environments, and keeping them in replay buffers."""
 
 import operator
-from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -11,10 +10,11 @@ from stable_baselines3.common.buffers import DictReplayBuffer, NStepReplayBuffer
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from sb3_sgmm.model._actions import Actuators
+from sb3_sgmm.training._environments import layers
 
 #: sb3-contrib's method, and Gymnasium's key of ``info``.
 METHOD, INFO_KEY = "action_masks", "action_mask"
-#: A state whose mask is unknown borrows that of the nearest among so many recent ones.
+#: A state whose mask is unknown borrows that of the nearest among this many recent states.
 N_LENDERS = 1000
 
 
@@ -93,23 +93,14 @@ def check_has_masks(buffer: ReplayBuffer | None) -> None:
         )
 
 
-def _layers(env: VecEnv) -> Iterator[VecEnv]:
-    """The environment and all that it wraps, from the outside in."""
-    yield env
-    if isinstance(env, VecEnvWrapper):
-        yield from _layers(env.venv)
-
-
 def _reset_infos(env: VecEnv) -> list[dict[str, Any]]:
     """Each wrapper has a list of its own, which most leave empty."""
-    return next((each.reset_infos for each in _layers(env) if INFO_KEY in each.reset_infos[0]), env.unwrapped.reset_infos)
+    return next((each.reset_infos for each in layers(env) if INFO_KEY in each.reset_infos[0]), env.unwrapped.reset_infos)
 
 
 def offers_masks(env: VecEnv) -> bool:
     """Whether an environment that has been reset has action masks."""
-    return (
-        env.has_attr(METHOD) or any(hasattr(type(each), METHOD) for each in _layers(env)) or INFO_KEY in _reset_infos(env)[0]
-    )
+    return env.has_attr(METHOD) or any(hasattr(type(each), METHOD) for each in layers(env)) or INFO_KEY in _reset_infos(env)[0]
 
 
 class MaskReader:
@@ -124,16 +115,16 @@ class MaskReader:
         self.env, self._actuators, self._shape = env, actuators, (env.num_envs, actuators.n_columns)
         self._inner, self._envs_have_method = env.unwrapped, env.has_attr(METHOD)
         # A wrapper of the whole VecEnv may have the method too, to narrow the masks.
-        self._wrapper = next((each for each in _layers(env) if hasattr(type(each), METHOD)), None)
+        self._wrapper = next((each for each in layers(env) if hasattr(type(each), METHOD)), None)
         self._has_method = self._envs_have_method or self._wrapper is not None
         self.restart()
 
     def restart(self) -> None:
-        """Take in a reset."""
+        """Read the masks after a reset."""
         #: The masks of the observations to act on, of those that the last step left, and of those that it reached.
         self.current = self.acted_on = self.reached = self._read(_reset_infos(self.env))
         self._last_infos = self._newest_infos()
-        #: Whether masks were asked for to act on, and the step has not yet been taken in.
+        #: Whether masks were asked for to act on, and ``advance`` has not been called since.
         self.awaits_step = False
 
     def _read(self, infos: list[dict[str, Any]]) -> np.ndarray:
@@ -171,7 +162,7 @@ class MaskReader:
         return self.current
 
     def advance(self, dones: np.ndarray, infos: list[dict[str, Any]]) -> np.ndarray:
-        """Take in a step. Return the masks of the states that it reached: all false where a time limit hid one."""
+        """After a step, return the masks of the states that it reached: all false where a time limit hid one."""
         self.acted_on, self._last_infos, self.awaits_step = self.current, self._newest_infos(), False
         if not np.count_nonzero(dones):
             self.current = self.reached = self._read(infos)

@@ -1,8 +1,8 @@
 """
-Keep a projection from drawing all states together.
+Keep the projection from mapping all states to one point.
 
-That is its quickest way to fit a flat Q, and afterwards the Gaussians tell no states apart. So a square one, which
-starts well, is slowed while the model is young or good outcomes are rare. A wide one has to learn at once.
+That is its quickest way to fit a flat Q, and afterwards the Gaussians cannot tell states apart. A square projection starts
+as the identity, so it can wait until Q has some shape. A narrowing one must learn at once, so its spread is bounded instead.
 """
 
 from typing import Any
@@ -14,8 +14,9 @@ from sb3_sgmm.common._guards import single_threaded
 from sb3_sgmm.common._recipe import RECIPE
 from sb3_sgmm.model._projection import Projection
 from sb3_sgmm.policies import SGMMQPolicy
+from sb3_sgmm.training._state import ProjectionGuard
 
-#: The least that a square one may scale any direction by. That also keeps it invertible, so that it folds away.
+#: The smallest singular value of a square projection. It stays invertible, and so can be folded into the Gaussians.
 MIN_STRETCH = 0.1
 UPDATES_BETWEEN_SPREADS, UPDATES_BETWEEN_STRETCHES = 25, 100
 
@@ -45,34 +46,34 @@ def keep_invertible(projection: Projection) -> None:
 def _last_rows(observations: Any, count: int) -> Any:
     if isinstance(observations, dict):
         return {key: _last_rows(part, count) for key, part in observations.items()}
-    return th.tensor(observations[-count:])
+    return np.array(observations[-count:])
 
 
-class SpreadGuard:
-    def __init__(self) -> None:
-        #: The share of its learning rate that the projection gets.
-        self.rate_share = 1.0
-        self._n_updates = 0
-        self._probes: Any = None
+def rate_share(policy: SGMMQPolicy, success_rate: float) -> float:
+    """The projection's share of its learning rate."""
+    projection = policy.q_net.projection
+    if projection is None or not projection.is_square:
+        return 1.0
+    is_due = policy.optimizer.state[projection.matrix]["step"] >= RECIPE.projection_delay
+    return min(success_rate / RECIPE.projection_success_rate, 1.0) * is_due
 
-    def take_in(self, policy: SGMMQPolicy, observations: Any, good_share: float) -> None:
-        """Follow a survey of the replay buffer."""
-        projection = policy.q_net.projection
-        self.rate_share, self._probes = 1.0, None
-        if projection is not None and projection.is_square:
-            is_due = policy.optimizer.state[projection.matrix]["step"] >= RECIPE.projection_delay
-            self.rate_share = min(good_share / RECIPE.plenty, 1.0) * is_due
-        elif projection is not None:
-            self._probes = _last_rows(observations, RECIPE.survey_size // 16)
 
-    def after_update(self, policy: SGMMQPolicy, n_updates: int = 1) -> None:
-        self._n_updates += n_updates
-        if self._n_updates % UPDATES_BETWEEN_SPREADS >= n_updates:
-            return
-        projection = policy.q_net.projection
-        is_due = self._n_updates % UPDATES_BETWEEN_STRETCHES < n_updates
-        if self._probes is not None:
-            with single_threaded():
-                keep_spread(policy, self._probes)
-        elif is_due and self.rate_share > 0 and projection is not None and projection.is_square:
-            keep_invertible(projection)
+def pick_probes(policy: SGMMQPolicy, observations: Any) -> Any:
+    """Some of a large batch of observations, on which to measure the spread. None if the projection does not narrow."""
+    projection = policy.q_net.projection
+    if projection is None or projection.is_square:
+        return None
+    return _last_rows(observations, RECIPE.maintenance_batch_size // 16)
+
+
+def enforce(policy: SGMMQPolicy, guard: ProjectionGuard, n_new_updates: int) -> None:
+    """Apply the bound that has become due in the last ``n_new_updates``, if any has."""
+    if guard.n_updates % UPDATES_BETWEEN_SPREADS >= n_new_updates:
+        return
+    projection = policy.q_net.projection
+    is_due = guard.n_updates % UPDATES_BETWEEN_STRETCHES < n_new_updates
+    if guard.probes is not None:
+        with single_threaded():
+            keep_spread(policy, guard.probes)
+    elif is_due and guard.rate_share > 0 and projection is not None and projection.is_square:
+        keep_invertible(projection)

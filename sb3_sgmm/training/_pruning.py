@@ -1,4 +1,4 @@
-"""Which Gaussians to remove or move (the dead ones, and those that others can stand in for), and doing so."""
+"""Removing the Gaussians that are dead or that others can replace, and moving the least useful ones."""
 
 from collections.abc import Iterator
 from itertools import islice, takewhile
@@ -9,10 +9,11 @@ import torch as th
 
 from sb3_sgmm.model._mixture import MAX_EXPONENT, GaussianMixtureQ
 from sb3_sgmm.policies import SGMMQPolicy
+from sb3_sgmm.updates._base import AnyBatch, Objective, first_rows, td_errors
 
 #: A dead Gaussian adds less than this to Q anywhere, in the mixture's units.
 DEAD_WEIGHT = 1e-6
-#: Keeps a refit from cancelling huge weights against each other. A share of the mean squared activation.
+#: The ridge penalty of a refit, as a share of the mean squared activation. Without it huge weights would cancel.
 RIDGE = 1e-4
 
 
@@ -115,7 +116,7 @@ def shrink(policy: SGMMQPolicy, states: th.Tensor, count: int) -> None:
 
 @th.no_grad()
 def reseed(policy: SGMMQPolicy, states: th.Tensor, errors: np.ndarray, count: int) -> None:
-    """Move the ``count`` least useful Gaussians onto states drawn by ``errors``, which those at the front have."""
+    """Move the ``count`` least useful Gaussians to some of the first ``states``, drawn in proportion to their ``errors``."""
     rows = (~_hand_over(policy, states, count)).nonzero().squeeze(1)
     chances = errors + 1e-12
     centers = states[np.random.choice(len(errors), count, p=chances / chances.sum())]
@@ -127,3 +128,17 @@ def reseed(policy: SGMMQPolicy, states: th.Tensor, errors: np.ndarray, count: in
         moments["exp_avg"][rows] = 0.0
         # Adam's bias correction has long worn off, so a zero here would make the first steps many times too long.
         moments["exp_avg_sq"][rows] = moments["exp_avg_sq"].mean(dim=0)
+
+
+def merge_and_reseed(policy: SGMMQPolicy, batch: AnyBatch, objective: Objective, sparsity_coef: float, n_moved: int) -> None:
+    """Move the ``n_moved`` least useful Gaussians, and remove any others that are not worth their sparsity penalty."""
+    network = policy.q_net
+    states = network.states(batch.observations)
+    if sparsity_coef:
+        shrink(policy, states, count_redundant(network.mixture, states, sparsity_coef) - n_moved)
+    if n_moved:
+        batch = first_rows(batch, len(states) // 4)
+        sums, next_sums = (th.tensor(network.sums(each), device=network.device) for each in batch[:2])
+        errors, _, rewards = td_errors(sums, next_sums, batch, network, objective.advantage_coef, objective.max_value)
+        # Capped as in Huber's loss, so that a few crashes do not attract every Gaussian.
+        reseed(policy, states, th.minimum(errors.abs(), objective.thresholds(rewards)).cpu().numpy(), n_moved)

@@ -1,82 +1,107 @@
-"""How the learning rate, the regulariser and the budget move during training."""
+"""Everything that changes with the step, in one function: :func:`scheduled_at`."""
 
-import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sb3_sgmm.common._recipe import RECIPE
-
-#: Adam's steps are about the size of its rate, so up to here no single one can overflow a parameter.
-MAX_LEARNING_RATE = 1.0
-#: The end of a run that has none.
-NEVER = 2**62
+from sb3_sgmm.training._settings import Settings
+from sb3_sgmm.training._state import Exploration, Plan, TrainingState
+from sb3_sgmm.updates._base import Objective
 
 
-def built_in() -> dict[str, Any]:
-    """The defaults that no signature shows, for the keys of benchmark results."""
-    return dataclasses.asdict(RECIPE)
+class Scheduled(NamedTuple):
+    #: The default learning rate, with a full replay buffer.
+    learning_rate: float
+    #: The loss, with the weights of the sparsity penalty and of a log's conservative penalty.
+    objective: Objective
+    #: The chance of a random action. It falls with the steps collected so far, whichever step is asked for.
+    epsilon: float
+    #: The share of the optimistic offset of Q that is left.
+    optimism: float
+    #: The most Gaussians that the size limit allows by now, or None.
+    max_components: int | None
+    #: The share of the Gaussians that move to states with large TD errors.
+    reseed_fraction: float
+    #: Whether Gaussians may still be merged.
+    allows_merging: bool
 
 
-def _ramp(progress: float, start: float, end: float) -> float:
-    return 0.0 if progress <= start else 1.0 if progress >= end else (progress - start) / (end - start)
+def scheduled_at(step: float, settings: Settings, state: TrainingState) -> Scheduled:
+    """The value of every schedule at a step of the present plan."""
+    plan, task = state.plan, state.task
+    progress = ramp(step, plan.start, plan.end)
+    # Before the first successes Q is nearly flat, and the penalty would remove every Gaussian.
+    sparsity = sparsity_share(plan, step, task.first_success_step) if settings.sparsity_warmup else 1.0
+    objective = Objective(
+        sparsity_coef=settings.sparsity_coef * sparsity,
+        advantage_coef=settings.advantage_coef,
+        huber_delta=(settings.huber_delta or math.inf) * (task.reward_size or 1.0),
+        has_target=settings.tau < 1 or settings.target_update_interval > 1,
+        huber_widening=RECIPE.huber_widening,
+        max_grad_norm=settings.max_grad_norm or math.inf,
+        penalty_coef=state.log.penalty_coef * penalty_share(step - state.log.end),
+        td_coef=0.0 if state.imitates else 1.0,
+        max_value=task.max_value,
+    )
+    return Scheduled(
+        learning_rate=learning_rate(plan, step),
+        objective=objective,
+        epsilon=epsilon(settings, state.exploration),
+        optimism=optimism_share(plan, step, task.first_success_step) if task.outcomes_differ else 1.0,
+        max_components=settings.max_components and allowed_components(plan, step, settings.max_components),
+        reseed_fraction=settings.reseed_fraction if progress < RECIPE.sparsity_ramp[1] else 0.0,
+        allows_merging=progress < RECIPE.merging_end,
+    )
 
 
-def penalty_share(steps_since_log: int) -> float:
-    """The share of a log's conservative penalty that is still in force."""
-    return 1 - _ramp(steps_since_log, 0, RECIPE.penalty_fading)
+def ramp(value: float, start: float, end: float) -> float:
+    """0 up to ``start``, 1 from ``end`` on, and linear in between."""
+    return 0.0 if value <= start else 1.0 if value >= end else (value - start) / (end - start)
 
 
-class Plan(NamedTuple):
-    """One call of ``learn``, ``train`` or ``from_log``, in steps of the model's life, which no reset rewinds."""
+def learning_rate(plan: Plan, step: float) -> float:
+    """Falls to zero in every call. A call that adds little to the model's training starts lower."""
+    share_of_life = min((plan.n_steps + RECIPE.min_schedule_steps) / max(plan.end, 1), 1)
+    decay = ramp(ramp(step, plan.start, plan.end), plan.steady_share, 1)
+    return RECIPE.peak_learning_rate * math.sqrt(share_of_life) * (1 - decay)
 
-    start: int
-    end: int
-    initial_components: int
-    #: Updates come only after this step.
-    first_update: int = 0
-    #: The share of the run before the default learning rate begins to fall.
-    steady_share: float = 0.0
 
-    @classmethod
-    def open_ended(cls, n_components: int) -> "Plan":
-        """The start of a run that never ends."""
-        return cls(0, NEVER, n_components)
+def sparsity_share(plan: Plan, step: float, first_success_step: float) -> float:
+    """The share of rho. It rises late in the training that is left after the first successes."""
+    n_left = max(plan.end - first_success_step, RECIPE.min_schedule_steps)
+    return ramp((step - first_success_step) / n_left, *RECIPE.sparsity_ramp)
 
-    @property
-    def training_start(self) -> int:
-        return max(self.start, self.first_update)
 
-    def progress(self, step: float) -> float:
-        return _ramp(step, self.start, self.end)
+def penalty_share(steps_since_log: float) -> float:
+    """The share of a log's conservative penalty that is left."""
+    return 1 - ramp(steps_since_log, 0, RECIPE.penalty_decay_steps)
 
-    def learning_rate(self, step: float) -> float:
-        """Falls to zero in every call. A call that adds little to the model's life starts lower."""
-        return (
-            RECIPE.peak_learning_rate
-            * math.sqrt(min((self.end - self.start + RECIPE.youth) / max(self.end, 1), 1))
-            * (1 - _ramp(self.progress(step), self.steady_share, 1))
-        )
 
-    def exploration_steps(self, n_pairs: int) -> float:
-        """A short call may be one of many, so only a long one caps exploration at a share of itself."""
-        wanted, length = RECIPE.exploration_per_pair * n_pairs, self.end - self.start
-        return max(
-            RECIPE.exploration_steps,
-            min(wanted, RECIPE.max_exploration_share * length) if length >= RECIPE.exploration_steps else wanted,
-        )
+def optimism_share(plan: Plan, step: float, first_success_step: float) -> float:
+    """Optimism fades after the first successes, or in the second half of training if there are none."""
+    start = min(first_success_step, plan.end / 2)
+    return 1 - ramp((step - start) / max(plan.end - start, RECIPE.exploration_steps), *RECIPE.early_ramp)
 
-    def sparsity_share(self, step: int, informed_at: float = 0.0) -> float:
-        """The share of rho in force: none until the Gaussians have had time to use what there is to learn."""
-        return _ramp((step - informed_at) / max(self.end - informed_at, RECIPE.youth), *RECIPE.sparsity_ramp)
 
-    def optimism_share(self, step: int, informed_at: float) -> float:
-        """The share of the offset of Q that is left. It fades once the agent has some skill, or else in the second half."""
-        start = min(informed_at, self.end / 2)
-        return 1 - _ramp((step - start) / max(self.end - start, RECIPE.exploration_steps), *RECIPE.early_ramp)
+def allowed_components(plan: Plan, step: float, budget: int) -> int:
+    """Falls from the initial number to ``budget``: fast while there are many Gaussians, and slowly at the end."""
+    surplus = max(plan.initial_components - budget, 0)
+    # Until the first update, nothing tells the useful Gaussians from the rest.
+    progress = ramp(step, plan.training_start, plan.end)
+    return budget + math.ceil(surplus * (1 - ramp(progress, *RECIPE.early_ramp)) ** 3)
 
-    def allowed_components(self, step: int, budget: int) -> int:
-        """Falls from the initial number to ``budget``, fast while Gaussians are plenty and slowly at the end."""
-        surplus = max(self.initial_components - budget, 0)
-        # Until the first update, nothing tells the useful Gaussians from the rest.
-        progress = _ramp(step, self.training_start, self.end)
-        return budget + math.ceil(surplus * (1 - _ramp(progress, *RECIPE.early_ramp)) ** 3)
+
+def exploration_steps(plan: Plan, n_pairs: int) -> float:
+    """The default length of epsilon's fall. A short call may be one of many, so only a long one caps it."""
+    wanted: float = RECIPE.exploration_per_pair * n_pairs
+    if plan.n_steps >= RECIPE.exploration_steps:
+        wanted = min(wanted, RECIPE.max_exploration_share * plan.n_steps)
+    return max(RECIPE.exploration_steps, wanted)
+
+
+def epsilon(settings: Settings, exploration: Exploration) -> float:
+    share = 1 - exploration.progress
+    if share < exploration.postponed and settings.exploration_fraction is None:
+        share = exploration.postponed
+    final = settings.exploration_final_eps
+    return final + (settings.exploration_initial_eps - final) * share

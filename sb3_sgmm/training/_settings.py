@@ -9,11 +9,9 @@ from typing import Any
 from gymnasium import spaces
 from stable_baselines3.common.type_aliases import Schedule
 
-from sb3_sgmm.common import _arguments as arguments
 from sb3_sgmm.common import _hyperparameters
-from sb3_sgmm.updates._base import Objective
 
-#: Settings that were used up in building the buffer and the policy.
+#: The buffer and the policy were built from these settings, so they cannot change.
 _STRUCTURAL = ("buffer_size", "n_steps", "optimize_memory_usage", "use_masking", "replay_buffer_class", "policy_kwargs")
 
 
@@ -45,10 +43,12 @@ class Settings:
     backend: str
     use_masking: bool
     keep_best: bool
-    #: Whether values may count from an origin and be compressed. This is no argument of SGMMQ.
-    maps_values: bool = True
-    #: The model's other attributes that are named like a field of ``Objective``, to which they go as they are.
-    loss_options: tuple[tuple[str, float], ...] = ()
+    #: Whether values may be centred and compressed. This is not an argument of SGMMQ.
+    transforms_values: bool = True
+
+    def allows(self, n_components: int) -> bool:
+        """Whether this many Gaussians are within the size limit."""
+        return self.max_components is None or n_components <= self.max_components
 
 
 _FIELDS = [each.name for each in dataclasses.fields(Settings) if each.default is dataclasses.MISSING]
@@ -70,8 +70,7 @@ class Assignments:
 
     def __init__(self, model: Any) -> None:
         self._built_with = {name: copy.copy(getattr(model, name)) for name in _STRUCTURAL}
-        self._loss_options = [name for name in Objective._fields if hasattr(model, name) and name not in _FIELDS]
-        self._read = operator.attrgetter(*_FIELDS, *self._loss_options, "learning_rate", "train_freq", "gradient_steps")
+        self._read = operator.attrgetter(*_FIELDS, "learning_rate", "train_freq", "gradient_steps")
         self._seen = self._read(model)
         self._learning_rate = model.learning_rate
         self._lr_schedule = model.lr_schedule
@@ -102,5 +101,4 @@ class Assignments:
         values = {name: getattr(model, name) for name in _FIELDS}
         if model.learning_rate is None:
             values["lr_schedule"] = None
-        loss_options = tuple((name, arguments.non_negative(name, getattr(model, name))) for name in self._loss_options)
-        return Settings(**values, loss_options=loss_options)
+        return Settings(**values)

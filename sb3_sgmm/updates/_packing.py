@@ -72,6 +72,7 @@ class PackedMixture:
     ) -> None:
         self.n_components, self.n_features, self.n_actions = mixture.n_components, mixture.n_features, mixture.n_actions
         self.tie_factors = mixture.tie_factors
+        self.scaling = scaling
         self.rows, self.parameters = pack([mixture.factors, mixture.means, mixture.whiteners])
         # The modules' own tables, since attribute look-up on a module is slow.
         self._of_mixture: Any = mixture._parameters.values()

@@ -22,7 +22,7 @@ from sb3_sgmm.offline import _fitting
 from sb3_sgmm.offline._recipe import RECIPE
 from sb3_sgmm.offline._report import hold_back
 from sb3_sgmm.simulator._data import usable_steps
-from sb3_sgmm.training._objective import objective_at
+from sb3_sgmm.training._schedules import objective_at
 
 
 @functools.cache

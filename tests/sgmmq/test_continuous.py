@@ -17,8 +17,8 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_sgmm import SGMMQ, MlpPolicy
 from sb3_sgmm.model._actions import Actuators, BoxActuators
-from sb3_sgmm.training._explorer import Explorer
-from sb3_sgmm.training._reward_statistics import without_effort
+from sb3_sgmm.training._exploration import Explorer
+from sb3_sgmm.training._rewards import without_effort
 from tests.tasks import Quiz, both_backends, small_model
 
 BOXES = {

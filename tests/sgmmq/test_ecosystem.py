@@ -16,7 +16,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFram
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from sb3_sgmm import SGMMQ
-from sb3_sgmm.training._sampling import Sampler
+from sb3_sgmm.training._replay import Sampler
 from tests.tasks import Quiz, Treadmill, accuracy, both_backends, probes, small_model
 
 QUICK = dict(learning_starts=500, learning_rate=0.01)

@@ -35,7 +35,7 @@ def test_a_short_return_among_longer_ones_is_no_success(n_steps):
     # The goal is 13 steps away. One step costs less than two, and must not pass for a prize that ends the search.
     env = gym.make("CliffWalking-v1", max_episode_steps=10)
     model = SGMMQ("MlpPolicy", env, n_steps=n_steps, learning_starts=100, exploration_initial_eps=0.2, seed=0)
-    assert model.learn(2500).policy.q_net.scaling.informed_at == np.inf
+    assert model.learn(2500).policy.q_net.scaling.first_success_step == np.inf
 
 
 def test_hindsight_replay_flips_ten_bits_and_no_value_exceeds_what_the_rewards_allow():
@@ -131,7 +131,7 @@ def test_a_run_in_which_rewards_never_differ_says_so_and_keeps_its_gaussians():
 def test_skill_is_more_than_luck(usual, other, n_others, ends, expected):
     rewards, discounts = np.full(2000, float(usual)), np.full(2000, 0.99)
     rewards[:n_others], discounts[:n_others] = other, 0.0 if ends else 0.99
-    assert (good_share(rewards, discounts) >= RECIPE.luck) == expected
+    assert (good_share(rewards, discounts) >= RECIPE.min_success_rate) == expected
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,6 @@ import yaml
 from stable_baselines3.common.buffers import ReplayBuffer
 
 from sb3_sgmm import SGMMQ
-from sb3_sgmm.training._objective import objective_at
 from sb3_sgmm.zoo._config import hyperparams_path
 from tests.tasks import Quiz, Treadmill, accuracy, both_backends, mean_return, probes, small_model
 
@@ -66,7 +65,7 @@ def test_the_papers_settings_act_greedily_from_the_first_step(backend):
 
     model.learn(30, callback=check_greedy)
     assert model._n_updates == 30
-    assert not objective_at(30, model.trainer.settings, model.trainer.state).has_target
+    assert not model.trainer.scheduled_at(30).objective.has_target
     assert model.q_net.scaling.value_scale == 1 and (model.q_net.scaling.inverse_scale == 1).all()
 
 

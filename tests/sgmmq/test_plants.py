@@ -12,7 +12,7 @@ from gymnasium import spaces
 from sb3_sgmm import SGMMQ, compare
 from sb3_sgmm.envs._plants import Mass
 from sb3_sgmm.model._value_transform import compress, expand
-from sb3_sgmm.training._profile import reward_limits
+from sb3_sgmm.training._rewards import reward_limits
 from tests.tasks import probes
 
 

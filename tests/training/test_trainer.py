@@ -1,27 +1,27 @@
 """The state that a run remembers, the window of replay, and what is read once for a block of steps."""
 
+import base64
 import copy
 import dataclasses
 import io
-import re
-from collections import namedtuple
+import json
+import pickletools
+import sys
+import zipfile
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 import torch as th
-from stable_baselines3 import DQN
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecNormalize
 
-import sb3_sgmm
 from sb3_sgmm import SGMMQ, Log, MlpPolicy, PlainMixture
-from sb3_sgmm.training import _objective, _settings
-from sb3_sgmm.training._sampling import Sampler
-from sb3_sgmm.updates._base import Objective
+from sb3_sgmm.training import _state
+from sb3_sgmm.training._replay import Sampler
 from tests.tasks import probes, small_model
 
 
@@ -30,20 +30,57 @@ def reloaded(model, *args, **kwargs):
     return SGMMQ.load(file, *args, **kwargs)
 
 
-def test_no_other_module_reaches_into_the_model():
-    package = Path(sb3_sgmm.__file__).parent
-    own = {name for name in vars(small_model().learn(60)) if name.startswith("_")}
-    own -= set(vars(DQN("MlpPolicy", "CartPole-v1", buffer_size=10).learn(1)))
-    assert "_collector" in own
-    pattern = re.compile(rf"(?<!self)(?<!training)\.({'|'.join(own)})\b")
-    assert [path.name for path in package.rglob("*.py") if path.name != "sgmmq.py" and pattern.search(path.read_text())] == []
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_only_the_trainer_writes_its_state(monkeypatch):
+    writes = []
+
+    def record(self, name, value):
+        frame = sys._getframe(1)
+        if frame.f_code.co_name not in ("__init__", "_filled", "from_dict"):
+            writes.append((self, Path(frame.f_code.co_filename).name))
+        object.__setattr__(self, name, value)
+
+    def parts(state):
+        return [state, *filter(dataclasses.is_dataclass, vars(state).values())]
+
+    state = _state.TrainingState()
+    for part in parts(state):
+        if part is not state.returns:
+            monkeypatch.setattr(type(part), "__setattr__", record)
+    # A calibration fills in a copy of what is known of the task, so each write is checked as it happens.
+    strangers, model = set(), SGMMQ.from_log(balancing_log(has_rewards=True), "CartPole-v1", n_updates=50, seed=0)
+    model = reloaded(model, gym.make("CartPole-v1"), buffer_size=5000)
+    strangers |= {file for part, file in writes if not isinstance(part, _state.TaskKnowledge)}
+
+    def check(self, name, value):
+        if any(self is part for part in parts(model.trainer.state)):
+            strangers.add(Path(sys._getframe(1).f_code.co_filename).name)
+        object.__setattr__(self, name, value)
+
+    monkeypatch.setattr(_state.TaskKnowledge, "__setattr__", check)
+    writes.clear()
+    model.learn(1200).train(5)
+    assert strangers | {file for _, file in writes} == {"_trainer.py"}
+
+
+@pytest.mark.slow
+def test_an_archive_names_no_class_of_ours_but_the_policy():
+    model = SGMMQ.from_log(balancing_log(has_rewards=True), "CartPole-v1", n_updates=50, seed=0).learn(100)
+    model.save(file := io.BytesIO())
+    data = json.loads(zipfile.ZipFile(file).read("data"))
+    pickles = [
+        base64.b64decode(each[":serialized:"]) for each in data.values() if isinstance(each, dict) and ":serialized:" in each
+    ]
+    words = {word for each in pickles for _, word, _ in pickletools.genops(each) if isinstance(word, str)}
+    assert {word for word in words if word.startswith("sb3_sgmm")} == {"sb3_sgmm.policies"}
+    assert data["sgmmq_format_version"] == 5 and SGMMQ.load(file).log_report == model.log_report
 
 
 def test_an_archive_keeps_the_whole_state():
     model = small_model(VecNormalize(make_vec_env("Pendulum-v1"))).learn(1300)
-    original, loaded = (each.trainer.state.saved() for each in (model, reloaded(model)))
+    original, loaded = (each.trainer.state.to_dict() for each in (model, reloaded(model)))
     for state in (original, loaded):
-        state.update(episodes=vars(state["episodes"]), guard=vars(state["guard"]))
         del state["due"]["calibration"], state["task"]["has_own_units"]
     np.testing.assert_equal(loaded, original)
     assert loaded["was_normalized"] and loaded["step"] == 1300 and loaded["task"]["outcomes_differ"]
@@ -94,8 +131,8 @@ def test_a_buffer_loads_after_the_old_one_was_deleted(tmp_path):
 
 def oldest_age(model):
     replay = model._current_replay()
-    replay.restrict(replay.surveyor, model.trainer.state)
-    return model.replay_buffer.pos - replay.surveyor.sample(0.99, None).observations[:, 0].min()
+    batch = replay.large_batch(model.policy.actuators, 0.99, model.trainer.state)
+    return model.replay_buffer.pos - batch.observations[:, 0].min()
 
 
 @pytest.mark.parametrize(
@@ -118,18 +155,6 @@ def test_batches_are_uniform_and_their_rows_independent():
     rows = np.array([sampler.sample(0.99, None).rewards.copy() for _ in range(500)]).astype(int)
     pairs = np.bincount((10 * rows[:, 1:] + rows[:, :-1]).ravel(), minlength=100)
     assert 0.75 < pairs.min() / pairs.mean() and pairs.max() / pairs.mean() < 1.25
-
-
-def test_a_new_field_of_the_objective_is_read_from_the_model_and_checked(monkeypatch):
-    extended = namedtuple("Objective", [*Objective._fields, "smoothness"])
-    monkeypatch.setattr(_settings, "Objective", extended)
-    monkeypatch.setattr(_objective, "Objective", extended)
-    monkeypatch.setattr(SGMMQ, "smoothness", "0.5", raising=False)
-    trainer = small_model().trainer
-    assert _objective.objective_at(0, trainer.settings, trainer.state).smoothness == 0.5
-    monkeypatch.setattr(SGMMQ, "smoothness", -1)
-    with pytest.raises(ValueError, match="smoothness must be"):
-        small_model()
 
 
 def parameters_after(change):

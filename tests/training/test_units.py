@@ -7,7 +7,7 @@ from gymnasium import spaces
 
 from sb3_sgmm import SGMMQ
 from sb3_sgmm.training import _calibration as calibration
-from sb3_sgmm.training._sampling import Sampler
+from sb3_sgmm.training._replay import Sampler
 from tests.tasks import Quiz, accuracy, mean_return, probes, small_model
 
 CHANGES = {

@@ -14,8 +14,7 @@ from stable_baselines3.common.logger import Logger
 
 from sb3_sgmm.model._manifold import geoopt, optional_torchscript
 from sb3_sgmm.sgmmq import SGMMQ
-from sb3_sgmm.training._objective import objective_at
-from sb3_sgmm.training._sampling import Sampler
+from sb3_sgmm.training._replay import Sampler
 from sb3_sgmm.zoo._config import read_yaml
 
 LANDER = "LunarLander-v3"
@@ -59,8 +58,8 @@ def updater(model: Any) -> Callable[[], Any]:
     model.train(1, model.batch_size)
     assert model.replay_buffer is not None
     trainer = model.trainer
-    sampler = Sampler(model.replay_buffer, model.batch_size, model.policy.first_action, follows_trail=True)
-    objective = objective_at(0, trainer.settings, trainer.state)
+    sampler = Sampler(model.replay_buffer, model.batch_size, model.policy.first_action, follows_greedy_steps=True)
+    objective = trainer.scheduled_at(0).objective
     return functools.partial(trainer.stepper.updater(sampler, model.gamma, None, objective), model.tau)
 
 

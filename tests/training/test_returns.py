@@ -5,10 +5,10 @@ import warnings
 import gymnasium as gym
 import numpy as np
 import pytest
+from sb3_sgmm.training.progress import EpisodeRecord
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from sb3_sgmm import SGMMQ
-from sb3_sgmm.training._progress import EpisodeRecord
 from tests.tasks import Quiz
 
 
