@@ -1,4 +1,4 @@
-# The network of the zoo's tuned DQN, trained by SGMMQ's recipe. Nothing is chosen per task.
+# The network of the zoo's tuned DQN, with some parts of SGMMQ's training. Nothing is chosen per task.
 # The rate and tau are the best of suites/recipe_tuning.yml.
 default:
   n_timesteps: 100000

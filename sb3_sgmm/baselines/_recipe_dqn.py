@@ -1,4 +1,4 @@
-"""DQN trained by SGMMQ's recipe, to tell what the mixture earns from what the recipe earns."""
+"""DQN with some parts of SGMMQ's training."""
 
 from typing import Any, ClassVar
 
@@ -57,7 +57,8 @@ class RecipeDQN(DQN):
     """
     DQN with advantage learning, double Q-learning and scaled observations.
 
-    The Polyak target and the falling rate of SGMMQ's recipe are DQN's own ``tau`` and ``learning_rate``.
+    For a Polyak target and a falling rate, use DQN's own ``tau`` and ``learning_rate``. It lacks SGMMQ's scaling of rewards,
+    its optimism and its two-step returns.
 
     :param policy: "MlpPolicy" or "MultiInputPolicy".
     :param env: As in DQN.
