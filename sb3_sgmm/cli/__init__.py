@@ -23,7 +23,7 @@ _COMMANDS = {
     "compare": _Command("sb3_sgmm.cli._compare", "main", "play controllers from the same starts, and tabulate them"),
     "distill": _Command("sb3_sgmm.cli._distill", "main", "compress a trained policy into a few Gaussians"),
     "explain": _Command("sb3_sgmm.cli._explain", "main", "show what a trained model has learnt"),
-    "export": _Command("sb3_sgmm.cli._export", "main", "write a trained model as C, ONNX or JSON"),
+    "export": _Command("sb3_sgmm.cli._export", "main", "write a model or a regulator as C, Structured Text, ONNX or JSON"),
     "benchmark": _Command("sb3_sgmm.cli._benchmark", "main", "run a suite of algorithms, tasks and seeds"),
     "benchmark speed": _Command("sb3_sgmm.cli._speed", "main", "time SGMMQ beside its peers"),
     "report": _Command("sb3_sgmm.cli._report", "main", "turn benchmark results into a report"),

@@ -9,9 +9,11 @@ from sb3_sgmm.export._formats import export_mixture
 
 
 def main(argv: list[str]) -> None:
-    parser = argparse.ArgumentParser(prog="sb3-sgmm export", description="Write a trained policy as C, ONNX or JSON.")
+    parser = argparse.ArgumentParser(
+        prog="sb3-sgmm export", description="Write a trained policy as C, for a PLC, or as ONNX or JSON."
+    )
     add_model_arguments(parser, env_help="a Gymnasium task, whose names for axes and actions go into the file")
-    parser.add_argument("path", type=Path, nargs="?", metavar="PATH", help="the file to write: .h, .onnx or .json")
+    parser.add_argument("path", type=Path, nargs="?", metavar="PATH", help="the file to write: .h, .st, .xml, .onnx or .json")
     parser.add_argument("-o", "--output", type=Path, metavar="PATH", help="the same, as an option")
     add_name_arguments(parser)
     args = parser.parse_intermixed_args(argv)

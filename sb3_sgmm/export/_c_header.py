@@ -1,44 +1,44 @@
-"""The policy as one C99 header."""
+"""A policy or a regulator as one C99 header."""
 
-import itertools
 import re
 import unicodedata
 import warnings
 import zlib
-from collections.abc import Iterable, Mapping
-from enum import IntEnum
 from pathlib import Path
-from string import Template
-from typing import NamedTuple
 
 import numpy as np
 
-from sb3_sgmm.export._c_text import literal, prefixed, quoted, table_row
-from sb3_sgmm.export._float32 import Float32Mixture, action_limits, output_name, rounded_inwards, to_float32
-from sb3_sgmm.model._actions import Actuators, BoxActuators
-from sb3_sgmm.model._mixture_data import MixtureData, familiar_limits
+from sb3_sgmm.export._float32 import action_limits, output_name
+from sb3_sgmm.export._languages import PARAMETERS, CPrinter, Program, fill, number, quoted
+from sb3_sgmm.export._policy_program import (
+    axis_legend,
+    largest_action,
+    policy_program,
+    settings_legend,
+    status_legend,
+    takes_masks,
+)
+from sb3_sgmm.export._regulator_program import (
+    NamedLaw,
+    base_arguments,
+    fallback_legend,
+    output_limits,
+    reading_legend,
+    regulator_program,
+)
+from sb3_sgmm.model._actions import BoxActuators
+from sb3_sgmm.model._mixture_data import MixtureData
 from sb3_sgmm.model._names import numbered_actions
 from sb3_sgmm.model._value_transform import MAX_GROWTH
 
-# Up to this many axes the triangle is written out, which runs faster than loops of changing length.
-_MOST_UNROLLED_AXES = 16
-# The header's exponential reaches this far, which is about where float32 ends.
-_LARGEST_CUTOFF = 83.0
+_SIGNATURE = "exported by sb3-sgmm"
+# The least that C promises of an int, and all that an AVR has
+_SMALL_INT_MAX = 2**15 - 1
 
-_HEADER = Template("""\
-/* A greedy policy exported by sb3-sgmm. C99 or C++.
+_HEADER = """\
+/* $title $signature. C99 or C++.
  *
-$summaries
- *   void ${name}_$outputs(const float *obs, float *$out);  $meaning
- *
- * obs holds ${NAME}_N_OBS numbers:
-$axes
- *
-$legend
- *
- * $caveat
- * Far from every Gaussian they are all $far. If obs is not finite they are all NaN.
- * In both cases ${name}_act gives $fallback.
+$comment
  */
 #ifndef ${NAME}_SGMM_H_$fingerprint
 #define ${NAME}_SGMM_H_$fingerprint
@@ -49,86 +49,161 @@ $legend
 #define ${NAME}_SGMM_H
 
 #include <math.h>
+#ifdef __UINT32_TYPE__
+#  define SGMM_BITS __UINT32_TYPE__
+#else
+#  include <stdint.h>
+#  define SGMM_BITS uint32_t
+#endif
 
-/* An AVR would copy plain constants into its small RAM. */
+/* An AVR would copy plain constants into its small RAM. On a large one, a table may lie beyond a pointer's 64 KB. */
 #ifdef __AVR__
 #  include <avr/pgmspace.h>
 #  define SGMM_IN_FLASH PROGMEM
 #  ifdef __AVR_HAVE_ELPM__
-/* A table may lie beyond the 64 KB that a pointer spans, so the pointer only tells how far into it to read. */
-#    define SGMM_READ(table, at) pgm_read_float_far(pgm_get_far_address(table) + ((unsigned)(at) - (unsigned)(table)))
+#    define SGMM_READ(table, at) pgm_read_float_far(pgm_get_far_address(table) + 4u * (unsigned)(at))
 #  else
-#    define SGMM_READ(table, at) pgm_read_float(at)
+#    define SGMM_READ(table, at) pgm_read_float(table + (at))
 #  endif
 #else
 #  define SGMM_IN_FLASH
-#  define SGMM_READ(table, at) (*(at))
+#  define SGMM_READ(table, at) table[at]
 #endif
-#define SGMM_P(i) SGMM_READ(${name}_parameters, p + (i))
+#define SGMM_P(at) SGMM_READ(${name}_parameters, at)
 
-#define ${NAME}_N_OBS $n_axes
-#define ${NAME}_N_ACTIONS $n_actions
-#define ${NAME}_N_COMPONENTS $n_components
-#define ${NAME}_N_PARAMETERS $n_parameters
-#define ${NAME}_FIRST_ACTION ($first_action)
+$definitions
 
-/* ${table_start}For each Gaussian: its centre, $spreads, and its weights. */
-static const float ${name}_parameters[${NAME}_N_PARAMETERS] SGMM_IN_FLASH = {
-$parameters
-};
+/* With fast math a compiler assumes that every number is finite, even in a test of its bits, unless those are volatile. */
+typedef union { float number_; SGMM_BITS bits_; } ${name}_sgmm_float;
+
+static inline SGMM_BITS ${name}_sgmm_magnitude(const float *number_)
+{
+    volatile ${name}_sgmm_float both_;
+    both_.number_ = *number_;
+    return (SGMM_BITS)(both_.bits_ & 0x7FFFFFFFUL);
+}
+
+static inline int ${name}_sgmm_is_finite(const float *number_) { return ${name}_sgmm_magnitude(number_) < 0x7F800000UL; }
+static inline int ${name}_sgmm_is_nan(const float *number_) { return ${name}_sgmm_magnitude(number_) > 0x7F800000UL; }
+
+static inline float ${name}_sgmm_nan(void)
+{
+    volatile ${name}_sgmm_float both_;
+    both_.bits_ = 0x7FC00000UL;
+    return both_.number_;
+}
+
+static inline float ${name}_sgmm_clip(float x_, float low_, float high_) { return x_ < low_ ? low_ : x_ > high_ ? high_ : x_; }
 
 /* exp(-x) for x from 0 to 83, as the fourth power of 2^-whole 2^-rest. A library's expf takes far more flash. */
-static inline float ${name}_sgmm_exp(float x)
+static inline float ${name}_sgmm_exp(float x_)
 {
-    const float halvings = x * $quarter_log2_e;
-    const int whole = (int)halvings;
-    const float rest = halvings - (float)whole;
-    float y = $polynomial
-    y *= (float)(0x40000000L >> whole);
-    y *= y;
-    return y * y;
+    const float halvings_ = x_ * ${quarter_log2_e}f;
+    const int whole_ = (int)halvings_;
+    const float rest_ = halvings_ - (float)whole_;
+    $polynomial
+    y_ *= (float)(0x40000000L >> whole_);
+    y_ *= y_;
+    return y_ * y_;
 }
 
-/* Add up the Gaussians, and return whether any reaches obs. */
-static inline int $sums(const float *obs, float *sums)
-{
-    const float *p = ${name}_parameters$skip_offset;
-    float ${arrays}zero_or_nan = 0.0f;
-    int i, k, is_reached = 0;
+$functions
 
-$preparation
-    for (i = 0; i < ${NAME}_N_ACTIONS; ++i) sums[i] = zero_or_nan;
-
-    for (k = 0; k < ${NAME}_N_COMPONENTS; ++k, p += ${NAME}_N_ACTIONS) {
-        float exponent = 0.0f, whitened;
-$exponent
-        if (exponent < $cutoff) {
-            const float activation = ${name}_sgmm_exp(exponent);
-            for (i = 0; i < ${NAME}_N_ACTIONS; ++i) sums[i] += activation * SGMM_P(i);
-            is_reached = 1;
-        }
-    }
-    return is_reached;
-}
-
-$outputs_code
-$acting
+#undef SGMM_BITS
 #undef SGMM_IN_FLASH
 #undef SGMM_READ
 #undef SGMM_P
 #endif
-""")
+"""
 
-_VALUE_WORDS = {
-    "out": "q",
-    "meaning": "the values of the actions",
-    "caveat": "With advantage learning only the best action's value estimates a return.",
-}
-_PREFERENCE_WORDS = {
-    "out": "preferences",
-    "meaning": "how much the policy favours each action",
-    "caveat": "Preferences only rank the actions, and estimate no return.",
-}
+_WIDE_INT = """\
+#if defined(__INT_MAX__) && __INT_MAX__ < $largest
+#  error "The actions of ${name}_act do not fit this chip's int. Let the action space start nearer to zero."
+#endif"""
+
+_OUTPUTS = """
+def $outputs(obs: "const float *", $out: "float *"):
+    $origin
+    status: int = _sums(obs, $out)
+    for i in range(N_ACTIONS):
+        $conversion
+        if status == OBS_NOT_FINITE:
+            $out[i] = nan()
+"""
+
+_EXPAND = """
+def _expand(level: "float") -> float:
+    # Large costs are stored compressed: a level below zero stands for sinh(compression level) / compression.
+    compression: float = $compression
+    x: float = -compression * level
+    if x >= 0.5:
+        decay: float = exp_of_minus(clip(x, 0.0, $max_growth))
+        level = 0.5 * (decay - 1.0 / decay) / compression
+    elif x > 0.0:
+        # Here the two exponentials would cancel.
+        level *= 1.0 + x * x / 6.0 * (1.0 + x * x / 20.0 * (1.0 + x * x / 42.0))
+    return level
+"""
+
+_ACT_WITH_ARRAY = """
+def act$masked(obs: "const float *", ${mask_parameter}action: "$kind *"):
+    sums: float[N_ACTIONS]
+    _sums(obs, sums)
+    _choose(sums, ${mask}action)
+"""
+
+_ACT_WITH_RESULT = """
+def act$masked(obs: "const float *", $mask_parameter) -> int:
+    sums: float[N_ACTIONS]
+    action: int[1]
+    _sums(obs, sums)
+    _choose(sums, ${mask}action)
+    return action[0]
+"""
+
+_TRY_ACT = """
+def try_act$masked(obs: "const float *", ${mask_parameter}action: "$kind *") -> int:
+    sums: float[N_ACTIONS]
+    status: int = _guard(obs)
+    if status == 0:
+        status = _sums(obs, sums)
+        if status == 0:
+            $choice
+    return status
+"""
+
+_MASKED_CHOICE = """
+chosen: int[$n_actuators]
+status = _choose(sums, mask, chosen)
+if status == 0:
+    for i in range($n_actuators):
+        action[i] = chosen[i]
+"""
+
+_WITHOUT_MASK = """
+$act
+
+def try_act(obs: "const float *", action: "int *") -> int:
+    return try_act_masked(obs, 0, action)
+"""
+
+
+_REGULATE = """
+def reset(state: "State *", present_output: "const float *") -> int:
+    status: int = 0
+    _clear(state)
+    if present_output:
+        status = _track(state, present_output)
+    if status != 0:
+        state.mode = MODE_COLD
+    return status
+
+def step(state: "State *", obs: "const float *", ${base_parameter}action: "float *") -> int:
+    status: int = _advance(state, obs, $base)
+    for i in range(N_ACTUATORS):
+        action[i] = state.output[i]
+    return status
+"""
 
 
 def c_prefix(stem: str) -> str:
@@ -139,478 +214,46 @@ def c_prefix(stem: str) -> str:
 
 
 def c_header(mixture: MixtureData, prefix: str) -> str:
-    """The text of the header, all of whose names start with ``prefix``."""
-    rounded, size, projects = to_float32(mixture), mixture.means.shape[1], mixture.projection is not None
-    names = {"name": prefix, "NAME": prefix.upper(), "outputs": output_name(mixture)}
-    names |= _PREFERENCE_WORDS if mixture.preferences else _VALUE_WORDS
-    names["sums"] = f"{prefix}_sgmm_sums"
-    act, adjustments = acting(mixture, names), list(_adjustment_lines(rounded))
-    # A wide observation is read where it lies, since a copy could fill a microcontroller's stack.
-    copies = bool(adjustments) or not projects
-    arrays = {"x": mixture.n_axes * copies, "z": size * projects, "d": size * (not mixture.is_axis_aligned)}
-    fields = dict(
-        names,
-        summaries=prefixed(" *   ", act.summaries),
-        axes=prefixed(" *   ", _axis_lines(mixture)),
-        legend="\n".join(f" * {line}".rstrip() for line in act.legend),
-        far=f"{mixture.far_value:.6g}" if mixture.far_value else "zero",
-        fallback=act.fallback,
-        n_axes=mixture.n_axes,
-        n_actions=mixture.n_actions,
-        n_components=mixture.n_components,
-        n_parameters=mixture.n_parameters,
-        first_action=mixture.first_action,
-        table_start="The offset. " * bool(mixture.offset) + "Where each number of obs moves z. " * projects,
-        spreads="its inverse spreads" if mixture.is_axis_aligned else "the rows of its upper triangular whitener",
-        parameters="\n".join(_parameter_lines(mixture, rounded)),
-        quarter_log2_e=literal(0.25 / np.log(2)),
-        polynomial="\n    y = y * rest + ".join(f"{literal(coefficient)};" for coefficient in _halving_polynomial()),
-        skip_offset=" + 1" * bool(mixture.offset),
-        arrays="".join(f"{name}[{length}], " for name, length in arrays.items() if length),
-        preparation=prefixed("    ", _preparation_lines(mixture, adjustments, copies)),
-        exponent=prefixed("        ", _exponent_lines("z" if projects else "x", size, mixture.is_axis_aligned)),
-        cutoff=literal(min(mixture.cutoff, _LARGEST_CUTOFF)),
-        outputs_code=outputs_code(mixture, names),
-        acting=act.code,
-    )
-    # With the content in its include guard, a second policy of the same prefix is an error, and is not skipped.
-    fingerprint = zlib.crc32(repr(fields).encode())
-    return _HEADER.substitute(fields, fingerprint=f"{fingerprint:08X}")
-
-
-def _axis_lines(mixture: MixtureData) -> Iterable[str]:
-    limits = float32_limits(mixture)
-    for index, name in enumerate(mixture.axis_names):
-        familiar = "" if limits is None else f"familiar from {limits[0, index]!s} to {limits[1, index]!s}, "
-        yield f"obs[{index}]  {familiar}{quoted(name)}"
-
-
-def _halving_polynomial() -> np.ndarray:
-    """2^(-30 - rest) to float32's accuracy for rest from 0 to 1, highest power first."""
-    fit = np.polynomial.Chebyshev.interpolate(lambda rest: 2.0 ** (-30 - rest), 5, [0, 1])
-    return fit.convert(kind=np.polynomial.Polynomial).coef[::-1]
-
-
-def _parameter_lines(mixture: MixtureData, rounded: Float32Mixture) -> Iterable[str]:
-    if mixture.offset:
-        yield table_row([mixture.offset])
-    if rounded.projection is not None:
-        yield "    /* Projection */"
-        yield from map(table_row, rounded.projection.T)
-    for index, (mean, triangle, weights) in enumerate(zip(rounded.means, rounded.triangles, rounded.weights, strict=True)):
-        yield f"    /* Gaussian {index} */"
-        rows = [triangle.diagonal()] if mixture.is_axis_aligned else [row[start:] for start, row in enumerate(triangle)]
-        yield from map(table_row, (mean, *rows, weights))
-
-
-def _adjustment_lines(rounded: Float32Mixture) -> Iterable[str]:
-    if rounded.origin.any():
-        yield "/* Centres are stored relative to these offsets, which would otherwise use up their digits. */"
-    for axis in np.flatnonzero(rounded.origin).tolist():
-        yield f"x[{axis}] -= {literal(rounded.origin[axis])};"
-    if np.isfinite(rounded.clip).any():
-        yield "/* VecNormalize's clipping. */"
-    for axis, limits in enumerate(rounded.clip.T):
-        for comparison, limit in zip("<>", limits, strict=True):
-            if np.isfinite(limit):
-                yield f"if (x[{axis}] {comparison} {literal(limit)}) x[{axis}] = {literal(limit)};"
-
-
-def _preparation_lines(mixture: MixtureData, adjustments: list[str], copies: bool) -> Iterable[str]:
-    """From obs to the state that the Gaussians live on, and to whether it is finite."""
-    n_axes, size, x = mixture.n_axes, mixture.means.shape[1], "x" if copies else "obs"
-    if copies:
-        yield f"for (i = 0; i < {n_axes}; ++i) x[i] = obs[i];"
-    yield from adjustments
-    if mixture.projection is None:
-        yield f"for (i = 0; i < {n_axes}; ++i) zero_or_nan += 0.0f * x[i];"
-        return
-    yield f"for (k = 0; k < {size}; ++k) z[k] = 0.0f;"
-    yield f"for (i = 0; i < {n_axes}; ++i, p += {size}) {{"
-    yield f"    if ({x}[i] == 0.0f) continue;"
-    yield f"    zero_or_nan += 0.0f * {x}[i];"
-    yield f"    for (k = 0; k < {size}; ++k) z[k] += {x}[i] * SGMM_P(k);"
-    yield "}"
-
-
-def _exponent_lines(state: str, size: int, is_axis_aligned: bool) -> Iterable[str]:
-    """Add up one Gaussian's exponent, and leave p at its weights."""
-    if is_axis_aligned:
-        yield f"for (i = 0; i < {size}; ++i) {{"
-        yield f"    whitened = ({state}[i] - SGMM_P(i)) * SGMM_P({size} + i);"
-        yield "    exponent += whitened * whitened;"
-        yield "}"
-        yield f"p += {2 * size};"
-        return
-    yield f"for (i = 0; i < {size}; ++i, ++p) d[i] = {state}[i] - SGMM_P(0);"
-    if size > _MOST_UNROLLED_AXES:
-        yield f"for (i = 0; i < {size}; ++i) {{"
-        yield "    whitened = 0.0f;"
-        yield f"    for (int j = i; j < {size}; ++j, ++p) whitened += SGMM_P(0) * d[j];"
-        yield "    exponent += whitened * whitened;"
-        yield "}"
-        return
-    positions = itertools.count()
-    for row in range(size):
-        yield "whitened = " + " + ".join(f"SGMM_P({next(positions)}) * d[{axis}]" for axis in range(row, size)) + ";"
-        yield "exponent += whitened * whitened;"
-    yield f"p += {next(positions)};"
-
-
-class Status(IntEnum):
-    """Why ``try_act`` gave no action. Each is a macro of the header, behind its prefix."""
-
-    OBS_NOT_FINITE = 1
-    OBS_UNFAMILIAR = 2
-    MASK_ALLOWS_NONE = 3
-
-
-_GUARD = Template("""\
-$statuses
-
-static inline int ${name}_sgmm_is_finite(float number)
-{
-#ifdef __UINT32_TYPE__
-    /* Under -ffast-math a compiler drops every test for NaN but one of the bits. */
-    union { float number; __UINT32_TYPE__ bits; } both;
-    both.number = number;
-    return (both.bits & 0x7F800000UL) != 0x7F800000UL;
-#else
-    return number - number == 0.0f;
-#endif
-}
-
-/* Fill sums and return 0, or return why the policy should not act. */
-static inline int ${name}_sgmm_try_sums(const float *obs, float *sums)
-{
-$limits    int i;
-
-    for (i = 0; i < ${NAME}_N_OBS; ++i) {
-        if (!${name}_sgmm_is_finite(obs[i])) return ${NAME}_OBS_NOT_FINITE;
-    }
-$comparison    return ${name}_sgmm_sums(obs, sums) ? 0 : ${NAME}_OBS_UNFAMILIAR;
-}
-""")
-
-_LIMITS = Template("""\
-    static const float lowest[${NAME}_N_OBS] SGMM_IN_FLASH = {
-$lowest
-    };
-    static const float highest[${NAME}_N_OBS] SGMM_IN_FLASH = {
-$highest
-    };
-""")
-
-_COMPARISON = Template("""\
-    for (i = 0; i < ${NAME}_N_OBS; ++i) {
-        if (obs[i] < SGMM_READ(lowest, lowest + i)) return ${NAME}_OBS_UNFAMILIAR;
-        if (obs[i] > SGMM_READ(highest, highest + i)) return ${NAME}_OBS_UNFAMILIAR;
-    }
-""")
-
-
-def float32_limits(mixture: MixtureData) -> np.ndarray | None:
-    """Limits, shape (2, D), that let just those float32 numbers through that Python finds familiar."""
-    if mixture.visits is None:
-        return None
-    largest = np.finfo(np.float32).max
-    return rounded_inwards(familiar_limits(mixture.visits).clip(-largest, largest))
-
-
-def guard_code(mixture: MixtureData, names: Mapping[str, str]) -> str:
-    """The statuses, and the function that every ``try_act`` starts with."""
-    statuses = "\n".join(f"#define {names['NAME']}_{status.name} {status.value}" for status in Status)
-    limits = float32_limits(mixture)
-    if limits is None:
-        return _GUARD.substitute(names, statuses=statuses, limits="", comparison="")
-    tables = _LIMITS.substitute(names, lowest=table_row(limits[0], depth=2), highest=table_row(limits[1], depth=2))
-    return _GUARD.substitute(names, statuses=statuses, limits=tables, comparison=_COMPARISON.substitute(names))
-
-
-def status_legend(mixture: MixtureData, names: Mapping[str, str], takes_masks: bool) -> list[str]:
-    """Lines of the header's first comment."""
-    meanings = {
-        Status.OBS_NOT_FINITE: "a number of obs is NaN or infinite",
-        Status.OBS_UNFAMILIAR: "a number of obs lies outside its familiar range, or no Gaussian reaches obs",
-    }
-    if mixture.visits is None:
-        meanings[Status.OBS_UNFAMILIAR] = "no Gaussian reaches obs. This policy has no record of its ranges in training."
-    if takes_masks:
-        meanings[Status.MASK_ALLOWS_NONE] = "the mask forbids every choice of an actuator"
-    return [
-        f"{names['name']}_try_act returns 0, or leaves action as it was and returns:",
-        *(f"  {names['NAME']}_{status.name}  {meaning}" for status, meaning in meanings.items()),
-    ]
-
-
-_EXPAND = Template("""\
-/* Large costs are stored compressed: a level below zero stands for sinh(compression level) / compression. */
-static inline float ${name}_sgmm_expand(float level)
-{
-    const float compression = $compression;
-    const float x = -compression * level, square = x * x;
-    float small;
-
-    if (!(x > 0.0f)) return level;
-    /* Here the two exponentials would cancel. */
-    if (x < 0.5f) return level * (1.0f + square / 6.0f * (1.0f + square / 20.0f * (1.0f + square / 42.0f)));
-    small = ${name}_sgmm_exp(x < $max_growth ? x : $max_growth);
-    return 0.5f * (small - 1.0f / small) / compression;
-}
-
-""")
-
-_OUTPUTS = Template("""\
-static inline void ${name}_$outputs(const float *obs, float *$out)
-{
-$body
-}
-""")
-
-
-def outputs_code(mixture: MixtureData, names: Mapping[str, str]) -> str:
-    """``names`` is that of :func:`sb3_sgmm.export._c_header.acting`, with the function's own as ``outputs``."""
-    name = names["name"]
-    entry = f"{names['out']}[i]"
-    body = [f"{names['sums']}(obs, {names['out']});"]
-    helper = ""
-    value = entry
-    if mixture.offset:
-        value = f"{value} + SGMM_READ({name}_parameters, {name}_parameters)"
-    if mixture.compression:
-        helper = _EXPAND.substitute(names, compression=literal(mixture.compression), max_growth=literal(MAX_GROWTH))
-        value = f"{name}_sgmm_expand({value})"
-    if mixture.origin:
-        body.insert(0, f"const float origin = {literal(mixture.origin)};")
-        value = f"{value} + origin"
-    if value != entry:
-        body.append("/* Acting leaves this out, since it would round away small differences. */")
-        body.append(f"for (int i = 0; i < {names['NAME']}_N_ACTIONS; ++i) {entry} = {value};")
-    return helper + _OUTPUTS.substitute(names, body=prefixed("    ", body))
-
-
-_ACT = """\
-static inline int ${name}_act(const float *obs)
-{
-    float sums[${NAME}_N_ACTIONS];
-    int i, best = 0;
-
-    $sums(obs, sums);
-    for (i = 1; i < ${NAME}_N_ACTIONS; ++i) {
-        if (sums[i] > sums[best]) best = i;
-    }
-    return best + ${NAME}_FIRST_ACTION;
-}
-"""
-
-_BEST = """\
-/* The best of sums[start] to sums[stop - 1] that mask allows, or start - 1 if it allows none. A null mask allows all. */
-static inline int ${name}_sgmm_best(const float *sums, const unsigned char *mask, int start, int stop)
-{
-    int i, best = start - 1;
-    for (i = start; i < stop; ++i) {
-        if ((!mask || mask[i]) && (best < start || sums[i] > sums[best])) best = i;
-    }
-    return best;
-}
-"""
-
-_ACT_MASKED = """\
-static inline int ${name}_act_masked(const float *obs, const unsigned char *mask)
-{
-    float sums[${NAME}_N_ACTIONS];
-
-    $sums(obs, sums);
-    return ${name}_sgmm_best(sums, mask, 0, ${NAME}_N_ACTIONS) + ${NAME}_FIRST_ACTION;
-}
-"""
-
-_ACT_SEVERAL = """\
-#define ${NAME}_N_ACTUATORS $n_actuators
-
-static inline void ${name}_act_masked(const float *obs, const unsigned char *mask, int *action)
-{
-    float sums[${NAME}_N_ACTIONS];
-
-    $sums(obs, sums);
-$choices
-}
-
-static inline void ${name}_act(const float *obs, int *action)
-{
-    ${name}_act_masked(obs, 0, action);
-}
-"""
-
-_ACT_CONTINUOUS = """\
-#define ${NAME}_N_ACTUATORS $n_actuators
-
-/* Where the parabola through three sums, at low, halfway and at high, is highest. Halfway if it is flat or NaN. */
-static inline float ${name}_sgmm_peak(const float *sums, float low, float high)
-{
-    const float slope = 0.5f * (sums[2] - sums[0]), bend = 2.0f * sums[1] - (sums[2] + sums[0]);
-    float shift = 0.0f, action;
-
-    if (-bend < slope && slope < bend) shift = 0.5f * slope / bend;
-    else if (slope > 0.0f) return high;
-    else if (slope < 0.0f || bend < 0.0f) return low;
-    action = low * (0.5f - shift) + high * (0.5f + shift);
-    return action < low ? low : action > high ? high : action;
-}
-
-static inline void ${name}_act(const float *obs, float *action)
-{
-    float sums[${NAME}_N_ACTIONS];
-
-    $sums(obs, sums);
-$choices
-}
-"""
-
-_TRY_ACT = """\
-static inline int ${name}_try_act(const float *obs, $kind *action)
-{
-    float sums[${NAME}_N_ACTIONS];
-    const int status = ${name}_sgmm_try_sums(obs, sums);
-
-    if (status) return status;
-$choices
-    return 0;
-}
-"""
-
-_TRY_ACT_MASKED = """\
-static inline int ${name}_try_act_masked(const float *obs, const unsigned char *mask, int *action)
-{
-    float sums[${NAME}_N_ACTIONS];
-    const int status = ${name}_sgmm_try_sums(obs, sums);
-
-    if (status) return status;
-$mask_checks
-$choices
-    return 0;
-}
-
-static inline int ${name}_try_act(const float *obs, int *action)
-{
-    return ${name}_try_act_masked(obs, 0, action);
-}
-"""
-
-_WIDE_INT = """\
-#if defined(__INT_MAX__) && __INT_MAX__ < $largest
-#  error "The actions of ${name}_act do not fit this chip's int. Let the action space start nearer to zero."
-#endif
-"""
-
-#: The least that C promises of an int, and all that an AVR has
-_SMALL_INT_MAX = 2**15 - 1
-_MASKED_SUMMARY = "    the same among those whose mask is not 0; one below the first action if there is none"
-
-
-class Acting(NamedTuple):
-    #: Lines of the header's first comment: one or two for each function
-    summaries: list[str]
-    #: More of them, which name the actions
-    legend: list[str]
-    #: What the policy does where the mixture says nothing
-    fallback: str
-    code: str
-
-
-def acting(mixture: MixtureData, names: Mapping[str, str]) -> Acting:
-    """``names`` holds the prefix as ``name`` and ``NAME``, the function of the ``sums``, and the array ``out``."""
-    if isinstance(mixture.actuators, BoxActuators):
-        return _continuous(mixture, mixture.actuators, names)
-    return _discrete(mixture, mixture.actuators, names)
-
-
-def _discrete(mixture: MixtureData, actuators: Actuators, names: Mapping[str, str]) -> Acting:
-    name = names["name"]
-    takes_masks = actuators.is_vector or mixture.use_masking
+    """The text of a policy's header, all of whose names start with ``prefix``."""
+    actuators = mixture.actuators
+    constants = {"N_OBS": mixture.n_axes, "N_ACTIONS": mixture.n_actions}
     if actuators.is_vector:
-        parts = [_BEST, _ACT_SEVERAL]
-        summaries = [
-            f"void {name}_act(const float *obs, int *action);  the best choice of each actuator",
-            f"void {name}_act_masked(const float *obs, const unsigned char *mask, int *action);",
-        ]
-    else:
-        parts = [_ACT, _BEST]
-        summaries = [f"int {name}_act(const float *obs);  the best action"]
-        if takes_masks:
-            parts.append(_ACT_MASKED)
-            summaries.append(f"int {name}_act_masked(const float *obs, const unsigned char *mask);")
-    if takes_masks:
-        summaries.append(_MASKED_SUMMARY)
-    summaries.append(_try_summary(name, "int"))
-    if takes_masks:
-        summaries.append(f"int {name}_try_act_masked(const float *obs, const unsigned char *mask, int *action);")
-    parts.append(_TRY_ACT_MASKED if takes_masks else _TRY_ACT)
-    largest = _largest_action(actuators)
-    if largest > _SMALL_INT_MAX:
-        parts.insert(0, _WIDE_INT)
-
-    mask = "mask" if takes_masks else "0"
-    choices = []
-    mask_checks = []
-    for index, (part, first) in enumerate(zip(actuators.slices, actuators.firsts, strict=True)):
-        best = f"{name}_sgmm_best(sums, {mask}, {part.start}, {part.stop})"
-        choices.append(f"action[{index}] = {best} - {part.start} + ({first});")
-        mask_checks.append(f"if ({best} < {part.start}) return {names['NAME']}_MASK_ALLOWS_NONE;")
-    fields = {**names, "kind": "int", "largest": str(largest), "mask_checks": prefixed("    ", mask_checks)}
-
-    out = names["out"]
-    labels = enumerate(zip(numbered_actions(actuators), mixture.action_names, strict=True))
-    legend = [f"{out} receives {names['NAME']}_N_ACTIONS numbers:"]
-    legend += [f"  {out}[{index}]  {numbered}, {quoted(label)}" for index, (numbered, label) in labels]
-    legend += ["", *status_legend(mixture, names, takes_masks)]
-    return Acting(summaries, legend, "the first action", _code(mixture, parts, fields, choices))
+        constants["N_ACTUATORS"] = len(actuators.counts)
+    constants |= {
+        "N_COMPONENTS": mixture.n_components,
+        "N_PARAMETERS": mixture.n_parameters,
+        "FIRST_ACTION": mixture.first_action,
+    }
+    program = Program("", constants=constants) + policy_program(mixture) + _outputs(mixture) + acting_source(mixture)
+    largest = largest_action(actuators)
+    checks = [fill(_WIDE_INT, name=prefix, largest=largest)] * (largest > _SMALL_INT_MAX)
+    return _header("A greedy policy", _policy_comment(mixture, prefix), program, prefix, checks)
 
 
-def _largest_action(actuators: Actuators) -> int:
-    """The largest size of a number that acting can give, which may be one below an actuator's first choice."""
-    largest = 0
-    for first, count in zip(actuators.firsts, actuators.counts, strict=True):
-        if not -(2**31) < first <= 2**31 - count:
-            raise ValueError(f"Actions that start at {first} do not fit a C int. Export to .onnx or .json.")
-        largest = max(largest, -first, first + count - 1)
-    return largest
-
-
-def _continuous(mixture: MixtureData, actuators: BoxActuators, names: Mapping[str, str]) -> Acting:
-    name, legend, choices = names["name"], [f"action receives {names['NAME']}_N_ACTUATORS numbers:"], []
-    for index, (label, low, high) in enumerate(zip(mixture.action_names, *action_limits(actuators), strict=True)):
-        legend.append(f"  action[{index}]  from {low!s} to {high!s}, {quoted(label)}")
-        peak = f"{name}_sgmm_peak(sums + {3 * index}, {literal(low)}, {literal(high)})"
-        if actuators.is_whole:
-            # Both round a half to the even side, as Python does. AVR's library has only the first.
-            peak = f"(float)lrintf({peak})" if max(-low, high) < 2**31 else f"rintf({peak})"
-        choices.append(f"action[{index}] = {peak};")
-    legend += [
+def regulator_header(regulator: NamedLaw, prefix: str) -> str:
+    """The text of a regulator's header, all of whose names start with ``prefix``."""
+    law, macro = regulator.law, prefix.upper()
+    base = "const float *base_output, " * law.has_base
+    comment = [
+        f"  {prefix}_state state;  all that it remembers; keep one for each loop",
+        f"  int {prefix}_reset({prefix}_state *state, const float *present_output);",
+        "      Call it first. The next step then takes over from present_output without a bump. Pass NULL if there is none.",
+        f"  int {prefix}_step({prefix}_state *state, const float *obs, {base}float *action);",
+        "      Call it once for each step of the plant that it was tuned on.",
+        *["      base_output is what your own controller makes of obs."] * law.has_base,
         "",
-        f"{names['out']} receives {names['NAME']}_N_ACTIONS numbers, three for each actuator: "
-        "at its low end, its middle and its high end.",
+        f"obs holds {macro}_N_OBS numbers:",
+        *reading_legend(regulator),
         "",
-        *status_legend(mixture, names, takes_masks=False),
+        f"action receives {macro}_N_ACTUATORS numbers:",
+        *settings_legend("action", regulator.action_names, output_limits(law)),
+        "",
+        f"{prefix}_step always fills action. It returns 0, or:",
+        *(f"  {macro}_{status}  {meaning}" for status, meaning in fallback_legend(law).items()),
+        f"{prefix}_reset returns the first of these for such a present_output, and starts as if there were none.",
     ]
-    summaries = [
-        f"void {name}_act(const float *obs, float *action);  the best setting of each actuator",
-        _try_summary(name, "float"),
-    ]
-    code = _code(mixture, [_ACT_CONTINUOUS, _TRY_ACT], {**names, "kind": "float"}, choices)
-    return Acting(summaries, legend, "the middle of each range", code)
-
-
-def _try_summary(name: str, kind: str) -> str:
-    return f"int {name}_try_act(const float *obs, {kind} *action);  acts only if obs is like those of training"
-
-
-def _code(mixture: MixtureData, templates: list[str], names: Mapping[str, str], choices: list[str]) -> str:
-    functions = Template("\n".join(templates)).substitute(names, n_actuators=len(choices), choices=prefixed("    ", choices))
-    return f"{guard_code(mixture, names)}\n{functions}"
-
-
-_SIGNATURE = b"exported by sb3-sgmm"
+    program = regulator_program(law) + fill(_REGULATE, **base_arguments(law))
+    return _header("A regulator", comment, program, prefix, [])
 
 
 def warn_of_shared_prefix(path: Path) -> None:
@@ -638,6 +281,138 @@ def _is_another_policy(other: Path, path: Path) -> bool:
         if path.exists() and other.samefile(path):
             return False
         with other.open("rb") as file:
-            return _SIGNATURE in file.readline(200)
+            return _SIGNATURE.encode() in file.readline(200)
     except OSError:
         return False
+
+
+def _header(title: str, comment: list[str], program: Program, prefix: str, checks: list[str]) -> str:
+    printer = CPrinter(program, prefix)
+    macros = [f"#define {prefix.upper()}_{name} {n if n >= 0 else f'({n})'}" for name, n in program.constants.items()]
+    definitions = [*checks, "\n".join(macros)]
+    if printer.state_fields:
+        definitions.append("\n".join(printer.struct()))
+    if PARAMETERS in program.tables:
+        definitions.append("\n".join(printer.table(PARAMETERS, f"{prefix}_{PARAMETERS}")))
+    first, *others = _halving_polynomial()
+    fields = {
+        "title": title,
+        "signature": _SIGNATURE,
+        "comment": [f" * {line}".rstrip() for line in comment],
+        "name": prefix,
+        "NAME": prefix.upper(),
+        "definitions": "\n\n".join(definitions),
+        "quarter_log2_e": number(0.25 / np.log(2)),
+        "polynomial": [f"float y_ = {number(first)}f;", *(f"y_ = y_ * rest_ + {number(each)}f;" for each in others)],
+        "functions": "\n\n".join("\n".join(printer.function(name)) for name in printer.functions),
+    }
+    # With the content in its include guard, a second policy of the same prefix is an error, and is not skipped.
+    return fill(_HEADER, **fields, fingerprint=f"{zlib.crc32(repr(fields).encode()):08X}")
+
+
+def _halving_polynomial() -> np.ndarray:
+    """2^(-30 - rest) to float32's accuracy for rest from 0 to 1, highest power first."""
+    fit = np.polynomial.Chebyshev.interpolate(lambda rest: 2.0 ** (-30 - rest), 5, [0, 1])
+    return fit.convert(kind=np.polynomial.Polynomial).coef[::-1]
+
+
+def _output_array(mixture: MixtureData) -> str:
+    return "preferences" if mixture.preferences else "q"
+
+
+def _outputs(mixture: MixtureData) -> str:
+    """The function that turns the sums into Q-values. Acting never calls it: an offset would round small differences away."""
+    entry = value = f"{_output_array(mixture)}[i]"
+    if mixture.offset:
+        value = f"{value} + parameters[0]"
+    if mixture.compression:
+        value = f"_expand({value})"
+    if mixture.origin:
+        value = f"{value} + origin"
+    expand = fill(_EXPAND, compression=number(mixture.compression), max_growth=number(MAX_GROWTH))
+    return expand * bool(mixture.compression) + fill(
+        _OUTPUTS,
+        outputs=output_name(mixture),
+        out=_output_array(mixture),
+        origin=f"origin: float = {number(mixture.origin)}" * bool(mixture.origin),
+        conversion=f"{entry} = {value}" * (value != entry),
+    )
+
+
+def acting_source(mixture: MixtureData) -> str:
+    """The functions that a user calls for an action."""
+    actuators, is_masked = mixture.actuators, takes_masks(mixture)
+    source = fill(
+        (_ACT_WITH_ARRAY if actuators.is_vector else _ACT_WITH_RESULT) + _TRY_ACT,
+        kind="float" if actuators.is_continuous else "int",
+        masked="_masked" * is_masked,
+        mask_parameter='mask: "const unsigned char *", ' * is_masked,
+        mask="mask, " * is_masked,
+        choice=fill(_MASKED_CHOICE, n_actuators=len(actuators.counts)) if is_masked else "_choose(sums, action)",
+    )
+    if not is_masked:
+        return source
+    if actuators.is_vector:
+        act = 'def act(obs: "const float *", action: "int *"):\n    act_masked(obs, 0, action)'
+    else:
+        act = 'def act(obs: "const float *") -> int:\n    return act_masked(obs, 0)'
+    return source + fill(_WITHOUT_MASK, act=act)
+
+
+def acting_summaries(mixture: MixtureData, prefix: str) -> list[str]:
+    """For the header's first comment: the functions that give an action."""
+    actuators, obs, mask = mixture.actuators, "const float *obs", "const unsigned char *mask"
+    action = "float *action" if actuators.is_continuous else "int *action"
+    if actuators.is_vector:
+        best = f"the best {'setting' if actuators.is_continuous else 'choice'} of each actuator"
+        act, act_masked = f"void {prefix}_act({obs}, {action});  {best}", f"void {prefix}_act_masked({obs}, {mask}, {action});"
+    else:
+        act, act_masked = f"int {prefix}_act({obs});  the best action", f"int {prefix}_act_masked({obs}, {mask});"
+    try_act = f"int {prefix}_try_act({obs}, {action});  acts only if obs is like those of training"
+    if not takes_masks(mixture):
+        return [act, try_act]
+    among = "    the same among those whose mask is not 0; one below the first action if there is none"
+    return [act, act_masked, among, try_act, f"int {prefix}_try_act_masked({obs}, {mask}, {action});"]
+
+
+def action_legend(mixture: MixtureData, prefix: str) -> list[str]:
+    """For the header's first comment: what its functions give."""
+    actuators, out, macro = mixture.actuators, _output_array(mixture), prefix.upper()
+    if isinstance(actuators, BoxActuators):
+        lines = [
+            f"action receives {macro}_N_ACTUATORS numbers:",
+            *settings_legend("action", mixture.action_names, action_limits(actuators)),
+            "",
+            f"{out} receives {macro}_N_ACTIONS numbers, three for each actuator: at its low end, its middle and its high end.",
+        ]
+    else:
+        labels = enumerate(zip(numbered_actions(actuators), mixture.action_names, strict=True))
+        lines = [f"{out} receives {macro}_N_ACTIONS numbers:"]
+        lines += [f"  {out}[{index}]  {numbered}, {quoted(label)}" for index, (numbered, label) in labels]
+    lines += ["", f"{prefix}_try_act returns 0, or leaves action as it was and returns:"]
+    return lines + [f"  {macro}_{status.name}  {cause}" for status, cause in status_legend(mixture).items()]
+
+
+def fallback_action(mixture: MixtureData) -> str:
+    return "the middle of each range" if mixture.actuators.is_continuous else "the first action"
+
+
+def _policy_comment(mixture: MixtureData, prefix: str) -> list[str]:
+    meaning = "the values of the actions"
+    caveat = "With advantage learning only the best action's value estimates a return."
+    if mixture.preferences:
+        meaning = "how much the policy favours each action"
+        caveat = "Preferences only rank the actions, and estimate no return."
+    return [
+        *(f"  {line}" for line in acting_summaries(mixture, prefix)),
+        f"  void {prefix}_{output_name(mixture)}(const float *obs, float *{_output_array(mixture)});  {meaning}",
+        "",
+        f"obs holds {prefix.upper()}_N_OBS numbers:",
+        *axis_legend(mixture),
+        "",
+        *action_legend(mixture, prefix),
+        "",
+        caveat,
+        f"Far from every Gaussian they are all {mixture.far_value:.6g}. If obs is not finite they are all NaN.",
+        f"In both cases {prefix}_act gives {fallback_action(mixture)}.",
+    ]

@@ -5,13 +5,13 @@ import re
 import numpy as np
 
 from sb3_sgmm.common._extras import require
-from sb3_sgmm.export._float32 import output_name
+from sb3_sgmm.export._float32 import float32_probes, output_name
 from sb3_sgmm.export._json_file import mixture_from, read_fields
 from sb3_sgmm.model._agreement import probe_states, require_same_outputs, sum_allowances
 from sb3_sgmm.model._mixture_data import MixtureData
 from sb3_sgmm.model._value_transform import expand
 
-_NUMBER = r"(-?\d\.\d+e[+-]\d+)f"
+_NUMBER = r"(-?\d+\.\d+(?:e[+-]\d+)?)f"
 _NOT_THE_POLICY = "Nothing was written. The {} would differ from the policy"
 _TRY_JSON = "Its numbers may need more digits than float32 has: export to .json."
 
@@ -26,7 +26,7 @@ def check_json(mixture: MixtureData, content: bytes) -> None:
 
 def check_onnx(mixture: MixtureData, content: bytes) -> None:
     """Run the graph in the evaluator that comes with ``onnx``."""
-    states, complaint = _float32_states(mixture), _NOT_THE_POLICY.format("ONNX graph")
+    states, complaint = float32_probes(mixture), _NOT_THE_POLICY.format("ONNX graph")
     inputs = {"observation": states, "action_mask": np.ones((len(states), mixture.n_actions), bool)}
     with np.errstate(all="ignore"):
         evaluator = require("onnx.reference", "onnx").ReferenceEvaluator(content)
@@ -41,23 +41,18 @@ def check_c(mixture: MixtureData, content: bytes) -> None:
 
     Its code is neither compiled nor run. ``sb3-sgmm benchmark c-policy`` does that.
     """
-    states, code = _float32_states(mixture), content.decode("ascii").partition("\n#ifndef ")[2]
+    states, code = float32_probes(mixture), content.decode("ascii").partition("\n#ifndef ")[2]
     with np.errstate(all="ignore"):
         outputs = _header_outputs(mixture, code, states.copy())
-    require_same_outputs(mixture, states, outputs, _NOT_THE_POLICY.format("C header"), _TRY_JSON)
-
-
-def _float32_states(mixture: MixtureData) -> np.ndarray:
-    largest = np.finfo(np.float32).max
-    return probe_states(mixture).clip(-largest, largest).astype(np.float32)
+    require_same_outputs(mixture, states, outputs, _NOT_THE_POLICY.format("exported code"), _TRY_JSON)
 
 
 def _header_outputs(mixture: MixtureData, code: str, x: np.ndarray) -> np.ndarray:
-    for axis, origin in re.findall(rf"x\[(\d+)\] -= {_NUMBER};", code):
+    for axis, origin in re.findall(rf"x_\[(\d+)\] -= {_NUMBER};", code):
         x[:, int(axis)] -= np.float32(origin)
-    for axis, comparison, limit in re.findall(rf"if \(x\[(\d+)\] ([<>]) {_NUMBER}\)", code):
+    for axis, comparison, limit in re.findall(rf"if \(x_\[(\d+)\] ([<>]) {_NUMBER}\)", code):
         x[:, int(axis)] = (np.maximum if comparison == "<" else np.minimum)(x[:, int(axis)], np.float32(limit))
-    (cutoff,) = re.findall(rf"exponent < {_NUMBER}", code)
+    (cutoff,) = re.findall(rf"exponent_ < {_NUMBER}", code)
 
     size, table = mixture.means.shape[1], np.array(re.findall(_NUMBER, code.partition("};")[0]), np.float32)
     n_projection = 0 if mixture.projection is None else mixture.projection.size
@@ -77,7 +72,7 @@ def _header_outputs(mixture: MixtureData, code: str, x: np.ndarray) -> np.ndarra
 
 def _constant(code: str, name: str) -> np.float32:
     """A named constant of the header, which leaves out those that are zero."""
-    found = re.search(rf"const float {name} = {_NUMBER};", code)
+    found = re.search(rf"float {name}_ = {_NUMBER};", code)
     return np.float32(found[1] if found else 0)
 
 

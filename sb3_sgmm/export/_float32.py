@@ -1,4 +1,4 @@
-"""Round a mixture to float32 without losing its accuracy. The C header and the ONNX graph hold these same numbers."""
+"""Round a mixture to float32 without losing its accuracy. C, Structured Text and ONNX hold these same numbers."""
 
 import warnings
 from dataclasses import dataclass
@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sb3_sgmm.model._actions import BoxActuators
-from sb3_sgmm.model._mixture_data import MixtureData
+from sb3_sgmm.model._agreement import probe_states
+from sb3_sgmm.model._mixture_data import MixtureData, familiar_limits
 
 # Rounding a number that lies this many spreads from zero moves it by 4e-6 of a spread, well inside the promised 1e-4.
 _FAR_FROM_ZERO = 64.0
@@ -48,9 +49,9 @@ def to_float32(mixture: MixtureData) -> Float32Mixture:
     # A wide Gaussian's centre can lie far from every state.
     middle = middle if mixture.visits is None else mixture.visits.mean
     spreads_from_zero = np.abs(middle) * sharpness
-    origin = _rounded(np.where(spreads_from_zero > _FAR_FROM_ZERO, middle, 0.0), "centres")
+    origin = rounded(np.where(spreads_from_zero > _FAR_FROM_ZERO, middle, 0.0), "centres")
     _warn_of_coarse_inputs(mixture, spreads_from_zero)
-    _rounded(np.array([mixture.offset, mixture.origin, mixture.compression]), "outputs")
+    rounded(np.array([mixture.offset, mixture.origin, mixture.compression]), "outputs")
     if 0 < np.abs(mixture.weights).max() < _FLOAT32.tiny / _FLOAT32.eps:
         raise _out_of_range("weights")
 
@@ -59,11 +60,11 @@ def to_float32(mixture: MixtureData) -> Float32Mixture:
     return Float32Mixture(
         origin=origin,
         clip=np.where(is_limit, clip, np.copysign(np.inf, clip)).astype(np.float32),
-        means=_rounded(means - (origin if projection is None else projection @ origin), "centres"),
+        means=rounded(means - (origin if projection is None else projection @ origin), "centres"),
         # With W = QR and Q orthogonal, |W d| = |R d|: the triangle is all that matters.
-        triangles=_rounded(np.linalg.qr(mixture.whiteners).R, "inverse spreads"),
-        weights=_rounded(mixture.weights, "weights"),
-        projection=None if projection is None else _rounded(projection, "projection's numbers"),
+        triangles=rounded(np.linalg.qr(mixture.whiteners).R, "inverse spreads"),
+        weights=rounded(mixture.weights, "weights"),
+        projection=None if projection is None else rounded(projection, "projection's numbers"),
     )
 
 
@@ -72,6 +73,18 @@ def rounded_inwards(limits: np.ndarray) -> np.ndarray:
     nearest = limits.astype(np.float32)
     is_outside = np.array([nearest[0] < limits[0], nearest[1] > limits[1]])
     return np.where(is_outside, np.nextafter(nearest, np.array([[np.inf], [-np.inf]], np.float32)), nearest)
+
+
+def float32_limits(mixture: MixtureData) -> np.ndarray | None:
+    """Limits, shape (2, D), that let exactly those float32 numbers through that Python finds familiar."""
+    if mixture.visits is None:
+        return None
+    return rounded_inwards(familiar_limits(mixture.visits).clip(-_FLOAT32.max, _FLOAT32.max))
+
+
+def float32_probes(mixture: MixtureData) -> np.ndarray:
+    """The observations at which an export is compared with the mixture."""
+    return probe_states(mixture).clip(-_FLOAT32.max, _FLOAT32.max).astype(np.float32)
 
 
 def action_limits(actuators: BoxActuators) -> np.ndarray:
@@ -95,7 +108,8 @@ def output_name(mixture: MixtureData) -> str:
     return "preferences" if mixture.preferences else "q_values"
 
 
-def _rounded(values: np.ndarray, name: str) -> np.ndarray:
+def rounded(values: np.ndarray, name: str) -> np.ndarray:
+    """The values as float32. If they are too large for that, the error calls them ``name``."""
     if np.abs(values).max() > _FLOAT32.max:
         raise _out_of_range(name)
     # Subnormal constants are slow on many processors, and some compilers warn of them.
@@ -103,7 +117,7 @@ def _rounded(values: np.ndarray, name: str) -> np.ndarray:
 
 
 def _out_of_range(name: str) -> ValueError:
-    return ValueError(f"The mixture's {name} are outside the range of float32. Export to .json, or train in other units.")
+    return ValueError(f"The policy's {name} are outside the range of float32. Export to .json, or train in other units.")
 
 
 def _warn_of_coarse_inputs(mixture: MixtureData, spreads_from_zero: np.ndarray) -> None:

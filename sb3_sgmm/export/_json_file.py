@@ -1,8 +1,9 @@
-"""The policy as JSON, and back. docs/export.md specifies the format."""
+"""A policy or a regulator as JSON, and back. docs/export.md specifies the format."""
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any
 
@@ -15,14 +16,15 @@ from sb3_sgmm.model._observations import Part
 from sb3_sgmm.model._visited import Visits
 
 _FORMAT = "sb3-sgmm"
-_VERSION = 4
+REGULATOR_FORMAT = "sb3-sgmm-regulator"
+_VERSIONS = {_FORMAT: 4, REGULATOR_FORMAT: 1}
 
 
 def json_text(mixture: MixtureData) -> str:
     """The mixture in strict JSON, one field a line, with every float64 exact."""
     fields = {
         "format": _FORMAT,
-        "version": _VERSION,
+        "version": _VERSIONS[_FORMAT],
         "observation": [asdict(part) for part in mixture.layout],
         "axis_names": mixture.axis_names,
         "action_names": mixture.action_names,
@@ -53,6 +55,10 @@ def json_text(mixture: MixtureData) -> str:
     return _text(in_oldest_version(fields))
 
 
+def regulator_json_text(fields: dict[str, Any]) -> str:
+    return _text({"format": REGULATOR_FORMAT, "version": _VERSIONS[REGULATOR_FORMAT], **fields})
+
+
 def _text(fields: dict[str, Any]) -> str:
     lines = ",\n".join(f'  "{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
     return f"{{\n{lines}\n}}\n"
@@ -64,7 +70,7 @@ def read_fields(content: bytes, path: str) -> dict[str, Any]:
         fields = json.loads(content)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not JSON ({error}). Write one with model.export('policy.json').") from error
-    if not isinstance(fields, dict) or fields.get("format") != _FORMAT:
+    if not isinstance(fields, dict) or fields.get("format") not in (_FORMAT, REGULATOR_FORMAT):
         raise ValueError(f'{path} is not an exported policy: it lacks "format": "{_FORMAT}".')
     version: Any = fields.get("version")
     if type(version) not in (int, float) or not version >= 1 or version % 1:
@@ -72,9 +78,9 @@ def read_fields(content: bytes, path: str) -> dict[str, Any]:
             f'{path} is damaged: its "version" must be a whole number from 1, without quotes, not {json.dumps(version):.40}. '
             "Correct it, or export the model again."
         )
-    if version > _VERSION:
+    if version > (newest := _VERSIONS[fields["format"]]):
         raise ValueError(
-            f"{path} has format version {version}, and this release reads up to version {_VERSION}. "
+            f"{path} has format version {version}, and this release reads up to version {newest}. "
             "Upgrade sb3-sgmm, or export the model again."
         )
     return fields
@@ -82,8 +88,15 @@ def read_fields(content: bytes, path: str) -> dict[str, Any]:
 
 def mixture_from(fields: dict[str, Any], kind: type[Mixture], path: str) -> Mixture:
     """The mixture that the fields hold, as a ``kind``. Errors name the ``path``."""
-    try:
+    with explaining_damage(path):
         return _read_mixture(in_newest_version(fields), kind)
+
+
+@contextmanager
+def explaining_damage(path: str) -> Iterator[None]:
+    """Turn the errors of reading fields into ones that name the file and the fix."""
+    try:
+        yield
     except KeyError as error:
         raise ValueError(f"{path} lacks the field {error}. Export the model again.") from error
     except (TypeError, ValueError, OverflowError) as error:

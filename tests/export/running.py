@@ -12,6 +12,12 @@ from sb3_sgmm._loading import load_json
 from tests.optional import onnxruntime
 
 STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic", "-Wconversion", "-Wshadow", "-Wdouble-promotion", "-O2"]
+#: A compiler and its options. Fast math lets it assume that no number is NaN or infinite.
+BUILDS = {
+    "gcc": ((), "gcc"),
+    "gcc fast": (("-O3", "-ffast-math"), "gcc"),
+    "clang fast": (("-ffast-math",), "clang"),
+}
 BATCH_SOURCE = """
 #include "policy.h"
 int n_floats(void) {{ return sizeof policy_parameters / sizeof(float); }}
@@ -28,11 +34,16 @@ void run(const float *obs, int n, float *outputs, {kind} *action) {{
 """
 
 
-def compiled(header, text=None, options=()):
+def compiled(header, text=None, options=(), compiler="gcc"):
+    require_tools(compiler)
     source, library, code = header.with_name("batch.c"), header.with_name("batch.so"), header.read_text()
     kind, outputs = "float" if "float *action" in code else "int", "q_values" if "_q_values(" in code else "preferences"
     source.write_text(text or BATCH_SOURCE.format(kind=kind, outputs=outputs))
-    subprocess.run(["gcc", "-std=c99", *STRICT, *options, "-shared", "-fPIC", source, "-o", library, "-lm"], check=True)
+    # Linked with fast math, a library would change how this whole process rounds.
+    subprocess.run(
+        [compiler, "-std=c99", *STRICT, *options, "-fPIC", "-c", source, "-o", source.with_suffix(".o")], check=True
+    )
+    subprocess.run(["gcc", "-shared", source.with_suffix(".o"), "-o", library, "-lm"], check=True)
     return ctypes.CDLL(str(library))
 
 

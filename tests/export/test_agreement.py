@@ -79,6 +79,7 @@ def with_any_category(space, observation):
     return space.sample() if isinstance(space, spaces.Discrete) else observation
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(N_SEEDS))
 def test_every_form_of_a_policy_agrees(seed, tmp_path):
     random, action_space = np.random.default_rng(seed), ACTION_SPACES[seed % len(ACTION_SPACES)]

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from sb3_sgmm._plain_mixture import PlainMixture
-from sb3_sgmm.export import _c_header as c_header
 from sb3_sgmm.export import _formats as formats
 from sb3_sgmm.export import _onnx_graph as onnx_graph
+from sb3_sgmm.export import _policy_program as policy_program
 from sb3_sgmm.export._float32 import to_float32
 from sb3_sgmm.model._actions import BoxActuators
 from tests.mixtures import random_mixture
@@ -23,7 +23,9 @@ def assert_refused(mixture, path, message="would differ from the policy"):
     assert [each.read_text() for each in path.parent.iterdir()] == ["earlier"]
 
 
-@pytest.mark.parametrize(("module", "suffix"), [(c_header, ".h"), (onnx_graph, ".onnx")], ids=["C", "ONNX"])
+@pytest.mark.parametrize(
+    ("module", "suffix"), [(policy_program, ".h"), (policy_program, ".st"), (onnx_graph, ".onnx")], ids=["C", "ST", "ONNX"]
+)
 @pytest.mark.parametrize("field", ["origin", "clip", "means", "triangles", "weights", "projection"])
 def test_a_wrong_constant_is_refused(monkeypatch, tmp_path, module, suffix, field):
     mixture = random_mixture(projection=np.eye(4, 5) + 0.1, clip=[[-1.0] * 5, [1.0] * 5])

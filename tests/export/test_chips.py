@@ -17,6 +17,8 @@ from tests.explain.policies import mixture_on
 from tests.export.running import require_tools
 from tests.mixtures import BOXES, cartpole_model, cartpole_states, random_mixture, random_states, student
 
+pytestmark = pytest.mark.slow
+
 M0, M4F = cortex.CHIPS["cortex-m0"], cortex.CHIPS["cortex-m4f"]
 ARDUINO = Path("/usr/share/arduino/hardware/arduino/avr")
 UNO = ["-mmcu=atmega328p", "-DF_CPU=16000000L", "-Os", "-ffunction-sections", "-fdata-sections", "-Wl,--gc-sections"]
@@ -90,7 +92,7 @@ def test_the_guard_and_the_values_add_nothing_to_a_program_that_only_acts(tmp_pa
     write_sources(mixture, tmp_path)
     header = (tmp_path / "policy.h").read_text()
     bare, n_cut = re.subn(
-        r"(?s)static inline \w+ policy_(sgmm_is_finite|sgmm_try_sums|try_act|sgmm_expand|q_values)\(.*?\n}\n", "", header
+        r"(?s)static inline \w+ policy_(sgmm_guard|try_act|sgmm_nan|sgmm_expand|q_values)\(.*?\n}\n", "", header
     )
     sizes = []
     for text in (header, bare):

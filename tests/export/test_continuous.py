@@ -8,11 +8,12 @@ import onnx
 import pytest
 from gymnasium import spaces
 
-from sb3_sgmm._loading import load_json
 from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.model._actions import Actuators
 from tests.export.running import compiled, exported
 from tests.mixtures import AWKWARD_ACTIONS, AWKWARD_AXES, BOXES, assert_same_q, random_mixture, random_states, student
+
+pytestmark = pytest.mark.slow
 
 FORMATS = [".h", ".onnx", ".json"]
 
@@ -68,35 +69,6 @@ def test_c_warns_of_bounds_that_float32_cannot_tell_apart(tmp_path):
         assert exported(mixture, tmp_path / "policy.h")(np.zeros((1, 4), np.float32))[1][0, 1] == np.float32(0.1)
     states = random_states(mixture, 50)
     np.testing.assert_allclose(exported(mixture, tmp_path / "policy.onnx")(states)[1], mixture.predict(states)[0], 0, 1e-3)
-
-
-@pytest.mark.parametrize(
-    ("space", "options", "version"),
-    [
-        (spaces.Discrete(3, dtype=np.int8), {}, 1),
-        (spaces.MultiBinary(2), {}, 2),
-        (spaces.Discrete(3), {"preferences": True}, 3),
-        *((box, {}, 3) for box in BOXES.values()),
-    ],
-)
-def test_json_has_the_oldest_version_that_serves_and_keeps_the_actions_dtype(tmp_path, space, options, version):
-    mixture, path = mixture_for(space, **options), tmp_path / "policy.json"
-    mixture.export(path)
-    assert json.loads(path.read_text())["version"] == version
-    np.testing.assert_equal(vars(load_json(path)), vars(mixture))
-    action = load_json(path).predict(np.zeros(4))[0]
-    assert action.dtype == space.dtype and space.contains(action)
-
-
-def test_each_damaged_field_of_version_3_is_named(tmp_path):
-    path = tmp_path / "policy.json"
-    mixture_for(BOXES["torque"], examples=np.eye(4)).export(path)
-    fields = json.loads(path.read_text())
-    reversed_bounds = {**fields["box"], "low": [3.0]}
-    for name, value in [("box", reversed_bounds), ("box", 1), ("action_dtype", "U3"), ("preferences", 7), ("examples", "a")]:
-        path.write_text(json.dumps({**fields, name: value}))
-        with pytest.raises(ValueError, match=f"damaged.*field '{name}'"):
-            load_json(path)
 
 
 @pytest.mark.parametrize("suffix", FORMATS)

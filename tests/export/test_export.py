@@ -35,6 +35,8 @@ from tests.mixtures import (
 )
 from tests.optional import onnxruntime
 
+pytestmark = pytest.mark.slow
+
 FORMATS = [".h", ".onnx", ".json"]
 
 
@@ -180,52 +182,6 @@ def test_json_is_exact_and_stands_in_for_a_model(tmp_path):
     np.testing.assert_equal(vars(loaded), vars(mixture))
     first, second = (evaluate_policy(policy, make_vec_env("CartPole-v1", 2, seed=0), 2) for policy in (mixture, loaded))
     assert first == second
-
-
-VERSION_1 = {
-    "format": "sb3-sgmm",
-    "version": 1,
-    "observation": [{"key": None, "shape": [1], "dtype": "float32", "categories": []}],
-    "axis_names": ["x"],
-    "action_names": ["stay", "go"],
-    "first_action": 1,
-    "cutoff": 40.0,
-    "clip": {"low": [None], "high": [1.5]},
-    "domain": {"low": [None], "high": [None]},
-    "means": [[1.0]],
-    "whiteners": [[[2.0]]],
-    "weights": [[1.0, 3.0]],
-}
-
-
-def test_version_1_stays_readable(tmp_path):
-    (tmp_path / "policy.json").write_text(json.dumps(VERSION_1))
-    mixture = load_json(tmp_path / "policy.json")
-    np.testing.assert_allclose(mixture.q_values([7.0]), [1 / np.e, 3 / np.e])
-    assert mixture.predict([7.0])[0] == 2
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        (json.dumps(VERSION_1)[:50], "is not JSON"),
-        ("[]", "not an exported policy"),
-        (json.dumps({**VERSION_1, "version": 5}), "version 5.*Upgrade"),
-        *(
-            (json.dumps({**VERSION_1, "version": bad}), "whole number from 1, without quotes")
-            for bad in ("2", True, None, 1.5)
-        ),
-        (json.dumps({key: value for key, value in VERSION_1.items() if key != "means"}), "lacks the field 'means'"),
-        (json.dumps({**VERSION_1, "weights": [[1.0], [2.0]]}), "damaged.*shapes"),
-        (json.dumps({**VERSION_1, "means": [[None]]}), "damaged.*NaN"),
-        (json.dumps({**VERSION_1, "first_action": 0.5}), "damaged"),
-        (json.dumps({**VERSION_1, "clip": {"low": [2], "high": [1]}}), "damaged.*clip"),
-    ],
-)
-def test_bad_json_is_explained(tmp_path, text, message):
-    (tmp_path / "policy.json").write_text(text)
-    with pytest.raises(ValueError, match=message):
-        load_json(tmp_path / "policy.json")
 
 
 class Linear(BaseFeaturesExtractor):

@@ -1,5 +1,6 @@
 """The header's guarded decision, and headers that meet in one program."""
 
+import re
 import subprocess
 import warnings
 
@@ -9,10 +10,16 @@ from gymnasium import spaces
 
 from sb3_sgmm.benchmark.chip._harness import count_agreeing
 from sb3_sgmm.benchmark.chip._host import measure_on_host
-from sb3_sgmm.export._c_header import float32_limits
+from sb3_sgmm.export._float32 import float32_limits
+from sb3_sgmm.export._formats import export_regulator
+from sb3_sgmm.export._policy_program import expected_statuses
+from sb3_sgmm.model._actions import BoxActuators
 from tests.explain.policies import mixture_on
-from tests.export.running import compiled
-from tests.mixtures import BOXES, random_mixture
+from tests.export.regulators import named_law
+from tests.export.running import BUILDS, compiled
+from tests.mixtures import BOXES, SPACES, random_mixture
+
+pytestmark = pytest.mark.slow
 
 SENSORS = spaces.Box(np.array([20.1, -1e-3, 1e4]), np.array([60.3, 3e-3, 1.1e4]), dtype=np.float64)
 UNTOUCHED = 77
@@ -23,11 +30,11 @@ int act(const float *obs, const unsigned char *mask, %s *action) { (void)mask; r
 """
 
 
-def guarded(mixture, folder, call="policy_try_act(obs, action)", options=()):
+def guarded(mixture, folder, call="policy_try_act(obs, action)", options=(), compiler="gcc"):
     """A function from one state to the status and the action."""
     is_continuous = mixture.actuators.is_continuous
     mixture.export(folder / "policy.h")
-    library = compiled(folder / "policy.h", SOURCE % ("float" if is_continuous else "int", call), options)
+    library = compiled(folder / "policy.h", SOURCE % ("float" if is_continuous else "int", call), options, compiler)
 
     def act(state, mask=()):
         action = np.full(len(mixture.actuators.counts), UNTOUCHED, np.float32 if is_continuous else np.intc)
@@ -60,14 +67,63 @@ def test_it_acts_just_where_python_finds_the_observation_familiar(tmp_path, spac
     assert count_agreeing(mixture, states[statuses == 0], actions[statuses == 0]) == 26
 
 
-@pytest.mark.parametrize("options", [(), ("-ffinite-math-only",), ("-U__UINT32_TYPE__",)], ids=str)
-def test_a_broken_sensor_is_named_even_if_clipped_ignored_or_behind_a_strange_one(tmp_path, options):
+@pytest.mark.parametrize("build", [*BUILDS.values(), (("-ffast-math", "-U__UINT32_TYPE__"), "gcc")], ids=str)
+def test_a_broken_sensor_is_named_even_if_clipped_ignored_or_behind_a_strange_one(tmp_path, build):
     mixture = mixture_on(SENSORS, BOXES["torque"], clip=[SENSORS.low, SENSORS.high])
     mixture.whiteners[:, :, 2] = 0
-    act = guarded(mixture, tmp_path, options=options)
+    act = guarded(mixture, tmp_path, options=build[0], compiler=build[1])
     for state in ([np.nan, 0, 1e4], [40, np.inf, 1e4], [40, 0, -np.inf], [-300, 0, np.nan]):
         assert act(state) == (1, UNTOUCHED)
     assert act([40, 0, 1e4])[0] == 0
+
+
+@pytest.mark.parametrize("build", BUILDS)
+@pytest.mark.parametrize(
+    "options", [{}, {"clip": [[-1] * 4, [1] * 4]}, {"projection": np.eye(4) + 0.1}], ids=["plain", "clipped", "projected"]
+)
+def test_fast_math_changes_nothing_that_is_promised_of_nan_and_overflow(tmp_path, build, options):
+    mixture = random_mixture(n_actions=3, actuators=BoxActuators.between([1.0], [2.0]), scale=0.01, **options)
+    states = np.float32([[0, np.nan, 0, 0], [3e38, -3e38, 3e38, -3e38]])
+    act = guarded(mixture, tmp_path, options=BUILDS[build][0], compiler=BUILDS[build][1])
+    assert act(states[0]) == (1, UNTOUCHED) and act(states[1]) == (2, UNTOUCHED)
+
+    mixture.export(tmp_path / "again" / "policy.h")
+    outputs, actions = np.ones((2, 3), np.float32), np.zeros(2, np.float32)
+    compiled(tmp_path / "again" / "policy.h", None, *BUILDS[build]).run(states.ctypes, 2, outputs.ctypes, actions.ctypes)
+    assert np.isnan(outputs[0]).all() and not outputs[1].any() and actions.tolist() == [1.5, 1.5]
+
+
+@pytest.mark.parametrize("knows_ranges", [True, False])
+def test_each_category_must_be_one_hot(tmp_path, knows_ranges):
+    space = spaces.Dict(a=spaces.Box(0, 1, (1,)), b=spaces.MultiDiscrete([2, 2, 3]), c=spaces.Discrete(2))
+    mixture = mixture_on(space, spaces.Discrete(2))
+    mixture.visits = mixture.visits if knows_ranges else None
+    act, usual = guarded(mixture, tmp_path), mixture.examples[0]
+    states = [usual]
+    for start, count in [(1, 2), (3, 2), (5, 3), (8, 2)]:
+        for entries in ([0, 0, 0], [1, 1, 0], [0.5, 0.5, 0], [1, 0.1, 0]):
+            states.append(usual.copy())
+            states[-1][start : start + count] = entries[:count]
+    statuses = [act(state)[0] for state in states]
+    assert statuses == [0] + [2] * 16 == expected_statuses(mixture, np.array(states)).tolist()
+
+
+@pytest.mark.parametrize("language", ["c", "c++"])
+def test_no_macro_with_a_plain_name_can_break_a_header(tmp_path, language):
+    """windows.h defines small, near and far, and Arduino.h defines round, abs, bit and word."""
+    mixture_on(SPACES["dict"], BOXES["whole numbers"], offset=1.0, compression=0.5, origin=2.0).export(tmp_path / "a.h")
+    mixture_on(SENSORS, spaces.Discrete(2), n_projected=2, use_masking=True, clip=[[0] * 3, [9e4] * 3]).export(
+        tmp_path / "b.h"
+    )
+    export_regulator(named_law(), {}, tmp_path / "c.h")
+    export_regulator(named_law(has_base=True), {}, tmp_path / "d.h")
+    words = set(re.findall(r"\b[A-Za-z][A-Za-z0-9]*\b", "".join(path.read_text() for path in tmp_path.iterdir())))
+    words -= {*"char const defined else float for if inline int lrintf return static struct typedef union".split()}
+    words -= {"unsigned", "void", "volatile", "and", "or", "not"}
+    macros = "".join(f"#undef {word}\n#define {word} @\n" for word in words)
+    source = f"#include <math.h>\n{macros}" + "".join(f'#include "{name}.h"\n' for name in "abcd")
+    assert {"low", "obs", "state"} < words
+    subprocess.run(["gcc", "-fsyntax-only", "-x", language, "-"], input=source, cwd=tmp_path, text=True, check=True)
 
 
 @pytest.mark.parametrize("knows_ranges", [True, False])
@@ -109,7 +165,7 @@ def test_the_benchmark_notices_a_wrong_status_and_wrong_code(tmp_path, monkeypat
         )
 
     assert n_agreeing("", "") == 12
-    assert n_agreeing("obs[i] < SGMM_READ", "obs[i] <= SGMM_READ") == 9
+    assert n_agreeing("obs_[i_] < SGMM_READ", "obs_[i_] <= SGMM_READ") == 9
     assert n_agreeing("+= activation", "-= activation") == 6
 
 

@@ -8,9 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from sb3_sgmm._plain_mixture import PlainMixture
-from sb3_sgmm.export._c_header import Status
+from sb3_sgmm.export._policy_program import expected_statuses
 from sb3_sgmm.model._actions import BoxActuators
-from sb3_sgmm.model._mixture_data import is_familiar
 
 WARNINGS = ("-std=c99", "-Wall", "-Wextra", "-Werror")
 
@@ -62,14 +61,6 @@ def read_actions(mixture: PlainMixture, path: Path, *, guarded: bool = False) ->
     return numbers.reshape(-1, len(mixture.actuators.counts) + guarded)
 
 
-def _statuses(mixture: PlainMixture, states: np.ndarray) -> np.ndarray:
-    """What ``policy_try_act`` should return at each state."""
-    is_finite = np.isfinite(states).all(axis=1)
-    finite = np.where(is_finite[:, None], states, 0).astype(np.float64)
-    familiar = is_familiar(mixture.visits, finite, mixture.activations(mixture.exponents(finite)))
-    return np.select([~is_finite, ~familiar], [Status.OBS_NOT_FINITE, Status.OBS_UNFAMILIAR], 0)
-
-
 def count_agreeing(mixture: PlainMixture, states: np.ndarray, actions: np.ndarray) -> int:
     """
     How many of the (n, H) actions are Python's. A continuous one may be off by a thousandth of its range.
@@ -79,7 +70,7 @@ def count_agreeing(mixture: PlainMixture, states: np.ndarray, actions: np.ndarra
     actuators = mixture.actuators
     if actions.shape[1] > len(actuators.counts):
         statuses = actions[:, -1]
-        agrees = statuses == _statuses(mixture, states)
+        agrees = statuses == expected_statuses(mixture, states)
         acted = agrees & (statuses == 0)
         return int((agrees & ~acted).sum()) + count_agreeing(mixture, states[acted], actions[acted, :-1])
     expected = actuators.greedy(mixture.state_sums(states.astype(np.float64))).reshape(actions.shape)
