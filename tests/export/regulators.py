@@ -60,14 +60,14 @@ def in_python(law):
     )
 
 
-def closed_loop(step):
+def closed_loop(step, operator=OPERATOR):
     """The readings, outputs and statuses of ``step(obs, base_output, manual_output)`` on two coupled lags."""
     temperature, level, rows = 30.0, 2.0, []
     for time in range(N_STEPS):
         target, load = [45, 80, 35, 60][time // 100], np.sin(time / 30)
         obs = np.float32([FAULTS.get(time, temperature), target, level, load])
         base = np.float32([np.nan if time == 330 else 50 + 4 * (target - temperature), -0.3 * level])
-        output, status = step(obs, base, None if time not in OPERATOR else np.float32(OPERATOR[time]))
+        output, status = step(obs, base, np.float32(operator[time]) if time in operator else None)
         heat, valve = np.float64(output)
         temperature += 0.1 * (20 + 0.5 * heat + 2 * load + valve - temperature)
         level += 0.1 * (4 * valve + 0.01 * heat - level)

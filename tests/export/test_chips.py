@@ -10,10 +10,11 @@ from gymnasium import spaces
 
 from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.benchmark.chip import _cortex as cortex
-from sb3_sgmm.benchmark.chip._harness import WARNINGS, count_agreeing, write_sources
+from sb3_sgmm.benchmark.chip._harness import WARNINGS, compiled_step, count_agreeing, write_sources
 from sb3_sgmm.cli import _c_policy as c_policy
 from sb3_sgmm.model._actions import Actuators
 from tests.explain.policies import mixture_on
+from tests.export.regulators import LAWS, closed_loop, in_python, named_law
 from tests.export.running import require_tools
 from tests.mixtures import BOXES, cartpole_model, cartpole_states, random_mixture, random_states, student
 
@@ -83,6 +84,35 @@ def test_a_cortex_refuses_what_python_finds_unfamiliar(tmp_path, chip, name):
     cost = cortex.measure_on_chip(mixture, states, tmp_path, cortex.CHIPS[chip], ["-O2", "-ffast-math"], guarded=True)
     assert_guards_as_python(mixture, states, cost.actions)
     assert cost.static_ram == 0
+
+
+def regulator_states(regulator, count):
+    """Readings from a closed loop, with a broken one and an unfamiliar one among them, and the output of any base."""
+    readings = closed_loop(in_python(regulator.law))[0][np.r_[55:65, 195 : 185 + count]]
+    return np.hstack([readings, np.tile(np.float32([40, 0.2]), (count, int(regulator.law.has_base)))])
+
+
+@pytest.mark.parametrize("chip", cortex.CHIPS)
+@pytest.mark.parametrize("name", LAWS)
+def test_a_cortex_closes_the_loop_as_python_does(tmp_path, chip, name):
+    require_tools(*cortex.TOOLS)
+    regulator, chip = named_law(**LAWS[name]), cortex.CHIPS[chip]
+    law, states = regulator.law, regulator_states(regulator, 40)
+    cost = cortex.measure_on_chip(regulator, states, tmp_path, chip, ["-O2", "-ffast-math", "-Wdouble-promotion"])
+    assert_decides_as_python(regulator, states, cost.actions)
+    # Twelve words of state, and the harness's own flag
+    assert cost.static_ram == 4 * 13
+
+    with compiled_step(law, cortex.emulator(chip), tmp_path) as compiled:
+
+        def step(obs, base, _):
+            *action, status = compiled(np.append(obs, base) if law.has_base else obs)
+            return action, status
+
+        _, outputs, statuses = closed_loop(step, operator={})
+    _, expected, expected_statuses = closed_loop(in_python(law), operator={})
+    assert (statuses == expected_statuses).all() and set(statuses) == {0, 1, 2}
+    assert (np.abs(outputs - expected) <= 2e-5 * (law.high - law.low)).all()
 
 
 @pytest.mark.parametrize("level", ["-O0", "-Os"])
@@ -178,18 +208,20 @@ int main(void)
 """
 
 
-def run_on_avr(mixture, states, folder, chip="atmega328p", guarded=False, first_sources=()):
+def run_on_avr(mixture, states, folder, chip="atmega328p", guarded=False, first_sources=(), ram=0):
     require_tools("avr-gcc", "simavr")
     write_sources(mixture, folder, guarded=guarded)
     rows = ", ".join(f"{{{str(row)[1:-1]}}}" for row in states.tolist())
     (folder / "main.c").write_text(AVR_SOURCE % rows.replace("nan", "NAN").replace("inf", "INFINITY"))
     sources = [*first_sources, "main.c", "decide.c"]
     subprocess.run(["avr-gcc", f"-mmcu={chip}", "-Os", *WARNINGS, *sources, "-o", "main.elf", "-lm"], cwd=folder, check=True)
-    assert avr_sizes(folder / "main.elf")[1] == 0
+    assert avr_sizes(folder / "main.elf")[1] == ram
     command = ["simavr", "-m", chip, "-f", "16000000", folder / "main.elf"]
     output = subprocess.check_output(command, stderr=subprocess.STDOUT, text=True, timeout=120)
     sent = bytes.fromhex("".join(re.findall("<([0-9a-f]+)>", output)))
-    return np.frombuffer(sent, "<f4" if mixture.actuators.is_continuous else "<i2").reshape(len(states), -1)
+    return np.frombuffer(sent, "<f4" if "typedef float" in (folder / "decide.h").read_text() else "<i2").reshape(
+        len(states), -1
+    )
 
 
 @pytest.mark.parametrize("name", POLICIES[1:])
@@ -202,6 +234,15 @@ def test_an_avr_decides_as_python_does_with_no_constant_in_ram(tmp_path, name):
 def test_an_avr_refuses_what_python_finds_unfamiliar(tmp_path, name):
     mixture, states = guarded_policy(name)
     assert_guards_as_python(mixture, states, run_on_avr(mixture, states, tmp_path, guarded=True))
+
+
+@pytest.mark.parametrize("chip", ["atmega328p", "atmega2560"])
+def test_an_avr_regulates_as_python_does_with_only_its_state_in_ram(tmp_path, chip):
+    regulator = named_law()
+    states = regulator_states(regulator, 24)
+    results = run_on_avr(regulator, states, tmp_path, chip, ram=11 * 4 + 2 + 2)
+    assert_decides_as_python(regulator, states, results)
+    assert set(results[:, -1]) == {0, 1, 2}
 
 
 @pytest.mark.parametrize("n_bytes", [0, 65_000, 80_000], ids=["below", "across", "beyond"])

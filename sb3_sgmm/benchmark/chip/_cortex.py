@@ -8,12 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sb3_sgmm._plain_mixture import PlainMixture
-from sb3_sgmm.benchmark.chip._harness import WARNINGS, read_actions, run, write_sources
+from sb3_sgmm.benchmark.chip._harness import TIMEOUT, WARNINGS, Subject, read_actions, run, stack_bound, write_sources
 
 TOOLS = ("arm-none-eabi-gcc", "arm-none-eabi-size", "qemu-system-arm")
 _INSTALL = "On Debian or Ubuntu: apt-get install gcc-arm-none-eabi libnewlib-arm-none-eabi qemu-system-arm."
-_TIMEOUT = 600
 
 
 #: The turns of a loop of two instructions, which tells how many ticks of the timer an instruction takes.
@@ -167,7 +165,7 @@ def emulator(chip: Chip) -> list[str]:
 
 
 def measure_on_chip(
-    mixture: PlainMixture, states: np.ndarray, folder: Path, chip: Chip, flags: Sequence[str], *, guarded: bool = False
+    mixture: Subject, states: np.ndarray, folder: Path, chip: Chip, flags: Sequence[str], *, guarded: bool = False
 ) -> ChipCost:
     """Cross-compile in ``folder``, and decide at each of the float32 states under QEMU."""
     require_tools()
@@ -178,12 +176,11 @@ def measure_on_chip(
 
     advice = f"Check --cflags, and that the policy fits {chip.flash} KB of flash and {chip.ram} KB of RAM."
     compiler, linking = [TOOLS[0], *chip.flags, *WARNINGS], ["-nostartfiles", "-Tfirmware.ld", "-Wl,--gc-sections", "-lm"]
-    stack_words = 256 + mixture.n_axes + 2 * mixture.means.shape[1] + mixture.n_actions
-    counts = [f"-DCALIBRATION_TURNS={CALIBRATION_TURNS}", f"-DSTACK_WORDS={stack_words}"]
+    counts = [f"-DCALIBRATION_TURNS={CALIBRATION_TURNS}", f"-DSTACK_WORDS={stack_bound(mixture)}"]
     run([*compiler, *flags, "-c", "decide.c"], folder, f"{advice} {_INSTALL}")
     run([*compiler, "decide.o", "-edecide", "-o", "alone.elf", *linking], folder, advice)
     run([*compiler, "-O1", *counts, "firmware.c", "decide.o", "-ereset", "-o", "firmware.elf", *linking], folder, advice)
-    run(emulator(chip), folder, advice, _TIMEOUT)
+    run(emulator(chip), folder, advice, TIMEOUT)
 
     text, data, bss = map(int, run([TOOLS[1], "alone.elf"], folder, advice).splitlines()[1].split()[:3])
     ticks, stacks = np.fromfile(folder / "costs.bin", "<u4").astype(np.int64).reshape(-1, 2).T

@@ -9,8 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sb3_sgmm._plain_mixture import PlainMixture
-from sb3_sgmm.benchmark.chip._harness import WARNINGS, read_actions, run, write_sources
+from sb3_sgmm.benchmark.chip._harness import WARNINGS, Subject, read_actions, run, write_sources
 
 _N_REPEATS = 7
 _ADVICE = "Check --cc and --cflags."
@@ -25,15 +24,25 @@ static float states[N_STATES][N_OBS];
 static Action actions[N_STATES][N_ACTUATORS], last[N_ACTUATORS];
 static volatile int opaque_zero = 0;
 
-int main(void)
+int main(int n_arguments, char **arguments)
 {
-    FILE *file = fopen("states.bin", "rb");
+    FILE *in = fopen("states.bin", "rb"), *out = fopen("actions.bin", "wb");
     int i, pass, repeat;
-    if (!file || fread(states, sizeof states, 1, file) != 1 || fclose(file)) return 1;
+    (void)arguments;
+    if (!in || !out) return 1;
+    /* Given any argument, it answers each state as it comes, and times nothing. */
+    while (n_arguments > 1 && fread(states[0], sizeof states[0], 1, in) == 1) {
+        decide(states[0], last);
+        if (fwrite(last, sizeof last, 1, out) != 1 || fflush(out)) return 1;
+    }
+    if (fread(states, sizeof states, 1, in) != 1 || fclose(in)) return 1;
     for (i = 0; i < N_STATES; ++i) decide(states[i], actions[i]);
-    file = fopen("actions.bin", "wb");
-    if (!file || fwrite(actions, sizeof actions, 1, file) != 1 || fclose(file)) return 1;
+    if (fwrite(actions, sizeof actions, 1, out) != 1 || fclose(out)) return 1;
+#ifdef POLICY_N_PARAMETERS
     printf("%lu\\n", (unsigned long)sizeof policy_parameters);
+#else
+    puts("0");
+#endif
     for (repeat = 0; repeat < N_REPEATS; ++repeat) {
         /* Processor time, which other programs disturb less than they do the wall clock. */
         const clock_t start = clock();
@@ -72,7 +81,7 @@ def found_compiler(words: Sequence[str]) -> list[str]:
 
 
 def measure_on_host(
-    mixture: PlainMixture,
+    mixture: Subject,
     states: np.ndarray,
     folder: Path,
     compiler: Sequence[str],
@@ -100,6 +109,11 @@ def measure_on_host(
         compiler=f"{version}, {' '.join(options)}",
         processor=_processor(),
     )
+
+
+def loop_command(folder: Path) -> list[str]:
+    """What runs the program that :func:`measure_on_host` built, one state at a time."""
+    return [str(folder / "timer"), "loop"]
 
 
 def _section_sizes(folder: Path) -> dict[str, int]:
