@@ -1,4 +1,4 @@
-"""Resolve an entry on a task into everything that decides its result, and name that by a key."""
+"""Collect all the settings that decide an entry's result on a task. Results are filed under a digest of them, the key."""
 
 import copy
 import hashlib
@@ -75,7 +75,7 @@ class Experiment:
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        """``describe`` as it was where the experiment was planned."""
+        """The result of ``describe`` on the machine that planned the experiment."""
         return self.describe()
 
     @cached_property
@@ -85,7 +85,7 @@ class Experiment:
 
 
 def _built_in(algorithm: type, hyperparams: dict[str, Any]) -> dict[str, Any]:
-    """What decides a result though no signature shows it."""
+    """The constants that affect a result but are not arguments of the algorithm."""
     if issubclass(algorithm, SGMMQ):
         return built_in()
     return baseline_constants(hyperparams)
@@ -101,7 +101,7 @@ def key_of(settings: dict[str, Any]) -> str:
 
 
 def as_json(value: Any) -> Any:
-    """Describe a setting in the same way in every process, with 1e5 equal to 100000 and a moved class to itself."""
+    """A setting as JSON data that is the same in every process. 1e5 equals 100000, and a class has one path."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, float):
@@ -170,7 +170,7 @@ def _config_section(entry: Entry, env_id: str) -> dict[str, Any]:
 
 def _policy_kwargs(value: Any) -> dict[str, Any]:
     try:
-        # The zoo's configs hold Python here, which the zoo evaluates among its own imports.
+        # The zoo's configs give this as Python source, which the zoo evaluates with its own imports.
         kwargs = eval(value, dict(vars(exp_manager))) if isinstance(value, str) else value or {}
     except Exception as error:
         raise ValueError(f"policy_kwargs {value!r} is not valid Python: {error}") from error
@@ -180,7 +180,7 @@ def _policy_kwargs(value: Any) -> dict[str, Any]:
 
 
 def merge_settings(*layers: dict[str, Any]) -> dict[str, Any]:
-    """Lay each config over the one before, and so their ``policy_kwargs``."""
+    """Merge configs, each overriding those before it. ``policy_kwargs`` are merged key by key."""
     merged: dict[str, Any] = {}
     policy_kwargs: dict[str, Any] = {}
     for layer in copy.deepcopy(layers):
@@ -198,7 +198,7 @@ def _as_expected(value: Any, default: Any) -> Any:
 
 
 def resolve(entry: Entry, task: Task, options: dict[str, Any]) -> Experiment:
-    """Lay an entry's overrides over its config file. Call ``sb3_sgmm.zoo.register`` first."""
+    """Apply an entry's overrides to its config file. Call ``sb3_sgmm.zoo.register`` first."""
     check_names([entry.algo], ALGOS, "algo")
     find_environment(task.env, task.gym_packages)
     overrides = [entry.hyperparams, entry.hyperparams_by_task.get(task.name, {})]

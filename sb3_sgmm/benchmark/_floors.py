@@ -33,7 +33,7 @@ from sb3_sgmm.training._masks import offers_masks
 
 #: Returns are stored with three decimals, which would blur the multiples of a smaller cost.
 MIN_COST = 0.1
-#: A task that needs one episode to score a greedy policy needs more for random play.
+#: One episode can be enough to score a greedy policy, but random play needs more.
 MIN_EPISODES = 20
 
 

@@ -31,7 +31,7 @@ class Selection:
     floors_only: bool = False
 
     def check(self, suites: Sequence[Suite]) -> None:
-        """Refuse a filter that matches nothing, which is more likely a slip than a wish."""
+        """Refuse a filter that matches nothing, since that is probably a typing mistake."""
         labels = [entry.label for suite in suites for entry in suite.entries]
         tasks = [task.name for suite in suites for task in suite.tasks]
         for patterns, names, what in ((self.labels, labels, "label"), (self.tasks, tasks, "task")):
@@ -72,7 +72,7 @@ class Cell:
         return self.task.plane["columns"] if self.entry.gaussians and self.task.plane else None
 
     def runs(self) -> list[Run]:
-        # One seed's Gaussians make the figure, and it is the first, so that nobody picks the prettiest.
+        # The figure always shows the first seed's Gaussians, so that nobody can pick the best-looking ones.
         return [
             Run(f"{self.name}, seed {seed}", self.experiment, seed, self.plane if seed == self.seeds[0] else None)
             for seed in self.chosen_seeds
@@ -86,7 +86,7 @@ def _experiment(suite: Suite, entry: Entry, task: Task) -> Experiment:
         raise ValueError(f"'gaussians: true' needs a mixture, and {entry.algo} is not one.")
     if entry.gaussians and not any(each.plane for each in suite.tasks):
         raise ValueError("'gaussians: true' needs a task with a plane, such as 'plane: {columns: [0, 1]}'.")
-    # Fixed here, before the experiment travels, so that a worker can compare it with its own.
+    # Cache the settings before the experiment is sent, so that a worker can check that it has the same defaults.
     _ = experiment.key
     return experiment
 

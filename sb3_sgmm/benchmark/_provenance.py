@@ -96,7 +96,7 @@ def _imported_modules(tree: ast.Module) -> Iterator[str]:
 
 
 def source_fingerprint(module: str, root: Path) -> str | None:
-    """A digest of a module and of all that it imports from this package, blind to prose and to where each definition lives."""
+    """A digest of a module and all that it imports from this package. Editing comments or moving code does not change it."""
     trees: dict[str, ast.Module] = {}
     waiting = [module]
     while waiting:

@@ -28,12 +28,13 @@ from sb3_sgmm.common._stopwatch import Stopwatch
 from sb3_sgmm.evaluation._scoring import CURVE_STREAM, FINAL_STREAM, Evaluator, episode_seeds
 from sb3_sgmm.explain._drawing import cross_section
 from sb3_sgmm.explain._measurements import typical_state
+from sb3_sgmm.model._mixture_data import MixtureData
 
 CRITIC_PARTS = ("value_net", "vf_features_extractor", "lstm_critic", "critic")
 
 
 def model_size(model: Any) -> dict[str, int]:
-    """Learned numbers without target copies; also the live Gaussians of a mixture, or the actor's share."""
+    """The number of parameters without target networks, and also of a mixture's Gaussians or an actor's parameters."""
     named = [(name.split("."), parameter.numel()) for name, parameter in model.policy.named_parameters()]
     if hasattr(model, "n_parameters"):
         size = {"parameters": int(model.n_parameters)}
@@ -48,7 +49,7 @@ def model_size(model: Any) -> dict[str, int]:
 
 def projected_gaussians(model: Any, columns: list[int]) -> dict[str, Any]:
     """For each Gaussian: its centre (2), its covariance (xx, xy, yy) and its weight for each action."""
-    mixture = PlainMixture.from_model(model, model.get_vec_normalize_env())
+    mixture: MixtureData = PlainMixture.from_model(model, model.get_vec_normalize_env())
     if not set(columns) <= set(mixture.used_axes):
         raise ValueError(f"The plane's columns {columns} must be among those the mixture uses: {mixture.used_axes.tolist()}.")
     x, y = columns

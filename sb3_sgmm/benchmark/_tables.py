@@ -344,7 +344,7 @@ def gains_table(suite: SuiteOutcome) -> str:
 
 
 def _measured_mean(suite: SuiteOutcome, label: str, tasks: Sequence[str]) -> str:
-    """A mean over some of the tasks could not be compared with the others, so there is none."""
+    """The mean over these tasks, or nothing if one is missing: a partial mean could not be compared with the others."""
     if not all((label, task) in suite.cells for task in tasks):
         return ""
     cells = [suite.cells[label, task] for task in tasks]

@@ -40,7 +40,7 @@ class Task(NamedTuple):
     eval_every: int
     #: The steps at which a trial stops if it is behind the median of the finished ones.
     cuts: tuple[int, ...]
-    #: Columns whose start is stretched alike, by the name of the choice. Where two choices name a column, they multiply.
+    #: For each searched scale, the columns whose initial widths and means it multiplies. A column may have two.
     scaled: dict[str, list[int]]
     #: Columns that are never negative, so that their means may start off centre.
     shifted: dict[str, list[int]]
@@ -168,7 +168,7 @@ def read_table(path: Path, env_id: str) -> list[optuna.trial.FrozenTrial]:
     task, choices = TASKS[env_id], choices_of(env_id)
     trials: list[optuna.trial.FrozenTrial] = []
     for row in csv.DictReader(path.read_text().splitlines()):
-        while len(trials) < int(row["trial"]):  # One that failed at once has no row, and a number is also a seed.
+        while len(trials) < int(row["trial"]):  # A failed trial has no row, but its number (its seed) is taken.
             trials.append(optuna.trial.create_trial(state=optuna.trial.TrialState.FAIL))
         point = {name: json.loads(row[name].lower()) for name in choices if row.get(name)}
         returns = [float(each) for each in row["returns"].split()]

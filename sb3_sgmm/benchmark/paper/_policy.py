@@ -1,4 +1,4 @@
-"""A policy with a start of one's choice: the paper says only that its parameters start arbitrarily."""
+"""A policy whose initial parameters can be chosen. The paper says only that they are arbitrary."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -27,7 +27,7 @@ class _DrawnMixture(GaussianMixtureQ):
 
     @th.no_grad()
     def initialize(self, states: th.Tensor | None = None) -> None:
-        """Draw the start, whatever states have been visited."""
+        """Draw the initial parameters, without regard to the visited states."""
         start = self.start
         scales, centre = self._by_axis("axis_scales", 1.0), self._by_axis("centre", 0.0)
         weights = start["weight"] + start["weight_std"] * th.randn(self.n_components, self.n_actions)
@@ -41,7 +41,7 @@ class _DrawnMixture(GaussianMixtureQ):
 
 class PaperPolicy(SGMMQPolicy):
     """
-    ``MlpPolicy`` with its start drawn as given here, in the mixture's units. It also takes that policy's arguments.
+    ``MlpPolicy`` with the initial parameters given here, in the mixture's units. It also takes that policy's arguments.
 
     :param factor: The start of every Hadamard factor but the first. The larger, the faster a weight can move
     :param weight: The mean of the weights. Above 0, an untried action looks good to a greedy agent

@@ -20,7 +20,7 @@ PAPER_SIZE = (500, 8, 64)
 
 
 def learn(rounds: int) -> Iterator[Row]:
-    """Each learner goes on with its own run at each turn, so all meet the flights and landings of real training."""
+    """Steps per second of ``learn``. Each learner continues one run from turn to turn, so its episodes are realistic."""
     models = {
         "SGMMQ": SGMMQ("MlpPolicy", gym.make(LANDER), seed=0),
         "the zoo's DQN": subjects.zoo_dqn(DQN),
@@ -119,7 +119,7 @@ def growth(rounds: int) -> Iterator[Row]:
 
 
 def late(rounds: int) -> Iterator[Row]:
-    """The same size of model, fresh and in the states that breed denormals."""
+    """An update's time with very narrow Gaussians or tiny weights, which can cause slow denormal floats."""
     models = {name: sgmmq(*PAPER_SIZE) for name in ("fresh", "narrow", "dying")}
     tasks = {name: updater(model) for name, model in models.items()}
     for name, model in models.items():
@@ -139,7 +139,7 @@ def late(rounds: int) -> Iterator[Row]:
 
 
 def masks(rounds: int) -> Iterator[Row]:
-    """Taxi's environment makes its masks whether they are used or not."""
+    """The cost of action masks, on Taxi, whose environment computes them whether they are used or not."""
     n_steps = 2000
     models = {
         flag: SGMMQ("MlpPolicy", gym.make("Taxi-v4"), use_masking=flag, sparsity_coef=0, seed=0) for flag in (True, False)

@@ -44,7 +44,7 @@ def training() -> list[float]:
 
 
 def long_run() -> list[float]:
-    """Resident MB after a tenth of a million steps and at their end, and the worst condition number met."""
+    """Resident MB after 100,000 steps and after a million, and the worst condition number met."""
     import torch as th
 
     from sb3_sgmm import SGMMQ

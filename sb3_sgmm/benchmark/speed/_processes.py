@@ -81,7 +81,7 @@ def _help_seconds() -> float:
 
 
 def large(rounds: int) -> Iterator[Row]:
-    """A tenth of each limit, and the limit."""
+    """Time and memory with the largest observations that are allowed, and with a tenth of that size."""
     if not sys.platform.startswith("linux"):
         raise ValueError("The measure of large observations needs Linux. Leave it out with --only.")
     for kind, limit in (("numbers", MAX_NUMBERS), ("categories", MAX_CATEGORIES)):
@@ -180,7 +180,7 @@ def _race(python: Path, module: str, seeds: list[int], settings: dict[str, Any])
 
 
 def _medians(runs: list[dict[str, Any]]) -> dict[str, np.ndarray]:
-    """A seed that never solved the task takes for ever."""
+    """The median seconds and steps. A seed that never solved the task counts as infinite."""
     return {
         name: np.median([run[name] if run["steps"] else math.inf for run in runs], keepdims=True)
         for name in ("train", "steps")

@@ -55,7 +55,7 @@ def rejax(name: str, config_file: str, solved: float) -> Iterator[float]:
 
     algo = get_algo(name).create(**yaml.safe_load(Path(config_file).read_text())[name])
     n_iterations = math.ceil(algo.eval_freq / (algo.num_envs * algo.num_steps))
-    # Every state would get a class of its own, and so compile again, unless its leaves go into the first one's.
+    # rejax makes a new class for each state, and JAX would compile again. So all states reuse the first one's structure.
     first = algo.init_state(jax.random.PRNGKey(0))
     structure = jax.tree.structure(first)
     train = jax.jit(lambda state: jax.lax.fori_loop(0, n_iterations, lambda _, each: algo.train_iteration(each), state))

@@ -54,7 +54,7 @@ def updater(model: Any) -> Callable[[], Any]:
     model.set_logger(Logger(None, []))
     if not isinstance(model, SGMMQ):
         return functools.partial(model.train, 1, model.batch_size)
-    # The first call fits the units. After it there is no upkeep to change the model's size.
+    # The first call fits the scaling. The bare update after it never changes the model's size.
     model.train(1, model.batch_size)
     assert model.replay_buffer is not None
     trainer = model.trainer
@@ -64,7 +64,7 @@ def updater(model: Any) -> Callable[[], Any]:
 
 
 def replayed_steps(model: SGMMQ, env_id: str, n_steps: int) -> Callable[[], None]:
-    """So many steps of the bare environment, with the actions that the model takes there."""
+    """A function that takes ``n_steps`` in the bare environment, with the actions that the model would take."""
     env, actions = gym.make(env_id), []
     observation = env.reset(seed=0)[0]
     for _ in range(n_steps):
@@ -84,7 +84,7 @@ def replayed_steps(model: SGMMQ, env_id: str, n_steps: int) -> Callable[[], None
 
 
 def kernel_steps(model: SGMMQ, n_steps: int) -> Callable[[], None]:
-    """The kernels of so many steps and nothing else, on a copy of the model."""
+    """A function that runs only the kernels of ``n_steps`` steps, on a copy of the model."""
     twin = copy.deepcopy(model)
     update = updater(twin)
     predict = twin.q_net.packed().predict_row
@@ -139,7 +139,7 @@ def stock_geoopt_update(n_components: int, n_features: int, batch_size: int) -> 
 
 
 def multiply_adds(model: SGMMQ) -> int:
-    """Those of an update's matrix products alone: exponentials, Adam and sampling count for nothing."""
+    """The multiply-adds in an update's matrix products. Exponentials, Adam and sampling are not counted."""
     size, n_actions = model.q_net.mixture.n_features, model.q_net.mixture.n_actions
     per_state = (size + 1) * (size + 2) // 2 + n_actions
     # The model at s, the target at s', and the backward pass.
