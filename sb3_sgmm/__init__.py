@@ -13,10 +13,23 @@ if TYPE_CHECKING:
     from sb3_sgmm.distillation._distill import distill
     from sb3_sgmm.evaluation import compare
     from sb3_sgmm.policies import MlpPolicy, MultiInputPolicy
+    from sb3_sgmm.regulation import Regulator, regulate
     from sb3_sgmm.sgmmq import SGMMQ
 
 __version__ = "0.1.0"
-__all__ = ["SGMMQ", "Log", "MlpPolicy", "MultiInputPolicy", "PlainMixture", "__version__", "compare", "distill", "load_json"]
+__all__ = [
+    "SGMMQ",
+    "Log",
+    "MlpPolicy",
+    "MultiInputPolicy",
+    "PlainMixture",
+    "Regulator",
+    "__version__",
+    "compare",
+    "distill",
+    "load_json",
+    "regulate",
+]
 
 # Imported at first use, so that the command line starts without PyTorch.
 _HOMES = {
@@ -28,6 +41,8 @@ _HOMES = {
     "Log": "_log",
     "compare": "evaluation",
     "distill": "distillation",
+    "regulate": "regulation",
+    "Regulator": "regulation",
 }
 
 _compat.install()

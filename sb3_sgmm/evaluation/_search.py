@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-#: The search stops this often to test its mean against the best so far, and spends this share of its steps on that.
-N_TESTS, TEST_SHARE = 3, 0.1
+#: The share of the steps that tests the search's mean against the best so far.
+TEST_SHARE = 0.08
+#: There are up to this many tests, if each can have this many episodes.
+MAX_TESTS, TEST_EPISODES = 3, 20
 #: Steps that would pay for more generations than this go into more episodes for each.
 MAX_GENERATIONS = 150
 MAX_CANDIDATES = 16
@@ -56,7 +58,7 @@ def search(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """
-    The best numbers that at most ``n_steps`` of the environment find. They are ``start`` unless they beat it in a paired test.
+    The best numbers that at most ``n_steps`` of the environment find. They are ``start`` if a paired test finds them worse.
 
     :param step_sizes: How far the first candidates lie from ``start``: one spread, or one for each number
     :param episode_steps: The steps that ``score`` takes for one candidate and one seed.
@@ -65,9 +67,10 @@ def search(
     """
     run = _Search(score, np.array(start, float), np.asarray(step_sizes, float), episode_steps, seeds, rng)
     run.plan(n_steps)
-    for index in range(1, N_TESTS + 1):
-        end = n_steps * index / N_TESTS
-        test_steps = max(TEST_SHARE * n_steps / N_TESTS, 4 * run.episode_steps)
+    n_tests = int(np.clip(TEST_SHARE * n_steps / (2 * TEST_EPISODES * episode_steps), 1, MAX_TESTS))
+    for index in range(1, n_tests + 1):
+        end = n_steps * index / n_tests
+        test_steps = max(TEST_SHARE * n_steps / n_tests, 4 * run.episode_steps)
         while run.n_steps + run.generation_steps + test_steps <= end and not run.has_converged():
             run.evolve()
         run.test(min(test_steps, n_steps - run.n_steps))
@@ -94,6 +97,7 @@ class _Search:
         self._n_episodes = 1
         self._strategy = self._new_strategy(1.0)
         self._means: list[np.ndarray] = []
+        self._stakes: list[float] = []
         # Few episodes may come near a limit, so the last one that did is played in every generation.
         self._critical_seeds: list[int] = []
 
@@ -123,9 +127,19 @@ class _Search:
         scores = self._play(np.array(candidates), seeds)
         self._note_critical(scores, seeds)
         if np.ptp(scores.returns, axis=0).any() or np.ptp(scores.violations, axis=0).any():
+            before = self._strategy.mean.copy()
             with warnings.catch_warnings(action="ignore"):
                 self._strategy.tell(candidates, scores.ranks().astype(float).tolist())
+            self._strategy.mean = before + self._weight(scores) * (self._strategy.mean - before)
         self._means.append(self._strategy.mean.copy())
+
+    def _weight(self, scores: Scores) -> float:
+        """Ranks hide how much is at stake, and alone would tune for the median episode. So calm ones move the mean less."""
+        if np.median(scores.violations.sum(axis=1)) > 0:
+            return 1.0
+        self._stakes.append(float(np.ptp(np.quantile(scores.returns.mean(axis=1), [0.3, 0.9]))))
+        typical = np.mean(self._stakes[-8:])
+        return min(self._stakes[-1] / typical, 1.5) if typical > 0 else 1.0
 
     def _note_critical(self, scores: Scores, seeds: list[int]) -> None:
         """An episode in which only wild candidates cross a limit says nothing, and nor does one in which all do alike."""
@@ -134,7 +148,7 @@ class _Search:
             self._critical_seeds = [seeds[severity.argmax()]]
 
     def test(self, n_steps: float) -> None:
-        """Keep the recent mean if it beats the best so far. If it is clearly worse, go back, with smaller steps."""
+        """Keep the recent mean unless it is worse than the best so far. Then go back to that, with smaller steps."""
         n_episodes = int(n_steps / (2 * self.episode_steps))
         if not self._means or n_episodes < 1:
             return
@@ -144,9 +158,12 @@ class _Search:
         scores = self._play(np.array([self.best, challenger]), seeds)
         self._means = []
         gains = scores.returns[1] - scores.returns[0]
-        if scores.ranks()[1] == 0:
+        before, after = scores.violations.mean(axis=1)
+        # The generations are evidence too, so a loss that is within the noise does not overrule them.
+        is_worse = gains.mean() < -gains.std() / math.sqrt(max(n_episodes - 1, 1))
+        if after < before or (after == before and not is_worse):
             self.best = challenger
-        elif not scores.violations.any() and gains.mean() < -gains.std() / math.sqrt(n_episodes):
+        elif is_worse:
             self._strategy = self._new_strategy(min(self._strategy.sigma, 1.0) / 3)
 
     def _new_strategy(self, step_size: float) -> Any:

@@ -1,5 +1,6 @@
 """What every stage of ``regulate`` plays on: one environment, its variants, or a simulator of many runs side by side."""
 
+import random
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -58,6 +59,9 @@ class EnvPlant(Plant):
 
     def reset(self, seeds: np.ndarray, variants: np.ndarray) -> np.ndarray:
         self._env = self._envs[variants[0]]
+        # Some environments draw from the global generators.
+        random.seed(int(seeds[0]))
+        np.random.seed(seeds[0])
         return self._read(self._env.reset(seed=int(seeds[0]))[0])
 
     def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -66,4 +70,24 @@ class EnvPlant(Plant):
         return self._read(observation), np.array(reward, float).reshape(1), np.array([terminated]), np.array([truncated])
 
     def observations(self, readings: np.ndarray) -> Sequence[Any]:
-        return [self._observation]
+        space = self._env.observation_space
+        return [readings.astype(space.dtype).reshape(space.shape or ()) if self._is_box else self._observation]
+
+
+class _SideBySide(Plant):
+    def __init__(self, runs: Any, actuators: BoxActuators) -> None:
+        self._runs, self.width = runs, runs.width
+        self.low, self.high = actuators.limits
+
+    def reset(self, seeds: np.ndarray, variants: np.ndarray) -> np.ndarray:
+        return self._runs.reset(seeds)
+
+    def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        return self._runs.step(actions)
+
+
+def plant_of(envs: Sequence[gym.Env], actuators: BoxActuators) -> Plant:
+    """An environment whose own class has ``side_by_side`` plays many episodes at once. A wrapper or a subclass may differ."""
+    if len(envs) == 1 and "side_by_side" in vars(type(envs[0])):
+        return _SideBySide(envs[0].side_by_side(), actuators)  # type: ignore[attr-defined]
+    return EnvPlant(envs, actuators)

@@ -1,0 +1,252 @@
+"""Find the law: try PID settings that the bump tests suggest, and search from the best on the return."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from sb3_sgmm.evaluation._search import Scores, search
+from sb3_sgmm.model._control_law import ControlLaw
+from sb3_sgmm.regulation._bump_tests import Findings
+from sb3_sgmm.regulation._player import Episode, Player
+
+#: Integral action removes an offset with a time constant of at most this many episodes, whatever the reward pays for.
+SLOWEST_RESET = 0.7
+
+
+class Setting(NamedTuple):
+    """
+    A PID controller: ``output = gains @ (error + sum(error) / integral_time - derivative_time * rate)``. Times are in steps.
+
+    :param response_time: The time after a bump from which the gains were taken
+    """
+
+    gains: np.ndarray
+    integral_time: float
+    derivative_time: float
+    response_time: float
+
+
+def settings_from(findings: Findings) -> list[Setting]:
+    """For several times after a bump, the gains that would close the error by then, with each way to pair the loops."""
+    law, responses = findings.survey.law, findings.responses
+    half_range = (law.high - law.low) / 2
+    n_loops, n_actuators = responses.shape[1:]
+    sizes = np.abs(responses * half_range).max(axis=(0, 2))
+    settings = []
+    for time in np.unique(np.geomspace(1, len(responses), 7).round().astype(int)):
+        response = responses[time - 1] * half_range / np.where(sizes > 0, sizes, 1)[:, None]
+        if np.abs(response).max(axis=1).min() < 1e-6:
+            continue
+        for pairing in _pairings(n_loops, n_actuators):
+            gains = half_range[:, None] * np.linalg.pinv(response * pairing, rtol=1e-3) / sizes
+            if np.abs(gains).max(axis=0).min() > 0:
+                settings += [Setting(0.6 * gains, 2.5 * time, 0.0, time), Setting(1.5 * gains, 5.0 * time, 0.6 * time, time)]
+    return settings
+
+
+def _pairings(n_loops: int, n_actuators: int) -> list[np.ndarray]:
+    """Masks of shape (L, A): every actuator on every loop, and a few ways to give each loop an actuator of its own."""
+    single = [
+        np.eye(n_actuators)[list(chosen)]
+        for chosen in itertools.islice(itertools.permutations(range(n_actuators), n_loops), 4)
+    ]
+    return [np.ones((n_loops, n_actuators)), *(single if n_actuators > 1 else [])]
+
+
+def law_of(law: ControlLaw, setting: Setting) -> ControlLaw:
+    return replace(
+        law,
+        proportional=setting.gains,
+        integral_gains=setting.gains / setting.integral_time,
+        derivative=-setting.derivative_time * setting.gains @ np.eye(law.n_readings)[list(law.measured)],
+        rate_filter=np.full(law.n_readings, 1 / (1 + setting.response_time / 8)),
+    )
+
+
+def best_of(player: Player, laws: list[ControlLaw], n_steps: float) -> int:
+    """The index of the best law, by successive halving: each round drops two thirds, and plays the rest for longer."""
+    rivals = np.arange(len(laws))
+    n_rounds = max(int(np.ceil(np.log(len(laws)) / np.log(3))), 1)
+    for _ in range(n_rounds):
+        steps_each = n_steps / n_rounds / len(rivals)
+        seeds = player.new_seeds(int(np.clip(steps_each / player.episode_steps, 1, 20)))
+        horizon = int(steps_each / player.plant.n_variants) + 1
+        ranks = player.scores(player.play([laws[index] for index in rivals], seeds, horizon)).ranks()
+        rivals = rivals[ranks.argsort()[: -(-len(rivals) // 3)]]
+    return int(rivals[0])
+
+
+class Coordinates:
+    """
+    Maps free numbers, of which a unit is a fair step, to laws. Zeros give the setting.
+
+    A gain that has a sign is searched by its logarithm. Any other is the sinh of its number, so that it too spans decades.
+
+    :param readings: Of the setting's closed loop. They give each reading's centre and spread
+    """
+
+    def __init__(self, findings: Findings, setting: Setting, readings: np.ndarray, player: Player) -> None:
+        law, echoes, open_loop = findings.survey
+        is_read = law.start_gains.any(axis=1)
+        center = np.median(readings, axis=0)
+        self._law = replace(law, center=center, start=law.start + law.start_gains @ (center - law.center))
+        self._setting, self._is_read, self._length = setting, is_read, player.episode_length
+        self._half_range = (law.high - law.low)[:, None] / 2
+        self._steady_gains = np.abs(np.vecdot(findings.responses[-1], setting.gains.T))
+        # A loop's gain on another actuator is sized by its own, or by what that actuator's response allows, if that is less.
+        strongest = np.abs(findings.responses[: round(setting.response_time)]).max(axis=0).T
+        own = np.abs(setting.gains / _nonzero(self._half_range)).max(axis=0)
+        self._units = 1 / np.maximum(1 / own, strongest * self._half_range)
+        self._spread = np.maximum(spread_of(readings), 0.1 * spread_of(open_loop))
+        errors = readings @ law.error_matrix
+        self._error_size = np.maximum(np.sqrt(np.mean(errors**2, axis=0)), 1e-12)
+        self._largest_error = np.maximum(np.abs(errors).max(axis=0), self._error_size)
+        self._set_points = [column for column in dict.fromkeys(law.set_points) if column >= 0]
+        self._fed = [c for c in np.flatnonzero(self._spread).tolist() if c not in law.measured and not echoes[:, c].any()]
+        self._clamps = [
+            (column, limit)
+            for measured, column in zip(law.measured, law.set_points, strict=True)
+            for limit in player.targets.limits
+            if limit.measurement == measured and column >= 0
+        ]
+        n_actuators, n_loops = setting.gains.shape
+        crossed = (n_actuators, n_loops * (n_actuators > 1))
+        shapes = {
+            **dict.fromkeys(("gain", "integral", "derivative", "error_limit", "integral_limit"), (n_loops,)),
+            **dict.fromkeys(("cross_p", "cross_i", "cross_d"), crossed),
+            **dict.fromkeys(("carry", "memory"), (n_actuators,)),
+            **dict.fromkeys(("rate_filter", "memory_filter"), (1,)),
+            "start": (int((~is_read).sum()),),
+            "margin": (len(self._clamps),),
+            "feedforward": (n_actuators, len(self._fed)),
+            "set_point_rate": (n_actuators, len(self._set_points)),
+        }
+        sizes = [int(np.prod(shape)) for shape in shapes.values()]
+        self.size = sum(sizes)
+        indices = np.split(np.arange(self.size), np.cumsum(sizes)[:-1])
+        self._indices = {name: part.reshape(shapes[name]) for name, part in zip(shapes, indices, strict=True)}
+
+    def law(self, numbers: np.ndarray) -> ControlLaw:
+        law, setting, half_range = self._law, self._setting, self._half_range
+        x = {name: np.clip(numbers[indices], -12, 12) for name, indices in self._indices.items()}
+        gain, time = np.exp(0.5 * x["gain"]), setting.response_time
+        proportional = gain * (setting.gains + self._across(x["cross_p"]))
+        lead = 0.2 * time * np.sinh(np.arcsinh(5 * setting.derivative_time / time) + 0.7 * x["derivative"])
+        damping = lead * proportional + gain * time * self._across(x["cross_d"])
+        slowest = (gain + 1 / np.maximum(self._steady_gains, 0.2)) / (SLOWEST_RESET * self._length)
+        reset_rate = np.maximum(gain * np.exp(0.7 * x["integral"]) / setting.integral_time, slowest)
+        integral_gains = reset_rate * (setting.gains + self._across(x["cross_i"]))
+        # However the error is clipped, the integral can cross a fifth of an actuator's range in an episode.
+        least_limit = 0.4 / (self._length * np.abs(integral_gains / _nonzero(half_range)).max(axis=0))
+
+        feedforward, derivative = np.zeros((2, *law.feedforward.shape))
+        feedforward[:, self._fed] = 0.04 * half_range * np.sinh(x["feedforward"]) / self._spread[self._fed]
+        derivative[:, law.measured] = -damping
+        sizes = self._sizes().max(axis=1, keepdims=True)
+        derivative[:, self._set_points] += 0.1 * time * sizes * np.sinh(x["set_point_rate"]) / self._error_size.mean()
+
+        start, start_gains = law.start.copy(), law.start_gains.copy()
+        start[~self._is_read] += 0.15 * half_range[~self._is_read, 0] * x["start"]
+        # Without a reading of the output, the start is what the feedforward asks for at rest.
+        at_rest = np.eye(law.n_readings)
+        for measured, column in zip(law.measured, law.set_points, strict=True):
+            if column >= 0:
+                at_rest[column] = np.eye(law.n_readings)[measured]
+        start_gains[~self._is_read] = (feedforward @ at_rest)[~self._is_read]
+        start[~self._is_read] += (feedforward @ (at_rest @ law.center - law.center))[~self._is_read]
+
+        carry = 0.95 * np.tanh(0.25 * x["carry"])
+        rest = (1 - carry)[:, None]
+        return replace(
+            law,
+            start=start,
+            start_gains=start_gains,
+            feedforward=rest * feedforward,
+            proportional=rest * proportional,
+            integral_gains=rest * integral_gains,
+            derivative=rest * derivative,
+            error_limit=1.5 * self._largest_error * np.exp(0.7 * x["error_limit"]),
+            integral_limit=np.maximum(self._largest_error * np.exp(0.8 * x["integral_limit"]), least_limit),
+            rate_filter=np.full(law.n_readings, expit(np.log(8 / time) + 0.7 * x["rate_filter"])),
+            carry=carry,
+            memory_gains=rest * np.diag(0.2 * np.sinh(x["memory"])),
+            memory_filter=np.full(len(carry), expit(-np.log(time + 1) + 0.7 * x["memory_filter"])),
+            clamp=self._clamp(x["margin"]),
+        )
+
+    def _sizes(self) -> np.ndarray:
+        """How far each loop's typical error moves the actuator that it moves most, as a move of each actuator. (A, L)"""
+        return self._half_range * self._units * self._error_size
+
+    def _across(self, numbers: np.ndarray) -> np.ndarray:
+        """Gains at right angles to each loop's own direction, which they can therefore never cancel."""
+        if not numbers.size:
+            return np.zeros_like(self._setting.gains)
+        own = self._setting.gains / _nonzero(self._half_range)
+        own /= self._units * np.linalg.norm(own / self._units, axis=0)
+        scaled = 0.3 * np.sinh(numbers)
+        return self._half_range * self._units * (scaled - own * np.vecdot(own, scaled, axis=0))
+
+    def _clamp(self, numbers: np.ndarray) -> np.ndarray:
+        """A set point is kept a searched margin inside its measurement's limits."""
+        clamp = self._law.clamp.copy()
+        for (column, limit), number in zip(self._clamps, numbers, strict=True):
+            margin = min(0.1 * self._spread[limit.measurement] * np.exp(0.7 * number), (limit.high - limit.low) / 2)
+            clamp[:, column] = np.clip(clamp[:, column], limit.low + margin, limit.high - margin)
+        return clamp
+
+
+def spread_of(rows: np.ndarray) -> np.ndarray:
+    """Each column's standard deviation, which a few runaways do not sway. It is 0 for a constant."""
+    kept = np.clip(rows, *np.quantile(rows, [0.02, 0.98], axis=0))
+    spread = np.where(np.ptp(kept, axis=0) > 0, kept.std(axis=0), rows.std(axis=0))
+    return spread * (np.ptp(rows, axis=0) > 1e-6 * np.abs(rows).max(axis=0))
+
+
+def _nonzero(values: np.ndarray) -> np.ndarray:
+    return np.where(values == 0, 1.0, values)
+
+
+class LawSearch:
+    """
+    Starts from the best of the settings that the bump tests suggest, which it spends ``n_steps`` to find.
+
+    :param watch: Plays a few episodes of a law
+    """
+
+    def __init__(
+        self,
+        player: Player,
+        findings: Findings,
+        n_steps: float,
+        watch: Callable[[ControlLaw], list[Episode]],
+        rng: np.random.Generator,
+    ) -> None:
+        self._player, self._rng = player, rng
+        settings = settings_from(findings)
+        if not settings:
+            names = ", ".join(player.targets.names[loop.measurement] for loop in player.targets.loops)
+            raise ValueError(f"No actuator moves one of these measurements: {names}. Check set_points, and the environment.")
+        laws = [law_of(findings.survey.law, setting) for setting in settings]
+        best = best_of(player, laws, n_steps)
+        readings = np.concatenate([episode.readings for episode in watch(laws[best])])
+        self._coordinates = Coordinates(findings, settings[best], readings, player)
+        self._numbers, self._step_size = np.zeros(self._coordinates.size), 0.8
+
+    @property
+    def law(self) -> ControlLaw:
+        return self._coordinates.law(self._numbers)
+
+    def run(self, n_steps: float) -> None:
+        """Search on from the present law, with smaller steps each time."""
+        player = self._player
+
+        def score(candidates: np.ndarray, seeds: list[int]) -> Scores:
+            return player.scores(player.play([self._coordinates.law(numbers) for numbers in candidates], seeds))
+
+        self._numbers = search(score, self._numbers, self._step_size, n_steps, player.episode_steps, player.seeds, self._rng)
+        self._step_size /= 2
