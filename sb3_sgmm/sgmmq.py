@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
@@ -41,6 +41,7 @@ from sb3_sgmm.updates._base import UpdateError
 
 if TYPE_CHECKING:
     from sb3_sgmm._log import Log
+    from sb3_sgmm.evaluation import BestOfReport
     from sb3_sgmm.explain import Explanation
     from sb3_sgmm.offline._report import LogReport
 
@@ -241,6 +242,53 @@ class SGMMQ(OffPolicyAlgorithm):
         model = fit(cls, log, env, caution, n_updates, progress_bar, kwargs)
         model._n_updates = model.trainer.state.n_updates
         return model
+
+    @classmethod
+    def best_of(
+        cls,
+        n_runs: int,
+        policy: str | type[SGMMQPolicy],
+        env: Callable[[], GymEnv] | GymEnv | str,
+        total_timesteps: int,
+        *,
+        vary: Mapping[str, Iterable[Any]] | None = None,
+        seed: int | None = None,
+        n_eval_episodes: int = 30,
+        max_episode_steps: int = 10_000,
+        n_jobs: int | None = None,
+        scheduler: str | None = None,
+        verbose: int = 1,
+        **kwargs: Any,
+    ) -> Self:
+        """
+        Train several models in parallel, and return the one that earns most. Its ``best_of_report`` has the scores.
+
+        A run that fails is left out, and Ctrl-C returns the best so far.
+
+        :param n_runs: The number of models to train
+        :param policy: As in the constructor
+        :param env: A function that makes an environment or a VecEnv, an id, or an environment to copy
+        :param total_timesteps: The steps of each run
+        :param vary: Lists of values for arguments of the constructor. The runs take their combinations in turn
+        :param seed: That of the first run. The others count up from it
+        :param n_eval_episodes: Greedy episodes on which the runs are compared, and fresh ones that then score the winner
+        :param max_episode_steps: One of those episodes that lasts this long is scored as it stands
+        :param n_jobs: Runs at a time. None for one on each core
+        :param scheduler: The address of a Dask scheduler, to train on its workers instead
+        :param verbose: 1 prints a line for each run, and the report. 0 prints nothing
+        :param kwargs: Arguments of the constructor that all runs share
+        """
+        from sb3_sgmm.evaluation._best_of import Training, best_of
+
+        training = Training.checked(cls, policy, env, total_timesteps, kwargs, seed, n_eval_episodes, max_episode_steps)
+        return best_of(training, n_runs, vary, n_jobs, scheduler, verbose)
+
+    @property
+    def best_of_report(self) -> "BestOfReport | None":
+        """How ``best_of`` chose this model, and what it earned then. Print it."""
+        from sb3_sgmm.evaluation import BestOfReport
+
+        return BestOfReport(**vars(self)["_best_of"]) if "_best_of" in vars(self) else None
 
     def _setup_model(self) -> None:
         # SB3's own set-up knows neither masks nor Tuples, and writes its choice of buffer into the arguments.

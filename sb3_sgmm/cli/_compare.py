@@ -15,6 +15,7 @@ from sb3_sgmm.cli._target_arguments import add_target_arguments, targets_of
 from sb3_sgmm.common._extras import require
 from sb3_sgmm.evaluation._compare import check_plot, compare_entries
 from sb3_sgmm.evaluation._episodes import MAX_STEPS
+from sb3_sgmm.evaluation._performance import SETTLING_BAND
 
 #: The zoo's settings that change what a model observes or earns.
 _WRAPPERS = ("env_wrapper", "vec_env_wrapper", "frame_stack")
@@ -47,6 +48,9 @@ def _parser() -> argparse.ArgumentParser:
         help="the VecNormalize statistics of one MODEL; repeat for more (default: those of its zoo run)",
     )
     add_target_arguments(parser)
+    parser.add_argument(
+        "--settling-band", type=float, default=SETTLING_BAND, metavar="SHARE", help="of the step (default: %(default)s)"
+    )
     add_name_arguments(parser)
     add_env_arguments(parser)
     return parser
@@ -83,6 +87,7 @@ def main(argv: list[str]) -> None:
             set_points,
             limits,
             args.step_seconds,
+            args.settling_band,
         )
     print(result)
     for complaint in complaints:

@@ -41,10 +41,14 @@ def _keyword(text: str) -> tuple[str, Any]:
     key, colon, value = text.partition(":")
     if not colon:
         raise argparse.ArgumentTypeError(f"'{text}' is not of the form KEY:VALUE")
+    return key, literal_or_text(value)
+
+
+def literal_or_text(text: str) -> Any:
     try:
-        return key, ast.literal_eval(value)
+        return ast.literal_eval(text)
     except (ValueError, SyntaxError):
-        return key, value
+        return text
 
 
 @contextmanager

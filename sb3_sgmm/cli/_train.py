@@ -11,13 +11,11 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
 from tqdm import tqdm
 
-from sb3_sgmm.cli._verdict import Scores, Verdict, play, recent_returns, scores_of_training
+from sb3_sgmm.cli._train_runs import SeveralRuns, parse_run_arguments, run_parser
+from sb3_sgmm.cli._verdict import N_EPISODES, Scores, Verdict, play, recent_returns, scores_of_training, time_limit_of
 from sb3_sgmm.common._stopwatch import Stopwatch
 from sb3_sgmm.sgmmq import SGMMQ
 from sb3_sgmm.zoo import _commands as commands
-
-#: Episodes that score the final model, unless --eval-episodes says otherwise.
-N_EPISODES = 20
 
 
 def main(argv: list[str]) -> None:
@@ -25,19 +23,26 @@ def main(argv: list[str]) -> None:
     for flag in ("--verbose", "--log-interval", "--eval-episodes"):
         parser.add_argument(flag)
     given = parser.parse_known_args(argv)[0]
+    several, argv = parse_run_arguments(argv)
 
-    def make_manager(*args: Any, **kwargs: Any) -> _Manager:
+    def make_manager(*args: Any, **kwargs: Any) -> Any:
+        if several.runs is not None:
+            return SeveralRuns(commands.CheckingManager(*args, **kwargs), several, given)
         manager = _Manager(*args, **kwargs)
         manager.n_final_episodes = N_EPISODES if given.eval_episodes is None else manager.n_eval_episodes
         if given.verbose is None and given.log_interval is None and not manager.optimize_hyperparameters:
             manager.verbose, manager.is_brief = 0, True
         return manager
 
-    commands.train(argv, make_manager)
+    try:
+        commands.train(argv, make_manager)
+    finally:
+        if {"-h", "--help"} & set(argv):
+            print(f"\n{run_parser().format_help()}", end="")
 
 
 class _ProgressBar(BaseCallback):
-    """SB3's own needs rich, and does not show the return."""
+    """SB3's own progress bar needs rich, and does not show the return."""
 
     def __init__(self, n_steps: int) -> None:
         super().__init__()
@@ -100,11 +105,9 @@ class _Manager(commands.CheckingManager):
         print(f"\n{verdict}")
 
     def _scores(self, model: BaseAlgorithm) -> Scores | None:
-        """Who turns evaluation off may have only one environment, or a costly one, so then no other is made."""
+        """With evaluation turned off no second environment is made: the user may have only one, or a costly one."""
         if self._evaluation is None or self.n_final_episodes < 1:
             return scores_of_training(model, self.save_path, self.continue_training)
         self._evaluation.eval_env.close()
         with contextlib.closing(self.create_envs(1, eval_env=True)) as env:
-            # The config's arguments and wrappers may have changed the registered limit.
-            limit = getattr(env.get_attr("spec")[0], "max_episode_steps", None)
-            return play(model, env, self.n_final_episodes, self.seed, limit)
+            return play(model, env, self.n_final_episodes, self.seed, time_limit_of(env))

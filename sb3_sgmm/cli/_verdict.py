@@ -15,12 +15,16 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
+from sb3_sgmm.common._wording import counted
 from sb3_sgmm.evaluation._controllers import needs_masks
 from sb3_sgmm.evaluation._scoring import FINAL_STREAM, BlindPlayer, Evaluator, episode_seeds
+from sb3_sgmm.evaluation._selection import Scorer
 from sb3_sgmm.evaluation._statistics import Returns, outranks
 from sb3_sgmm.model._actions import Actuators
 
-#: An episode of a task with no registered time limit is scored as it stands after so many steps.
+#: Episodes that score the final model, unless --eval-episodes says otherwise.
+N_EPISODES = 20
+#: On a task with no registered time limit, an episode is cut at this length.
 MAX_EPISODE_STEPS = 5_000
 #: Nothing is claimed of a policy, or of random play, on fewer episodes.
 _FEWEST_EPISODES = 5
@@ -47,15 +51,27 @@ def _beats(learned: Sequence[float], random: Sequence[float]) -> bool | None:
     return None if min(len(learned), len(random)) < _FEWEST_EPISODES else outranks(learned, random)
 
 
+def scorer(env: VecEnv, seed: int, time_limit: int | None) -> Scorer:
+    """Plays one episode after another in ``env``, a vector of one."""
+    evaluator = Evaluator(lambda: env, time_limit or MAX_EPISODE_STEPS)
+    return lambda player, stream, count: [evaluator.returns(player, [each])[0] for each in episode_seeds(seed, stream, count)]
+
+
+def new_episodes(n_episodes: int, time_limit: int | None) -> str:
+    return counted(n_episodes, "new episode") + ("" if time_limit else f" of at most {MAX_EPISODE_STEPS:,} steps")
+
+
+def time_limit_of(env: VecEnv) -> int | None:
+    """The config's arguments and wrappers may have changed the registered limit."""
+    return getattr(env.get_attr("spec")[0], "max_episode_steps", None)
+
+
 def play(model: BaseAlgorithm, env: VecEnv, n_episodes: int, seed: int, time_limit: int | None) -> Scores:
     """Score the greedy policy and random play, from the same starts."""
-    evaluator = Evaluator(lambda: env, time_limit or MAX_EPISODE_STEPS)
-    learned, random = (
-        [evaluator.returns(player, [each])[0] for each in episode_seeds(seed, FINAL_STREAM, n_episodes)]
-        for player in (model, BlindPlayer(Actuators.from_space(env.action_space), needs_masks(model)))
-    )
-    cut = "" if time_limit else f" of at most {MAX_EPISODE_STEPS:,} steps"
-    return Scores.of(learned, random, f"{n_episodes} new episode{'s' * (n_episodes != 1)}{cut}")
+    score = scorer(env, seed, time_limit)
+    random_player = BlindPlayer(Actuators.from_space(env.action_space), needs_masks(model))
+    learned, random = (score(player, FINAL_STREAM, n_episodes) for player in (model, random_player))
+    return Scores.of(learned, random, new_episodes(n_episodes, time_limit))
 
 
 def recent_returns(model: BaseAlgorithm) -> list[float]:
@@ -110,6 +126,7 @@ class Verdict:
     """
     :param seconds: Those of training, without those of ``compiling``
     :param size: The numbers of Gaussians and of parameters, or None for another algorithm than SGMMQ
+    :param constant: The mean return of the best constant action, if that was played
     """
 
     env_id: str
@@ -120,6 +137,7 @@ class Verdict:
     compiling: float
     size: tuple[int, int] | None
     path: str
+    constant: float | None = None
 
     def headline(self) -> str:
         if self.scores is None:
@@ -131,6 +149,8 @@ class Verdict:
             return f"{self.env_id} is solved."
         if beats_random is False:
             return f"The policy for {self.env_id} is not clearly better than random play. Try more steps, with -n."
+        if self.constant is not None and learned.mean <= self.constant:
+            return f"The policy for {self.env_id} is no better than a constant action. Try more steps, with -n."
         if self.threshold is not None:
             return f"{self.env_id} is not solved yet. Try more steps, with -n."
         if beats_random:
@@ -144,12 +164,14 @@ class Verdict:
             facts["Return"] = f"{learned.mean:.5g} +/- {np.sqrt(learned.variance):.3g} in {source}"
             if random is not None:
                 facts["Random play"] = f"{random.mean:.5g}"
+        if self.constant is not None:
+            facts["Constant"] = f"{self.constant:.5g}, with the best constant action"
         facts["Threshold"] = "none is registered for this task" if self.threshold is None else f"{self.threshold:g}"
         facts["Training"] = f"{self.n_steps:,} steps in {self.seconds:.1f} seconds"
         if self.compiling:
             facts["Training"] += f", and {self.compiling:.1f} to compile, the first time only"
         if self.size is not None:
-            facts["Size"] = f"{self.size[0]} Gaussian{'s' * (self.size[0] != 1)}, {self.size[1]:,} parameters"
+            facts["Size"] = f"{counted(self.size[0], 'Gaussian')}, {self.size[1]:,} parameters"
         return facts | {"Model": self.path}
 
     def _next_steps(self) -> dict[str, list[str]]:

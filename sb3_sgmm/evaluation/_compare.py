@@ -17,7 +17,7 @@ from sb3_sgmm.common._wording import counted, listed, warn
 from sb3_sgmm.evaluation._controllers import Controller, ControllerLike, is_model
 from sb3_sgmm.evaluation._environments import inner_normalizer, opened
 from sb3_sgmm.evaluation._episodes import MAX_STEPS, Episodes, Player
-from sb3_sgmm.evaluation._performance import MAX_MEASUREMENTS, Outcome, limit_performance, loop_performances
+from sb3_sgmm.evaluation._performance import MAX_MEASUREMENTS, SETTLING_BAND, Outcome, limit_performance, loop_performances
 from sb3_sgmm.evaluation._signals import Signals, Trend, named_signals
 from sb3_sgmm.evaluation._table import table
 from sb3_sgmm.evaluation._targets import Limits, SetPoints, Targets
@@ -36,6 +36,7 @@ class ComparisonResult:
 
     _targets = Targets()
     _step_seconds: float | None = None
+    _band = SETTLING_BAND
 
     def __init__(
         self,
@@ -43,6 +44,7 @@ class ComparisonResult:
         signals: Signals,
         targets: Targets = _targets,
         step_seconds: float | None = None,
+        band: float = _band,
     ) -> None:
         #: For each controller's name, an array with the return of each episode.
         self.returns = {name: outcome.returns.copy() for name, outcome in outcomes.items()}
@@ -50,9 +52,10 @@ class ComparisonResult:
         self._signals = signals
         self._targets = targets
         self._step_seconds = step_seconds
+        self._band = band
 
     def __repr__(self) -> str:
-        return table(self._outcomes, self._signals, self._targets, self._step_seconds)
+        return table(self._outcomes, self._signals, self._targets, self._step_seconds, self._band)
 
     @property
     def metrics(self) -> dict[str, dict[str, dict[str, float]]]:
@@ -67,7 +70,7 @@ class ComparisonResult:
         outcomes = dict(zip(self.returns, self._outcomes.values(), strict=True))
         metrics: dict[str, dict[str, dict[str, float]]] = {name: {} for name in outcomes}
         for index, loop in enumerate(targets.loops):
-            for name, each in loop_performances(outcomes, targets, index).items():
+            for name, each in loop_performances(outcomes, targets, index, self._band).items():
                 metrics[name][targets.names[loop.measurement]] = {
                     "offset": each.offset,
                     "overshoot": each.overshoot,
@@ -127,6 +130,7 @@ def compare(
     set_points: SetPoints | None = None,
     limits: Limits | None = None,
     step_seconds: float | None = None,
+    settling_band: float = SETTLING_BAND,
 ) -> ComparisonResult:
     """
     Play several controllers from the same starts.
@@ -144,13 +148,14 @@ def compare(
         None holds a measurement at zero. The table then has offset, overshoot, settling time, integrated error and travel
     :param limits: The bounds of some measurements, as in ``{"temperature": (None, 63)}``, for the time spent beyond them
     :param step_seconds: The length of a step, to give times in seconds
+    :param settling_band: A response has settled when its error stays within this share of the step
     :return: The result, which prints as a table and has ``returns``, ``metrics`` and ``plot``
     """
     if not isinstance(controllers, Mapping) or not controllers or not all(isinstance(name, str) for name in controllers):
         raise ValueError(f'Give the controllers by name, as in {{"PI": pi, "new": model}}, not as {controllers!r:.80}.')
     entries = {name: (controller, env) for name, controller in controllers.items()}
     return compare_entries(
-        entries, n_episodes, seed, max_episode_steps, axis_names, action_names, set_points, limits, step_seconds
+        entries, n_episodes, seed, max_episode_steps, axis_names, action_names, set_points, limits, step_seconds, settling_band
     )
 
 
@@ -164,11 +169,17 @@ def compare_entries(
     set_points: SetPoints | None,
     limits: Limits | None,
     step_seconds: float | None,
+    settling_band: float,
 ) -> ComparisonResult:
     """:func:`compare`, where each controller may have a copy of the task with its own normaliser."""
     n_episodes = whole(1)("n_episodes", n_episodes)
     horizon = whole(1)("max_episode_steps", max_episode_steps)
     step_seconds = None if step_seconds is None else positive("step_seconds", step_seconds)
+    band = positive("settling_band", settling_band)
+    if band >= 1:
+        raise ValueError(f"settling_band is a share of the step, such as 0.05 for 5%, and must be below 1, not {band:g}.")
+    if band != SETTLING_BAND and not set_points:
+        raise ValueError("settling_band is for the settling time, which needs set points. Give those too.")
     first_seed = int(np.random.default_rng().integers(2**30)) if seed is None else whole(0)("seed", seed)
     with ExitStack() as stack, single_threaded():
         # Whatever can be refused is refused before the episodes are played.
@@ -209,7 +220,7 @@ def compare_entries(
             "are less sure than they could be. In reset(), call super().reset(seed=seed), and draw from self.np_random."
         )
     _warn_of_bad_readings(outcomes, signals)
-    return ComparisonResult(outcomes, signals, targets, step_seconds)
+    return ComparisonResult(outcomes, signals, targets, step_seconds, band)
 
 
 @contextmanager

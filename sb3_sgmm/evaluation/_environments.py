@@ -223,3 +223,21 @@ def _takes_raw_observations(mixture: MixtureData, normalizer: VecNormalize) -> b
     centre, scale, _ = observation_statistics(normalizer, normalizer.observation_space)
     misfit_as_raw = np.square((mixture.examples - centre) / scale) + 2 * np.log(scale)
     return bool(misfit_as_raw.sum() < np.square(mixture.examples).sum())
+
+
+def running_statistics(env: VecEnv) -> dict[str, Any]:
+    """What the normalisers of ``env`` have gathered: its VecNormalize, and Gymnasium's around each environment."""
+    statistics = {name: env.get_attr(name) for name in ("obs_rms", "return_rms") if env.has_attr(name)}
+    if (normalizer := unwrap_vec_normalize(env)) is not None:
+        statistics["VecNormalize"] = {name: value for name, value in vars(normalizer).items() if name.endswith("_rms")}
+    return statistics
+
+
+def restore_statistics(env: VecEnv, statistics: dict[str, Any]) -> None:
+    """Give the :func:`running_statistics` of one environment to another that was made alike."""
+    for name, values in statistics.items():
+        if name == "VecNormalize":
+            vars(unwrap_vec_normalize(env)).update(values)
+        else:
+            for index, value in enumerate(values):
+                env.env_method("set_wrapper_attr", name, value, indices=index)

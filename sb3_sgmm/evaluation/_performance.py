@@ -16,9 +16,9 @@ from sb3_sgmm.model._observations import Part, keyed
 MAX_MEASUREMENTS = 64
 #: A set point has to stay for this many steps before the response to it is measured.
 MIN_HOLD_STEPS = 10
-#: The offset is the mean error over this last share of a hold. A response has settled only if it stays in the band there.
+#: The offset is the mean error over this last share of a hold. To settle, a response stays in its band at least as long.
 LAST_SHARE = 0.2
-#: The half-width of the band, as a share of the step.
+#: The default half-width of that band, as a share of the step.
 SETTLING_BAND = 0.05
 #: Noise and loads swamp the response to a step below this share of the largest.
 MIN_STEP_SHARE = 0.25
@@ -116,7 +116,7 @@ class _Hold(NamedTuple):
     is_first: bool
 
 
-def loop_performances(outcomes: Mapping[str, Outcome], targets: Targets, loop: int) -> dict[str, LoopPerformance]:
+def loop_performances(outcomes: Mapping[str, Outcome], targets: Targets, loop: int, band: float) -> dict[str, LoopPerformance]:
     """Measure every controller's episodes on one loop. Readings that are not finite are left out."""
     trends = {name: outcome.trends for name, outcome in outcomes.items()}
     holds = {name: [hold for trend in each for hold in _holds(trend, targets, loop)] for name, each in trends.items()}
@@ -128,11 +128,12 @@ def loop_performances(outcomes: Mapping[str, Outcome], targets: Targets, loop: i
     performances = {}
     for name, each in trends.items():
         responses = [hold.errors / hold.errors[0] for hold in steps[name] if hold.step >= least and hold.errors[0]]
-        settling_times = [_settling_time(response) for response in responses]
+        figures = [_overshoot_and_settling_time(response, band) for response in responses]
+        settling_times = [time for _, time in figures]
         errors = np.concatenate([targets.errors(trend.measurements[:-1])[:, loop] for trend in each])
         performances[name] = LoopPerformance(
             offset=_median([abs(hold.errors[-_n_last(hold.errors) :].mean()) for hold in holds[name]]),
-            overshoot=_median([max(0.0, -response.min()) for response in responses]),
+            overshoot=_median([overshoot for overshoot, _ in figures]),
             settling_time=_median(settling_times),
             integrated_error=float(np.abs(errors[np.isfinite(errors)]).sum() / len(each)),
             n_settled=int(np.isfinite(settling_times).sum()),
@@ -175,10 +176,18 @@ def _n_last(errors: np.ndarray) -> int:
     return math.ceil(LAST_SHARE * len(errors))
 
 
-def _settling_time(response: np.ndarray) -> float:
-    """:param response: The errors as shares of the first"""
-    time = np.flatnonzero(np.abs(response) > SETTLING_BAND)[-1] + 1
-    return float(time) if time <= len(response) - _n_last(response) else math.inf
+def _overshoot_and_settling_time(response: np.ndarray, band: float) -> tuple[float, float]:
+    """
+    It settles on entering the band, if it then stays there as long again as it took. What follows is put down to loads.
+
+    :param response: The errors as shares of the first
+    """
+    outside = np.flatnonzero(np.abs(response) > band).tolist()
+    for last, leaves in zip(outside, [*outside[1:], len(response)], strict=True):
+        time = last + 1
+        if leaves - time >= _n_last(response) and leaves >= min(2 * time, len(response)):
+            return max(0.0, -float(response[:leaves].min())), float(time)
+    return max(0.0, -float(response.min())), math.inf
 
 
 def _median(values: Sequence[float]) -> float:

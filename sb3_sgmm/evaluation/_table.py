@@ -22,13 +22,13 @@ from sb3_sgmm.model._names import split_unit
 Row = list[str]
 
 
-def table(outcomes: Mapping[str, Outcome], signals: Signals, targets: Targets, step_seconds: float | None) -> str:
+def table(outcomes: Mapping[str, Outcome], signals: Signals, targets: Targets, step_seconds: float | None, band: float) -> str:
     rows = [["", *outcomes], *_return_rows(outcomes)]
     notes = list(_notes(outcomes, signals))
     for index, loop in enumerate(targets.loops):
-        performances = list(loop_performances(outcomes, targets, index).values())
+        performances = list(loop_performances(outcomes, targets, index, band).values())
         rows += _loop_rows(performances, targets, loop, step_seconds)
-        notes += _loop_notes(performances, targets.names[loop.measurement])
+        notes += _loop_notes(performances, targets.names[loop.measurement], band)
     for index in range(len(targets.limits)):
         rows += _limit_rows(outcomes, targets, index, step_seconds)
     if targets.columns:
@@ -44,9 +44,9 @@ def table(outcomes: Mapping[str, Outcome], signals: Signals, targets: Targets, s
 def _return_rows(outcomes: Mapping[str, Outcome]) -> Iterator[Row]:
     first_name, first = next(iter(outcomes.items()))
     every = list(outcomes.values())
-    yield ["Return", *(_with_interval(outcome.returns) for outcome in every)]
+    yield ["Return", *(with_interval(outcome.returns) for outcome in every)]
     if len(every) > 1:
-        differences = [_with_interval(outcome.returns - first.returns, sign="+") for outcome in every[1:]]
+        differences = [with_interval(outcome.returns - first.returns, sign="+") for outcome in every[1:]]
         yield [f"Difference from {first_name}", "", *differences]
     yield ["Worst episode", *(f"{_number(each.returns.min())} (no. {each.returns.argmin()})" for each in every)]
     if np.ptp([outcome.lengths() for outcome in every]):
@@ -67,13 +67,15 @@ def _loop_rows(every: list[LoopPerformance], targets: Targets, loop: Loop, step_
     yield [label, *(_number(scale * each.integrated_error) for each in every)]
 
 
-def _loop_notes(every: list[LoopPerformance], name: str) -> Iterator[str]:
+def _loop_notes(every: list[LoopPerformance], name: str, band: float) -> Iterator[str]:
     if all(math.isnan(each.offset) for each in every):
         yield f"The set point of {name} never stays for {MIN_HOLD_STEPS} steps, so only the integrated error is measured."
         return
-    yield "Offset, overshoot and settling time (to within 5%) are medians. Integrated error and travel are per episode."
+    yield f"Offset, overshoot and settling time (to within {100 * band:g}%) are medians. Sums are per episode."
     if not any(each.n_responses for each in every):
         yield f"There is no clear step in the set point of {name} on which to measure overshoot and settling time."
+    elif all(math.isinf(each.settling_time) for each in every):
+        yield f"No controller settles {name}. If noise or loads keep it out of the band, widen settling_band."
 
 
 def _limit_rows(outcomes: Mapping[str, Outcome], targets: Targets, index: int, step_seconds: float | None) -> Iterator[Row]:
@@ -152,7 +154,7 @@ def _range(signal: Signal, values: np.ndarray) -> str:
     return f"{write(low)} to {write(high)}"
 
 
-def _with_interval(values: np.ndarray, sign: str = "") -> str:
+def with_interval(values: np.ndarray, sign: str = "") -> str:
     """Student's interval. The mean has as many decimals as the interval needs."""
     mean = values.mean()
     if len(values) == 1:

@@ -47,9 +47,11 @@ def trend_figure(
     n_panels = len(measurements) + len(actuators)
     n_columns = math.ceil(n_panels / _PANELS_IN_A_COLUMN)
     n_rows = math.ceil(n_panels / n_columns)
-    size = (3 + 4.5 * n_columns, 1 + 1.35 * n_rows)
-    figure = require("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
-    panels = figure.subplots(n_rows, n_columns, sharex=True, squeeze=False).ravel(order="F")
+    heights = np.where((np.arange(n_rows) < len(targets.loops)) & (n_columns == 1), 1.7, 1.0)
+    figure = require("matplotlib.figure", "plot").Figure(
+        figsize=(3 + 4.5 * n_columns, 1 + 1.35 * heights.sum()), layout="constrained"
+    )
+    panels = figure.subplots(n_rows, n_columns, sharex=True, squeeze=False, height_ratios=heights).ravel(order="F")
 
     for index, trend in enumerate(trends.values()):
         style = {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)], "linewidth": 1.4}
@@ -95,13 +97,16 @@ def _draw_targets(panels: Mapping[int, "Axes"], trends: Sequence[Trend], targets
     """Draw the set points and the limits on their measurements' panels. Return one line of each kind, with its label."""
     lines = {}
     for index, loop in enumerate(targets.loops):
-        every = [targets.set_points(trend.measurements)[:, index] for trend in trends]
+        # No action follows the last observation, so its set point is never in force.
+        every = [targets.set_points(trend.measurements[:-1])[:, index] for trend in trends]
         longest = max(every, key=len)
         # A set point can depend on what the controller did. Then each has its own, in its colour.
         is_shared = all(np.array_equal(each, longest[: len(each)], equal_nan=True) for each in every)
         for values, colour in [(longest, _SET_POINT_COLOUR)] if is_shared else zip(every, itertools.cycle(_COLOURS)):
             style: dict[str, Any] = {"color": colour, "linewidth": 0.9, "drawstyle": "steps-post", "zorder": 1.9}
-            lines["set point"] = panels[loop.measurement].plot(np.arange(len(values)) * step, values, **style)[0]
+            lines["set point"] = panels[loop.measurement].plot(
+                np.arange(len(values) + 1) * step, [*values, values[-1]], **style
+            )[0]
     for limit in targets.limits:
         for bound in filter(math.isfinite, (limit.low, limit.high)):
             lines["limit"] = panels[limit.measurement].axhline(bound, color=_LIMIT_COLOUR, linewidth=1.2, linestyle=":")
@@ -110,7 +115,7 @@ def _draw_targets(panels: Mapping[int, "Axes"], trends: Sequence[Trend], targets
 
 def _add_legend(figure: "Figure", lines: Sequence[Any], names: Sequence[str]) -> None:
     # Real labels come afterwards, because Matplotlib drops those that start with an underscore.
-    legend = figure.legend(lines, ["-"] * len(names), loc="outside lower center", ncols=4, frameon=False)
+    legend = figure.legend(lines, ["-"] * len(names), loc="outside lower center", ncols=5, frameon=False)
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, **_LITERAL)
 

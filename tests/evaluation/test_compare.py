@@ -137,6 +137,8 @@ def test_the_plot_has_the_episode_in_the_users_names(tmp_path):
         ({"seed": -1}, "seed must be"),
         ({"axis_names": ["a", "b"]}, "1 axis names"),
         ({"step_seconds": 0}, "step_seconds must be"),
+        ({"settling_band": 5}, "0.05 for 5%"),
+        ({"settling_band": 0.1}, "needs set points"),
         ({"controllers": {"maker": lambda: Ramp()}}, "'maker': .*pass its result"),
         ({"controllers": {"pid": lambda level, dt: 0}}, r"takes \(level, dt\)"),
         ({"controllers": {"pid": SimpleNamespace(predict=abs, reset=lambda level: None)}}, "reset.. is called with no"),

@@ -105,6 +105,22 @@ def test_a_response_that_does_not_stay_in_the_band_has_not_settled(levels, offse
     assert cells(result, "Settling time") == ["not settled"]
 
 
+def test_a_later_load_is_no_part_of_the_response():
+    _, figures = measured([5, 8] + [10] * 20 + [14] * 5 + [10] * 22, [10] * 50)
+    assert (figures["settling_time"], figures["overshoot"]) == (3, 0)
+
+
+def test_a_slow_pass_through_the_band_is_not_settling():
+    _, figures = measured([5] * 19 + [10] * 12 + [11] * 5 + [10] * 13, [10] * 50)
+    assert figures["settling_time"] == 37 and figures["overshoot"] == pytest.approx(0.1)
+
+
+def test_the_band_can_be_widened():
+    assert "widen settling_band" in str(measured([9] * 49, [10] * 50)[0])
+    result, figures = measured([9] * 49, [10] * 50, settling_band=0.2)
+    assert figures["settling_time"] == 1 and "within 20%" in str(result) and "widen" not in str(result)
+
+
 def test_a_moving_set_point_has_only_an_integrated_error():
     result, figures = measured(np.arange(30), np.arange(31))
     assert figures["integrated_error"] == 29 and math.isnan(figures["offset"])
