@@ -1,5 +1,6 @@
 """The controller that ``regulate`` returns. Loading one and acting with it need only NumPy."""
 
+import os
 import pickle
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -100,6 +101,13 @@ class Regulator:
             return np.array(values, float).reshape(self._law.low.shape)
         except (TypeError, ValueError):
             raise ValueError(f"{name} needs a number for each of {list(self.action_names)}, but is {values!r:.80}.") from None
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write it to a file whose name ends in .h (C), .st (Structured Text), .xml (PLCopen) or .json."""
+        from sb3_sgmm.export._formats import export_regulator
+        from sb3_sgmm.export._regulator_program import NamedLaw
+
+        export_regulator(NamedLaw(self._law, self.axis_names, self.action_names, self._examples), self._to_dict(), path)
 
     def __str__(self) -> str:
         parts = [law_text(self._law, self.axis_names, self.action_names), self._report.text(self.axis_names)]
