@@ -17,6 +17,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from sb3_sgmm._loading import load_json
 from sb3_sgmm._plain_mixture import PlainMixture
 from sb3_sgmm.common._wording import suggestion
+from sb3_sgmm.regulation._regulator import Regulator
 from sb3_sgmm.sgmmq import SGMMQ
 
 #: Acting needs no replay buffer. An off-policy model would allocate its whole one, and HER's asks for an environment.
@@ -69,7 +70,7 @@ class SavedRun:
 
 def add_model_arguments(parser: argparse.ArgumentParser, env_help: str) -> None:
     """Add the arguments that :func:`load_saved_model` reads."""
-    parser.add_argument("model", type=Path, metavar="MODEL", help="a saved model (.zip), or an export or a student (.json)")
+    parser.add_argument("model", type=Path, metavar="MODEL", help="a saved model (.zip), or an export (.json)")
     parser.add_argument("--env", metavar="ID", help=f"{env_help} (default: that of the zoo run)")
     statistics = parser.add_mutually_exclusive_group()
     statistics.add_argument(
@@ -113,6 +114,8 @@ def load_saved_model(args: argparse.Namespace) -> SavedModel:
     unfolded, folded = (statistics, None) if args.no_vec_normalize else (None, statistics)
     if run.path.suffix.lower() == ".json":
         mixture = load_json(run.path)
+        if isinstance(mixture, Regulator):
+            raise ValueError(f"{run.path} holds a regulator, and this command takes a model. To read it, print it in Python.")
     else:
         vec_normalize = None if folded is None else load_vec_normalize(folded)
         with warnings.catch_warnings():
@@ -123,6 +126,13 @@ def load_saved_model(args: argparse.Namespace) -> SavedModel:
         print(f"Folded in the VecNormalize statistics of {folded}", file=sys.stderr)
     mixture = mixture.with_names(env_id=run.env_id)
     return SavedModel(mixture, run.env_id, run.zoo_config, run.env_kwargs, run.gym_packages, unfolded, folded)
+
+
+def load_regulator(args: argparse.Namespace) -> Regulator | None:
+    """The regulator that MODEL names, or None if it is a model of another kind."""
+    path = find_run(args).path
+    loaded = load_json(path) if path.suffix.lower() == ".json" else None
+    return loaded if isinstance(loaded, Regulator) else None
 
 
 def load_vec_normalize(path: Path) -> VecNormalize:
@@ -188,7 +198,7 @@ def _statistics_beside(model: Path, folder: Path | None, config: dict[str, Any])
     return None
 
 
-def load_any_model(run: SavedRun, algo: str | None) -> BaseAlgorithm | PlainMixture:
+def load_any_model(run: SavedRun, algo: str | None) -> BaseAlgorithm | PlainMixture | Regulator:
     if run.path.suffix.lower() == ".json":
         if algo is not None:
             raise ValueError(f"{run.path} is an exported policy, which needs no --algo. Leave it out.")

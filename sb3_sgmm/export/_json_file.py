@@ -99,7 +99,7 @@ def explaining_damage(path: str) -> Iterator[None]:
         yield
     except KeyError as error:
         raise ValueError(f"{path} lacks the field {error}. Export the model again.") from error
-    except (TypeError, ValueError, OverflowError) as error:
+    except (TypeError, ValueError, OverflowError, AttributeError) as error:
         raise ValueError(f"{path} is damaged, so export the model again: {error}") from error
 
 
