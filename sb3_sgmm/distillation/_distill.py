@@ -231,7 +231,11 @@ def _of_size(dagger: Dagger, size: int) -> tuple[Attempt, str]:
 def _refined(attempt: Attempt, dagger: Dagger, player: Player, n_steps: int, is_verbose: bool) -> Attempt | None:
     """The refined student, if it is clearly better on episodes that the search never saw."""
     searcher = replace(player, first_seed=player.first_seed + _REFINING)
-    refined = refine(attempt.student, dagger.features, searcher, n_steps, dagger.rng, is_verbose)
+    refined = refine(attempt, dagger.features, searcher, n_steps, dagger.rng, is_verbose)
+    if refined is None:
+        if is_verbose:
+            print("Refining found no better student. More refine_steps may find one.")
+        return None
     n_test_steps = math.ceil(_TEST_SHARE * n_steps)
     before = player.play(quick_policy(attempt.student, dagger.features), _TESTING, _N_TEST_EPISODES, n_test_steps).returns
     try:

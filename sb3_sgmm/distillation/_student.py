@@ -9,6 +9,7 @@ the same way. The mean is far easier to fit, since it does not vanish between th
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from sb3_sgmm.distillation._gaussians import Arrays, FullGaussians, Rows, dense
 from sb3_sgmm.model._actions import Actuators, BoxActuators
@@ -84,6 +85,9 @@ class DiscreteImitation:
     def actions(self, outputs: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
         return self.actuators.greedy(outputs.T, masks)
 
+    def smooth_actions(self, outputs: np.ndarray) -> np.ndarray:
+        return np.vstack([softmax(outputs[part], axis=0) for part in self.actuators.slices])
+
     def weights(self, votes: np.ndarray) -> np.ndarray:
         """Centred, so that a positive weight is a vote for an action and a negative one against."""
         return np.hstack([votes[:, part] - votes[:, part].mean(axis=1, keepdims=True) for part in self.actuators.slices])
@@ -112,6 +116,9 @@ class ContinuousImitation:
 
     def actions(self, outputs: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
         return self.actuators.unscale(outputs.T)
+
+    def smooth_actions(self, outputs: np.ndarray) -> np.ndarray:
+        return outputs.clip(-1, 1)
 
     def weights(self, votes: np.ndarray) -> np.ndarray:
         """The parabola 2 * vote * a - a^2 at a = -1, 0 and 1. A sum of these peaks at the weighted mean of the votes."""
@@ -178,9 +185,15 @@ class Student:
         heights = np.exp(np.maximum(logits - logits.max(axis=0), -30))
         return heights / heights.sum(axis=0)
 
+    def _outputs(self, rows: Rows) -> np.ndarray:
+        return self.parameters["votes"].T @ self._shares(self.gaussians.exponents(self.parameters, rows)[0])
+
     def act(self, rows: Rows, masks: np.ndarray | None) -> np.ndarray:
-        shares = self._shares(self.gaussians.exponents(self.parameters, rows)[0])
-        return self.imitation.actions(self.parameters["votes"].T @ shares, masks)
+        return self.imitation.actions(self._outputs(rows), masks)
+
+    def smooth_actions(self, rows: Rows) -> np.ndarray:
+        """The probability of each discrete choice, or each scaled action, with a column for each state."""
+        return self.imitation.smooth_actions(self._outputs(rows))
 
     def gradients(self, rows: Rows, targets: np.ndarray) -> tuple[float, Arrays]:
         """The imitation loss on a batch, whose targets have a column for each state, and its gradients with the penalties."""

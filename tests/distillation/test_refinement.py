@@ -11,7 +11,7 @@ from sb3_sgmm import distill
 from sb3_sgmm.distillation import _distill as search
 from sb3_sgmm.distillation._dagger import Dagger, Teacher
 from sb3_sgmm.distillation._distill import Improvement
-from sb3_sgmm.distillation._refinement import _harder_starts, quick_policy
+from sb3_sgmm.distillation._refinement import ACTION_CHANGE, _FreeNumbers, quick_policy
 from sb3_sgmm.evaluation._controllers import combine
 from sb3_sgmm.evaluation._environments import opened
 from sb3_sgmm.evaluation._episodes import Player, play
@@ -59,6 +59,7 @@ def cost(controller):
     return -play(controller, Valve(), 50, seed=0).returns.mean()
 
 
+@pytest.mark.slow
 def test_a_refined_student_beats_its_teacher_within_its_steps_and_leaves_no_trace(empty_folder, tmp_path, capsys):
     unrefined, env = Valve(), Valve()
     student = distill(timid, unrefined, 2, axis_aligned=True, seed=0)
@@ -72,6 +73,7 @@ def test_a_refined_student_beats_its_teacher_within_its_steps_and_leaves_no_trac
     assert np.random.get_state()[1].tolist() == generator
 
 
+@pytest.mark.slow
 def test_both_returns_are_reported_and_a_seed_decides_the_result(capsys):
     first, second = (distill(timid, Valve(), 2, seed=1, refine_steps=2000) for _ in range(2))
     np.testing.assert_array_equal(first.weights, second.weights)
@@ -80,11 +82,12 @@ def test_both_returns_are_reported_and_a_seed_decides_the_result(capsys):
     assert before < after and "Refining: 100%" in printed.err
 
 
+@pytest.mark.slow
 def test_a_search_that_does_harm_is_undone_on_episodes_that_it_never_saw(monkeypatch, capsys):
     refine, env, searched = search.refine, Valve(), set()
 
-    def harmful(*arguments):
-        student = refine(*arguments)
+    def harmful(attempt, *arguments):
+        student = refine(attempt, *arguments) or attempt.student.copy()
         searched.update(env.seeds)
         env.seeds.clear()
         student.parameters["votes"] -= 1
@@ -96,12 +99,14 @@ def test_a_search_that_does_harm_is_undone_on_episodes_that_it_never_saw(monkeyp
     assert "undone" in capsys.readouterr().out and searched.isdisjoint(env.seeds)
 
 
+@pytest.mark.slow
 def test_candidates_that_blow_the_plant_up_do_not_end_the_search():
     env = Valve(bursts_at=0.35)
     refined = distill(timid, env, 2, seed=0, refine_steps=3000, tolerance=1, verbose=0)
     assert env.n_bursts > 0 and cost(refined) < 1.1 * cost(timid)
 
 
+@pytest.mark.slow
 def test_candidates_obey_masks():
     def wasteful(room, action_masks):
         return np.flatnonzero(action_masks)[0]
@@ -126,13 +131,32 @@ def test_only_a_clear_gain_is_kept(gains, is_clear):
     assert Improvement(np.zeros(50), np.array(gains, float)).is_clear() == is_clear
 
 
-def test_a_start_that_runs_away_is_practised():
+@pytest.mark.slow
+def test_a_student_that_cannot_be_bettered_is_returned_as_it_was(capsys):
+    exam = Exam(lambda obs: 0)
+    refined = distill(exam.answer, exam, 1, seed=0, refine_steps=2000)
+    np.testing.assert_array_equal(refined.weights, distill(exam.answer, exam, 1, seed=0).weights)
+    assert "found no better student" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_first_candidates_act_nearly_as_the_student_does_however_sharp_it_is():
     rng = np.random.default_rng(0)
-    returns = np.array([-1, -2, -3, -1e5, -1, -2])
-    assert all(3 in _harder_starts(np.arange(6), returns, rng) for _ in range(20))
+    with opened(Valve()) as (env, _):
+        teacher = Teacher(timid, env, None)
+        dagger = Dagger(teacher, Player(env, teacher.actuators, False, 0, 20), False, 2, rng)
+        student = dagger.train(2).student
+    rows = dagger.features(dagger.demonstrations.observations)
+    for narrowing in (1, 4):
+        student.parameters["whiteners"] *= narrowing
+        numbers, actions = _FreeNumbers(student), student.smooth_actions(rows)
+        candidates = rng.normal(numbers.start, numbers.step_sizes(rows), (50, len(numbers.start)))
+        changes = [numbers.student(candidate).smooth_actions(rows) - actions for candidate in candidates]
+        assert np.std(changes) / actions.std() == pytest.approx(ACTION_CHANGE, rel=0.4)
 
 
 @pytest.mark.parametrize("name", ["physical units", "two actuators", "odd bounds", "wide", "many categories", "tuple"])
+@pytest.mark.slow
 def test_the_search_plays_what_is_returned_also_far_from_training(name):
     exam = EXAMS[name]
     with opened(exam) as (env, _):
