@@ -87,6 +87,7 @@ EXAMS = {
 
 @pytest.mark.parametrize("axis_aligned", [False, True])
 @pytest.mark.parametrize("name", EXAMS)
+@pytest.mark.slow
 def test_a_student_learns_a_function_on_every_kind_of_space(name, axis_aligned, tmp_path):
     exam = EXAMS[name]
     distill(exam.answer, exam, 5, axis_aligned, seed=0).export(tmp_path / "student.json")
@@ -117,6 +118,7 @@ def as_exam(model, normalizer=None):
         (SAC, spaces.Box(2, 6, (1,))),
     ],
 )
+@pytest.mark.slow
 def test_a_student_acts_as_an_sb3_model_does(algorithm, action_space):
     env = Exam(lambda obs: 0, action_space=action_space)
     model = algorithm("MlpPolicy", env, policy_kwargs={"net_arch": []}, seed=0)
@@ -127,6 +129,7 @@ def test_a_student_acts_as_an_sb3_model_does(algorithm, action_space):
 
 
 @pytest.mark.parametrize("given", ["raw", "normalised", "monitored"])
+@pytest.mark.slow
 def test_a_student_takes_raw_observations_where_its_teacher_takes_normalised_ones(given):
     raw = Exam(observation_space=spaces.Box(900, 1100, (2,)))
     normalizer = VecNormalize(DummyVecEnv([lambda: copy.deepcopy(raw)] * 3))
@@ -138,6 +141,7 @@ def test_a_student_takes_raw_observations_where_its_teacher_takes_normalised_one
     assert normalizer.training and (normalizer.obs_rms.mean == 1000).all()
 
 
+@pytest.mark.slow
 def test_statistics_under_a_frame_stack_stay_as_they_were_and_the_user_is_told():
     normalizer = VecNormalize(DummyVecEnv([Exam]))
     with pytest.warns(UserWarning, match="takes normalised observations"):
@@ -155,6 +159,7 @@ def test_statistics_under_a_frame_stack_stay_as_they_were_and_the_user_is_told()
     ],
     ids=["SGMMQ", "MaskablePPO", "a function of the mask", "a function"],
 )
+@pytest.mark.slow
 def test_masks_are_obeyed(make):
     teacher, env = make()
     student = distill(teacher, env, 2, seed=0)
@@ -164,6 +169,7 @@ def test_masks_are_obeyed(make):
     assert student.predict([[0], [1]], action_masks=Doors.MASKS)[0].tolist() == expected.tolist()
 
 
+@pytest.mark.slow
 def test_a_function_that_reads_the_environment_is_asked_as_it_plays():
     exam = Exam()
     assert exam.grade(distill(lambda obs: exam.answer(exam.question), exam, 2, seed=0)) >= 0.9
@@ -182,6 +188,7 @@ def test_a_recurrent_teacher_keeps_its_state_within_an_episode():
     assert not teacher.is_memoryless
 
 
+@pytest.mark.slow
 def test_the_teacher_and_the_generators_stay_and_a_seed_decides_the_student():
     model = small_model(Exam()).learn(100)
     model.axis_names, model.action_names = ["level (m)", "flow"], ["shut", "open"]
@@ -202,6 +209,7 @@ def test_the_teacher_and_the_generators_stay_and_a_seed_decides_the_student():
 
 
 @pytest.mark.filterwarnings("error:.*student")
+@pytest.mark.slow
 def test_the_search_stops_at_the_smallest_size_and_scores_it_on_other_episodes(capsys):
     class Logged(Exam):
         def reset(self, seed=None, options=None):
@@ -225,6 +233,7 @@ def test_the_search_stops_at_the_smallest_size_and_scores_it_on_other_episodes(c
     assert float(found[2]) == pytest.approx(total / count, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_student_that_loses_return_comes_with_a_warning(monkeypatch, capsys):
     monkeypatch.setattr(search, "SIZES", (1, 2))
     stripes = Exam(lambda obs: int(obs[0] * 5) % 2)
@@ -236,6 +245,7 @@ def test_a_student_that_loses_return_comes_with_a_warning(monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("shift", [0, 5, -5])
+@pytest.mark.slow
 def test_a_costly_student_is_not_excused_by_how_bad_random_play_is(shift, capsys):
     plant = Mass(max_force=100, n_steps=40)
     env = gym.wrappers.TransformReward(plant, lambda reward: reward + shift)
@@ -246,6 +256,7 @@ def test_a_costly_student_is_not_excused_by_how_bad_random_play_is(shift, capsys
 
 
 @pytest.mark.filterwarnings("error:.*student")
+@pytest.mark.slow
 def test_a_tolerance_decides_the_size_and_the_warning(capsys):
     exam = Exam()
     # One Gaussian has one answer, which is right half of the time.
@@ -269,6 +280,7 @@ def test_one_runaway_among_fresh_episodes_is_warned_of():
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_a_student_is_familiar_with_ordinary_starts_of_a_long_episode_and_not_with_wild_ones(seed):
     # The mass rests at the origin in most steps, and training sees few starts.
     plant = Mass(n_steps=400)
@@ -278,6 +290,7 @@ def test_a_student_is_familiar_with_ordinary_starts_of_a_long_episode_and_not_wi
     assert not student.explain([[2.5, 0], [0, -2.5]]).familiar.any()
 
 
+@pytest.mark.slow
 def test_a_student_takes_the_environments_names_unless_its_teacher_has_some():
     plant = Mass(n_steps=20)
     student = distill(plant.reference(), plant, 2, seed=0)
@@ -286,6 +299,7 @@ def test_a_student_takes_the_environments_names_unless_its_teacher_has_some():
     assert (second.axis_names, second.action_names) == (("x", "v"), plant.action_names)
 
 
+@pytest.mark.slow
 def test_an_endless_episode_is_cut(capsys):
     exam = Exam(length=None)
     assert exam.grade(distill(exam.answer, exam, 2, seed=0, max_episode_steps=30, verbose=1)) >= 0.9

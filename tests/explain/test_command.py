@@ -74,6 +74,7 @@ def played(monkeypatch, options, model="student.json"):
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_wrapped_environment_is_rebuilt(monkeypatch, options, reward):
     episode = played(monkeypatch, f"{options} --no-frames")
     assert episode.rewards.tolist() == [reward] * 3
@@ -100,6 +101,7 @@ def test_a_wrong_recipe_is_named(monkeypatch, options, message):
 
 
 @pytest.mark.parametrize("stacks_last", [True, False])
+@pytest.mark.slow
 def test_frames_stacked_before_or_after_normalising_are_played_as_in_training(monkeypatch, stacks_last):
     inner = make_vec_env("Pendulum-v1")
     env = VecFrameStack(VecNormalize(inner), 3) if stacks_last else VecNormalize(VecFrameStack(inner, 3))
@@ -122,6 +124,7 @@ def test_an_environment_that_cannot_render_is_explained_without_frames(monkeypat
     assert "cannot render here: no screen" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_student_is_described_drawn_and_exported_with_no_environment(tmp_path, capsys):
     explain.main(["student.json", "-o", "student.svg"])
     assert capsys.readouterr().out.startswith(load_json("student.json").describe())

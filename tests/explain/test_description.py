@@ -149,6 +149,7 @@ def test_a_large_mixture_gets_a_summary(action_space):
     assert text.startswith("40 Gaussians over 8 measurements") and "distill" in text and len(text.splitlines()) <= 40
 
 
+@pytest.mark.slow
 def test_rules_that_would_mislead_give_way_to_the_summary():
     """Each action goes with the nearest corner of a cube, which takes all 300 measurements to find."""
     random = np.random.default_rng(0)

@@ -40,6 +40,7 @@ def ax():
     return Figure().subplots()
 
 
+@pytest.mark.slow
 def test_contributions_sum_to_the_models_values():
     model, states = cartpole_model(), cartpole_states(2000)
     batch, single = model.explain(states), model.explain(states[7])
@@ -51,6 +52,7 @@ def test_contributions_sum_to_the_models_values():
 
 
 @pytest.mark.parametrize("name", SPACES)
+@pytest.mark.slow
 def test_explains_and_records_in_every_space(name):
     model, env = model_for(name), RandomEnv(SPACES[name])
     observation, _ = env.reset(seed=3)
@@ -61,6 +63,7 @@ def test_explains_and_records_in_every_space(name):
 
 
 @pytest.mark.filterwarnings("ignore:The model was trained under VecNormalize")
+@pytest.mark.slow
 def test_observations_are_raw_only_when_vec_normalize_is_given():
     (model, env), raw = normalized_model(), cartpole_states(100)
     normalized = env.normalize_obs(raw)

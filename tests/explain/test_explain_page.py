@@ -78,6 +78,7 @@ def assert_shows(browser, mixture, episode, step):
     assert browser.get_log("browser") == []
 
 
+@pytest.mark.slow
 def test_scrubbing_moves_the_frame_and_the_gaussians(browser, cartpole_page):
     address, mixture, episode = cartpole_page
     browser.get(address)
@@ -128,6 +129,7 @@ def test_names_stay_text_and_nothing_is_fetched(browser, cartpole_page):
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (500, 14, 9)])
+@pytest.mark.slow
 def test_the_smallest_and_a_large_mixture_make_pages(browser, tmp_path, shape):
     mixture = random_mixture(*shape)
     states = random_states(mixture, 5)
@@ -156,6 +158,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_the_page_works_for_every_kind_of_space(browser, tmp_path, kind):
     observation_space, action_space, options = KINDS[kind]
     mixture = mixture_on(observation_space, action_space, **options)
@@ -184,6 +187,7 @@ def test_the_page_works_for_every_kind_of_space(browser, tmp_path, kind):
     assert bool(re.search(r"\bQ\b|[Vv]alue", everything)) != mixture.preferences
 
 
+@pytest.mark.slow
 def test_a_zoo_run_needs_no_flags(tmp_path, capsys):
     (tmp_path / "config.yml").write_text(
         "CartPole-v1: {policy: MlpPolicy, n_timesteps: 300, learning_starts: 200, normalize: true,"

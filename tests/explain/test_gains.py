@@ -58,6 +58,7 @@ def test_gains_are_the_derivatives_of_the_action_and_shares_sum_to_it(n_projecte
     assert "Holds action[1, 1] at 3: its bounds are equal." in str(batch[0])
 
 
+@pytest.mark.slow
 def test_a_models_gains_are_in_raw_units_under_vec_normalize():
     env = VecNormalize(make_vec_env("Pendulum-v1", seed=0))
     model = train(env, 2000)

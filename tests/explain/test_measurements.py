@@ -41,6 +41,7 @@ def with_entry(observation, index, value):
 
 
 @pytest.mark.parametrize("name", WHOLE_MODELS)
+@pytest.mark.slow
 def test_counterfactuals_flip_the_model_and_the_sums_hold(name, tmp_path):
     (model, observations), space, n_flips = whole_model(name), WHOLE_MODELS[name][0], 0
     for observation in iterate(gym.vector.utils.batch_space(space, 60), observations):
@@ -56,6 +57,7 @@ def test_counterfactuals_flip_the_model_and_the_sums_hold(name, tmp_path):
     assert "another action" in (tmp_path / "page.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_counterfactual_is_the_smallest_change_within_the_range_of_training():
     model, states = balancer()
     low, *_, high, _ = PlainMixture.from_model(model).visits
@@ -105,6 +107,7 @@ def test_a_models_own_names_survive_saving():
     assert all(name in str(SGMMQ.load(file).explain(np.zeros(2))) for name in ("depth", "pitch", "dive", "rise"))
 
 
+@pytest.mark.slow
 def test_the_ranking_finds_the_columns_that_decide_and_a_wide_table_stays_short():
     quiz = Quiz(spaces.Box(-1, 1, (40,)), lambda obs: int(obs[7] + obs[30] > 0))
     model, states = small_model(quiz, learning_starts=500).learn(3000), np.random.default_rng(0).uniform(-1, 1, (300, 40))

@@ -39,6 +39,7 @@ def section(path, heading):
     return not hidden, markup, [text.text for picture in pictures for text in picture.iterfind(".//{*}text")]
 
 
+@pytest.mark.slow
 def test_the_trend_has_the_episode_under_the_users_names_and_a_free_run_is_drawn(tmp_path, monkeypatch):
     names, path = ["temperature (°C)", AWKWARD_AXES[1]], tmp_path / "page.html"
     mixture = mixture_on(SENSORS, POWER, 2).with_names(names, ["power (%)"])
@@ -55,6 +56,7 @@ def test_the_trend_has_the_episode_under_the_users_names_and_a_free_run_is_drawn
     assert is_shown and "&lt;b&gt;better" in markup and labels == ["a free run"]
 
 
+@pytest.mark.slow
 def test_the_command_shows_a_fitted_models_report_and_an_export_has_none(tmp_path):
     path, model = tmp_path / "page.html", SGMMQ.load(FITTED)
     main([str(FITTED), "-o", str(path)])

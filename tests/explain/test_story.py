@@ -17,6 +17,7 @@ from tests.mixtures import RandomEnv, cartpole_model, train
 FLYER = spaces.Dict(flight=spaces.Box(-1, 1, (2,)), legs=spaces.MultiBinary(2))
 
 
+@pytest.mark.slow
 def test_the_baseline_is_the_nearest_state_of_training_that_prefers_the_runner_up():
     model = cartpole_model()
     examples = PlainMixture.from_model(model).examples
@@ -30,6 +31,7 @@ def test_the_baseline_is_the_nearest_state_of_training_that_prefers_the_runner_u
 
 
 @pytest.mark.parametrize("keeps_examples", [True, False])
+@pytest.mark.slow
 def test_the_sentence_leads_the_table_and_flags_at_rest_lead_neither(keeps_examples):
     mixture = mixture_on(FLYER, spaces.Discrete(3), n_components=12)
     states = mixture.examples[(mixture.examples[:, 2:] == 0).all(axis=1)]
@@ -58,6 +60,7 @@ def test_the_sentence_moves_towards_the_baseline_though_another_action_is_nearer
     assert "It would choose 'action 0' if obs[0] were -0.4" in str(explanation)
 
 
+@pytest.mark.slow
 def test_a_flag_stays_a_flag_under_vec_normalize():
     env = RandomEnv(spaces.Box(0, 1, (2,)))
     env = gym.wrappers.TransformObservation(env, lambda obs: np.float32([obs[0], obs[1] > 0.6]), env.observation_space)

@@ -55,6 +55,7 @@ def test_a_copy_has_the_models_values_and_actions_also_under_vec_normalize(actio
 
 
 @pytest.mark.parametrize("suffix", [".h", ".onnx", ".json"])
+@pytest.mark.slow
 def test_exports_expand_a_level_as_the_formula_says(tmp_path, suffix):
     weights = np.array([5.0, 0.0, -1e-3, -0.9, -1.1, -6.0, -70.0, -200.0])
     mixture = PlainMixture([[0.0]], [[[1.0]]], [weights - 2], offset=2.0, compression=0.5, origin=1e-2)

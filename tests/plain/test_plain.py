@@ -67,6 +67,7 @@ def test_vec_normalize_is_folded_in_with_its_clipping_and_reward_scale():
 
 
 @pytest.mark.parametrize("options", [{"norm_obs_keys": ["speed"], "norm_reward": False}, {"norm_obs": False}])
+@pytest.mark.slow
 def test_vec_normalize_may_cover_only_part(options):
     env = VecNormalize(DummyVecEnv([lambda: RandomEnv(SPACES["dict"])]), clip_obs=1.0, **options)
     model = train(env)
@@ -145,3 +146,17 @@ def test_importing_loads_no_plotting_or_onnx():
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.slow
+def test_loading_a_json_policy_and_acting_imports_neither_torch_nor_numba(tmp_path):
+    mixture = random_mixture()
+    mixture.export(tmp_path / "policy.json")
+    script = (
+        "import copy, sys; from sb3_sgmm import load_json; from sb3_sgmm.export import load_json as same;"
+        "policy = copy.deepcopy(same(sys.argv[1]));"
+        "print(same is load_json, type(policy).__name__, policy.predict([0.1, 0.2, 0.3, 0.4])[0],"
+        "sorted({'torch', 'numba', 'stable_baselines3'} & set(sys.modules)))"
+    )
+    result = subprocess.run([sys.executable, "-c", script, tmp_path / "policy.json"], capture_output=True, text=True)
+    assert result.stdout == f"True PlainMixture {mixture.predict([0.1, 0.2, 0.3, 0.4])[0]} []\n", result.stderr
