@@ -10,6 +10,7 @@ import numpy as np
 from sb3_sgmm.benchmark.students import _refining
 from sb3_sgmm.benchmark.students._cases import CASES, Case, random_return, student_record
 from sb3_sgmm.common._guards import single_threaded
+from sb3_sgmm.common._wording import markdown_table
 from sb3_sgmm.evaluation._statistics import interquartile_mean
 
 HEADER = (
@@ -62,7 +63,7 @@ def main(argv: list[str] | None = None) -> None:
     header, measure = (_refining.HEADER, _refined_row) if args.refine else (HEADER, _distilled_row)
     with single_threaded():
         rows = [measure(name, args) for name in args.cases or known]
-    print("\n".join(f"| {' | '.join(cells)} |" for cells in [header, ["---"] * len(header), *rows]))
+    print(markdown_table(header, rows))
 
 
 def _distilled_row(name: str, args: argparse.Namespace) -> list[str]:
