@@ -74,7 +74,7 @@ class PlainMixture(MixtureData):
         return describe(self)
 
     def export(self, path: str | os.PathLike[str]) -> None:
-        """Write the policy to a file, in the format that its extension names."""
+        """Write the policy as C (``.h``), Structured Text (``.st``), PLCopen (``.xml``), ``.onnx`` or ``.json``."""
         from sb3_sgmm.export import export_mixture
 
         export_mixture(self, path)

@@ -13,7 +13,7 @@ import pythonfmu3
 from gymnasium import spaces
 from gymnasium.utils.env_checker import check_env
 
-from sb3_sgmm import SGMMQ, compare
+from sb3_sgmm import SGMMQ, compare, regulate
 from sb3_sgmm.envs import FMUEnv, _fmu_process
 from tests.envs import fmus
 
@@ -217,4 +217,18 @@ def test_sgmmq_learns_to_hold_the_level_and_takes_the_names(tank):
     model = SGMMQ("MlpPolicy", env, seed=0).learn(5000)
     returns = compare({"model": model, "steady valve": lambda seen: [50 * seen[1]]}, env, n_episodes=10, seed=1000).returns
     assert returns["model"].mean() > returns["steady valve"].mean()
-    assert "valve" in str(model.explain(env.reset()[0]))
+    assert (model.axis_names, model.action_names) == (env.axis_names, env.action_names)
+
+
+def test_regulate_holds_the_level_against_a_leak_without_offset(tank):
+    env = tank(
+        start_values={"first_level": (0.5, 1.5), "lag": (4, 6)}, disturbances={"leak": (0.1, 0.4)}, max_episode_steps=60
+    )
+    regulator = regulate(env, {"level": "level set point"}, n_steps=20_000, seed=0)
+    for seed in range(1000, 1003):
+        observation = env.reset(seed=seed)[0]
+        regulator.reset()
+        for _ in range(60):
+            observation = env.step(regulator(observation))[0]
+        assert observation[0] == pytest.approx(observation[1], abs=0.01)
+    assert "valve" in str(regulator)

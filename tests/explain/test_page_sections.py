@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 from xml.etree import ElementTree
 
+import pytest
 from gymnasium import spaces
 from matplotlib.figure import Figure
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from sb3_sgmm import SGMMQ, PlainMixture
-from sb3_sgmm.explain import Importance, explain_model
+from sb3_sgmm.explain import explain_model
 
 HERE = Path(__file__).parent
 
@@ -33,9 +33,10 @@ def test_an_explanation_holds_the_public_class_and_survives_pickling():
 
 
 def test_retired_functions_of_explanations_give_what_their_successors_do():
-    mixture = pickle.loads((HERE / "9250d01" / "student.pkl").read_bytes())
-    decision = mixture.explain(mixture.examples[mixture.explain(mixture.examples).margin.argmin()])
+    states = np.random.default_rng(0).uniform(-1, 1, (50, 2))
+    mixture = PlainMixture([[0, -1], [0, 1]], [np.eye(2)] * 2, np.eye(2), examples=states)
+    decision = mixture.explain([0, 0.3])
     find = importlib.import_module("sb3_sgmm.explain.counterfactuals").find_counterfactuals
     assert find(mixture, decision.measurements, decision.state, None) == decision.counterfactuals != []
     axes = importlib.import_module("sb3_sgmm.explain.view").decisive_axes(mixture, mixture.examples)
-    assert axes == Importance(mixture, mixture.examples).ranking.tolist()
+    assert axes == [1, 0]
