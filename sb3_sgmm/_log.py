@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from datetime import timedelta
 from typing import Any
 
 import gymnasium as gym
@@ -48,9 +49,12 @@ class Log(LogData):
         external: str | Sequence[str] | None = None,
         mode: str | Sequence[str] | Mapping[str, Any] | bool | None = None,
         quality: str | Sequence[str] | Mapping[str, Any] | bool | None = None,
+        period: float | str | timedelta | None = None,
     ) -> "Log":
         """
         Read a table with one row for each step: what was observed, what was then done, and what that earned.
+
+        A historian's table with a row for each tag and time is read too. Its tags then stand for columns.
 
         :param source: A CSV, TSV, Excel or Parquet file, or a pandas DataFrame
         :param observation: The columns that the policy may look at. They become the model's axis names
@@ -66,8 +70,9 @@ class Log(LogData):
         :param observation_space: A Gymnasium space, if the columns are not just numbers
         :param sheet: The sheet of a workbook, if several have these columns
         :param decimal: "." or ",", if the numbers leave it open
-        :param time: The column of timestamps, or those of date and time. Rows are put in its order, exact repeats are
-            dropped, and a gap ends an episode as a time-out. None looks for such a column and only warns; False does not look
+        :param time: The column of timestamps, or those of date and time, or one for each tag. Rows are put in its order,
+            exact repeats are dropped, and a gap ends an episode as a time-out. None looks for such a column and only warns;
+            False does not look
         :param missing: "error" refuses a cell that is empty or holds a word such as "Bad". "split" leaves its row out, and
             ends the episode before it as a time-out
         :param external: The columns that actions cannot move, such as a set point. :meth:`simulator` replays them.
@@ -77,12 +82,14 @@ class Log(LogData):
             do not. None warns of a column that looks like one; False does not look
         :param quality: The column of the readings' quality, or several. A row that is not good is left out, and the episode
             ends before it as a time-out. ``{"Status": 0}`` says which values mean good. None and False are as for ``mode``
+        :param period: The seconds between rows, or a text such as "5min". Each value is then held until the next, as suits
+            tags that are stored on change. None resamples only if the tags have their own times, at the fastest one's period
         """
         # Imported here, since it needs pandas.
         from sb3_sgmm.logs._reading import read_fields
 
         columns = observation, action, reward, episode, terminated, truncated
-        options = observation_space, action_space, sheet, decimal, time, missing, external, mode, quality
+        options = observation_space, action_space, sheet, decimal, time, missing, external, mode, quality, period
         return cls._checked(read_fields(source, *columns, *options))
 
     @classmethod

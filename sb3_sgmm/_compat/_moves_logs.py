@@ -18,7 +18,7 @@ MODULES: dict[str, str] = {
     "offline._reward_function": "logs._data",
     "offline._rewards": "logs._rewards",
     "offline._rows": "logs._rows",
-    "offline._sampling": "logs._timeline",
+    "offline._sampling": "logs._clocks",
     "offline._time_warning": "logs._timeline",
     "offline._timeline": "logs._timeline",
     "offline._timestamps": "logs._timestamps",

@@ -50,6 +50,7 @@ def add_log_arguments(parser: argparse.ArgumentParser, required: bool = True) ->
         default="error",
         help="refuse a cell that is empty or bad, or end the episode there (default: error)",
     )
+    reading.add_argument("--period", metavar="SECONDS", help="resample, holding each value until the next: 10, or 5min")
     reading.add_argument("--sheet", help="the workbook's sheet")
     reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
 
@@ -102,6 +103,7 @@ def _read(path: Path | str, args: argparse.Namespace) -> Any:
         decimal=args.decimal,
         time=_flag_or_name(args.time[0]) if args.time and len(args.time) == 1 else args.time,
         missing=args.missing,
+        period=args.period,
         external=args.external,
         mode=_status_columns(args.mode),
         quality=_status_columns(args.quality),

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_sgmm.common._wording import counted, warn
-from sb3_sgmm.logs._cells import SWITCHES
+from sb3_sgmm.logs._cells import NO_READING, SWITCHES, matches, tidy
 from sb3_sgmm.logs._data import sentinels
 from sb3_sgmm.logs._entries import Choices, entry_names, outside
 from sb3_sgmm.logs._table import Table, bad_numbers, label_key
@@ -15,9 +15,14 @@ from sb3_sgmm.model._actions import Actuators
 
 #: Whole numbers within a range of this many are a discrete actuator, and keep their values.
 MAX_WHOLE_CHOICES = 20
-#: So many other numbers, such as 0, 50 and 100, are an actuator's settings if each is used this often on average.
-MAX_SETTINGS, MIN_USES = 8, 5
+#: Other numbers, such as 0, 50 and 100, are a discrete actuator's settings if there are at most this many...
+MAX_SETTINGS = 8
+#: ...and each is used this often on average.
+MIN_USES = 5
 MAX_LABELS = 100
+_LIST_OR_SPLIT = "If it is a choice, list them all as action_space=[...]. If not, correct it, or pass missing='split'."
+#: A word such as "error" that fills less than this share of the rows is more likely a fault than a choice.
+_RARE_SHARE = 0.05
 
 
 class _Column(NamedTuple):
@@ -72,8 +77,8 @@ def bad_actions(table: Table, names: Sequence[str], stated: Any) -> dict[str, np
         choices = listed.get(name, ())
         if any(isinstance(choice, str) for choice in choices):
             bad[name] = _places(table, name, ~table.has_no_label(name), choices) < 0
-        elif table.is_text(name) and stated is None:
-            bad[name] = _is_no_label(table, name)
+        elif stated is None and _holds_labels(table, name):
+            bad[name] = table.has_no_label(name) | _doubtful_labels(table, name)[0]
         else:
             bad[name] = bad_numbers(table, name) & ~np.isin(table.numbers(name, False), choices)
     if isinstance(stated, spaces.Space) and len(entry_names(stated)) == len(names):
@@ -82,22 +87,39 @@ def bad_actions(table: Table, names: Sequence[str], stated: Any) -> dict[str, np
     return bad
 
 
-def _is_no_label(table: Table, name: str) -> np.ndarray:
-    return ~table.parsed(name).is_word & ~table.parsed(name).is_switch
+def _holds_labels(table: Table, name: str) -> bool:
+    """Whether a column names its choices. Those may be a few quantities such as 25%, or words such as "offline"."""
+    cells = table.parsed(name)
+    is_filled = ~table.has_no_label(name)
+    is_number = ~np.isnan(np.fmin(*cells.by_mark.values())) & ~cells.is_switch
+    if 2 * is_number.sum() >= is_filled.sum():
+        return False
+    text = tidy(table.column(name))
+    is_quantity = is_filled & ~(is_number | cells.is_switch | cells.is_word | cells.is_missing)
+    if text[is_quantity].nunique() > max(MAX_SETTINGS, is_quantity.sum() / MIN_USES):
+        return False
+    is_label = is_filled & ~is_number & ~cells.is_switch & ~matches(text, NO_READING)
+    return table.is_text(name) or (bool(is_label.any()) and text[is_number].nunique() <= MAX_SETTINGS)
+
+
+def _doubtful_labels(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Which cells among labels may report a fault, and which surely do. A word that a choice of two needs does not."""
+    text = tidy(table.column(name))
+    is_filled = ~table.has_no_label(name)
+    is_fault_word = table.parsed(name).is_missing & is_filled
+    is_rare = (text.map(text.value_counts()) < _RARE_SHARE * is_filled.sum()).to_numpy(bool)
+    is_no_reading = matches(text, NO_READING)
+    is_spare = text[is_filled & ~is_fault_word].nunique() > 1
+    is_fault = is_no_reading & is_rare
+    return is_fault | (is_fault_word & is_spare & (is_rare | is_no_reading)), is_fault
 
 
 def _inferred(table: Table, name: str, needed: np.ndarray) -> _Column:
-    is_text = table.is_text(name)
-    fault = (
-        f"unlike its other {'labels' if is_text else 'numbers'}. If it is a choice, list them all as action_space=[...]. "
-        "Or else correct it, or pass missing='split' to end the episode there."
-    )
-    if is_text:
-        table.refuse(_is_no_label(table, name) & needed, name, f"which is {fault}")
+    if _holds_labels(table, name):
         return _labelled(table, name, needed)
     values = table.numbers(name, False)
     if np.isfinite(values).any():
-        table.refuse(table.parsed(name).is_word & np.isnan(values) & needed, name, f"which is {fault}")
+        table.refuse(table.parsed(name).is_word & np.isnan(values) & needed, name, f"which is no number. {_LIST_OR_SPLIT}")
     elif not table.is_ambiguous(name).any():
         fault = "which is no number. Leave out the unit, or list the choices in their order as action_space=[...]."
         table.refuse(~table.parsed(name).is_missing & needed, name, fault)
@@ -118,9 +140,16 @@ def _labelled(table: Table, name: str, needed: np.ndarray) -> _Column:
     places, labels = table.labels(name, needed)
     if len(labels) > MAX_LABELS:  # Numbers in an unknown form, not choices.
         table.refuse(needed, name, f"which is no number, and {len(labels):,} different texts are too many to choose from.")
+    is_doubtful, is_fault = _doubtful_labels(table, name)
+    table.refuse(is_fault & needed, name, f"which stands for no value. {_LIST_OR_SPLIT}")
+    if (is_doubtful & needed).any():
+        warn(table.describe(is_doubtful & needed, name, f"which is taken for an action. {_LIST_OR_SPLIT}"))
+    if len(labels) > MAX_SETTINGS and not table.parsed(name).is_word.any():
+        fault = f"so the column is read as {len(labels)} choices in alphabetical order. For a range, leave out the unit."
+        warn(table.describe(needed, name, fault))
     uses = np.bincount(places[needed])
     is_rare = (uses <= max(1, needed.sum() / 200)) & (10 * uses < uses.max())
-    if len(labels) > 2 and is_rare.any():
+    if len(labels) > 2 and is_rare.any() and not is_doubtful.any():
         fault = f"one of {counted(is_rare.sum(), 'label')} that it hardly uses. If it is a choice, confirm with "
         fault += f"action_space={labels}. If not, list the others, and pass missing='split'."
         warn(table.describe(is_rare[places] & needed, name, fault))

@@ -13,11 +13,15 @@ SWITCHES = {"true": 1, "yes": 1, "on": 1, "wahr": 1, "false": 0, "no": 0, "off":
 #: Stands in a workbook's cell whose formula has no value.
 UNCOMPUTED = "#formula!"
 MISSING = r"|nan|nat|na|n/a|null|#n/a|#[a-z/0]+[!?]|<na>"
-#: What historians write in place of a value.
+#: What historians write in place of a value, and nobody calls an action.
+NO_READING = (
+    r"bad(?:[ _].*|quality|value)?|(?:i/?o |comm )time ?out|comm(?:s|\.)? (?:fail|failure|error)|no (?:good )?(?:data|value)"
+    r"|not connect(?:ed)?|intf shut|scan off|calc failed|pt created|(?:over|under) ?range|out of range|unavailable"
+)
+#: With the words that may also be a label.
 BAD_QUALITY = (
-    r"bad(?:[ _].*|quality|value)?|(?:i/?o |comm )?time ?out|comm(?:s|\.)? (?:fail|failure|error)|no (?:good )?(?:data|value)"
-    r"|err|error|invalid|missing|uncertain|offline|not connect(?:ed)?|intf shut|scan off|calc failed|pt created"
-    r"|(?:over|under) ?range|out of (?:serv|service|range)|--+|\?+|\*+|#+"
+    rf"{NO_READING}|time ?out|err|error|invalid|missing|uncertain|offline|unknown|out of serv(?:ice)?"
+    r"|--+|\?+|\*+|#+"
 )
 #: A number with a unit, or with a sign such as < or $ before it.
 _QUANTITY = r"(?:[<>~$€£] ?)?[+-]?[.,]?[0-9][0-9.,' ]*(?:%|[$€£]|°[a-z]?|[a-zµμ][a-z0-9/²³]{0,4})?"

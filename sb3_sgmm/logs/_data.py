@@ -19,6 +19,9 @@ from sb3_sgmm.model._observations import subspaces
 _NINES = [999.25, 999.9, 999.99, 9999.9, 9999.99, 99999.9, *(10**n_digits - 1 for n_digits in range(3, 10))]
 _SENTINELS = np.array([*_NINES, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1])
 _HUGE = 1e20
+#: What an unplugged or failed sensor reads: 1-Wire and platinum thermometers, absolute zero, and scaled 16-bit integers.
+_SENSOR_CODES = np.array([-127, -196.6, 850, -273.15, -459.67, 888.8, 8888, -99, -99.9, 327.67, -327.68, 655.35])
+_SENSOR_CODES = np.append(_SENSOR_CODES, [3276.7, -3276.8, 6553.5, 2047.75])
 MAX_ROWS = 5_000_000
 #: Of a file, once unpacked.
 MAX_BYTES = 2**30
@@ -145,6 +148,27 @@ def sentinels(values: np.ndarray) -> np.ndarray:
     return is_suspect & (np.maximum(others.min() - values, values - others.max()) > np.ptp(others))
 
 
+def isolated_readings(values: np.ndarray) -> np.ndarray:
+    """Which readings of a sensor hold one of a few exact values that lie far from the rest, and are reached by a jump."""
+    levels = np.unique(values[np.isfinite(values)])
+    if len(levels) < 16:
+        return np.zeros(len(values), bool)
+    # Up to three values at either end are candidates.
+    core = levels[3:-3]
+    moves = np.abs(np.diff(values[(core[0] <= values) & (values <= core[-1])]))
+    is_jump = np.diff(levels) > max(np.ptp(core) / 4, 4 * np.quantile(moves[moves > 0], 0.99))
+    low = levels[1:4][is_jump[:3]].max(initial=-np.inf)
+    high = levels[-4:-1][is_jump[-3:]].min(initial=np.inf)
+    return (values < low) | (values > high)
+
+
+def sensor_codes(values: np.ndarray) -> np.ndarray:
+    """Which readings of a sensor are a known code for having none."""
+    codes = np.concatenate([_SENSOR_CODES, _SENTINELS, -_SENTINELS]).astype(np.float32)
+    is_code = np.isin(values.clip(-_HUGE, _HUGE).astype(np.float32), codes)
+    return sentinels(values) | (is_code & isolated_readings(values))
+
+
 def check(log: LogData) -> None:
     """Refuse a value that is not finite or lies outside its space. Warn of values that stand for no reading."""
     is_known = ~(log.episode_ends & np.isnan(log.next_observations).all(axis=1))
@@ -167,7 +191,7 @@ def check(log: LogData) -> None:
             )
     is_unbounded = outside(log.observation_space, log.observations) | ~_has_bounds(log.observation_space)
     for name, values, may_be in zip(log.observation_columns, log.observations.T, is_unbounded.T, strict=True):
-        _warn_of_sentinels(name, values, sentinels(values) & may_be)
+        _warn_of_sentinels(name, values, sensor_codes(values) & may_be)
     if log.rewards is not None:
         # A crash may well cost 999.
         _warn_of_sentinels("reward", log.rewards, sentinels(log.rewards) & ~log.terminated)

@@ -16,6 +16,8 @@ _TERMINATED = r"terminated|terminals?|terminations?|is_terminal"
 _TRUNCATED = r"(?:timelimit\.)?truncated|truncations?|time[ _]?outs?"
 #: Ends of either kind.
 _DONE = r"(?:is_)?dones?|is_last"
+#: A plant has other uses for these names, such as a finished dose or a lost connection.
+_EVERYDAY = rf"{_DONE}|time[ _]?outs?"
 
 
 class Flags(NamedTuple):
@@ -75,8 +77,11 @@ def _previous(flags: np.ndarray) -> np.ndarray:
     return np.append(False, flags[:-1])
 
 
-def find_flags(table: Table, terminated: str | bool | None, truncated: str | bool | None, notes: Notes) -> Flags:
+def find_flags(
+    timeline: Timeline, terminated: str | bool | None, truncated: str | bool | None, episode: str | None, notes: Notes
+) -> Flags:
     """The columns that the user named, or else those with a usual name that hold nothing but flags."""
+    table = timeline.table
     named = {table.index_of(name) for name in table.named}
 
     def find(pattern: str) -> str | None:
@@ -93,8 +98,24 @@ def find_flags(table: Table, terminated: str | bool | None, truncated: str | boo
         find(_TRUNCATED) if truncated is None else truncated if isinstance(truncated, str) else None,
         find(_DONE) if terminated is None else None,
     )
-    if found := [name for name in flags.columns if table.index_of(name) not in named]:
-        notes.add(f"The flags in {found} end episodes.")
+    is_end = np.append(np.diff(timeline.runs) != 0, True)
+    for role, name in flags._asdict().items():
+        if not isinstance(name, str) or table.index_of(name) in named:
+            continue
+        numbers = table.numbers(name, False)
+        # An episode's last step may be followed by a closing row, which has no flag.
+        is_inside = (numbers == 1) & ~is_end & ~_next(is_end & np.isnan(numbers))
+        is_everyday = re.fullmatch(_EVERYDAY, loosely(name))
+        is_plain = loosely(name) in ("terminated", "terminal", "truncated")
+        argument = "truncated" if role == "truncated" else "terminated"
+        advice = f"Pass {argument}={name!r} if it flags the ends of episodes, or {argument}=False if not."
+        if is_inside.any() and episode is not None and is_everyday:
+            warn(f"The column '{printable(name)}' was ignored, as it is set within the episodes of '{episode}'. {advice}")
+            flags = flags._replace(**{role: None})
+        elif is_inside.any() and (len(flags.columns) == 1 if is_everyday else episode is not None and not is_plain):
+            notes.add_change(f"An episode ends wherever '{printable(name)}' is set. {advice}")
+        else:
+            notes.add(f"The flags in '{printable(name)}' end episodes.")
     return flags
 
 

@@ -24,10 +24,10 @@ from sb3_sgmm.logs._table import (
     HEADER_ROWS,
     Table,
     best_header,
+    find_tag_column,
     is_complete,
-    long_format,
+    long_header,
     loosely,
-    missing_column,
     no_header,
     pd,
 )
@@ -42,9 +42,13 @@ Sheet = Callable[[Sequence[int] | None], Iterator[list[Any]]]
 
 
 def open_table(source: Any, names: Sequence[str], sheet: str | None, decimal: str | None) -> Table:
-    """The table that has the columns ``names``. A file's kind is told from its contents."""
+    """The table that has the columns or the tags ``names``. A file's kind is told from its contents."""
     table = _open(source, names, sheet, decimal)
-    for name in names:
+    if lacking := [name for name in names if not table.has(name)]:
+        table.tag_column = find_tag_column(table, lacking)
+        if table.tag_column is None:
+            raise no_header(table.header, names, table.place, is_file=not isinstance(source, pd.DataFrame))
+    for name in set(names) - set(lacking):
         table.index_of(name)
     table.named = names
     return table
@@ -53,18 +57,18 @@ def open_table(source: Any, names: Sequence[str], sheet: str | None, decimal: st
 def _open(source: Any, names: Sequence[str], sheet: str | None, decimal: str | None) -> Table:
     if isinstance(source, pd.DataFrame):
         _refuse_sheet(sheet, "a DataFrame")
-        return from_frame(source, "the table", names, decimal, loading="table")
+        return from_frame(source, "the table", decimal)
     if not isinstance(source, str | os.PathLike):
         raise ValueError(f"A log is read from a path or a pandas DataFrame, not from {type(source).__name__}.")
     path = Path(source).expanduser()
     check_size(path.name, n_bytes=path.stat().st_size)
     data = unpacked(path.read_bytes(), path.name)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return from_workbook(data, path, names, sheet, decimal)
+        return from_workbook(data, path.name, names, sheet, decimal)
     _refuse_sheet(sheet, path.name)
     if data.startswith(b"PAR1"):
-        return from_parquet(data, path, names, decimal)
-    return from_text(data, path, names, decimal)
+        return from_parquet(data, path.name, decimal)
+    return from_text(data, path.name, names, decimal)
 
 
 def _refuse_sheet(sheet: str | None, place: str) -> None:
@@ -117,7 +121,7 @@ def _read(stream: Any, place: str, n_stored: int) -> bytes:
     return contents.getvalue()
 
 
-def from_frame(frame: Any, place: str, names: Sequence[str], decimal: str | None, loading: str) -> Table:
+def from_frame(frame: Any, place: str, decimal: str | None) -> Table:
     """The levels of the index that have a name count as columns. Timestamps without one are the column "index"."""
     check_size(place, n_rows=len(frame))
     labels = frame.index
@@ -125,29 +129,36 @@ def from_frame(frame: Any, place: str, names: Sequence[str], decimal: str | None
         frame = frame.rename_axis("")
     if levels := [name for name in frame.index.names if name is not None and name not in frame.columns]:
         frame = frame.reset_index(level=levels)
-    table = Table(frame.set_axis(labels.to_flat_index()), list(frame.columns), place, decimal)
-    for name in names:
-        if not table.has(name):
-            rows = frame.head(HEADER_ROWS).to_numpy().tolist()
-            raise long_format(table.header, rows, names, place, loading) or missing_column(name, table.header, place)
-    return table
+    frame = frame.set_axis(labels.to_flat_index())
+    for index, dtype in enumerate(frame.dtypes):
+        if dtype.kind in "OSV" and not isinstance(dtype, pd.StringDtype):
+            if any(isinstance(cell, bytes | list | tuple | dict | set | np.ndarray) for cell in frame.iloc[:, index]):
+                frame.isetitem(index, frame.iloc[:, index].astype(object).map(_as_text, na_action="ignore"))
+    return Table(frame, list(frame.columns), place, decimal)
 
 
-def from_parquet(data: bytes, path: Path, names: Sequence[str], decimal: str | None) -> Table:
+def _as_text(cell: Any) -> Any:
+    """Raw bytes and nested values are no readings, but must not keep the other columns from being read."""
+    if isinstance(cell, bytes):
+        return cell.decode(errors="replace")
+    return f"<{type(cell).__name__}>" if isinstance(cell, list | tuple | dict | set | np.ndarray) else cell
+
+
+def from_parquet(data: bytes, place: str, decimal: str | None) -> Table:
     arrow = require("pyarrow", "logs")
     parquet = require("pyarrow.parquet", "logs")
     try:
         shape = parquet.read_metadata(io.BytesIO(data))
-        check_size(path.name, n_rows=shape.num_rows)
+        check_size(place, n_rows=shape.num_rows)
         groups = map(shape.row_group, range(shape.num_row_groups))
         chunks = [group.column(index) for group in groups for index in range(group.num_columns)]
-        check_growth(path.name, len(data), sum(max(8 * chunk.num_values, chunk.total_uncompressed_size) for chunk in chunks))
+        check_growth(place, len(data), sum(max(8 * chunk.num_values, chunk.total_uncompressed_size) for chunk in chunks))
         texts = [chunk.path_in_schema for chunk in chunks if chunk.physical_type == "BYTE_ARRAY"]
-        check_growth(path.name, len(data), _text_bytes(parquet.ParquetFile(io.BytesIO(data), read_dictionary=texts)))
+        check_growth(place, len(data), _text_bytes(parquet.ParquetFile(io.BytesIO(data), read_dictionary=texts)))
         frame = pd.read_parquet(io.BytesIO(data))
     except (arrow.ArrowException, OSError, UnicodeError) as error:
-        raise damaged(path.name, error) from error
-    return from_frame(frame, path.name, names, decimal, f"pd.read_parquet({str(path)!r})")
+        raise damaged(place, error) from error
+    return from_frame(frame, place, decimal)
 
 
 def _text_bytes(file: Any) -> int:
@@ -161,24 +172,17 @@ def _text_bytes(file: Any) -> int:
     return total
 
 
-def from_workbook(data: bytes, path: Path, names: Sequence[str], sheet: str | None, decimal: str | None) -> Table:
-    place = path.name
+def from_workbook(data: bytes, place: str, names: Sequence[str], sheet: str | None, decimal: str | None) -> Table:
     is_zipped = data.startswith(b"PK")
     engine = require("openpyxl" if is_zipped else "xlrd", "logs")
     sheets = _guarded(place, lambda: _xlsx_sheets(engine, data) if is_zipped else _xls_sheets(engine, data))
+    if not sheets:
+        raise ValueError(f"{place} has no sheet that can be read. If it is Strict Open XML, save it as a plain .xlsx or CSV.")
     titles = [title for title in sheets if sheet is None or loosely(title) == loosely(sheet)]
     if not titles:
         raise ValueError(f"{place} has no sheet '{sheet}'. Its sheets are {list(sheets)}.")
     heads = {title: _guarded(place, partial(_first_rows, sheets[title])) for title in titles}
-    headers = {title: best_header(rows, names) for title, rows in heads.items()}
-    fitting = [title for title in titles if is_complete(headers[title], names)]
-    if len(fitting) > 1:
-        raise ValueError(f"The sheets {fitting} of {place} all have these columns. Choose one with sheet=.")
-    title = max(titles, key=lambda title: headers[title][:2])
-    if not fitting:
-        raise no_header(heads[title], names, place, f"pd.read_excel({str(path)!r}, {title!r}, skiprows={{top}})")
-
-    top = headers[title].row
+    title, top = _sheet_and_header(heads, names, place)
     header = heads[title][top]
     # A stray cell far to the right must not widen every row. The first column may label rows without having a name.
     columns = [index for index, name in enumerate(header) if name != "" or index == 0]
@@ -189,7 +193,35 @@ def from_workbook(data: bytes, path: Path, names: Sequence[str], sheet: str | No
         check_size(place, n_rows=batch[-1][0])
         check_growth(place, len(data), 8 * len(rows) * len(columns))
     cells = pd.DataFrame(list(rows.values()), list(rows), range(len(columns)), dtype=object)
+    for index in cells.columns:
+        _settle_zeros(cells, index)
     return Table(cells, [header[index] for index in columns], place, decimal)
+
+
+def _sheet_and_header(heads: dict[str, list[list[Any]]], names: Sequence[str], place: str) -> tuple[str, int]:
+    """From each sheet's first rows: the sheet with the names, as columns or else as tags, and the place of its header."""
+    headers = {title: best_header(rows, names) for title, rows in heads.items()}
+    fitting = {title: header.row for title, header in headers.items() if is_complete(header, names)}
+    if not fitting:
+        longs = {title: found for title, rows in heads.items() if (found := long_header(rows, names))}
+        fitting = {title: row for title, (score, row) in longs.items() if score == max(longs.values())[0] and score}
+    if len(fitting) > 1:
+        raise ValueError(f"The sheets {list(fitting)} of {place} all have these columns. Choose one with sheet=.")
+    if not fitting:
+        title = max(heads, key=lambda title: headers[title][:2])
+        raise no_header(heads[title][headers[title].row] if heads[title] else [], names, place, is_file=True)
+    return fitting.popitem()
+
+
+class _UnconfirmedZero(int):
+    """A formula's stored 0, in a workbook that asks to be computed when it is opened."""
+
+
+def _settle_zeros(cells: Any, index: int) -> None:
+    """XlsxWriter stores 0 for a formula that it was given no value for. Among other results, a few zeros are true."""
+    is_zero = np.array([isinstance(cell, _UnconfirmedZero) for cell in cells[index]], bool)
+    if is_zero.any() and 2 * is_zero.sum() > (cells[index] != "").sum():
+        cells.loc[is_zero, index] = UNCOMPUTED
 
 
 def _guarded(place: str, read: Callable[[], Any]) -> Any:
@@ -212,27 +244,33 @@ def _picked(row: Sequence[Any], columns: Sequence[int] | None, value_of: Callabl
 
 
 def _xlsx_sheets(openpyxl: Any, data: bytes) -> dict[str, Sheet]:
-    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=_has_results(data), keep_links=False)
-
-    def value_of(cell: Any) -> Any:
-        if cell.data_type == "f":
-            return UNCOMPUTED
-        return "" if cell.value is None else cell.value
-
-    def rows(sheet: Any, columns: Sequence[int] | None) -> Iterator[list[Any]]:
-        # The size that a sheet states of itself may be wrong.
-        sheet.reset_dimensions()
-        return (_picked(row, columns, value_of) for row in sheet.iter_rows())
-
-    return {sheet.title: partial(rows, sheet) for sheet in book.worksheets}
-
-
-def _has_results(data: bytes) -> bool:
-    """Whether the formulas were computed. A program that only writes them stores nothing, or 0 and a request to compute."""
     archive = zipfile.ZipFile(io.BytesIO(data))
-    is_requested = any(b'fullCalcOnLoad="1"' in archive.read(name) for name in archive.namelist() if "workbook.xml" in name)
-    result = rb"f>\s*<(?:\w+:)?v>(?!0?<)" if is_requested else rb"f>\s*<(?:\w+:)?v>(?!<)"
-    return any(re.search(result, archive.read(name)) for name in archive.namelist() if "worksheets/" in name)
+    parts = archive.namelist()
+    has_formulas = any(re.search(rb"<(?:\w+:)?f[ >/]", archive.read(name)) for name in parts if "worksheets/" in name)
+    is_stale = any(re.search(rb'fullCalcOnLoad="(?:1|true)"', archive.read(name)) for name in parts if "workbook.xml" in name)
+    # openpyxl gives either the formulas or their stored results.
+    results, *formulas = (
+        openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only, keep_links=False)
+        for data_only in ((True, False) if has_formulas else (True,))
+    )
+
+    def value_of(cells: Sequence[Any]) -> Any:
+        value = cells[0].value
+        if cells[-1].data_type == "f" and value is None and cells[0].data_type == "n":
+            return UNCOMPUTED
+        if cells[-1].data_type == "f" and value == 0 and is_stale:
+            return _UnconfirmedZero()
+        return "" if value is None else value
+
+    def rows(title: str, columns: Sequence[int] | None) -> Iterator[list[Any]]:
+        sheets = [book[title] for book in (results, *formulas)]
+        for sheet in sheets:
+            # The size that a sheet states of itself may be wrong.
+            sheet.reset_dimensions()
+        for versions in zip(*(sheet.iter_rows() for sheet in sheets), strict=True):
+            yield _picked(list(zip(*versions, strict=True)), columns, value_of)
+
+    return {sheet.title: partial(rows, sheet.title) for sheet in results.worksheets}
 
 
 def _xls_sheets(xlrd: Any, data: bytes) -> dict[str, Sheet]:

@@ -1,5 +1,6 @@
 """Steps from an environment under a controller, and from a Minari data set."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import gymnasium as gym
@@ -7,6 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_sgmm.common import _arguments as arguments
+from sb3_sgmm.common._guards import own_randomness
 from sb3_sgmm.common._wording import counted, warn
 from sb3_sgmm.evaluation._controllers import ActionError, Controller
 from sb3_sgmm.evaluation._environments import opened
@@ -83,7 +85,8 @@ def record_steps(env: gym.Env, controller: Any, n_steps: int, seed: int | None) 
     terminals, ends = np.zeros((2, n_steps), bool)
     if seed is not None:
         env.action_space.seed(seed)
-    with opened(env) as (raw_env, normalizer):
+    # Some plants and controllers draw from the global generators.
+    with nullcontext() if seed is None else own_randomness(seed % 2**32), opened(env) as (raw_env, normalizer):
         policy = Controller(controller, raw_env, normalizer)
         actions = np.empty((n_steps, len(policy.actuators.counts)))
         row = 0

@@ -1,6 +1,7 @@
 """Show a table to the user's reward function, find out which columns it reads, and compute the rewards."""
 
 import itertools
+import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 
 from sb3_sgmm.common._wording import warn
 from sb3_sgmm.logs._cells import SWITCHES, pd
-from sb3_sgmm.logs._data import RewardFunction
+from sb3_sgmm.logs._data import RewardFunction, sensor_codes
 from sb3_sgmm.logs._entries import Choices
 from sb3_sgmm.logs._episodes import Rows, any_of, split
 from sb3_sgmm.logs._table import Notes, Table, bad_numbers, label_key, loosely
@@ -202,8 +203,9 @@ def _forms(table: Table, name: str, listed: Sequence[Any]) -> list[Form]:
             Form(in_file.numbers, np.array([spellings.get(label_key(each), each) for each in [*labels, ""]], object)),
             in_file,
         ]
-    if ":" in "".join(labels[:1]) and (stamps := read_timestamps(table, [name])).kind == "local":
-        return [in_file, _coded(pd.Series(pd.to_datetime(stamps.seconds, unit="s")))]
+    if labels and len(re.findall("[0-9]", labels[0])) > 4 and (stamps := read_timestamps(table, [name])).is_dated:
+        if 2 * np.isfinite(stamps.seconds).sum() > has_label.sum():
+            return [in_file, _coded(stamps.as_written())]
     return [in_file]
 
 
@@ -257,5 +259,6 @@ def _bad_inputs(rows: Rows, scorer: Scorer) -> dict[str, np.ndarray]:
         if scorer.forms[name].meanings is None:
             is_empty = rows.table.is_empty(name)
             is_sparse = 2 * is_empty.sum() > len(is_empty)
-            bad[name] = bad_numbers(rows.table, name) & ~(is_empty & is_sparse) & rows.is_step
+            is_bad = bad_numbers(rows.table, name) | sensor_codes(rows.table.numbers(name, False))
+            bad[name] = is_bad & ~(is_empty & is_sparse) & rows.is_step
     return bad

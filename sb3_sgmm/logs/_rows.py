@@ -39,7 +39,7 @@ def only_steps(
     """
     table = _without_units(table, [*observed, *of_step], notes)
     table = _without_footer(table, [*observed, *of_step], notes)
-    table = _without_cut_line(table, notes)
+    table = without_cut_line(table, notes)
     is_header = _repeats_header(table, observed)
     if is_timed and is_header.any():
         notes.add(f"The header was skipped where it comes again, first in {table.first_of(is_header)}.")
@@ -103,7 +103,7 @@ def _without_footer(table: Table, names: Sequence[str], notes: Notes) -> Table:
         filled = np.flatnonzero(text != "")
         first = text.iloc[filled[0]]
         has_values = n_filled[row] == len(names) or (len(filled) > 2 and any(map(is_number, text)))
-        if has_values or is_number(first) or re.fullmatch(r"[0-9][0-9:./ t+z-]*", first):
+        if has_values or is_number(first) or re.fullmatch(r"[0-9][0-9:./ t+z-]*|[0-9].*[0-9]:[0-9]{2}.{0,14}", first):
             break
         # With an episode's label first, a closing row looks much the same.
         if len(filled) == 2 and first in set(tidy(tail.cells.iloc[:row, filled[0]])):
@@ -115,7 +115,7 @@ def _without_footer(table: Table, names: Sequence[str], notes: Notes) -> Table:
     return table.take(np.arange(len(table) - n_rows))
 
 
-def _without_cut_line(table: Table, notes: Notes) -> Table:
+def without_cut_line(table: Table, notes: Notes) -> Table:
     """A last line that has no end, and stops in a number with fewer digits than those above it."""
     if table.unended_row is None or len(table) < _FEWEST_TO_COMPARE or table.cells.index[-1] != table.unended_row:
         return table

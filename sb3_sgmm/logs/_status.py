@@ -26,13 +26,15 @@ _STATUS_NAME = r"(?:.*[\W_])?status(?:.?code)?"
 _OPC_GOOD = range(192, 220)
 
 
-def status_columns(argument: str, given: Any) -> StatusColumns:
+def status_columns(argument: str, given: Any) -> StatusColumns | None:
     """``mode=`` or ``quality=`` as a mapping."""
+    if given is None:
+        return None
     if given is True:
         raise ValueError(f"{argument} must name a column, or be False to use none, but is True.")
     if isinstance(given, Mapping):
         return {str(name): values for name, values in given.items()}
-    names = () if given is None or given is False else [given] if isinstance(given, str | int) else given
+    names = () if given is False else [given] if isinstance(given, str | int) else given
     return dict.fromkeys(map(str, names))
 
 

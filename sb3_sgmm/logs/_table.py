@@ -16,11 +16,15 @@ from sb3_sgmm.model._names import printable
 #: A spreadsheet takes text that starts so for a formula, unless an apostrophe comes first.
 FORMULA_START = r"(?='*[=+\-@\t\r])"
 _OR_SPLIT = "or pass missing='split' to end the episode there"
-#: The header is looked for in so many rows.
+#: The header is looked for in this many rows.
 HEADER_ROWS = 100
-_TAG = r"(?:tag|point|signal|variable|sensor|channel|item)[ _]?(?:name|id|path)?|name"
-_VALUE = r"_?(?:value|val|wert|reading)"
-_TIME = r".*(?:time|date|zeit).*|ts?"
+_MAX_TAGS = 2**14
+#: What a table with a row for each tag and time calls its values, and its tags.
+VALUE_NAME = (
+    r"(?:.*[\W_]|int|float|string|[sv]|var|num|real|tag|mess)?(?:value|val|wert|valeur|valor|valore|waarde|reading)"
+    r"(?:[ _]?(?:\(.*|int|float|double|long|string|bool))?|state"
+)
+_TAG_NAME = r"_?(?:tag|point|signal|variable|var|sensor|channel|item|entity|field)[ _]?(?:name|id|path|index)?|name|path"
 Rows = Sequence[Sequence[Any]]
 
 
@@ -60,8 +64,9 @@ class Notes:
         self.lines.append(line)
 
     def add_change(self, line: str) -> None:
-        self.lines.append(line)
-        self.changes.append(line)
+        if line not in self.changes:
+            self.lines.append(line)
+            self.changes.append(line)
 
 
 class Table:
@@ -98,6 +103,8 @@ class Table:
         self.damage: dict[int, str] = {}
         #: The number of a text file's last row, if that has no line end.
         self.unended_row: int | None = None
+        #: The column that names each row's tag, if the table has a row for each tag and time.
+        self.tag_column: str | None = None
         empty = np.arange(len(cells))
         for index in range(len(self.header)):
             if not len(empty):
@@ -120,6 +127,21 @@ class Table:
         taken.positions = self.positions[rows]
         taken._parsed = {index: cells.take(rows) for index, cells in self._parsed.items()}
         return taken
+
+    def with_column(self, name: str, values: Any) -> "Table":
+        """The table with other cells in one column."""
+        changed = copy.copy(self)
+        changed.cells = self.cells.copy(deep=False)
+        changed.cells.isetitem(self.index_of(name), values.array)
+        changed._parsed = {}
+        return changed
+
+    def with_cells(self, cells: Any, header: Sequence[str]) -> "Table":
+        """Another table from the same file, whose numbers are written as these are."""
+        table = Table(cells, header, self.place, self.decimal, self.prefers_point)
+        table.usual_mark = self.usual_mark
+        table.named = [name for name in self.named if table.has(name)]
+        return table
 
     def has(self, name: str) -> bool:
         return (loosely, loosely(name)) in self._places
@@ -158,7 +180,7 @@ class Table:
         row = int(faulty.argmax())
         cell = self.column(name).iloc[row : row + 1]
         problem = {
-            "": f"is empty. Fill it in, {_OR_SPLIT}.",
+            "": f"is empty. Fill it in, {_OR_SPLIT}. If it is stored on change, pass time= and period=.",
             UNCOMPUTED: "holds a formula that has no value yet. Open the workbook in a spreadsheet, and save it again.",
         }.get(tidy(cell).iloc[0], f"holds '{printable(str(cell.iloc[0])):.60}', {fault}")
         others = f" The column has {faulty.sum():,} such cells." if faulty.sum() > 1 else ""
@@ -266,44 +288,54 @@ def is_complete(header: Header, names: Sequence[str]) -> bool:
     return header.n_names == len(set(map(loosely, names)))
 
 
-def no_header(rows: Rows, names: Sequence[str], place: str, loading: str) -> ValueError:
-    """
-    The error for rows of which none has all the names.
+def long_header(rows: Rows, names: Sequence[str]) -> tuple[int, int] | None:
+    """How sure it is that these rows start a table with a row for each tag and time, and the place of its header."""
+    wanted = set(map(loosely, names))
+    found = None
+    for index, row in enumerate(rows):
+        cells = [cell for cell in map(loosely, row) if cell]
+        has_figure = any(re.match(r"[+-]?[.,]?[0-9]", cell) for cell in cells)
+        if len(cells) >= 3 and has_figure and found:
+            break
+        # Observation and action are both tags.
+        if len(cells) >= 3 and not has_figure and len(wanted - set(cells)) > 1:
+            has_value = any(re.fullmatch(VALUE_NAME, cell) for cell in cells)
+            has_tags = any(loosely(cell) in wanted - set(cells) for later in rows[index + 1 :] for cell in later)
+            found = max(found or (0, 0), (2 * has_value + has_tags, index))
+    return found
 
-    :param loading: The line of pandas that loads this file, with ``{top}`` for the number of rows above its header
-    """
-    for top, row in enumerate(rows):
-        if error := long_format(row, rows[top + 1 :], names, place, loading.replace("{top}", str(top))):
-            return error
-    header = rows[best_header(rows, names).row] if rows else []
-    return missing_column(next(name for name in names if loosely(name) not in map(loosely, header)), header, place)
+
+def no_header(header: Sequence[Any], names: Sequence[str], place: str, is_file: bool) -> ValueError:
+    """The error for a header that lacks some of the names."""
+    lacking = [name for name in names if loosely(name) not in map(loosely, header)]
+    error = missing_column(lacking[0], header, place)
+    if is_file and len(lacking) == len(names):
+        return ValueError(f"{error} The header is looked for in the first {HEADER_ROWS} rows.")
+    return error
 
 
-def long_format(header: Sequence[Any], rows: Rows, names: Sequence[str], place: str, loading: str) -> ValueError | None:
-    """If this is the header of a table of time, tag and value, an error with the line that gives each tag a column."""
-    if len(header) < 3 or any(map(is_number, header)) or not rows:
+def find_tag_column(table: Table, names: Sequence[str]) -> str | None:
+    """The column whose cells are the ``names``, in a table with a row for each tag and time."""
+    wanted = {loosely(name): name for name in names}
+    has_values = any(re.fullmatch(VALUE_NAME, loosely(name)) for name in table.names())
+    candidates = []
+    for column in table.names():
+        is_named_so = has_values and bool(re.fullmatch(_TAG_NAME, loosely(column)))
+        if is_named_so or not pd.api.types.is_numeric_dtype(table.column(column).dtype):
+            counts = table.column(column).astype("string").value_counts().iloc[:_MAX_TAGS]
+            tags = {loosely(tag): str(tag) for tag in counts.index}
+            if is_named_so or any(loosely(tag) in wanted and not is_number(tag) for tag in counts.index[counts > 1]):
+                candidates.append((len(wanted.keys() & tags.keys()), is_named_so, column, tags))
+    if not candidates:
         return None
-    columns = {str(name): [row[index] for row in rows if index < len(row)] for index, name in enumerate(header)}
-    wanted = set(map(loosely, names)) - set(map(loosely, header))
-
-    def named(pattern: str) -> list[str]:
-        return [name for name in columns if re.fullmatch(pattern, loosely(name))]
-
-    tags = [name for name, cells in columns.items() if sum(loosely(cell) in wanted for cell in cells) > 1]
-    # In a file that is sorted by tag, the first rows may have none of the wanted ones.
-    tags += named(_TAG) if named(_VALUE) else []
-    if not tags or not tags[0].strip():
-        return None
-    others = [name for name in columns if name != tags[0] and name.strip()]
-    if len(others) < 2:
-        return None
-    time = next((name for name in named(_TIME) if name in others), others[0])
-    others.remove(time)
-    value = next(iter(named(_VALUE)), max(others, key=lambda name: sum(map(is_number, columns[name]))))
-    return ValueError(
-        f"{place} has a row for each tag and time, and a log needs a column for each tag. Pass time={time!r} and this "
-        f"DataFrame: {loading}.pivot_table(index={time!r}, columns={tags[0]!r}, values={value!r}, aggfunc='last')"
-    )
+    _, _, column, tags = max(candidates, key=lambda candidate: candidate[:2])
+    for name in (name for key, name in wanted.items() if key not in tags):
+        known = [printable(each) for each in (*tags.values(), *table.names())]
+        raise ValueError(
+            f"There is no column '{printable(name)}' in {table.place}, and no such tag in its column '{printable(column)}'. "
+            f"{suggestion(name, known)} The tags are: {', '.join(known[: len(tags)]):.400}.".replace("  ", " ")
+        )
+    return column
 
 
 def bad_numbers(table: Table, name: str) -> np.ndarray:

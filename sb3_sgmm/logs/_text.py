@@ -6,7 +6,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +14,10 @@ import numpy as np
 from sb3_sgmm.common._extras import require
 from sb3_sgmm.common._wording import counted
 from sb3_sgmm.logs._cells import is_number, parse
-from sb3_sgmm.logs._data import check_growth, check_size
-from sb3_sgmm.logs._table import HEADER_ROWS, Table, best_header, is_complete, no_header, pd
+from sb3_sgmm.logs._data import MAX_BYTES, check_growth, check_size
+from sb3_sgmm.logs._table import HEADER_ROWS, Table, best_header, is_complete, long_header, no_header, pd
 
-#: The header is looked for in so many bytes.
+#: The header is looked for in this many bytes.
 HEADER_BYTES = 2**20
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _USUAL_MARKS = {",": ".", ";": ","}
@@ -45,10 +45,19 @@ class _Format(NamedTuple):
     top: int
 
 
-def from_text(data: bytes, path: Path, names: Sequence[str], decimal: str | None) -> Table:
-    place = path.name
+@contextmanager
+def _cells_of_any_length() -> Iterator[None]:
+    limit = csv.field_size_limit(MAX_BYTES)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(limit)
+
+
+@_cells_of_any_length()
+def from_text(data: bytes, place: str, names: Sequence[str], decimal: str | None) -> Table:
     check_size(place, n_rows=max(data.count(b"\n"), data.count(b"\r")) - 1)
-    found = _find_format(data, path, names)
+    found = _find_format(data, place, names)
     width = len(found.header)
     if width > _MAX_COLUMNS:
         raise ValueError(f"A log may have {_MAX_COLUMNS:,} columns, and {place} has {width:,}. Keep only those that you need.")
@@ -84,28 +93,35 @@ def _first_rows(text: str, separator: str) -> list[list[str]]:
     return rows
 
 
-def _find_format(data: bytes, path: Path, names: Sequence[str]) -> _Format:
-    """The first encoding and separator under which a row has all the names."""
+def _find_format(data: bytes, place: str, names: Sequence[str]) -> _Format:
+    """The first encoding and separator under which a row has all the names, or else the best for a table of tags."""
     best_score = (-1, 0)
-    best_rows: list[list[str]] = []
-    options = ""
+    best: list[str] = []
+    long_formats = []
     for encoding in encodings(data):
         text = data[:HEADER_BYTES].decode(encoding, errors="ignore")
+        # The tags may come far below the header, and still show the encoding.
+        n_tags = sum(name.encode(encoding, errors="replace") in data for name in names if not name.isascii())
         for separator in _SEPARATORS:
             rows = _first_rows(text, separator)
             header = best_header(rows, names)
             if is_complete(header, names):
                 return _Format(encoding, separator, rows[header.row], header.row)
             # Spaces would split a title into more words than the header has.
+            if (long := long_header(rows, names)) and (long[0] > 1 or separator != " "):
+                long_formats.append(((n_tags, long[0]), _Format(encoding, separator, rows[long[1]], long[1])))
             score = (header.n_names, 0 if separator == " " else header.n_words)
             if rows and score > best_score and "\0" not in "".join(rows[header.row]):
                 best_score = score
-                best_rows = rows
-                options = f"sep={separator!r}, encoding={encoding!r}"
-    if not any(best_rows):
-        raise ValueError(f"{path.name} holds no table. A log is CSV, TSV, Excel or Parquet, with a header of column names.")
-    loading = f"pd.read_csv({str(path)!r}, {options}, skiprows={{top}}, skipinitialspace=True)"
-    raise no_header(best_rows, names, path.name, loading)
+                best = rows[header.row]
+    if long_formats:
+        (_, certainty), found = max(long_formats, key=lambda each: each[0])
+        # Without any sign of tags, a header that has more of the names is the likelier.
+        if certainty or best_header([found.header], names).n_names >= best_score[0]:
+            return found
+    if not any(best):
+        raise ValueError(f"{place} holds no table. A log is CSV, TSV, Excel or Parquet, with a header of column names.")
+    raise no_header(best, names, place, is_file=True)
 
 
 def _rows(data: bytes, found: _Format, place: str, damage: dict[int, str]) -> Iterator[tuple[int, list[str]]]:

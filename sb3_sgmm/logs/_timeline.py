@@ -1,24 +1,28 @@
 """Put a table's rows in order of time and find the gaps, or warn that nobody asked for that."""
 
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from sb3_sgmm.common._wording import counted, warn
-from sb3_sgmm.logs._cells import pd, tidy
-from sb3_sgmm.logs._table import Notes, Table, loosely, quoted
-from sb3_sgmm.logs._timestamps import DAY, Timestamps, read_timestamps
-
-#: A step of so many sampling periods is a gap, unless a short one beside it makes up for it.
-_GAP = 1.5
-HOUR = 3600.0
-_TIME_NAME = (
-    r"_?(?:(?:unix|epoch|utc|local|elapsed|sample|log|sim)[ _]?)?(?:time|time[ _]?stamp|date[ _/]?time|date|ts|epoch[ _]m?s"
-    r"|elapsed|zeit|zeitstempel|datum|seconds|millis)(?:[ _]?[(\[].*|[ _/]+(?:[mun]?s|sec|min|h|utc))?"
+from sb3_sgmm.logs._cells import matches, pd, tidy
+from sb3_sgmm.logs._clocks import (
+    duration,
+    find_clock,
+    is_shuffled,
+    mixed_hours,
+    rows_agree,
+    sampling_period,
+    steady_seconds,
+    uneven_steps,
 )
-_N_SAMPLED = 200
+from sb3_sgmm.logs._table import Notes, Table, quoted
+from sb3_sgmm.logs._timestamps import DAY, HOUR, Timestamps, read_timestamps
+
+_KEEP_ORDER = (
+    "Correct the times, pass episode= if the rows are of different runs, or pass time=False to keep them as they are."
+)
 
 
 class Timeline(NamedTuple):
@@ -37,32 +41,48 @@ class Timeline(NamedTuple):
 
 def in_order(table: Table, names: Sequence[str], runs: np.ndarray | None, splits: bool, notes: Notes) -> Timeline:
     """Sort each of the ``runs`` by the time in the columns ``names``, and drop the rows that repeat."""
-    stamps = _checked_timestamps(table, names, splits, notes)
-    rows = np.flatnonzero(~np.isnan(stamps.seconds))
-    if np.sign(np.diff(stamps.seconds[rows])).sum() < 0:
-        rows = rows[::-1]
+    stamps = checked_timestamps(table, names, splits, notes)
+    rows = oldest_first(stamps.seconds)
     table = table.take(rows)
-    seconds = steady_seconds(table, stamps._replace(seconds=stamps.seconds[rows]))
-    runs = _restarts(table, seconds, stamps.kind, notes) if runs is None else runs[rows]
+    seconds = steady_seconds(table, stamps.take(rows))
+    runs = _restarts(table, seconds, stamps, notes) if runs is None else runs[rows]
     runs = _by_start(runs, seconds)
-    order = np.lexsort((seconds, runs))
-    is_kept = _without_repeats(table.take(order), seconds[order], runs[order], names, splits, notes)
-    order = order[is_kept]
+    # After a reset of the clock, rows keep their order and no step leads across.
+    resets = _resets(table, seconds, runs, stamps)
+    pieces = runs * len(table) + resets
+    order = np.lexsort((seconds, pieces))
+    is_mixed = refuse_mixed_hours(table, stamps.take(rows), seconds, runs, splits, notes)
+    order = order[~is_mixed[order]]
+    refuse_guessed_order(table, seconds, pieces, order, stamps.kind)
+    order = order[without_repeats(table.take(order), seconds[order], pieces[order], names, splits, notes)]
     table = table.take(order)
     if (np.diff(table.positions) < 0).any():
         notes.add_change(f"The rows were put in order of {quoted(names)}.")
-    return _with_gaps(table, seconds[order], runs[order], stamps.kind, notes)
+    timeline = with_gaps(table, seconds[order], pieces[order], stamps.kind, notes)
+    is_reset = np.append((np.diff(pieces[order]) != 0) & (np.diff(runs[order]) == 0), False)
+    if is_reset.any():
+        notes.add_change(
+            f"The clock was reset {counted(is_reset.sum(), 'time')}, first after {table.first_of(is_reset)}. "
+            "An episode ends as a time-out there."
+        )
+    return timeline._replace(runs=runs[order], precedes_gap=timeline.precedes_gap | is_reset)
 
 
-def _with_gaps(table: Table, seconds: np.ndarray, runs: np.ndarray, kind: str, notes: Notes) -> Timeline:
+def oldest_first(seconds: np.ndarray) -> np.ndarray:
+    """The rows that have a time, backwards if the table starts with the newest."""
+    rows = np.flatnonzero(~np.isnan(seconds))
+    return rows[::-1] if np.sign(np.diff(seconds[rows])).sum() < 0 else rows
+
+
+def with_gaps(table: Table, seconds: np.ndarray, runs: np.ndarray, kind: str, notes: Notes) -> Timeline:
     steps = np.where(np.diff(runs) == 0, np.diff(seconds), np.nan)
     period = sampling_period(steps)
     if period is None:
         return Timeline(table, runs, np.zeros(len(table), bool))
     is_gap, is_early = uneven_steps(steps, period)
-    spacing = f"Rows are {_duration(period, kind)} apart"
+    spacing = f"Rows are {duration(period, kind)} apart"
     if is_gap.any():
-        longest = _duration(steps[is_gap].max(), kind)
+        longest = duration(steps[is_gap].max(), kind)
         gaps = counted(is_gap.sum(), "gap")
         notes.add_change(
             f"{spacing}. An episode ends as a time-out at {gaps} of up to {longest}, the first after {table.first_of(is_gap)}."
@@ -72,20 +92,25 @@ def _with_gaps(table: Table, seconds: np.ndarray, runs: np.ndarray, kind: str, n
     if is_early.any():
         warn(
             f"{spacing} as a rule, but {is_early.sum():,} come much sooner, the first after {table.first_of(is_early)}. "
-            "Each counts as a whole step: resample the table if it was logged on change."
+            "Each counts as a whole step: pass period= if the table was stored on change."
         )
     return Timeline(table, runs, np.append(is_gap, False), None if kind == "count" else period)
 
 
-def _checked_timestamps(table: Table, names: Sequence[str], splits: bool, notes: Notes) -> Timestamps:
+def checked_timestamps(table: Table, names: Sequence[str], splits: bool, notes: Notes) -> Timestamps:
+    """Refuse a cell that is no time. With ``splits`` it is NaN, unless it looks like a spelling that is not understood."""
     for name in names:
         table.numbers(name, table.is_ambiguous(name))
     stamps = read_timestamps(table, names)
     is_bad = np.isnan(stamps.seconds)
-    if is_bad.any() and (not splits or 2 * is_bad.sum() > len(table)):
+    for name in names if is_bad.any() else ():
+        is_unread = np.isnan(read_timestamps(table, [name]).seconds)
+        is_misspelt = is_unread & matches(tidy(table.column(name)), ".*[0-9].*[^0-9].*[0-9].*")
         fault = "which is no time. Write it as 2026-03-04 10:00:00, or as a number."
-        for name in names:
-            table.refuse(np.isnan(read_timestamps(table, [name]).seconds), name, fault)
+        if not splits or 2 * is_bad.sum() > len(table):
+            table.refuse(is_unread, name, fault)
+        if is_misspelt.sum() > max(2, len(table) / 100) or (is_misspelt[1:] & is_misspelt[:-1]).sum() > 1:
+            table.refuse(is_misspelt, name, fault)
     if is_bad.any():
         notes.add_change(f"Left out for want of a time: {counted(is_bad.sum(), 'row')}, the first {table.first_of(is_bad)}.")
     if stamps.remark:
@@ -93,13 +118,13 @@ def _checked_timestamps(table: Table, names: Sequence[str], splits: bool, notes:
     return stamps
 
 
-def _restarts(table: Table, seconds: np.ndarray, kind: str, notes: Notes) -> np.ndarray:
+def _restarts(table: Table, seconds: np.ndarray, stamps: Timestamps, notes: Notes) -> np.ndarray:
     """Number the runs of a stopwatch that is started again for each."""
     steps = np.diff(seconds)
     falls = np.flatnonzero(steps < 0) + 1
     period = sampling_period(steps)
     starts = np.zeros(len(seconds), int)
-    if kind in ("local", "utc") or period is None or not len(falls) or (seconds[falls] > seconds[0] + period / 2).any():
+    if stamps.is_dated or period is None or not len(falls) or (seconds[falls] > seconds[0] + period / 2).any():
         return starts
     # Two exports in the wrong order also fall to the earliest time, but do not both hold it.
     if (seconds[falls] < seconds[0] - period / 2).any() or _is_copy(table, falls):
@@ -125,7 +150,99 @@ def _by_start(runs: np.ndarray, seconds: np.ndarray) -> np.ndarray:
     return np.argsort(spans.index.to_numpy())[runs]
 
 
-def _without_repeats(
+def _resets(table: Table, seconds: np.ndarray, runs: np.ndarray, stamps: Timestamps) -> np.ndarray:
+    """For each row, how often the clock has fallen back to its origin before, as it does when a logger reboots."""
+    steps = np.where(np.diff(runs) == 0, np.diff(seconds), np.nan)
+    period = sampling_period(steps)
+    is_reset = np.zeros(len(seconds), int)
+    if period is None or is_shuffled(np.nancumsum(steps)):
+        return is_reset
+    bounds = np.flatnonzero(np.concatenate([[True], ~(steps >= 0), [True]]))
+    for start, row, end in zip(bounds, bounds[1:], bounds[2:], strict=False):
+        if runs[row] != runs[row - 1]:
+            continue
+        before, after = seconds[start:row], seconds[row:end]
+        if stamps.is_dated:
+            # A real-time clock that has lost its battery starts on some first of January, years ago.
+            is_reset[row] = before[-1] - after[0] > 366 * DAY and pd.Timestamp(after[0], unit="s").day_of_year == 1
+        elif stamps.kind != "yearless":
+            # Two exports that overlap have rows in common.
+            _, firsts, repeats = np.intersect1d(before, after, return_indices=True)
+            is_copy = len(firsts) > 0 and rows_agree(table, start + firsts, row + repeats).all()
+            is_near_start = after[0] < before[0] + max(np.ptp(before) / 10, period / 2)
+            is_reset[row] = is_near_start and not is_copy and min(len(before), len(after)) > 2
+    return np.cumsum(is_reset)
+
+
+def refuse_mixed_hours(
+    table: Table, stamps: Timestamps, steady: np.ndarray, groups: np.ndarray, splits: bool, notes: Notes
+) -> np.ndarray:
+    """Refuse the rows of a repeated hour whose two passes cannot be told apart, or with ``splits`` return them."""
+    is_mixed = np.zeros(len(table), bool)
+    if stamps.kind != "local":
+        return is_mixed
+    keys = pd.DataFrame({"time": stamps.seconds, "group": groups})
+    is_mixed = mixed_hours(stamps.seconds)
+    if is_mixed.any():
+        # The passes are told apart if one was moved on by an hour, and there is only one if the rest are copies.
+        cells = pd.DataFrame({index: tidy(table.column(name)).to_numpy() for index, name in enumerate(table.named)})
+        is_new = ~pd.concat([keys, cells], axis=1).duplicated().to_numpy()
+        is_mixed &= np.isin(stamps.seconds, stamps.seconds[is_new][mixed_hours(stamps.seconds[is_new])])
+        hours = pd.Series(steady - stamps.seconds).groupby(stamps.seconds // HOUR)
+        is_mixed &= (hours.transform("max") - hours.transform("min") < HOUR / 2).to_numpy()
+    if is_mixed.any():
+        fault = "the hour that repeats when daylight saving ends, and nothing shows to which pass each belongs"
+        if not splits:
+            raise ValueError(
+                f"{table.row_name(int(is_mixed.argmax()))} and {is_mixed.sum() - 1:,} more have a time in {fault}. "
+                "Export the times in UTC or with their offset, or pass missing='split' to leave out that hour."
+            )
+        notes.add_change(f"Left out: {is_mixed.sum():,} rows from {table.first_of(is_mixed)} on. They lie in {fault}.")
+    return is_mixed
+
+
+def refuse_guessed_order(table: Table, seconds: np.ndarray, groups: np.ndarray, order: np.ndarray, kind: str) -> None:
+    """Refuse to sort the rows into this ``order`` if a fall in time is more likely the clock's fault than the rows'."""
+    steps = np.where(np.diff(groups) == 0, np.diff(seconds), np.nan)
+    period = sampling_period(steps)
+    falls = np.flatnonzero(steps < 0)
+    if period is None or not len(falls) or is_shuffled(np.nancumsum(steps)):
+        return
+    stretches = np.append(0, np.cumsum(steps < 0))
+    moves = np.where(np.diff(groups[order]) == 0, np.diff(seconds[order]), np.nan)
+    is_seam = np.diff(stretches[order]) != 0
+    # Two stretches that cover the same time would be dealt into each other like cards.
+    crowded = np.flatnonzero(is_seam & (moves < 0.75 * period))
+    crowded = crowded[(moves[crowded] > 0) | ~rows_agree(table, order[crowded], order[crowded + 1])]
+    usual_share = np.mean(steps[steps > 0] < 0.75 * period)
+    if len(crowded) > max(3, 1.5 * usual_share * is_seam.sum()):
+        row = falls[stretches[order[crowded[0] : crowded[0] + 2]].max() - 1]
+        cause = "into the time of other rows. The clock may have been set back, have wrapped, or lack AM and PM"
+    else:
+        # Where the time of day runs on and sorting would open a gap, it is the date that is wrong.
+        suspects = [row for row in falls.tolist() if _continues(seconds[row], seconds[row + 1], period, kind)]
+        if not suspects or not (is_seam & (moves > 1.5 * period)).any():
+            return
+        row = suspects[0]
+        cause = "but runs on otherwise. It may lack AM and PM, keep yesterday's date, or have day and month swapped"
+    raise ValueError(f"{table.row_name(row + 1)} goes back in time by {duration(-steps[row], kind)}, {cause}. {_KEEP_ORDER}")
+
+
+def _continues(before: float, after: float, period: float, kind: str) -> bool:
+    """Whether a time would follow another if it were half a day or a day later, or if day and month were swapped in either."""
+    if kind not in ("local", "utc", "yearless"):
+        return False
+    steps = [after - before + DAY / 2, after - before + DAY]
+    steps += [second - first for first in (before, _swapped(before)) for second in (after, _swapped(after))]
+    return any(abs(step - period) <= period / 2 for step in steps)
+
+
+def _swapped(seconds: float) -> float:
+    moment = pd.Timestamp(seconds, unit="s")
+    return moment.replace(day=moment.month, month=moment.day).timestamp() if moment.day <= 12 else seconds
+
+
+def without_repeats(
     table: Table, seconds: np.ndarray, runs: np.ndarray, names: Sequence[str], splits: bool, notes: Notes
 ) -> np.ndarray:
     """Which of the sorted rows to keep: the first of equal ones, and none of those that differ at one time."""
@@ -154,75 +271,12 @@ def _without_repeats(
     return ~is_repeat & ~is_disputed
 
 
-def _duration(length: float, kind: str) -> str:
-    if kind == "count":
-        return f"{length:.4g}"
-    units = [(unit, size) for unit, size in (("days", DAY), ("h", HOUR), ("min", 60)) if length >= 2 * size]
-    unit, size = units[0] if units else ("s", 1)
-    return f"{length / size:.3g} {unit}"
-
-
-def steady_seconds(table: Table, stamps: Timestamps) -> np.ndarray:
-    """The seconds of a clock that is not set back, at midnight or when daylight saving ends."""
-    seconds = stamps.seconds.copy()
-    steps = np.diff(seconds)
-    if stamps.kind == "clock":
-        is_midnight = (steps < -DAY / 2) & (seconds[:-1] < DAY)
-        return seconds + DAY * np.append(0, np.cumsum(is_midnight))
-    period = sampling_period(steps)
-    if stamps.kind != "local" or period is None or period > HOUR or 10 * (steps < 0).sum() > len(steps) + 10:
-        return seconds
-    for row in np.flatnonzero((steps <= 0) & (steps > -HOUR - period / 2)) + 1:
-        moment = pd.Timestamp(stamps.seconds[row], unit="s")
-        hour = stamps.seconds[row] // HOUR * HOUR
-        # Clocks go back on a Sunday night in autumn, which south of the equator is in March or April.
-        is_the_night = moment.month in (3, 4, 10, 11) and moment.day_of_week == 6 and moment.hour in (1, 2, 3)
-        is_whole_hour = abs(steps[row - 1] + HOUR - period) <= period / 2 and stamps.seconds[row] - hour < _GAP * period
-        if is_the_night and is_whole_hour and not _repeats_earlier_row(table, stamps.seconds, int(row)):
-            is_second_time = (stamps.seconds >= hour) & (np.arange(len(seconds)) >= row)
-            seconds[is_second_time | (stamps.seconds >= hour + HOUR)] += HOUR
-    return seconds
-
-
-def _repeats_earlier_row(table: Table, seconds: np.ndarray, row: int) -> bool:
-    earlier = np.flatnonzero(seconds[:row] == seconds[row])
-    return bool(rows_agree(table, earlier, np.full(len(earlier), row)).any())
-
-
-def rows_agree(table: Table, rows: np.ndarray, others: np.ndarray, but_for: Sequence[str] = ()) -> np.ndarray:
-    """Whether two lists of rows agree in the named columns."""
-    are_equal = np.ones(len(rows), bool)
-    for name in set(table.named) - set(but_for):
-        numbers = table.numbers(name, False)
-        texts = [tidy(table.column(name).iloc[each]).to_numpy(object) for each in (rows, others)]
-        are_equal &= (numbers[rows] == numbers[others]) | (texts[0] == texts[1])
-    return are_equal
-
-
-def sampling_period(steps: np.ndarray) -> float | None:
-    """The usual step forward, with its jitter averaged out."""
-    steps = steps[steps > 0]
-    if not len(steps):
-        return None
-    median = np.quantile(steps, 0.5, method="lower")
-    return float(f"{steps[np.abs(steps - median) <= median / 2].mean():.4g}")
-
-
-def uneven_steps(steps: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
-    """Which steps skip a sample, and which lead to a row between two samples. A sample that is only late does neither."""
-    periods = steps / period
-    padded = np.pad(np.where(periods > 0, periods, 1), 1, constant_values=1)
-    with_neighbour = periods + np.minimum(np.minimum(padded[:-2], padded[2:]), 1)
-    return (periods > _GAP) & (with_neighbour > _GAP + 1), (periods < 0.55) & (with_neighbour < 1.25)
-
-
 def check_order(table: Table, is_last: np.ndarray) -> float | None:
-    """Look within each episode. Return the sampling period in seconds, if the table shows it."""
-    clocks = _clocks(table)
-    if not clocks:
+    """Without ``time=``: warn if rows are not one sample apart. Return the period in seconds, if the table shows it."""
+    names = find_clock(table)
+    if not names:
         return None
-    names = list(clocks)
-    stamps = clocks[names[0]] if len(names) == 1 else read_timestamps(table, names)
+    stamps = read_timestamps(table, names)
     steps = np.where(is_last[:-1], np.nan, np.diff(steady_seconds(table, stamps)))
     period = sampling_period(np.abs(steps))
     if period is None:
@@ -248,39 +302,3 @@ def check_order(table: Table, is_last: np.ndarray) -> float | None:
             f"above by one step. Pass time={argument!r} to sort them, drop repeats and end episodes at gaps, or time=False."
         )
     return None if is_date or stamps.kind == "count" else period
-
-
-def _clocks(table: Table) -> dict[str, Timestamps]:
-    """The column that tells the time most finely, with its dates if those stand apart."""
-    head = table.take(np.arange(min(len(table), _N_SAMPLED)))
-    found = {name: read_timestamps(table, [name]) for name in table.names() if _may_be_time(head, name)}
-    found = {name: stamps for name, stamps in found.items() if _is_clock(stamps)}
-    if not found:
-        return {}
-    dates = [name for name, stamps in found.items() if stamps.kind == "local" and not np.nansum(stamps.seconds % DAY)]
-    # Dates count only if there is nothing finer.
-    finest = max(found, key=lambda name: (name not in dates, len(np.unique(found[name].seconds))))
-    names = [dates[0], finest] if dates and found[finest].kind == "clock" else [finest]
-    return {name: found[name] for name in names}
-
-
-def _may_be_time(head: Table, name: str) -> bool:
-    """Whether a column has no role, and the name or the cells of a clock."""
-    if head.index_of(name) in map(head.index_of, head.named):
-        return False
-    is_named_so = name.strip() == "t" or re.fullmatch(_TIME_NAME, loosely(name))
-    # Versions and serial numbers can look like dates, but not like a time of day.
-    has_time_of_day = tidy(head.column(name)).str.contains("[0-9]:[0-9][0-9]").any()
-    return bool(is_named_so or has_time_of_day or pd.api.types.is_datetime64_any_dtype(head.column(name).dtype))
-
-
-def _is_clock(stamps: Timestamps) -> bool:
-    """A column called "time" may say how long something took. A clock runs one way, or is evenly spaced once sorted."""
-    if 2 * np.isfinite(stamps.seconds).sum() <= max(len(stamps.seconds), 2):
-        return False
-    directions = np.sign(np.diff(stamps.seconds))
-    runs_one_way = 2 * abs(np.nansum(directions)) >= np.count_nonzero(directions)
-    spacings = np.diff(np.sort(stamps.seconds))
-    is_even = 2 * ((spacings > 0) & np.isclose(spacings, np.nanmedian(spacings), rtol=0.1, atol=0)).sum() > len(spacings)
-    is_time_of_day = stamps.kind == "clock" and np.nanmax(stamps.seconds) > DAY / 2
-    return bool(stamps.kind in ("local", "utc") or is_time_of_day or runs_one_way or is_even)

@@ -1,8 +1,10 @@
 """Rows that are no steps, cells that hold no value, and files that are damaged."""
 
+import csv
 import gzip
 import io
 import lzma
+import re
 import tracemalloc
 import zipfile
 
@@ -62,12 +64,58 @@ def test_splitting_keeps_closing_rows_and_leaves_a_clean_log_alone():
         read(plant(), missing="drop")
 
 
-@pytest.mark.parametrize("cells", [[f"{5 * (row % 21)}%" for row in range(40)], [f"{row % 3} kW" for row in range(40)]])
+@pytest.mark.parametrize("cells", [[f"{5 * (row % 21)}%" for row in range(40)], [f"{row / 4:g} kW" for row in range(40)]])
 @pytest.mark.parametrize("missing", ["error", "split"])
 def test_numbers_with_a_unit_become_neither_labels_nor_gaps(cells, missing):
     for name in ("pump", "flow"):
         with pytest.raises(ValueError, match=f"column '{name}', holds '0.*unit"):
             read(plant(**{name: cells}), missing=missing)
+
+
+@pytest.mark.parametrize("missing", ["error", "split"])
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ("offline", "online"),
+        ("offline", "online", "standby"),
+        ("bad", "good"),
+        ("invalid", "valid"),
+        ("100%", "25%", "50%"),
+        ("0 kW", "2 kW"),
+        ("+", "++", "-", "--"),
+        ("0", "high", "low"),
+        ("1x", "2x", "off"),
+    ],
+)
+def test_any_few_texts_are_choices(labels, missing):
+    log = read(saved(plant(60, pump=labels * (60 // len(labels)))), missing=missing)
+    assert log.choices == (labels,) and log.actions[:4, 0].tolist() == [row % len(labels) for row in range(4)]
+
+
+def test_a_label_that_may_report_a_fault_is_kept_with_a_warning():
+    table = with_cell(plant(pump=SWITCH), 7, "pump", "offline")
+    log, said = read_and_hear(table)
+    assert len(log.choices[0]) == 3 and "'offline', which is taken for an action" in said
+    assert kept(read_and_hear(table, missing="split")[0]) == ALL_BUT_7
+    assert read(with_cell(plant(pump="online"), 7, "pump", "offline"), missing="split").choices == (("offline", "online"),)
+    assert "read as 11 choices" in read_and_hear(plant(66, pump=[f"{row % 11}0%" for row in range(66)]))[1]
+
+
+def test_a_sensors_stand_in_is_left_out_if_it_is_known_and_else_named():
+    flow = 20 + np.sin(np.arange(200) / 9)
+    faulty = np.isin(np.arange(200), [7, 50, 51])
+    for code in (-127, 6553.5, -3276.8, 850):
+        table = plant(200, flow=np.where(faulty, code, flow))
+        assert f"'flow' is {code:g} at 3 steps" in read_and_hear(table)[1]
+        assert kept(read_and_hear(table, missing="split")[0]) == np.flatnonzero(~faulty).tolist()
+    for value in (0, 85, -40):
+        table = with_cell(plant(200, flow=np.where(faulty, value, flow)), 99, "flow", -127)
+        log, said = read_and_hear(table, missing="split")
+        assert len(log) == 199 and f"holds '{value:.1f}', and jumps there" in said
+    saturated = (30 * np.sin(np.arange(200) / 9)).clip(0, 25)
+    set_points = np.repeat([*range(19), 60], 10)
+    for values in (saturated, set_points, np.arange(-150, 50)):
+        assert len(read(plant(200, flow=values), missing="split")) == 200
 
 
 def test_a_word_does_not_become_an_action_unless_it_is_listed():
@@ -175,14 +223,6 @@ def test_a_version_does_not_settle_the_decimal_mark(written, firmware):
         read(path, missing="split")
 
 
-@pytest.mark.parametrize("suffix", [".csv", ".xlsx", ".parquet"])
-def test_a_table_of_tags_is_refused_with_a_line_that_works(suffix):
-    for table in (plant(), plant(120, other=1.0)[["time", "other", "level", "flow", "pump", "gain"]]):
-        with pytest.raises(ValueError, match="a row for each tag") as refusal:
-            read(saved(table.melt("time", var_name="TagName"), suffix))
-        assert read(eval(str(refusal.value).split("DataFrame: ")[1]), time="time") == read(table)
-
-
 def test_labels_in_another_script_are_decoded_under_a_plain_header():
     for labels, encoding in ((("закрыт", "открыт"), "cp1251"), (("オフ", "オン"), "cp932"), (("arrêt", "größer"), "cp1252")):
         assert read(saved(text_of(plant(pump=labels * 20)).encode(encoding))).choices == (labels,)
@@ -247,3 +287,44 @@ def test_a_workbooks_errors_and_formulas_are_named():
         name: archive.read(name).replace(b"<v></v>", b"<v>7</v>").replace(b"<v />", b"<v>7</v>") for name in archive.namelist()
     }
     assert read(saved(zipped(**computed)), action_space=spaces.Box(0, 9)).rewards[7] == 7
+
+
+def rewritten(path, change):
+    archive = zipfile.ZipFile(path)
+    return saved(zipped(**{name: change(archive.read(name)) for name in archive.namelist()}))
+
+
+def test_a_stored_result_vouches_only_for_its_own_formula():
+    path = saved(plant(gain="=B2", note=["=1+1"] + [None] * 39), ".xlsx")
+    for stored in (b"<v>0</v>", b"<v></v>"):
+
+        def store(data, stored=stored):
+            data = re.sub(rb"(?<=</f>)<v ?/>|(?<=</f>)<v></v>", stored, data)
+            return data.replace(b"1+1</f>" + stored, b"1+1</f><v>2</v>")
+
+        with pytest.raises(ValueError, match="column 'gain', holds a formula that has no value"):
+            read(rewritten(path, store))
+        assert len(read(rewritten(path, store), reward=None)) == 40
+    computed = rewritten(path, lambda data: store(data, b"<v>0</v>").replace(b'fullCalcOnLoad="1"', b""))
+    assert not read(computed).rewards.any()
+
+
+def test_a_strict_workbook_is_named():
+    pattern = rb"http://schemas\.openxmlformats\.org/(spreadsheetml|officeDocument)/2006/"
+    with pytest.raises(ValueError, match="Strict Open XML, save it"):
+        read(rewritten(saved(plant(), ".xlsx"), lambda data: re.sub(pattern, rb"http://purl.oclc.org/ooxml/\1/", data)))
+
+
+def test_an_unused_column_may_hold_anything():
+    table = plant(raw=[b"\xff\x00"] * 40, trace=[["a", "b"]] * 40, pair=[{"x": b"\xff"}] * 40, vector=list(np.eye(40)))
+    assert read(table) == read(saved(table, ".parquet")) == read(plant()) and table["raw"][0] == b"\xff\x00"
+    assert read(saved(table, ".parquet"), reward=lambda rows: rows["gain"]) == read(plant())
+    limit = csv.field_size_limit()
+    assert read(saved(plant(note=["x" * 140_000] + [""] * 39))) == read(plant()) and csv.field_size_limit() == limit
+
+
+def test_a_header_that_stands_too_low_is_refused_with_the_limit():
+    assert read(saved("note\n" * 99 + text_of(plant()))) == read(plant())
+    for note in ("note\n", "tag,unit,range\n"):
+        with pytest.raises(ValueError, match="looked for in the first 100 rows"):
+            read(saved(note * 100 + text_of(plant())))

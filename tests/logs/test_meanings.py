@@ -1,6 +1,7 @@
 """A column means the same in every role, format and source."""
 
 import pickle
+import random
 import threading
 from pathlib import Path
 
@@ -128,6 +129,21 @@ def test_flags_with_usual_names_end_episodes(final, cut):
     assert read(plant(**{final: "north", cut: 30})).n_episodes == 1
 
 
+@pytest.mark.parametrize("name", ["done", "is_done", "Timeout", "is_last"])
+def test_a_flag_with_an_everyday_name_does_not_split_named_episodes(name):
+    table = plant(run=ROWS // 20, **{name: ROWS % 7 == 0})
+    log, said = read_and_hear(table, episode="run")
+    assert log == read(table.drop(columns=name), episode="run") and f"'{name}' was ignored" in said
+    log, said = read_and_hear(table, reward=None)
+    assert log.n_episodes == 7 and f"An episode ends wherever '{name}' is set" in said
+    assert ends(read(table.assign(**{name: ROWS == 19}), episode="run")) == [19, 39]
+
+
+def test_a_flag_of_reinforcement_learning_splits_named_episodes_and_says_so():
+    log, said = read_and_hear(plant(run=ROWS // 20, terminals=ROWS == 5), episode="run")
+    assert ends(log) == [5, 19, 39] and "wherever 'terminals' is set" in said
+
+
 def test_a_short_episode_that_is_flagged_as_truncated_is_not_terminal():
     log = read(plant(stop=np.isin(ROWS, [4, 30])), truncated="stop")
     assert ends(log) == [4, 30, 39] and not log.terminated.any()
@@ -203,6 +219,16 @@ def test_minari_actions_beyond_the_box_are_clipped_with_a_warning(from_minari):
 def test_a_faulty_minari_episode_is_refused(from_minari, changes, message):
     with pytest.raises(ValueError, match=message):
         from_minari(**changes)
+
+
+def test_a_seeded_recording_repeats_under_global_noise_and_leaves_it_as_it_was():
+    def noisy(observation):
+        return observation + np.random.normal() + random.random()
+
+    env = gym.wrappers.TransformObservation(gym.make("Pendulum-v1"), noisy, None)
+    state = random.getstate()
+    first, again, other = (Log.record(env, lambda _: [0], 5, seed) for seed in (0, 0, 1))
+    assert first == again != other and random.getstate() == state
 
 
 def test_a_recording_passes_the_same_checks():

@@ -153,3 +153,189 @@ def test_rows_that_differ_at_one_time_or_have_none_are_refused_or_left_out():
         assert kept(log) == np.delete(range(40), lost).tolist() and ends(log) == [lost[0] - 1, 39] and "Left out" in said
     with pytest.raises(ValueError, match="too coarse"):
         read(table.assign(time=table["time"].dt.floor("min")), time="time", missing="split")
+
+
+SPELLINGS = [
+    "%Y%m%dT%H%M%S",
+    "%Y%m%dT%H%M%S.%fZ",
+    "%Y%m%d_%H%M%S",
+    "%Y%m%d %H:%M:%S",
+    "%Y-%m-%d_%H-%M-%S",
+    "%Y-%m-%d-%H.%M.%S.%f",
+    "%Y:%m:%d %H:%M:%S",
+    "DT#%Y-%m-%d-%H:%M:%S",
+    "%Y-%m-%dT%H:%M:%S+01:00[Europe/Berlin]",
+    "%Y-%m-%d %H:%M:%S +0000 UTC",
+    "%a %b %d %H:%M:%S %Y",
+    "%a %b %d %H:%M:%S EST %Y",
+    "%a %b %d %Y %H:%M:%S GMT-0500 (Eastern Standard Time)",
+    "%a, %d %b %Y %H:%M:%S -0700",
+    "%B %dth, %Y at %I:%M:%S%p",
+    "[%d/%b/%Y:%H:%M:%S +0000]",
+    "%d%b%y:%H:%M:%S",
+    "%d-%b-%y %I.%M.%S.%f %p",
+    "%d.%m.%Y %H.%M.%S",
+    "%d.%m.%Y klo %H.%M",
+    "%d/%m/%Y %Hh%M",
+    "%H:%M:%S %d/%m/%Y",
+    "%Y年%m月%d日 %H:%M:%S",
+    "%Y年%m月%d日%H時%M分%S秒",
+    "%Y. %m. %d. %p %I:%M:%S",
+    "%d/%m/%Y %I:%M:%S %p",
+    " %m/%d  %H:%M:%S",
+    "%b %d %H:%M:%S",
+    "%d.%m. %H:%M",
+]
+
+
+@pytest.mark.parametrize("layout", SPELLINGS)
+def test_usual_spellings_are_read_across_new_year(layout):
+    table = plant(start="2025-12-30 18:00", period="90min")
+    text = table["time"].dt.strftime(layout)
+    for morning, afternoon in [("AM", "PM"), ("a. m.", "p. m."), ("오전", "오후")][: 1 + 2 * ("%p" in layout)]:
+        spelt = table.assign(time=text.str.replace("AM", morning).str.replace("PM", afternoon))
+        log = read(spelt, time="time")
+        assert log == read(table) and log._step_seconds == 5400
+
+
+@pytest.mark.parametrize(
+    ("start", "layout", "names"),
+    [
+        ("2026-02-27", "%d-{}-%y %H:%M", ["Feb", "Mrz"]),
+        ("2026-04-29", "%d. {} %Y %H:%M", ["April", "Mai"]),
+        ("2026-06-29", "%d {} %Y %H:%M", ["juin", "juil."]),
+        ("2026-03-30", "mar, %d de {} de %Y %H:%M", ["marzo", "abril"]),
+        ("2026-10-30", "%d {} %Y %H:%M", ["paź", "lis"]),
+        ("2026-09-29", "%d {} %Y %H:%M", ["rujna", "listopada"]),
+        ("2026-04-29", "%d {} %Y г. %H:%M", ["апреля", "мая"]),  # noqa: RUF001
+        ("2026-01-30", "%d {} %Y %H:%M", ["Oca", "Şub"]),
+    ],
+)
+def test_months_in_other_languages_lose_no_rows(start, layout, names):
+    table = plant(start=start, period="3h")
+    text = [time.strftime(layout.format(names[time.month != table["time"][0].month])) for time in table["time"]]
+    assert read(table.assign(time=text), time="time", missing="split") == read(table)
+
+
+def test_a_spelling_that_is_not_understood_is_refused_and_not_left_out():
+    table = plant(start="2026-02-25", period="3h")
+    table["time"] = table["time"].dt.strftime("%d %b %Y %H:%M").str.replace("Mar", "Xyz")
+    with pytest.raises(ValueError, match=r"Row 32 .* holds '01 Xyz 2026 00:00', which is no time"):
+        read(table, time="time", missing="split")
+
+
+def test_a_day_without_a_year_may_be_a_leap_day_or_end_at_24():
+    table = plant(start="2024-02-27", period="3h")
+    text = (table["time"].dt.strftime("%m/%d  ") + (table["time"].dt.hour + 3).astype(str) + ":00:00").tolist()
+    assert read(table.assign(time=text), time="time") == read(table)
+
+
+ROWS = np.arange(400)
+MOMENTS = pd.Timestamp("2026-03-04 10:50") + pd.to_timedelta(ROWS * 25, unit="s")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        MOMENTS.strftime("%M:%S.0"),
+        MOMENTS.strftime("%M:%S"),
+        MOMENTS.strftime("%I:%M:%S"),
+        (2**32 - 5000 + 100 * ROWS) % 2**32,
+        (2**31 - 5000 + 100 * ROWS + 2**31) % 2**32 - 2**31,
+        500 * ROWS % 2**16,
+        (86_000 + 10 * ROWS) % 86_400,
+        (7 + ROWS) % 60,
+    ],
+)
+def test_a_clock_that_wraps_keeps_its_order(times):
+    assert read(plant(400, time=times), time="time") == read(plant(400))
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        np.where(ROWS < 250, 5000 + ROWS, ROWS - 247),
+        np.where(ROWS < 250, 3 + ROWS, ROWS - 245),
+        np.where(ROWS < 250, 157 + ROWS, ROWS - 243),
+        MOMENTS.where(ROWS < 250, MOMENTS - (MOMENTS[250] - pd.Timestamp("2000-01-01"))),
+    ],
+)
+def test_rows_keep_their_order_after_a_reboot(times):
+    log, said = read_and_hear(plant(400, time=times), time="time")
+    assert kept(log) == ROWS.tolist() and ends(log) == [249, 399] and not log.terminated.any() and "was reset 1 time" in said
+
+
+@pytest.mark.parametrize("missing", ["error", "split"])
+@pytest.mark.parametrize(
+    "times",
+    [
+        MOMENTS.where(ROWS < 250, MOMENTS - pd.Timedelta("310s")),
+        MOMENTS.where(ROWS < 250, MOMENTS - pd.Timedelta("1h")),
+        MOMENTS.strftime("%Y-%m-%d %I:%M:%S"),
+        (MOMENTS + pd.Timedelta("12h")).strftime("2026-03-04 %H:%M:%S"),
+        (MOMENTS + pd.Timedelta("8D12h")).strftime("%Y-%m-%d %H:%M:%S").str.replace("03-12", "12-03"),
+        np.where(ROWS < 250, ROWS, ROWS - 129.7),
+    ],
+)
+def test_rows_are_not_sorted_on_a_guess(times, missing):
+    with pytest.raises(ValueError, match="goes back in time"):
+        read(plant(400, time=times), time="time", missing=missing)
+
+
+def test_rows_that_only_stand_in_the_wrong_place_are_sorted():
+    late = [1, 0, *range(2, 90), *range(99, 200), *range(90, 99), *range(200, 400)]
+    overlapping = [*range(150, 400), *range(170)]
+    for times, order in ((MOMENTS, np.roll(ROWS, 150)), (MOMENTS, late), (100 + ROWS, late), (100 + ROWS, overlapping)):
+        table = plant(400, time=times)
+        assert read_and_hear(table.iloc[order], time="time")[0] == read(table)
+
+
+def test_the_first_of_each_month_is_not_read_as_days_in_january():
+    table = plant(start="2020-01-01", period="MS")
+    assert read(table.assign(time=table["time"].dt.strftime("%d/%m/%Y")), time="time") == read(plant())
+
+
+@pytest.mark.parametrize("period", [1.05, 1.3, 1.5, 1.7, 2.5, 0.95, 63])
+def test_stamps_that_are_coarser_than_the_loggers_drift_show_no_gap(period):
+    times = (MOMENTS[0] + pd.to_timedelta(period * ROWS, unit="s")).floor("min" if period > 60 else "s")
+    log = read(plant(400, time=times), time="time")
+    assert log == read(plant(400)) and log._step_seconds == pytest.approx(period, rel=0.01)
+
+
+def test_samples_that_are_lost_at_random_are_gaps():
+    table = plant(400, period="1s").drop(index=[20, 31, 90, 200, 215, 330])
+    assert ends(read_and_hear(table, time="time")[0]) == [19, 30, 89, 199, 214, 329, 399]
+
+
+@pytest.mark.parametrize(
+    ("name", "first", "step", "seconds"),
+    [
+        ("time", 720_000_000, 10_000, None),
+        ("time", 1_700_000_000, 1000, None),
+        ("time", 720 * 10**9, 4 * 10**6, None),
+        ("uptime", 1_700_000_000, 10, None),
+        ("TimeUS", 720_000_000, 10_000, 0.01),
+        ("time", 1_700_000_000, 900, 900),
+        ("time", 720_000_000, 86_400, 86_400),
+    ],
+)
+def test_a_counter_since_boot_is_not_unix_time(name, first, step, seconds):
+    table = plant().drop(columns="time").assign(**{name: first + step * np.arange(40)})
+    assert read(table, time=name)._step_seconds == seconds
+
+
+@pytest.mark.parametrize(("zone", "start"), [("America/Chicago", "2026-11-01"), ("America/Santiago", "2026-04-04 21:00")])
+def test_the_repeated_hour_is_known_in_any_zone_and_refused_once_sorted(zone, start):
+    times = pd.date_range(start, periods=40, freq="10min", tz=zone).tz_localize(None)
+    table = plant(time=times + pd.to_timedelta(np.random.default_rng(0).uniform(0, 5, 40), unit="s"))
+    assert read(table, time="time") == read(plant())
+    with pytest.raises(ValueError, match="the hour that repeats"):
+        read(table.sort_values("time"), time="time")
+    assert len(read_and_hear(table.sort_values("time"), time="time", missing="split")[0]) == 28
+
+
+@pytest.mark.parametrize("layout", ["%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%d %H:%M:%S+05:30", "%Y%m%dT%H%M%S", "%a %b %d %X EST %Y"])
+def test_the_reward_function_sees_the_hour_as_it_is_written(layout):
+    table = plant(period="20min")
+    log = read(table.assign(time=table["time"].dt.strftime(layout)), reward=lambda rows: rows["time"].dt.hour)
+    assert log.rewards.tolist() == table["time"].dt.hour.tolist()
