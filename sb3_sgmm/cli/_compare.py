@@ -16,6 +16,7 @@ from sb3_sgmm.common._extras import require
 from sb3_sgmm.evaluation._compare import check_plot, compare_entries
 from sb3_sgmm.evaluation._episodes import MAX_STEPS
 from sb3_sgmm.evaluation._performance import SETTLING_BAND
+from sb3_sgmm.regulation import Regulator
 
 #: The zoo's settings that change what a model observes or earns.
 _WRAPPERS = ("env_wrapper", "vec_env_wrapper", "frame_stack")
@@ -47,6 +48,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar=("MODEL", "PKL"),
         help="the VecNormalize statistics of one MODEL; repeat for more (default: those of its zoo run)",
     )
+    parser.add_argument("--base", metavar="FILE.py:NAME", help="your own controller, for a regulator that trims it")
     add_target_arguments(parser)
     parser.add_argument(
         "--settling-band", type=float, default=SETTLING_BAND, metavar="SHARE", help="of the step (default: %(default)s)"
@@ -73,8 +75,7 @@ def main(argv: list[str]) -> None:
     with ExitStack() as stack, warnings.catch_warnings(record=True) as complaints:
         warnings.simplefilter("default", UserWarning)
         entries = {}
-        for name, model, run in zip(names, args.models, runs, strict=True):
-            controller = load_controller(model) if _is_code(model) else load_any_model(run, None)
+        for name, controller, run in zip(names, _controllers(args, runs), runs, strict=True):
             own_task = replace(task, unfolded_vec_normalize=run.unfolded_vec_normalize)
             entries[name] = controller, stack.enter_context(opened_env(own_task, args, render=False))
         result = compare_entries(
@@ -99,6 +100,19 @@ def main(argv: list[str]) -> None:
 
 def _is_code(model: str) -> bool:
     return ":" in model.removeprefix(Path(model).drive) and not (Path(model).exists() or model.endswith((".zip", ".json")))
+
+
+def _controllers(args: argparse.Namespace, runs: Sequence[SavedRun]) -> list[Any]:
+    models = zip(args.models, runs, strict=True)
+    controllers = [load_controller(model) if _is_code(model) else load_any_model(run, None) for model, run in models]
+    trims = [each for each in controllers if isinstance(each, Regulator) and each._law.has_base and each.base is None]
+    if trims and args.base is None:
+        raise ValueError("A regulator trims your own controller, which its file does not hold. Name it: --base FILE.py:NAME.")
+    if args.base is not None and not trims:
+        raise ValueError("--base is for a regulator that was made with one, and no MODEL is. Leave it out.")
+    for regulator in trims:
+        regulator.base = load_controller(args.base)
+    return controllers
 
 
 def _runs(args: argparse.Namespace) -> list[SavedRun]:

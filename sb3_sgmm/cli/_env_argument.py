@@ -1,4 +1,4 @@
-"""Rebuild the environment that a saved model was trained on."""
+"""Rebuild the environment that a saved model was trained on, and find the user's own code by name."""
 
 import argparse
 import ast
@@ -108,7 +108,7 @@ def load_controller(reference: str) -> Any:
 
 
 def _maker(env_id: str) -> partial:
-    """What makes an ID, Gymnasium's MODULE:ID, MODULE:FUNCTION or FILE.py:FUNCTION."""
+    """The function that makes the environment, given an ID, Gymnasium's MODULE:ID, MODULE:FUNCTION or FILE.py:FUNCTION."""
     module, _, name = env_id.rpartition(":")
     if not module:
         return partial(gym.make, name)
@@ -158,7 +158,7 @@ def _wrapped(env: gym.Env | VecEnv, saved: SavedModel | SavedRun, args: argparse
             return inner
         return importlib.import_module("rl_zoo3.utils").get_wrapper_class(saved.zoo_config, key)(inner)
 
-    # A parser of the user's own may lack the later options.
+    # A caller's own parser may lack these options.
     wrappers, n_stack = getattr(args, "env_wrapper", []), getattr(args, "frame_stack", None)
     if n_stack is not None and n_stack < 1:
         raise ValueError(f"--frame-stack must be at least 1, not {n_stack}.")
@@ -179,7 +179,7 @@ def normalized_and_stacked(env: VecEnv, normalizer: VecNormalize | None, n_stack
     if normalizer is None or (is_folded and not n_stack):
         return env
     if is_folded and n_stack:
-        # In training, the frames that were missing at an episode's start were zero once normalised: the mean.
+        # VecFrameStack pads an episode's start with zeros. In training those were normalised, and so stood for the mean.
         return _Shifted(VecFrameStack(_Shifted(env, normalizer, -1.0), n_stack), normalizer, 1.0)
     normalizer.set_venv(env)
     normalizer.training = normalizer.norm_reward = False

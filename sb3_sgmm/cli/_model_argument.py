@@ -38,7 +38,7 @@ class SavedModel:
     :param env_kwargs: The arguments that the zoo made the environment with
     :param gym_packages: The modules that the zoo imported to register it
     :param unfolded_vec_normalize: Statistics that belong to the model but, as asked, were not folded in
-    :param folded_vec_normalize: Statistics that were
+    :param folded_vec_normalize: Statistics that were folded in
     """
 
     mixture: PlainMixture

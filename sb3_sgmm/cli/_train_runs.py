@@ -17,6 +17,7 @@ import numpy as np
 from stable_baselines3.common.utils import set_random_seed
 
 from sb3_sgmm.cli._env_argument import literal_or_text
+from sb3_sgmm.cli._log_arguments import plain_warnings
 from sb3_sgmm.cli._model_argument import SavedRun, load_any_model
 from sb3_sgmm.cli._verdict import N_EPISODES, Scores, Verdict, new_episodes, scorer, time_limit_of
 from sb3_sgmm.common._arguments import whole
@@ -141,6 +142,7 @@ class SeveralRuns:
         self._folder = Path(manager.save_path)
         self._best = _Files({}, 0.0, 0.0)
 
+    @plain_warnings()
     def setup_experiment(self) -> tuple[None, dict[str, Any]]:
         """Do all the work, and leave the zoo no model to train."""
         manager, options = self._manager, self._options

@@ -26,13 +26,13 @@ from sb3_sgmm.model._actions import Actuators
 N_EPISODES = 20
 #: On a task with no registered time limit, an episode is cut at this length.
 MAX_EPISODE_STEPS = 5_000
-#: Nothing is claimed of a policy, or of random play, on fewer episodes.
+#: With fewer episodes than this, the verdict makes no claim.
 _FEWEST_EPISODES = 5
 
 
 class Scores(NamedTuple):
     """
-    The returns of the model and of random play, and in what episodes the model earned its own.
+    The returns of the model and of random play, and a phrase that says which episodes the model's are from.
 
     :param beats_random: None where there are too few episodes to tell
     """

@@ -262,7 +262,7 @@ def _warn_of_memory(name: str, first: Trend, again: Trend) -> None:
         warn(
             f"{name!r} acted differently when the first episode was played again. Unless it draws random numbers of its own, "
             "it keeps its memory, such as an integral, from one episode to the next, and its scores are wrong. "
-            "Give it a reset() that clears that memory. On a function, assign one: controller.reset = pid.reset."
+            "Give it a reset() that clears that memory, or pass a function of no arguments that makes a new controller."
         )
 
 

@@ -1,19 +1,18 @@
 """Any function, mixture or model as a policy on batches of raw observations."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from types import ModuleType
 from typing import Any, Protocol
 
-import gymnasium as gym
 import numpy as np
 import torch as th
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
+from sb3_sgmm.common._callables import accepts, parameters_of, reset_of
 from sb3_sgmm.evaluation._environments import normalizer_for
 from sb3_sgmm.model._actions import Actuators, BoxActuators
 from sb3_sgmm.model._mixture_data import MixtureData
@@ -73,7 +72,7 @@ def needs_masks(model: Any) -> bool:
     """MaskablePPO always needs masks. SGMMQ takes them too, and says whether it needs them."""
     if hasattr(model, "use_masking"):
         return model.use_masking
-    return is_model(model) and not isinstance(model, SGMMQPolicy) and "action_masks" in _parameters(model.predict)
+    return is_model(model) and not isinstance(model, SGMMQPolicy) and "action_masks" in parameters_of(model.predict)
 
 
 def random_policy(actuators: Actuators, rng: np.random.Generator) -> Policy:
@@ -90,7 +89,7 @@ class ModelPolicy:
 
     def __init__(self, model: Any) -> None:
         self._model = model
-        self._takes_state = "episode_start" in _parameters(model.predict)
+        self._takes_state = "episode_start" in parameters_of(model.predict)
         self.state: Any = None
 
     def __call__(self, observations: Any, masks: np.ndarray | None, is_start: bool) -> np.ndarray:
@@ -116,7 +115,7 @@ class _OwnPredict:
         self._predict = predict
         self._actuators = actuators
         self._reset = reset
-        parameters = _parameters(predict)
+        parameters = parameters_of(predict)
         takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
         self._options = {"deterministic": True} if takes_any or "deterministic" in parameters else {}
         self._takes_state = "episode_start" in parameters
@@ -159,12 +158,32 @@ class _OwnPredict:
         return answer
 
 
+class _Remade:
+    """A function of no arguments that makes a controller, as one controller that is made anew for each episode."""
+
+    def __init__(self, make: Callable[[], Any]) -> None:
+        self._make = make
+        self.reset()
+
+    def reset(self) -> None:
+        self._controller = self._make()
+        if not callable(self._controller) or is_model(self._controller):
+            raise ValueError(
+                f"A function of no arguments must make a function of the observation, not {self._controller!r:.80}."
+            )
+        if reset := reset_of(self._controller):
+            reset()
+
+    def __call__(self, observation: Any) -> Any:
+        return self._controller(observation)
+
+
 class Controller:
     """
     What the user gave, as a ``Policy`` on raw observations.
 
-    :param source: A model, a ``PlainMixture``, an object with ``predict``, or a function of one observation and perhaps of
-        its ``action_masks``
+    :param source: A model, a ``PlainMixture``, an object with ``predict``, a function of one observation and perhaps of
+        its ``action_masks``, or a function of no arguments that makes one for each episode
     :param env: The environment, without its VecNormalize
     :param normalizer: That VecNormalize. A model's own comes first
     """
@@ -178,11 +197,13 @@ class Controller:
                 f"The {self.role} must be a trained model, a PlainMixture or a function from an observation to an action, "
                 f"not {source!r:.80}. Load a saved model first, as in PPO.load(path)."
             )
+        if not hasattr(source, "predict") and accepts(source) and not accepts(source, None):
+            source = _Remade(source)
         self.source: Any = source
         self.actuators = Actuators.from_space(env.action_space)
         self._policy: Any = getattr(source, "policy", source)
         self._is_model = is_model(source)
-        self._reset = self._find_reset()
+        self._reset = reset_of(source)
         #: One with ``reset()`` has one memory, and so cannot play several episodes side by side.
         self.has_reset = self._reset is not None
         self._predict: Any = None
@@ -192,26 +213,14 @@ class Controller:
         elif hasattr(source, "predict"):
             self._predict = _OwnPredict(source.predict, self.actuators, self._reset)
         self._normalizer = normalizer_for(source, env, normalizer)
-        masks_parameter = _parameters(getattr(source, "predict", source)).get("action_masks")
+        masks_parameter = parameters_of(getattr(source, "predict", source)).get("action_masks")
         self._takes_masks = masks_parameter is not None
-        if self._predict is None and not _accepts(source, None, **({"action_masks": None} if self._takes_masks else {})):
+        if self._predict is None and not accepts(source, None, **({"action_masks": None} if self._takes_masks else {})):
             raise ValueError(
-                f"The {self.role} must take one observation and nothing else, but takes ({', '.join(_parameters(source))}). "
-                "Fix other arguments with functools.partial. If it is a function that makes a controller, pass its result."
+                f"The {self.role} must take one observation and nothing else, but takes ({', '.join(parameters_of(source))}). "
+                "Fix the other arguments with functools.partial."
             )
         self.use_masking = self._wants_masks(masks_parameter, env)
-
-    def _find_reset(self) -> Callable[[], Any] | None:
-        """Its own ``reset``, or that of the object behind a method, a ``partial`` or a decorator."""
-        owner = self.source
-        # The method of an environment must not reset that environment.
-        while not (owner is None or isinstance(owner, gym.Env | VecEnv | type | ModuleType)):
-            if callable(reset := getattr(owner, "reset", None)):
-                if owner is self.source and not _accepts(reset):
-                    raise ValueError(f"The {self.role}'s reset() is called with no arguments. Give each of them a default.")
-                return reset if _accepts(reset) else None
-            owner = _behind(owner)
-        return None
 
     def _wants_masks(self, parameter: inspect.Parameter | None, env: VecEnv) -> bool:
         if self._is_model:
@@ -300,33 +309,6 @@ def _as_action(answer: Any, actuators: Actuators) -> np.ndarray:
         if not all(choice in range(first, first + count) for choice, first, count in choices):
             raise ValueError(f"The choices start at {actuators.firsts} and number {actuators.counts}.")
     return action.astype(actuators.dtype)
-
-
-def _parameters(function: Any) -> Mapping[str, inspect.Parameter]:
-    try:
-        return inspect.signature(function).parameters
-    except ValueError:  # Some built-in functions have no signature.
-        return {}
-
-
-def _accepts(function: Any, *args: Any, **kwargs: Any) -> bool:
-    try:
-        inspect.signature(function, follow_wrapped=False).bind(*args, **kwargs)
-    except TypeError:
-        return False
-    except ValueError:  # It has no signature, so only a call can tell.
-        pass
-    return True
-
-
-def _behind(function: Any) -> Any:
-    """The object that a method is bound to, or what a ``partial`` or a decorator calls. None for anything else."""
-    if not isinstance(function, partial):
-        return getattr(function, "__self__", getattr(function, "__wrapped__", None))
-    # As in partial(PID.update, pid).
-    if function.args and getattr(type(function.args[0]), getattr(function.func, "__name__", ""), None) is function.func:
-        return function.args[0]
-    return function.func
 
 
 def _sizes(layout: tuple[Part, ...]) -> dict[str | None, tuple]:

@@ -1,6 +1,5 @@
 """The user's environment as a VecEnv in raw units, and the normaliser that a controller needs in it."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -162,11 +161,10 @@ def normalizer_for(controller: Any, env: VecEnv, taken_off: VecNormalize | None)
     own = controller.get_vec_normalize_env()
     if own is None:
         if taken_off is None and _has_lost_its_statistics(controller):
-            warnings.warn(
+            warn(
                 "The model was trained under VecNormalize, and a saved model does not hold those statistics. If they "
-                "normalised observations, it now acts on numbers that it does not know. Load it with them, as in "
-                "load(path, env=VecNormalize.load(statistics, venv)). The commands take --vec-normalize.",
-                stacklevel=2,
+                "normalised observations, it now gets raw ones, and will act wrongly. Load it with them, as in "
+                "load(path, env=VecNormalize.load(statistics, venv)). The commands take --vec-normalize."
             )
         return None if _has_trained_in_its_env(controller) else taken_off
     if own.norm_obs and _shapes(own) != _shapes(env):
@@ -206,10 +204,9 @@ def _warn_of_missing_wrapper(model: Any, env: VecEnv) -> None:
     if own_env is None or not hasattr(own_env.unwrapped, "envs"):
         return
     if inner_normalizer(own_env.unwrapped) and not inner_normalizer(env):
-        warnings.warn(
+        warn(
             "The model was trained under Gymnasium's NormalizeObservation, which this environment lacks, so it will act "
-            "on numbers that it does not know. Pass the wrapped environment that it was trained on.",
-            stacklevel=2,
+            "wrongly on the raw observations. Pass the wrapped environment that it was trained on."
         )
 
 

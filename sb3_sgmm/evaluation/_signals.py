@@ -7,7 +7,7 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_sgmm.model._actions import Actuators
-from sb3_sgmm.model._names import built_in_names, checked_names, env_id_of, numbered_actions, split_categories
+from sb3_sgmm.model._names import checked_names, numbered_actions, split_categories, task_names
 from sb3_sgmm.model._observations import Part, layout_of
 
 
@@ -90,16 +90,13 @@ def named_signals(
     actuators = Actuators.from_space(env.action_space)
     numbered_axes = tuple(name for part in layout for name in part.column_names())
     numbered = numbered_actions(actuators)
-    known_axes, known_actions = built_in_names(env_id_of(env), len(numbered_axes), len(numbered))
+    known_axes, known_actions = task_names(env, len(numbered_axes), len(numbered))
     controllers = list(controllers)
 
     def choose(kind: str, given: Sequence[str] | None, known: Sequence[str] | None, default: tuple[str, ...]) -> Sequence[str]:
         if given is not None:
             return checked_names(given, len(default), kind)
-        attribute = f"{kind}_names"
-        offers = [getattr(controller, attribute, None) for controller in controllers]
-        if env.has_attr(attribute):
-            offers.append(env.get_attr(attribute)[0])
+        offers = [getattr(controller, f"{kind}_names", None) for controller in controllers]
         for names in (*offers, known):
             # A wrapper may have changed the count.
             if names is not None and len(names) == len(default) and tuple(names) != default:

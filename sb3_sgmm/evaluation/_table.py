@@ -33,6 +33,7 @@ def table(outcomes: Mapping[str, Outcome], signals: Signals, targets: Targets, s
         rows += _limit_rows(outcomes, targets, index, step_seconds)
     if targets.columns:
         rows += _travel_rows(outcomes, signals)
+        notes.append("Whatever adds up over time is given for a mean episode.")
         if np.ptp([outcome.lengths().sum() for outcome in outcomes.values()]):
             notes.append("The episodes differ in length, and a shorter one has less time to add up error and travel.")
     else:
@@ -71,7 +72,7 @@ def _loop_notes(every: list[LoopPerformance], name: str, band: float) -> Iterato
     if all(math.isnan(each.offset) for each in every):
         yield f"The set point of {name} never stays for {MIN_HOLD_STEPS} steps, so only the integrated error is measured."
         return
-    yield f"Offset, overshoot and settling time (to within {100 * band:g}%) are medians. Sums are per episode."
+    yield f"Offset, overshoot and settling time (to within {100 * band:g}%) are medians."
     if not any(each.n_responses for each in every):
         yield f"There is no clear step in the set point of {name} on which to measure overshoot and settling time."
     elif all(math.isinf(each.settling_time) for each in every):

@@ -58,7 +58,7 @@ class CheckingManager(ExperimentManager):
     """Asks for a missing extra before training, and leaves no folder if the run is refused."""
 
     def setup_experiment(self) -> Any:
-        # The zoo would miss pandas only when it writes its report, after the last trial.
+        # The zoo would notice that pandas is missing only when it writes its report, after the last trial.
         if self.optimize_hyperparameters:
             require("pandas", "tune")
         elif self.tensorboard_log:
@@ -127,7 +127,7 @@ def _playback_command(name: str, argv: list[str]) -> Iterator[None]:
     envs = []
 
     def create_env(*args: Any, **kwargs: Any) -> Any:
-        # The zoo's record_video overlooks those of the config.
+        # The zoo's record_video ignores the config's env_kwargs.
         kwargs["env_kwargs"] = {**kwargs["hyperparams"].get("env_kwargs", {}), **kwargs["env_kwargs"]}
         envs.append(create_test_env(*args, **kwargs))
         let_normalizer_take_tuples(envs[-1])
@@ -144,7 +144,7 @@ def _playback_command(name: str, argv: list[str]) -> Iterator[None]:
             return
         algos: dict[str, Any] = rl_zoo3.ALGOS
         registered = algos[algo]
-        # The zoo spares playback a full replay buffer only for the algorithms on a fixed list.
+        # For playback, the zoo shrinks the replay buffer only of the algorithms on a fixed list.
         small_buffer = {"buffer_size": 1} if issubclass(algorithm, OffPolicyAlgorithm) else {}
 
         def load(*args: Any, **kwargs: Any) -> Any:
@@ -159,13 +159,13 @@ def _playback_command(name: str, argv: list[str]) -> Iterator[None]:
 
 @contextmanager
 def terminate_as_interrupt() -> Iterator[None]:
-    """SIGTERM goes to whatever handles Ctrl-C at that moment, so code that holds one back holds both."""
+    """Let SIGTERM end training as Ctrl-C does. It goes to Ctrl-C's present handler, so code that defers one defers both."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
     with ExitStack() as stack:
         if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
-            # So it is for a script's background job.
+            # A shell script starts its background jobs with Ctrl-C ignored.
             stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, _interrupt_on_sigterm))
         if signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
             stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, _forward))

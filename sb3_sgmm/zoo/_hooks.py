@@ -73,7 +73,7 @@ def setup_experiment(zoo_method: Callable[..., Any], manager: ExperimentManager)
 
 
 def create_envs(zoo_method: Callable[..., VecEnv], manager: ExperimentManager, *args: Any, **kwargs: Any) -> VecEnv:
-    """The model readies its own environment for Tuple observations, but never sees those of evaluation."""
+    """Let VecNormalize take Tuple observations. The model does that for its own environment, but not for evaluation's."""
     env = zoo_method(manager, *args, **kwargs)
     let_normalizer_take_tuples(env)
     return env

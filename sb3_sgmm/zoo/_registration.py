@@ -43,7 +43,7 @@ def register() -> None:
         _wrap(ExperimentManager, shared_hook, ours)
     for hook in (hooks.objective, hooks.create_envs, hooks._preprocess_action_noise):
         _wrap(ExperimentManager, hook, ["sgmmq"])
-    # A trial makes its callback out of any hook's reach. This one differs only for a model with masks.
+    # No hook can reach the callback that a trial makes, so its class is replaced. It differs only for a model with masks.
     exp_manager.TrialEvalCallback = masking.MaskedTrialEvalCallback  # type: ignore[misc]
 
 

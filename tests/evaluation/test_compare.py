@@ -3,6 +3,7 @@
 import functools
 import pickle
 import re
+from pathlib import Path
 from types import SimpleNamespace
 
 import gymnasium as gym
@@ -139,7 +140,7 @@ def test_the_plot_has_the_episode_in_the_users_names(tmp_path):
         ({"step_seconds": 0}, "step_seconds must be"),
         ({"settling_band": 5}, "0.05 for 5%"),
         ({"settling_band": 0.1}, "needs set points"),
-        ({"controllers": {"maker": lambda: Ramp()}}, "'maker': .*pass its result"),
+        ({"controllers": {"maker": lambda: 0}}, "'maker': .*must make a function"),
         ({"controllers": {"pid": lambda level, dt: 0}}, r"takes \(level, dt\)"),
         ({"controllers": {"pid": SimpleNamespace(predict=abs, reset=lambda level: None)}}, "reset.. is called with no"),
     ],
@@ -213,8 +214,9 @@ def decorated(function):
         functools.partial(PI().update, dt=1),
         functools.partial(PI.update, PI()),
         decorated(PI().update),
+        lambda: ForgetfulPI().update,
     ],
-    ids=["method", "partial", "partial of a method", "partial of an unbound method", "decorator"],
+    ids=["method", "partial", "partial of a method", "partial of an unbound method", "decorator", "maker"],
 )
 def test_the_object_behind_a_function_is_reset(controller):
     assert_scores(controller, by_hand(lambda env: PI()))
@@ -305,3 +307,11 @@ def test_a_nan_action_is_traced_to_its_reading():
 def test_a_result_survives_pickling():
     result = compare({"PI": PI()}, Lags(), 2, set_points={0: None}, limits={1: (-0.5, 0.5)}, step_seconds=2)
     assert str(pickle.loads(pickle.dumps(result))) == str(result)
+
+
+@pytest.mark.slow
+def test_the_manual_shows_the_table_that_its_example_prints(capsys, empty_folder):
+    page = (Path(__file__).parents[2] / "docs/compare.md").read_text(encoding="utf-8")
+    example, shown = re.search(r"```python\n(class PI.*?)```\s+```text\n(.*?)```", page, re.DOTALL).groups()
+    exec(example, {"gym": gym, "compare": compare})
+    assert capsys.readouterr().out == shown
