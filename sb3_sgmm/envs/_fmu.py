@@ -12,6 +12,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from sb3_sgmm.common._arguments import positive, whole
 from sb3_sgmm.common._extras import require
 from sb3_sgmm.common._wording import suggestion
 from sb3_sgmm.envs._fmu_process import FMUError, FMUProcess
@@ -20,6 +21,8 @@ from sb3_sgmm.envs._fmu_process import FMUError, FMUProcess
 Setting = float | tuple[float, float] | Callable[[np.random.Generator], Any]
 
 _REAL_TYPES = ("Real", "Float32", "Float64")
+#: A whole input with more values than this, such as a duty cycle from 0 to 255, is better learned as a continuous one.
+_MOST_CHOICES = 10
 _MOST_LISTED = 30
 _LARGEST = float(np.finfo(np.float32).max)
 
@@ -47,7 +50,7 @@ class FMUEnv(gym.Env):
     :param disturbances: Inputs of the FMU that the agent does not set
     :param failure_reward: If the FMU fails in a step, the episode ends with this reward. By default an error is raised
     :ivar axis_names: The name and unit of each number of the observation
-    :ivar action_names: The name and unit of each input, or the name of each choice if all inputs are whole numbers
+    :ivar action_names: The name and unit of each input, or the name of each choice if the actions are discrete
     """
 
     def __init__(
@@ -64,16 +67,12 @@ class FMUEnv(gym.Env):
         disturbances: Mapping[str, Setting] | None = None,
         failure_reward: float | None = None,
     ) -> None:
-        if not (_is_number(step_size) and step_size > 0):
-            raise ValueError(f"step_size must be a positive number, but is {step_size!r}.")
-        if not (_is_number(max_episode_steps) and max_episode_steps >= 1 and max_episode_steps % 1 == 0):
-            raise ValueError(f"max_episode_steps must be a whole number from 1, but is {max_episode_steps!r}.")
         if not callable(reward):
             raise ValueError(f"reward must be a function of a dictionary of the plant's values, but is {reward!r}.")
         if failure_reward is not None and not _is_number(failure_reward):
             raise ValueError(f"failure_reward must be a number or None, but is {failure_reward!r}.")
-        self.step_size = float(step_size)
-        self.max_episode_steps = int(max_episode_steps)
+        self.step_size = positive("step_size", step_size)
+        self.max_episode_steps = whole(1)("max_episode_steps", max_episode_steps)
         self._reward = reward
         self._failure_reward = failure_reward
         self._path = Path(path).absolute()
@@ -119,7 +118,7 @@ class FMUEnv(gym.Env):
         return f"{text} ({unit})" if unit and unit != "1" else text
 
     def _actions(self) -> tuple[spaces.Space, tuple[str, ...]]:
-        if not self._is_whole.all():
+        if not self._is_whole.all() or np.ptp(self._limits, axis=0).max() >= _MOST_CHOICES:
             low, high = self._limits.astype(np.float32)
             return spaces.Box(low, high), tuple(self._label(name, name) for name in self._inputs)
         low, high = self._limits.astype(np.int64)
@@ -186,7 +185,7 @@ class FMUEnv(gym.Env):
             elif self._variables[name][0].type in _REAL_TYPES:
                 drawn[name] = self.np_random.uniform(*setting)
             else:
-                drawn[name] = self.np_random.integers(*setting, endpoint=True)
+                drawn[name] = self.np_random.integers(math.ceil(setting[0]), math.floor(setting[1]), endpoint=True)
         return drawn
 
     def _checked_inputs(self, action: Any) -> dict[str, float]:

@@ -108,9 +108,10 @@ def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
-    simulation = Simulation(*pickle.load(sys.stdin.buffer))
-    while sys.stdin.buffer.peek(1):
-        method, arguments = pickle.load(sys.stdin.buffer)
+    requests = os.fdopen(0, "rb")
+    simulation = Simulation(*pickle.load(requests))
+    while requests.peek(1):
+        method, arguments = pickle.load(requests)
         try:
             answer = getattr(simulation, method)(*arguments)
         except Exception as error:  # FMPy raises the base class.

@@ -92,6 +92,12 @@ def test_whole_inputs_are_discrete_unless_a_real_one_joins_them(tank):
     assert relay.step(1)[0][0] == both.step([20, 0.7])[0][0] == pytest.approx(1.04)
 
 
+def test_a_whole_input_with_many_values_is_continuous(tank, tank_file, tmp_path):
+    path = fmus.edited(tank_file, tmp_path / "duty.fmu", [('<Boolean start="false"/>', '<Integer start="0"/>')])
+    assert tank(path=path, inputs={"pump": (1, 10)}).action_space == spaces.Discrete(10, start=1)
+    assert tank(path=path, inputs={"pump": (0, 255)}).action_space == spaces.Box(0, 255, (1,))
+
+
 def test_fmi_3_with_arrays_and_an_fmu_that_ends_the_episode(tmp_path):
     path = fmus.build(pythonfmu3.FmuBuilder, fmus.TANK_3, tmp_path, "tanks")
     with FMUEnv(
@@ -181,7 +187,7 @@ def test_copies_and_forks_run_their_own_fmu_and_closing_leaves_nothing(tank, tmp
         ({"set_points": {"level": "high"}}, "must be a number, a range"),
         ({"start_values": {"level": 1}}, "not a variable whose start value can be set"),
         ({"disturbances": {"valve": 1}}, "cannot be in inputs"),
-        ({"step_size": 0}, "step_size must be a positive number"),
+        ({"step_size": 0}, "step_size must be a number above 0"),
         ({"max_episode_steps": 2.5}, "whole number"),
         ({"reward": 1}, "reward must be a function"),
         ({"failure_reward": "bad"}, "failure_reward must be a number"),

@@ -48,8 +48,8 @@ _HEATER = Case("SGMMQ", "Heater-v0", 20_000, 2, env_kwargs={"integral": True})
 REFINEMENTS = {
     "mass": Refinement(Case("SGMMQ", "Mass-v0", 10_000, 2), 300_000),
     "unstable": Refinement(Case("SGMMQ", "UnstableMass-v0", 10_000, 2), 300_000),
-    "heater": Refinement(_HEATER, 1_000_000),
-    "heater-priced": Refinement(_HEATER, 1_000_000, error_price=4.0),
+    "heater": Refinement(_HEATER, 300_000),
+    "heater-priced": Refinement(_HEATER, 300_000, error_price=4.0),
     "pendulum": Refinement(Case("SGMMQ", "Pendulum-v1", 10_000, 4), 300_000),
     "acrobot": Refinement(Case("SGMMQ", "Acrobot-v1", 20_000, 2), 200_000),
     "lander": Refinement(Case("SGMMQ", "LunarLander-v3", 100_000, 4), 200_000),
