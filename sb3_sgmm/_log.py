@@ -3,13 +3,16 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from datetime import timedelta
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 from gymnasium import spaces
 
 from sb3_sgmm.logs._data import LogData, check
 from sb3_sgmm.logs._recording import minari_fields, recorded_fields
+
+if TYPE_CHECKING:
+    from sb3_sgmm.simulator import Simulator, Verdict
 
 
 class Log(LogData):
@@ -130,7 +133,7 @@ class Log(LogData):
 
         return write_log(self, path)
 
-    def simulator(self) -> gym.Env:
+    def simulator(self) -> "Simulator":
         """
         Fit a plain Gymnasium environment to the log. Print its ``report`` to see how well it predicts.
 
@@ -139,3 +142,14 @@ class Log(LogData):
         from sb3_sgmm.simulator._envs import make_simulator
 
         return make_simulator(self)
+
+    def judge(self, controller: Any) -> "Verdict":
+        """
+        Estimate whether a controller is better than the logged one, in the log's :meth:`simulator`. Print the result.
+
+        :param controller: Anything that ``compare`` takes. If its ``reset`` has an argument ``action``, that is given the
+            present output, so that it can start without a bump
+        """
+        from sb3_sgmm.simulator._judging import judge_log
+
+        return judge_log(self, controller)

@@ -1,10 +1,12 @@
 """Where the released names of simulators and fitting are now."""
 
 MODULES: dict[str, str] = {
+    "benchmark.offline._kept": "benchmark._cases",
     "benchmark.offline.cases": "benchmark.offline._cases",
     "benchmark.offline.returns": "benchmark.offline._returns",
     "benchmark.offline.scaling": "benchmark.offline._scaling",
     "cli.fit": "cli._fit",
+    "offline._direct": "offline._fitting",
     "offline._free_run": "simulator._plots",
     "offline._outliers": "simulator._data",
     "offline._simulator": "simulator._envs",
@@ -20,7 +22,7 @@ MODULES: dict[str, str] = {
     "offline._simulator.rewards": "simulator._rewards",
     "offline._simulator.route": "offline._fitting",
     "offline._simulator.tape": "simulator._data",
-    "offline._simulator.verdict": "simulator._verdict",
+    "offline._simulator.verdict": "simulator._judging",
     "offline.conforming": "offline._conforming simulator._data",
     "offline.fitting": "offline._fitting",
     "offline.recipe": "offline._recipe",
@@ -34,4 +36,10 @@ NAMES: dict[str, str] = {
 }
 MEMBERS: dict[str, dict[str, str]] = {
     "simulator._plant:FittedPlant": {"tape": "data", "_unfilled_tape": "_raw_data"},
+    "simulator._columns:Columns": {"_angles": "angles", "formulas": "_compat._pickles_simulator:NO_FORMULAS"},
+    "simulator._envs:Simulator": {"__setstate__": "_compat._pickles_simulator:set_simulator_state"},
+    "simulator._report:SimulatorReport": {"__setstate__": "_compat._pickles_simulator:set_report_state"},
+    "simulator._runs:Episodes": {"has_legs": "changes_set_points", "leg_steps": "hold_steps"},
+    "simulator._runs:Runs": {"_history": "_memory", "_walls": "_bounds"},
+    "offline._report:LogReport": {"__setstate__": "_compat._pickles_simulator:set_report_state"},
 }

@@ -1,9 +1,8 @@
 """``SGMMQ.from_log``: fit the log directly, train in a simulator of it where that is good, and report on the result."""
 
 import dataclasses
-import warnings
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from stable_baselines3.common.base_class import maybe_make_env
@@ -12,18 +11,20 @@ from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 from tqdm import tqdm
 
 from sb3_sgmm.common import _arguments as arguments
-from sb3_sgmm.evaluation._controllers import Policy
+from sb3_sgmm.common._wording import warn
 from sb3_sgmm.logs._data import LogData
 from sb3_sgmm.model._observations import layout_of
 from sb3_sgmm.offline._conforming import SpacesOnly, fill, in_spaces
 from sb3_sgmm.offline._recipe import RECIPE
 from sb3_sgmm.offline._report import HELD_ONE_IN, assess, chosen_and_logged, hold_back, thinned
 from sb3_sgmm.simulator._data import WILD_REWARDS, names_of, usable_steps, without_wild_rewards
-from sb3_sgmm.simulator._envs import TrainingSimulator
+from sb3_sgmm.simulator._envs import VecSimulator
+from sb3_sgmm.simulator._judging import Player, judge
 from sb3_sgmm.simulator._plant import FittedPlant, UnsuitableLogError
+from sb3_sgmm.simulator._plots import FreeRun
 from sb3_sgmm.simulator._report import make_report
 from sb3_sgmm.simulator._runs import TrainingEpisodes
-from sb3_sgmm.simulator._verdict import estimate
+from sb3_sgmm.simulator._verdict import Verdict
 from sb3_sgmm.training._trainer import Trainer
 
 _NOT_FOR_LOGS = {
@@ -70,11 +71,13 @@ def fit(
     model = _build(algorithm, log, env, settings)
     trainer = _direct_trainer(model, settings)
     _fit_directly(trainer, model.replay_buffer, log, fitted, caution, n_updates, is_hidden)
-    findings = _improve_in_simulator(model, log, caution, n_updates, is_hidden, _defaults(log) | settings)
+    verdict, route, free_run = _improve_in_simulator(model, log, caution, n_updates, is_hidden, _defaults(log) | settings)
     report = assess(
         model.policy, log, fitted, np.flatnonzero(is_held), n_held_episodes, model.gamma, trainer.settings.advantage_coef
     )
-    model.log_report = dataclasses.replace(report, n_wild_rewards=n_wild_rewards, **findings)
+    model.log_report = dataclasses.replace(
+        report, n_wild_rewards=n_wild_rewards, route=route, free_run=free_run, **dataclasses.asdict(verdict)
+    )
     _announce(model)
 
     # learn() goes on from the whole log, unless it has no rewards, and from the end of exploration.
@@ -94,9 +97,9 @@ def _announce(model: Any) -> None:
     if model.verbose:
         print(report)
     if report.n_wild_rewards:
-        warnings.warn(f"In this log, {WILD_REWARDS.format(report.n_wild_rewards)}", stacklevel=4)
+        warn(f"In this log, {WILD_REWARDS.format(report.n_wild_rewards)}")
     if report.verdict == "worse":
-        warnings.warn(f"This policy is estimated to be worse than the logged controller. {report.reason}", stacklevel=4)
+        warn(f"This policy is estimated to be worse than the logged controller. {report.reason}")
 
 
 def _defaults(log: LogData) -> dict[str, Any]:
@@ -151,52 +154,61 @@ def _fit_directly(
             bar.update()
 
 
+class _Findings(NamedTuple):
+    """What the simulator settles of a ``LogReport``."""
+
+    verdict: Verdict
+    route: str = "direct"
+    free_run: FreeRun | None = None
+
+
 def _improve_in_simulator(
     model: Any, log: LogData, caution: float, n_updates: int | None, is_hidden: bool | None, settings: dict[str, Any]
-) -> dict[str, Any]:
+) -> _Findings:
     """
     Give a directly fitted model the policy that a simulator of the log teaches, if there is a good one and that is better.
 
     :param settings: The arguments with which the model was built
-    :return: The fields of its ``LogReport`` that this settles
     """
     if log.rewards is None:
-        return {}
+        return _Findings(Verdict())
     try:
         plant = FittedPlant(log)
     except UnsuitableLogError as error:
-        return {"simulator": f"- No simulator was fitted: {error.reason}."}
+        return _Findings(Verdict(simulator=f"- No simulator was fitted: {error.reason}."))
     report = make_report(plant, log)
-    lines = list(report.lines)
+    verdict = judge(plant, report, _greedy(model))
     if not report.is_good:
-        return {"simulator": "\n".join(lines), "free_run": report.free_run}
+        return _Findings(verdict, "direct", report.free_run)
 
-    findings: dict[str, Any] = {"free_run": report.free_run}
-    judged = estimate(plant, _greedy(model), report.doubts)
-    if caution >= RECIPE.direct_caution:
-        lines.append(f"- With a caution of {RECIPE.direct_caution:g} or more, the simulator only judges the policy.")
-    else:
+    route = "direct"
+    note = f"\n- With a caution of {RECIPE.direct_caution:g} or more, the simulator only judges the policy."
+    if caution < RECIPE.direct_caution:
+        note = "\n- A policy was also trained in the simulator, but did no better there than the direct fit."
         # A user who sets the length of training gets just that. And no attempt can lift the simulator's own doubts.
-        n_attempts = 1 if n_updates or report.doubts else RECIPE.simulated_attempts
-        for attempt in range(n_attempts):
+        for attempt in range(1 if n_updates or report.doubts else RECIPE.simulated_attempts):
             seed = None if model.seed is None else (model.seed + attempt) % 2**32
-            # The logged range may leave no room to do better. Then a policy that leaves it is worth having, if unvouched for.
-            env = TrainingSimulator(TrainingEpisodes(plant, RECIPE.simulated_envs), caution, is_strict=attempt == 0)
+            # The logged range may leave no room to do better, so a second attempt may go further beyond it.
+            env = VecSimulator(TrainingEpisodes(plant, RECIPE.simulated_envs), caution, is_strict=attempt == 0)
             trained = _trained(type(model), env, n_updates, is_hidden, settings | {"seed": seed})
-            rival = estimate(plant, _greedy(trained), report.doubts)
-            if rival.rank > judged.rank:
-                _take_over(model, trained)
-                judged = rival
-                findings |= {"route": "simulator", "td_error": None, "td_error_fitted": None}
-            if judged.verdict == "better":
+            rival = judge(plant, report, _greedy(trained))
+            if _rank(rival) > _rank(verdict):
+                # The two have different numbers of environments, so neither can take the other's place.
+                model.set_parameters(trained.get_parameters())
+                model.trainer.take_over(trained.trainer)
+                verdict, route, note = rival, "simulator", ""
+            if verdict.verdict == "better":
                 break
-        if "route" not in findings:
-            lines.append("- A policy was also trained in the simulator, but did no better there than the direct fit.")
-    return findings | {"simulator": "\n".join(lines), "verdict": judged.verdict, "reason": judged.reason}
+    return _Findings(dataclasses.replace(verdict, simulator=verdict.simulator + note), route, report.free_run)
 
 
-def _greedy(model: Any) -> Policy:
-    return lambda observations, masks, is_start: model.predict(observations, deterministic=True)[0]
+def _rank(verdict: Verdict) -> tuple[bool, float]:
+    """A policy that is called better comes before any that is not."""
+    return verdict.verdict == "better", verdict.worst_return or 0.0
+
+
+def _greedy(model: Any) -> Player:
+    return Player(lambda observations, masks, is_start: model.predict(observations, deterministic=True)[0])
 
 
 class _Progress(BaseCallback):
@@ -212,7 +224,7 @@ class _Progress(BaseCallback):
 
 
 def _trained(
-    algorithm: type, env: TrainingSimulator, n_updates: int | None, is_hidden: bool | None, settings: dict[str, Any]
+    algorithm: type, env: VecSimulator, n_updates: int | None, is_hidden: bool | None, settings: dict[str, Any]
 ) -> Any:
     n_updates = n_updates or RECIPE.simulated_updates
     # The buffer keeps the early, random steps, which alone show some corners.
@@ -225,9 +237,3 @@ def _trained(
     n_steps = model.learning_starts + n_updates
     with tqdm(desc="Simulating", total=n_steps, unit=" steps", disable=is_hidden) as bar:
         return model.learn(n_steps, _Progress(bar))
-
-
-def _take_over(model: Any, trained: Any) -> None:
-    """The two have different numbers of environments, so neither can take the other's place."""
-    model.set_parameters(trained.get_parameters())
-    model.trainer.take_over(trained.trainer)

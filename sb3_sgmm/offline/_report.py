@@ -1,7 +1,6 @@
 """How far a model that was fitted to a log can be trusted, judged on steps that it was not fitted to."""
 
 import os
-import textwrap
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +13,8 @@ from sb3_sgmm.logs._entries import from_entries
 from sb3_sgmm.offline._conforming import next_observations, stored_actions
 from sb3_sgmm.policies import SGMMQPolicy
 from sb3_sgmm.simulator._data import WILD_REWARDS
-from sb3_sgmm.simulator._plots import FreeRun
+from sb3_sgmm.simulator._plots import FreeRun, saved
+from sb3_sgmm.simulator._verdict import Verdict
 from sb3_sgmm.updates._base import Batch, td_errors
 
 if TYPE_CHECKING:
@@ -60,6 +60,8 @@ class LogReport:
     :param reason: What the verdict rests on
     :param simulator: The lines that describe the simulator, or say why there is none
     :param free_run: What :meth:`plot` draws. None if no simulator was fitted
+
+    The last five fields are those of a :class:`~sb3_sgmm.simulator.Verdict`.
     """
 
     n_fitted: int
@@ -80,16 +82,23 @@ class LogReport:
     reason: str = ""
     simulator: str = ""
     free_run: FreeRun | None = field(default=None, compare=False, repr=False)
+    logged_return: float | None = None
+    mean_return: float | None = None
+    worst_return: float | None = None
+    travel: dict[str, float] = field(default_factory=dict, hash=False)
+    excursions: dict[str, tuple[float, ...]] = field(default_factory=dict, hash=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The report as numbers, texts and lists, which JSON can hold."""
         values = {each.name: getattr(self, each.name) for each in fields(self)}
-        return values | {"free_run": self.free_run and self.free_run.to_dict()}
+        return values | self._as_verdict().to_dict() | {"free_run": self.free_run and self.free_run.to_dict()}
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "LogReport":
         """The inverse of :meth:`to_dict`."""
-        return cls(**values | {"free_run": values["free_run"] and FreeRun.from_dict(values["free_run"])})
+        excursions = {name: tuple(each) for name, each in values["excursions"].items()}
+        free_run = values["free_run"] and FreeRun.from_dict(values["free_run"])
+        return cls(**values | {"excursions": excursions, "free_run": free_run})
 
     def __str__(self) -> str:
         lines = [self._route_line(), *self.simulator.splitlines(), self._actions_line()]
@@ -105,8 +114,10 @@ class LogReport:
         if self.n_unused:
             lines.append(f"- {self.n_unused:,} steps end an episode with no next row, so only their observations were used.")
         lines += [f"Warning: {warning}" for warning in self.warnings]
-        lines.append(self._verdict_line())
-        return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
+        return str(replace(self._as_verdict(), simulator="\n".join(lines)))
+
+    def _as_verdict(self) -> Verdict:
+        return Verdict(**{each.name: getattr(self, each.name) for each in fields(Verdict)})
 
     def _route_line(self) -> str:
         if self.route == "simulator":
@@ -120,12 +131,6 @@ class LogReport:
         if self.repeat_match is None:
             return f"{line}."
         return f"{line} (repeating the last action: {max(self.repeat_match, 0):.0%})."
-
-    def _verdict_line(self) -> str:
-        if self.verdict != "unknown":
-            return f"Verdict, an estimate: {self.verdict} than the logged controller. {self.reason}"
-        caveat = "The policy has not been run on the plant, so its return is unknown: it may be far worse than the log's."
-        return " ".join(filter(None, ["Verdict: unknown.", self.reason, caveat]))
 
     @property
     def warnings(self) -> list[str]:
@@ -165,10 +170,7 @@ class LogReport:
         """
         if self.free_run is None:
             raise ValueError("There is no free run to draw, since no simulator was fitted to this log. Print the report.")
-        figure = self.free_run.figure()
-        if path is not None:
-            figure.savefig(path)
-        return figure
+        return saved(self.free_run.figure(), path)
 
 
 def hold_back(log: LogData, usable: np.ndarray) -> tuple[np.ndarray, int]:

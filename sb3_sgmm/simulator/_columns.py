@@ -1,12 +1,13 @@
 """The part that each column of a log plays: a state of the plant, an external signal, or a mere function of those."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import combinations, pairwise
 
 import numpy as np
 from scipy import stats
 
 from sb3_sgmm.simulator._data import SimulatorData
+from sb3_sgmm.simulator._derived import find_formulas
 from sb3_sgmm.simulator._regression import FourierFeatures, least_squares, spread, with_constant
 
 #: A column is a function of others if a regression on them leaves less than this share of its mean squared change.
@@ -37,9 +38,10 @@ class Columns:
 
     :param data: The log
     :param named: The external columns, or None to work them out
+    :param set_points: Columns that are external in either case
     """
 
-    def __init__(self, data: SimulatorData, named: Sequence[str] | None) -> None:
+    def __init__(self, data: SimulatorData, named: Sequence[str] | None, set_points: Collection[int] = ()) -> None:
         following = data.following[data.has_following]
         changes = following - data.rows[data.has_following]
         inputs = data.inputs(data.actions[data.has_following])
@@ -49,15 +51,18 @@ class Columns:
         self.is_stepwise = jump_sizes > STEPWISE_JUMP
 
         is_last_action = changes.any(axis=0) & (_unexplained(with_constant(inputs), following) <= tolerances)
-        if named is None:
-            self.external = _find_external(data, np.flatnonzero(~is_last_action), jump_sizes)
-        else:
-            self.external = [each for each in columns if data.names[each] in named]
+        given = {*set_points, *(each for each in columns if data.names[each] in (named or ()))}
+        candidates = [each for each in columns if not (is_last_action[each] or self.is_stepwise[each] or each in given)]
+        #: The formulas of the columns that are computed from the past of others.
+        self.formulas = find_formulas(data, candidates, np.flatnonzero(self.is_stepwise & ~is_last_action).tolist())
+        is_computed = is_last_action | np.isin(columns, [formula.column for formula in self.formulas])
+        guessed = _find_external(data, np.flatnonzero(~is_computed), jump_sizes) if named is None else []
+        self.external = sorted(given.union(guessed))
         externals = following[:, self.external]
         #: The columns that the dynamics predict.
         self.measured: list[int] = []
         for column in columns:
-            if column not in self.external and not is_last_action[column]:
+            if column not in self.external and not is_computed[column]:
                 known = with_constant(following[:, self.measured], externals, inputs)
                 if _unexplained(known, following[:, column]) > tolerances[column]:
                     self.measured.append(column)
@@ -68,8 +73,8 @@ class Columns:
         #: (externals, states) 1 where a state follows an external column, as a measurement does its set point.
         #: A state that was logged as an error may be the measurement's negative, which has -1.
         self.tracking = np.array([_tracking(each, states) for each in externals.T]).reshape(self.offsets.shape)
-        #: Pairs of states that are the cosine and the sine of an angle.
-        self._angles = [
+        #: The pairs of states that are the cosine and the sine of an angle.
+        self.angles = [
             list(pair)
             for pair in combinations(range(len(self.measured)), 2)
             if np.allclose(np.linalg.norm(states[:, pair], axis=1), 1, atol=0.01)
@@ -84,18 +89,20 @@ class Columns:
         last_actions = [each for each in columns if is_last_action[each] and each not in self.external]
         of_actions = least_squares(with_constant(inputs), following[:, last_actions])
         self._readout[:, last_actions] = np.insert(of_actions, 1, np.zeros((n_signals, len(last_actions))), axis=0)
+        self._readout[:, [formula.column for formula in self.formulas]] = 0
 
     def states(self, rows: np.ndarray) -> np.ndarray:
         return rows[..., self.measured] - rows[..., self.external] @ self.offsets
 
     def clipped(self, states: np.ndarray, bounds: np.ndarray) -> np.ndarray:
         """(n, states) clipped to the bounds, with each pair of a cosine and a sine put back on the unit circle."""
-        states = states.clip(*bounds)
-        for pair in self._angles:
+        states = np.minimum(np.maximum(states, bounds[0]), bounds[1])
+        for pair in self.angles:
             states[:, pair] /= np.linalg.norm(states[:, pair], axis=1, keepdims=True).clip(min=1e-9)
         return states
 
     def rows(self, states: np.ndarray, externals: np.ndarray, last_inputs: np.ndarray) -> np.ndarray:
+        """Whole rows, but for the columns that have formulas."""
         return np.concatenate([states, externals, last_inputs], axis=-1) @ self._readout[1:] + self._readout[0]
 
     def rows_moved_by(self, changes: np.ndarray) -> np.ndarray:

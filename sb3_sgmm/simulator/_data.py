@@ -11,20 +11,30 @@ from sb3_sgmm.model._actions import Actuators
 from sb3_sgmm.model._names import built_in_names, numbered_actions
 from sb3_sgmm.model._observations import layout_of
 from sb3_sgmm.simulator._regression import N_FOLDS, spread
+from sb3_sgmm.training._rewards import find_outliers
 
 #: A log with more than ``MAX_STEPS`` is sampled in evenly spread pieces of ``PIECE_STEPS``.
 MAX_STEPS = 40_000
 PIECE_STEPS = 2_000
 #: Folds for cross-validation are made of blocks of about this length, since neighbouring steps are correlated.
 BLOCK_STEPS = 400
-#: A reward is wild if it is so many times as far from the median as any reward that recurs.
-_WILD_RATIO = 20.0
-#: Rewards recur if there are more of them than two, and than this share of the log.
-_RARE_SHARE = 1e-4
 WILD_REWARDS = (
     "outlying rewards, far beyond all others, were taken for faults and replaced by the median: {} in all. "
     "If they are real, log more such events, or make them terminal."
 )
+
+
+def spread_pieces(steps: np.ndarray, max_steps: int) -> np.ndarray:
+    if len(steps) <= max_steps:
+        return steps
+    firsts = np.linspace(0, len(steps) - PIECE_STEPS, max_steps // PIECE_STEPS).astype(int)
+    return steps[(firsts[:, None] + np.arange(PIECE_STEPS)).ravel()]
+
+
+def ages_of(is_first: np.ndarray) -> np.ndarray:
+    """For each step, how many have passed since the last one that began a stretch."""
+    places = np.arange(len(is_first))
+    return places - np.maximum.accumulate(places * is_first)
 
 
 class Inputs:
@@ -62,6 +72,7 @@ class SimulatorData:
     :param ages: How many steps of its stretch came before each
     :param folds: The fold of each step
     :param inputs: Turns actions into a regression's inputs
+    :param is_manual: Which steps an operator took, if the log says
     """
 
     names: tuple[str, ...]
@@ -74,15 +85,12 @@ class SimulatorData:
     ages: np.ndarray
     folds: np.ndarray
     inputs: Inputs
+    is_manual: np.ndarray | None = None
 
     @classmethod
     def of(cls, log: LogData) -> "SimulatorData":
         assert log.rewards is not None
-        steps = np.flatnonzero(usable_steps(log))
-        if len(steps) > MAX_STEPS:
-            firsts = np.linspace(0, len(steps) - PIECE_STEPS, MAX_STEPS // PIECE_STEPS).astype(int)
-            steps = steps[(firsts[:, None] + np.arange(PIECE_STEPS)).ravel()]
-        places = np.arange(len(steps))
+        steps = spread_pieces(np.flatnonzero(usable_steps(log)), MAX_STEPS)
         is_first = np.append(True, (np.diff(steps) != 1) | log.episode_ends[steps[:-1]])
 
         unobserved = {name: values for name, values in log._other_columns.items() if name in (log._external or ())}
@@ -100,9 +108,10 @@ class SimulatorData:
             actions=actions,
             rewards=log.rewards[steps].astype(np.float64),
             terminated=log.terminated[steps],
-            ages=places - np.maximum.accumulate(places * is_first),
-            folds=places * n_blocks // len(steps) % N_FOLDS,
+            ages=ages_of(is_first),
+            folds=np.arange(len(steps)) * n_blocks // len(steps) % N_FOLDS,
             inputs=Inputs(Actuators.from_space(log.action_space), actions),
+            is_manual=None if log._manual is None else log._manual[steps],
         )
 
     def __len__(self) -> int:
@@ -123,18 +132,14 @@ class SimulatorData:
 
 
 def without_wild_rewards(log: LogData) -> tuple[LogData, int]:
-    """The log with the median in their place, and how many there were. A terminal step may earn anything."""
+    """The log with the median in place of each outlying reward, and their number. A terminal step may earn anything."""
     if log.rewards is None:
         return log, 0
-    median = np.median(log.rewards)
-    distances = np.abs(log.rewards - median)
-    n_rare = max(int(_RARE_SHARE * len(log)), 2)
-    usual = np.sort(distances)[-min(n_rare + 1, len(log))]
-    # Where nearly all rewards are equal, the few others are all that there is to learn from.
-    is_wild = (distances > _WILD_RATIO * usual) & (usual > 0) & ~log.terminated
-    if not is_wild.any():
+    is_wild = find_outliers(log.rewards, log.terminated) & ~log.terminated
+    # Where all other rewards are equal, these few are all that there is to learn from.
+    if not is_wild.any() or not np.ptp(log.rewards[~is_wild]):
         return log, 0
-    return dataclasses.replace(log, rewards=np.where(is_wild, median, log.rewards)), int(is_wild.sum())
+    return dataclasses.replace(log, rewards=np.where(is_wild, np.median(log.rewards), log.rewards)), int(is_wild.sum())
 
 
 def names_of(log: LogData) -> tuple[Sequence[str], Sequence[str]]:

@@ -1,6 +1,5 @@
-"""A fitted plant as a Gymnasium environment, and as a vector of them for training."""
+"""A fitted plant as a Gymnasium environment, and as a vector of them."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,17 +8,18 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
 
+from sb3_sgmm.common._arguments import whole
 from sb3_sgmm.logs._data import LogData
-from sb3_sgmm.simulator._data import WILD_REWARDS, names_of, without_wild_rewards
+from sb3_sgmm.simulator._data import names_of
 from sb3_sgmm.simulator._plant import FittedPlant
-from sb3_sgmm.simulator._report import SimulatorReport, make_report
+from sb3_sgmm.simulator._report import SimulatorReport, fit_and_check, warn_of_flaws
 from sb3_sgmm.simulator._runs import Episodes
 
-#: In training a step costs a typical reward for so much disagreement, or so much excess over the logged ranges.
+#: In training a step costs a typical reward for this much disagreement, or this much excess over the logged ranges.
 PENALISED_DISAGREEMENT = 1.0
 PENALISED_STATE_EXCESS = 0.025
 PENALISED_ACTION_EXCESS = 0.3
-#: A state that has a set point is freer, since one that lies outside the log is the user's own choice.
+#: A state that follows a set point may go further, since a set point outside the log is the user's own choice.
 PENALISED_TRACKING_EXCESS = 0.1
 
 
@@ -54,10 +54,18 @@ class Simulator(gym.Env[Any, Any]):
         if not self._has_started:
             raise gym.error.ResetNeeded("Call reset() before step().")
         self._check(action)
-        outcome, truncated = self._episodes.step(action)
-        info = {"disagreement": float(outcome.disagreement[0])}
+        runs = self._episodes.runs
+        terminated, truncated = self._episodes.step(action)
+        info = {"disagreement": runs.disagreement().item()}
         observation = _one(self._episodes.observations(), 0)
-        return observation, float(outcome.rewards[0]), bool(outcome.terminated[0]), bool(truncated[0]), info
+        return observation, runs.collect_rewards().item(), terminated.item(), truncated.item(), info
+
+    def vectorized(self, n_envs: int) -> VecEnv:
+        """The same simulator as an SB3 ``VecEnv``. A step of some hundred episodes takes little longer than that of one."""
+        env = VecSimulator(Episodes(self._episodes.runs.plant, whole(1)("n_envs", n_envs)))
+        env.set_attr("axis_names", self.axis_names)
+        env.set_attr("action_names", self.action_names)
+        return env
 
     def _check(self, action: Any) -> None:
         data = self._episodes.runs.plant.data
@@ -69,54 +77,24 @@ class Simulator(gym.Env[Any, Any]):
 
 def make_simulator(log: LogData) -> Simulator:
     """See ``Log.simulator``."""
-    log, n_wild_rewards = without_wild_rewards(log)
-    if n_wild_rewards:
-        warnings.warn(f"In this log, {WILD_REWARDS.format(n_wild_rewards)}", stacklevel=3)
-    plant = FittedPlant(log)
-    report = make_report(plant, log)
-    if not report.is_good:
-        warnings.warn(f"This simulator is too poor to use: {'; '.join(report.faults)}.", stacklevel=3)
+    plant, report = fit_and_check(log)
+    warn_of_flaws(report)
     return Simulator(plant, report, names_of(log))
 
 
-class PlantVector(VecEnv):
-    """Runs of a plant as a VecEnv. They are stepped as one array, and so share one call of the reward function."""
-
-    render_mode = None
-
-    def __init__(self, plant: FittedPlant, n_envs: int) -> None:
-        super().__init__(n_envs, plant.observation_space, plant.action_space)
-
-    def step_async(self, actions: np.ndarray) -> None:
-        self._actions = actions
-
-    def close(self) -> None:
-        """It holds nothing open."""
-
-    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
-
-    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        setattr(self, attr_name, value)
-
-    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
-        raise AttributeError(f"The simulator's episodes have no method {method_name}.")
-
-    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
-
-
-class TrainingSimulator(PlantVector):
+class VecSimulator(VecEnv):
     """
-    Episodes in which a step costs extra where the plant is a guess.
+    Episodes that are stepped as one array, and so share one call of the reward function.
 
-    :param caution: The weight of that penalty
+    :param caution: The weight of an extra cost where the members disagree, or a run leaves the logged ranges
     :param is_strict: Hold the states that have no set point to their logged range as firmly as the verdict does
     """
 
-    def __init__(self, episodes: Episodes, caution: float, is_strict: bool = True) -> None:
+    render_mode = None
+
+    def __init__(self, episodes: Episodes, caution: float = 0.0, is_strict: bool = True) -> None:
         plant = episodes.runs.plant
-        super().__init__(plant, len(episodes.runs.rows))
+        super().__init__(len(episodes.runs.rows), plant.observation_space, plant.action_space)
         self.episodes = episodes
         rewards = plant.data.rewards[~plant.data.terminated]
         typical_reward = np.mean(rewards.max() - rewards) or np.abs(plant.data.rewards).mean()
@@ -132,15 +110,20 @@ class TrainingSimulator(PlantVector):
         self.episodes.start(np.arange(self.num_envs))
         return self.episodes.observations()
 
+    def step_async(self, actions: np.ndarray) -> None:
+        self._actions = actions
+
     def step_wait(self) -> VecEnvStepReturn:
-        outcome, truncated = self.episodes.step(self._actions)
-        guesswork = (
-            outcome.disagreement / PENALISED_DISAGREEMENT
-            + (outcome.state_excess / self._penalised_excesses).max(axis=1)
-            + outcome.action_excess.max(axis=1) / PENALISED_ACTION_EXCESS
-        )
-        rewards = outcome.rewards - self._penalty * guesswork
-        dones = outcome.terminated | truncated
+        runs = self.episodes.runs
+        terminated, truncated = self.episodes.step(self._actions)
+        rewards = runs.collect_rewards()[0]
+        if self._penalty:
+            rewards = rewards - self._penalty * (
+                runs.disagreement() / PENALISED_DISAGREEMENT
+                + (runs.state_excess() / self._penalised_excesses).max(axis=1)
+                + runs.action_excess().max(axis=1) / PENALISED_ACTION_EXCESS
+            )
+        dones = terminated | truncated
         observations = self.episodes.observations()
         infos: list[dict[str, Any]] = [{"TimeLimit.truncated": each} for each in truncated.tolist()]
         if dones.any():
@@ -149,3 +132,18 @@ class TrainingSimulator(PlantVector):
             self.episodes.start(np.flatnonzero(dones))
             observations = self.episodes.observations()
         return observations, rewards.astype(np.float32), dones, infos
+
+    def close(self) -> None:
+        """It holds nothing open."""
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        setattr(self, attr_name, value)
+
+    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+        raise AttributeError(f"The simulator's episodes have no method {method_name}.")
+
+    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]

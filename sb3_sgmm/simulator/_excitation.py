@@ -4,8 +4,6 @@ a set point, noise, or an operator's step. Under feedback alone it finds the con
 And if the controller answered a disturbance that the log lacks, the action takes the blame for that disturbance.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from sb3_sgmm.simulator._plant import FittedPlant
@@ -15,23 +13,28 @@ from sb3_sgmm.simulator._regression import least_squares, with_constant
 DEPTH = 4
 #: An action follows a set point if that explains this share of what the other signals leave.
 MIN_SET_POINT_SHARE = 0.05
+#: A smooth action ignores the measurements unless they explain this share of what its own last rows leave.
+MIN_FEEDBACK_SHARE = 0.3
+OWN_DEPTH = 24
+#: It is smooth if those rows leave less than this share of its moves. Each corner of a ramp is a surprise.
+MAX_SURPRISE_SHARE = 0.3
 #: It has moves of its own if this share of its moves cannot be predicted.
 MIN_OWN_SHARE = 0.1
 #: Those are noise if the next step undoes this share of them. The answer to a disturbance lasts.
 MIN_UNDONE_SHARE = 0.5
 #: They are an operator's steps or a switch's if it stands still on this share of the rows.
 MIN_STILL_SHARE = 0.5
-#: A set point cannot move the plant but through the action. If it lowers the error by this share, it stands in for something.
+#: A set point moves the plant only through the action. If it lowers the error by this share, it hides a missing column.
 MAX_SET_POINT_GAIN = 0.1
 
 
-def check_excitation(plant: FittedPlant, action_columns: Sequence[str]) -> tuple[list[str], list[str]]:
+def check_excitation(plant: FittedPlant) -> tuple[list[str], list[str]]:
     """Faults, for which the simulator is too poor to use, and doubts, for which it cannot vouch for a policy."""
     faults = []
     doubts = []
-    for actuator, name in enumerate(action_columns):
+    for actuator, name in enumerate(plant.action_names):
         moves = _Moves(plant, actuator)
-        if moves.follow_a_set_point():
+        if moves.follow_a_set_point() or moves.are_a_test_signal():
             continue
         if not moves.are_its_own():
             faults.append(f"'{name}' only ever follows the measurements. Log steps of it, or of a set point")
@@ -41,7 +44,7 @@ def check_excitation(plant: FittedPlant, action_columns: Sequence[str]) -> tuple
                 "Observe all that the controller saw, or log steps of a set point"
             )
     columns = plant.columns
-    has_leak = plant.is_rewarded[columns.measured] & (plant.dynamics.set_point_gains > MAX_SET_POINT_GAIN)
+    has_leak = plant.is_rewarded[columns.measured] & (plant.narx.set_point_gains > MAX_SET_POINT_GAIN)
     # The rewards may also depend on a column that does move the plant, such as a feed. No state follows that.
     if has_leak.any() and columns.tracking[plant.is_set_point].any():
         faults.append("the controller seems to answer a disturbance that is not observed. Add that column")
@@ -53,9 +56,9 @@ class _Moves:
 
     def __init__(self, plant: FittedPlant, actuator: int) -> None:
         self._data = plant.data
-        self._signals = plant.dynamics.logged
-        n_states = plant.dynamics.n_states
-        n_inputs = plant.dynamics.n_inputs
+        self._signals = plant.narx.logged
+        n_states = plant.narx.n_states
+        n_inputs = plant.narx.n_inputs
         self._is_set_point = np.concatenate([np.zeros(n_states, bool), plant.is_set_point, np.zeros(n_inputs, bool)])
         self._is_input = np.arange(len(self._is_set_point)) >= len(self._is_set_point) - n_inputs
         self._actions = self._signals[:, self._is_input][:, self._data.inputs.actuators == actuator]
@@ -77,9 +80,29 @@ class _Moves:
         shares = [1 - self._unexplained(depth, True) / self._unexplained(depth, False) for depth in (1, DEPTH)]
         return max(shares) > MIN_SET_POINT_SHARE
 
+    def _mean_square(self) -> float:
+        return float(np.square(self._moves[self._data.ages > 0]).sum(axis=1).mean())
+
     def are_its_own(self) -> bool:
-        size = np.square(self._moves[self._data.ages > 0]).sum(axis=1).mean()
-        return bool(self._unexplained(DEPTH, False) > MIN_OWN_SHARE * size)
+        return self._unexplained(DEPTH, False) > MIN_OWN_SHARE * self._mean_square()
+
+    def are_a_test_signal(self) -> bool:
+        """Ramps or sines can be predicted as well as a controller can, but from their own past, without the measurements."""
+        depth = int(min(OWN_DEPTH, np.median(self._data.ages), len(self._data) / 10))
+        steps = np.flatnonzero(self._data.ages >= depth)
+        past = self._signals[self._data.past(steps, depth + 1)]
+        own, measured = past[:, 1:, self._is_input], past[:, :DEPTH, ~self._is_input]
+
+        def unexplained(*blocks: np.ndarray) -> float:
+            features = with_constant(*(block.reshape(len(steps), -1) for block in blocks))
+            errors = self._actions[steps] - features @ least_squares(features, self._actions[steps])
+            return float(np.square(errors).sum(axis=1).mean()) + 1e-6 * self._mean_square()
+
+        # Without any noise, the action of a feedback loop follows from its own past too.
+        if unexplained(measured[:, 0]) < 1e-3 * self._mean_square():
+            return False
+        is_smooth = unexplained(own) < MAX_SURPRISE_SHARE * self._mean_square()
+        return is_smooth and unexplained(own, measured) > (1 - MIN_FEEDBACK_SHARE) * unexplained(own)
 
     def are_steps(self) -> bool:
         is_at_limit = (self._actions == self._actions.min(axis=0)) | (self._actions == self._actions.max(axis=0))

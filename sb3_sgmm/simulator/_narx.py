@@ -1,12 +1,13 @@
 """An ensemble of NARX models: each state's next change, from the recent states, external signals and actions."""
 
+import copy
 from itertools import pairwise
 
 import numpy as np
 
 from sb3_sgmm.simulator._columns import Columns
 from sb3_sgmm.simulator._data import SimulatorData
-from sb3_sgmm.simulator._regression import N_FOLDS, N_MEMBERS, FourierFeatures, Regression, spread, with_constant
+from sb3_sgmm.simulator._regression import N_FOLDS, N_MEMBERS, FourierFeatures, Regression, shifted, spread, with_constant
 
 #: The past is averaged between these lags, so that a long dead time takes few weights.
 LAG_EDGES = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 112, 128)
@@ -63,6 +64,7 @@ class NarxModel:
         self.change_units = spread(changes[data.has_following])
         self._means = observed.mean(axis=0)
         self._units = spread(observed)
+        self.state_means = self._means[: self.n_states]
         self.state_units = self._units[: self.n_states]
         #: The signals of each step of the data.
         self.logged = self.signals(states, data.rows[:, columns.external], inputs)
@@ -88,6 +90,48 @@ class NarxModel:
             self._fit(features[is_fitted], targets[is_fitted], data.folds[is_fitted], rng)
         #: (members, N, states) what each member makes of each logged step, in the states' units.
         self.predicted = features @ self.weights * self.change_units
+        held_back = np.take_along_axis(features @ self.fold_weights, data.folds[None, :, None], axis=0)[0]
+        #: (N, states) the errors of the fits that left each step out. NaN where a step was not fitted.
+        self.held_back_errors = np.where(is_fitted[:, None], changes - held_back * self.change_units, np.nan)
+
+    def held_back(self) -> "NarxModel":
+        """The model whose members each leave out a fold."""
+        model = copy.copy(self)
+        model.weights = self.fold_weights
+        return model
+
+    def without_stiction(self) -> "NarxModel":
+        return self
+
+    def predict(self, states: np.ndarray) -> np.ndarray:
+        """(N, states) what the best fit makes of each logged step."""
+        return states + self.predicted[0]
+
+    def residuals(self, states: np.ndarray, following: np.ndarray) -> np.ndarray:
+        """(members, N, states) what each member misses of each logged step."""
+        return following - states - self.predicted
+
+    def start(self, members: np.ndarray, steps: np.ndarray, history: np.ndarray) -> np.ndarray:
+        """The memory of runs that start at these steps, after a ``history`` of signals."""
+        return history
+
+    def step(
+        self, memory: np.ndarray, members: np.ndarray, states: np.ndarray, signals: np.ndarray, residuals: np.ndarray | float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The next memory and the next states."""
+        memory = shifted(memory, signals)
+        changes = (self.features(memory) @ self.weights)[members, np.arange(len(members))]
+        return memory, states + changes * self.change_units + residuals
+
+    def disagreement(self, memory: np.ndarray) -> np.ndarray:
+        """The spread of the members' predictions of the last step, as a share of a typical change."""
+        changes = self.features(memory) @ self.weights
+        return np.sqrt(np.square(changes - changes[0]).sum(axis=0).mean(axis=1) / (N_MEMBERS - 1))
+
+    def displaced(self, memory: np.ndarray, members: np.ndarray, states: np.ndarray, new_states: np.ndarray) -> np.ndarray:
+        """The memory of runs that are moved to other states, together with their past."""
+        memory[:, :, : self.n_states] += (new_states - states)[:, None] / self.state_units
+        return memory
 
     def signals(self, states: np.ndarray, externals: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         standardised = (np.concatenate([states, externals], axis=-1) - self._means) / self._units

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from collections.abc import Collection
 
 import numpy as np
 from gymnasium import spaces
@@ -12,6 +13,7 @@ from sb3_sgmm.model._observations import Observation, subspaces
 from sb3_sgmm.simulator._columns import Columns
 from sb3_sgmm.simulator._data import SimulatorData, usable_steps
 from sb3_sgmm.simulator._narx import NarxModel
+from sb3_sgmm.simulator._process import ProcessModel, fit_process_model
 from sb3_sgmm.simulator._rewards import depends_on, logged_rewards, make_rewards
 
 MIN_STEPS = 100
@@ -21,10 +23,20 @@ MAX_COLUMNS = 24
 MAX_INPUTS = 40
 #: States are clipped this many logged ranges beyond that range, where an unstable model would overflow.
 STATE_MARGIN = 2.0
+#: A free run lasts as long as the states take to change by half their variance, within these bounds.
+HORIZONS = (10, 15, 20, 30, 45, 70, 100)
+N_FREE_RUNS = 400
+#: A regression learns from the logged actions which loads they answered, and that flatters its free runs. So those of a
+#: process model may have this many times its error, unless that is under the second share of a standard deviation.
+MAX_FREE_RUN_RATIO = 1.6
+SMALL_FREE_RUN_ERROR = 0.05
 #: A terminal step with no next row is explained by a limit if its prediction is within this many standard errors.
 TOLERANCE = 3.0
 #: That is ruled out if, for each such step, more than this many others came as near and did not end.
 MAX_NEAR_MISSES = 10
+
+
+Dynamics = NarxModel | ProcessModel
 
 
 class UnsuitableLogError(ValueError):
@@ -57,42 +69,70 @@ def _checked_data(log: LogData) -> SimulatorData:
 
 
 class FittedPlant:
-    """The simulator's model of a log. It raises :class:`UnsuitableLogError` if that cannot be done."""
+    """
+    The simulator's model of a log. It raises :class:`UnsuitableLogError` if the log cannot support one.
 
-    def __init__(self, log: LogData) -> None:
-        data = _checked_data(log)
+    :param set_points: Columns that are known to be set points
+    """
+
+    def __init__(self, log: LogData, set_points: Collection[int] = ()) -> None:
+        self._raw_data = data = _checked_data(log)
         self.observation_space = log.observation_space
         self.action_space = log.action_space
-        self.columns = columns = Columns(data, log._external)
+        self.action_names = log.action_columns
+        self.columns = columns = Columns(data, log._external, set_points)
         self._bounds = _bounds(log, columns)
         self.rewards = make_rewards(log, data, columns.external)
         #: For each column, whether the rewards depend on it.
         self.is_rewarded = np.array([depends_on(self.rewards, data, each) for each in range(len(data.names))])
+        is_stepwise = columns.is_stepwise[columns.external]
+        is_followed = columns.tracking.any(axis=1)
+        is_certain = columns.offsets.any(axis=1) | (is_stepwise & is_followed) | np.isin(columns.external, list(set_points))
         #: For each external column, whether it says what is wanted.
-        self.is_set_point = self.is_rewarded[columns.external] | columns.offsets.any(axis=1)
-        self.is_set_point |= columns.is_stepwise[columns.external] & columns.tracking.any(axis=1)
-        #: For each state, whether it follows one.
+        self.is_set_point = is_certain | self.is_rewarded[columns.external]
+        #: For each external column, whether it may act on the plant. The rewards may also depend on one that does.
+        self.is_disturbance = ~(is_certain | self.is_set_point & is_followed) & (np.ptp(data.rows[:, columns.external], 0) > 0)
+        #: For each state, whether it follows a set point.
         self.has_set_point = columns.tracking[self.is_set_point].any(axis=0)
-        self._raw_data = data
-        self._fit_dynamics(None)
+        self.narx = NarxModel(data, columns, self.is_set_point)
+        self._use(self.narx)
+        process = fit_process_model(data, self.narx, columns.states(data.following), self.is_disturbance)
+        if process is not None:
+            error = self._free_run_error(self.narx)
+            if self._free_run_error(process) < (MAX_FREE_RUN_RATIO if error > SMALL_FREE_RUN_ERROR else 1) * error:
+                self._use(process)
 
     def with_longest_memory(self) -> "FittedPlant":
         """Another fit, which would show a long dead time, however faint its trace in the log."""
-        rival = copy.copy(self)
-        rival._fit_dynamics(self.dynamics.possible_depths[-1])
-        return rival
+        plant = copy.copy(self)
+        plant._use(NarxModel(self._raw_data, self.columns, self.is_set_point, self.narx.possible_depths[-1]))
+        return plant
 
-    def _fit_dynamics(self, depth: int | None) -> None:
+    def with_reversed_loads(self, firsts: np.ndarray, lengths: np.ndarray) -> "FittedPlant":
+        """The same plant, with the disturbances that were not measured mirrored about their mean in each of these replays."""
+        plant = copy.copy(self)
+        plant.residuals = -self.residuals
+        if isinstance(self.dynamics, ProcessModel):
+            # These residuals are the loads' changes. A slow ramp brings their sum back to its mean.
+            for first, length in zip(firsts, lengths, strict=True):
+                means = self.residuals[:, first : first + length].cumsum(axis=1).mean(axis=1, keepdims=True)
+                n_steps = length // 4 + 1
+                plant.residuals[:, first : first + n_steps] += 2 * means / n_steps
+        return plant
+
+    def _use(self, dynamics: Dynamics) -> None:
         data = self._raw_data
         columns = self.columns
-        self.dynamics = NarxModel(data, columns, self.is_set_point, depth)
+        self.dynamics = dynamics
         states = columns.states(data.rows)
         inputs = data.inputs(data.actions)
-        predicted = columns.rows(states + self.dynamics.predicted[0], data.following[:, columns.external], inputs)
+        predicted = columns.rows(dynamics.predict(states), data.following[:, columns.external], inputs)
+        computed = [formula.column for formula in columns.formulas]
+        predicted[:, computed] = data.following[:, computed]
         self.endings = Endings(data, predicted)
         self.data = data = dataclasses.replace(data, following=self.endings.following)
         #: (members, N, states) what each member misses of each logged step. With these replayed, it reproduces the log.
-        self.residuals = columns.states(data.following) - states - self.dynamics.predicted
+        self.residuals = dynamics.residuals(states, columns.states(data.following))
 
         rewards = logged_rewards(self.rewards, data)
         crossed = self.endings.crossed(data.following)
@@ -111,22 +151,76 @@ class FittedPlant:
             self.state_range[:, state] = wanted.min(), wanted.max()
         self.input_range = np.array([inputs.min(axis=0), inputs.max(axis=0)])
 
+    def free_runs(
+        self,
+        dynamics: Dynamics,
+        members: np.ndarray,
+        steps: np.ndarray,
+        nudges: np.ndarray | float = 0.0,
+        margin: float = STATE_MARGIN,
+    ) -> np.ndarray:
+        """
+        (n, T + 1, states) runs that are given only the external columns and the actions of (n, T) logged steps.
+
+        :param nudges: (n, signals) is added to those, in standard deviations
+        """
+        data, narx = self.data, self.narx
+        memory = dynamics.start(members, steps[:, 0], narx.logged[data.past(steps[:, 0], dynamics.depth + 1)[:, 1:]])
+        states = [self.columns.states(data.rows[steps[:, 0]])]
+        bounds = self.widened_range(margin)
+        for now in steps.T:
+            signals = narx.logged[now] + nudges
+            signals[:, : narx.n_states] = (states[-1] - narx.state_means) / narx.state_units
+            memory, following = dynamics.step(memory, members, states[-1], signals, 0.0)
+            states.append(self.columns.clipped(following, bounds))
+        return np.stack(states, axis=1)
+
+    def held_back_steps(self) -> np.ndarray:
+        """(n, T) the steps of free runs that each stay within one fold."""
+        data = self.data
+        states = self.columns.states(data.rows)
+        following = self.columns.states(data.following)
+        has_past = data.ages >= self.dynamics.depth - 1
+        starts = np.flatnonzero(has_past & data.has_following)
+        n_steps = 1
+        for horizon in (2, 5, *HORIZONS):
+            firsts = data.starts(horizon)
+            firsts = firsts[has_past[firsts] & (data.folds[firsts] == data.folds[firsts + horizon - 1])]
+            if len(firsts) < 0.2 * has_past.sum():
+                break
+            starts = firsts
+            n_steps = horizon
+            changes = np.square(following[firsts + horizon - 1] - states[firsts]).mean(axis=0)
+            if horizon in HORIZONS and np.mean(changes / states.var(axis=0).clip(min=1e-300)) > 0.5:
+                break
+        return np.sort(np.random.default_rng(0).permutation(starts)[:N_FREE_RUNS])[:, None] + np.arange(n_steps)
+
+    def _free_run_error(self, dynamics: Dynamics) -> float:
+        """The geometric mean, over the states, of the error of held-back runs, in standard deviations."""
+        steps = self.held_back_steps()
+        runs = self.free_runs(dynamics.held_back(), self.data.folds[steps[:, 0]], steps)
+        squares = np.square(runs[:, 1:] - self.columns.states(self.data.following[steps])).mean(axis=(0, 1))
+        return float(np.exp(np.log(squares / self.narx.state_units**2 + 1e-300).mean() / 2))
+
     def widened_range(self, distance: np.ndarray | float = STATE_MARGIN) -> np.ndarray:
         """(2, states) the logged range, widened at each end by this share of it."""
         return self.state_range + distance * np.ptp(self.state_range, axis=0) * [[-1], [1]]
 
+    def readings(self, rows: np.ndarray) -> np.ndarray:
+        """The observed columns of (n, C) rows, within the bounds of the observation space."""
+        return np.minimum(np.maximum(rows[:, : self._bounds.shape[1]], self._bounds[0]), self._bounds[1])
+
     def observations(self, rows: np.ndarray) -> Observation:
         """(n, C) rows as a batch of the observation space's values."""
         space = self.observation_space
-        batch = from_entries(space, rows[:, : self._bounds.shape[1]].clip(*self._bounds))
-        if isinstance(space, spaces.Dict):
-            return {key: _cast(values, space[key]) for key, values in batch.items()}
-        return _cast(batch, space)
+        if isinstance(space, spaces.Box):
+            return _cast(self.readings(rows).reshape(len(rows), *space.shape), space)
+        batch = from_entries(space, self.readings(rows))
+        return {key: _cast(values, space[key]) for key, values in batch.items()}  # type: ignore[index]
 
 
 def _cast(values: np.ndarray, space: spaces.Space) -> np.ndarray:
-    is_whole = not np.issubdtype(space.dtype, np.floating)  # type: ignore[arg-type]
-    return (values.round() if is_whole else values).astype(space.dtype)
+    return (values if np.dtype(space.dtype).kind == "f" else values.round()).astype(space.dtype)
 
 
 def _bounds(log: LogData, columns: Columns) -> np.ndarray:

@@ -1,11 +1,15 @@
-"""A simulator's free runs beside the log, and their picture."""
+"""Pictures of a simulator: its free runs beside the log, and its step responses."""
 
+import os
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from sb3_sgmm.common._extras import require
+from sb3_sgmm.common._files import replace_on_success
 from sb3_sgmm.model._names import printable
+from sb3_sgmm.simulator._responses import StepResponses
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,3 +66,35 @@ class FreeRun(NamedTuple):
         figure.suptitle("Free runs on stretches that the simulator was not fitted to")
         figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
         return figure
+
+
+def step_response_figure(responses: StepResponses) -> "Figure":
+    """A row of panels for each state, and a column for each input."""
+    _, n_inputs, n_rows, n_states = responses.values.shape
+    size = max(3.4 * n_inputs, 6.5), 2.2 * n_states + 1.1
+    figure = require("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
+    panels = figure.subplots(n_states, n_inputs, sharex=True, squeeze=False)
+    times = np.arange(n_rows) * (responses.step_seconds or 1)
+    for (state, index), panel in np.ndenumerate(panels):
+        best, *others = responses.values[:, index, :, state]
+        panel.axhline(0, color="0.85", linewidth=0.8)
+        for other in others:
+            (faint,) = panel.plot(times, other, color="C0", alpha=0.3, linewidth=0.9)
+        (firm,) = panel.plot(times, best, color="C0", linewidth=2)
+    for panel, name in zip(panels[:, 0], responses.outputs, strict=True):
+        panel.set_ylabel(f"change of {printable(name)}", **_LITERAL)
+    for top, bottom, name in zip(panels[0], panels[-1], responses.inputs, strict=True):
+        top.set_title(f"{printable(name)} rises by 1", **_LITERAL)
+        bottom.set_xlabel("seconds" if responses.step_seconds else "steps")
+    labels = ["best fit", "other fits that the log allows"]
+    figure.legend([firm, faint], labels, loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def saved(figure: "Figure", path: str | os.PathLike[str] | None) -> "Figure":
+    """Write the figure whole or not at all, if there is a path. As in Matplotlib, one with no suffix gets ``.png``."""
+    if path is not None:
+        path = Path(path) if Path(path).suffix else Path(path).with_suffix(".png")
+        with replace_on_success(path) as file:
+            figure.savefig(file, format=path.suffix[1:].lower())
+    return figure

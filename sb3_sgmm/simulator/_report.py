@@ -1,21 +1,29 @@
 """How well a fitted plant predicts, and whether it is good enough to learn in."""
 
-import textwrap
+import math
+import os
+from collections.abc import Collection
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from sb3_sgmm.common._wording import warn
 from sb3_sgmm.logs._data import LogData
 from sb3_sgmm.model._names import printable
+from sb3_sgmm.simulator._data import WILD_REWARDS, without_wild_rewards
 from sb3_sgmm.simulator._excitation import check_excitation
 from sb3_sgmm.simulator._plant import FittedPlant
-from sb3_sgmm.simulator._plots import FreeRun
-from sb3_sgmm.simulator._regression import N_FOLDS, N_MEMBERS, shifted
+from sb3_sgmm.simulator._plots import FreeRun, saved, step_response_figure
+from sb3_sgmm.simulator._process import ProcessModel
+from sb3_sgmm.simulator._regression import N_FOLDS, N_MEMBERS, spread
+from sb3_sgmm.simulator._responses import MAX_PATHS, Path, StepResponses, step_responses
 from sb3_sgmm.simulator._rewards import FittedRewards
+from sb3_sgmm.simulator._verdict import wrapped
 
-#: A free run lasts as long as the states take to change by half their variance, within these bounds.
-HORIZONS = (10, 15, 20, 30, 45, 70, 100)
-N_FREE_RUNS = 400
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 #: What the picture holds at most.
 N_DRAWN_RUNS = 4
 N_DRAWN_COLUMNS = 6
@@ -24,8 +32,15 @@ MIN_FREE_RUN_FIT = 0.5
 MIN_REWARD_FIT = 0.9
 #: if its members differ by less than this share on what each action does,
 MAX_EFFECT_SPREAD = 0.35
-#: and if no more than this share of the terminal steps is a mystery.
+#: and if no more than this share of the terminal steps has no explanation.
 MAX_UNEXPLAINED_ENDINGS = 0.05
+#: With a process model whose members differ by less than this share, the free runs may miss any share.
+CLEAR_EFFECT_SPREAD = 0.2
+#: A path that takes over this share of the log to settle is a fault, if its gain is uncertain by more than the second share.
+MAX_SETTLING_SHARE = 0.25
+MAX_GAIN_ERROR = 0.5
+#: The report gives a gain's range if that is wider than this share of the gain.
+VARYING_GAIN = 0.3
 
 
 @dataclass(frozen=True)
@@ -40,7 +55,10 @@ class SimulatorReport:
     :param faults: Why the simulator is too poor to use. Empty if it is good
     :param doubts: Why it cannot vouch for a policy, though one can be trained in it
     :param lines: The description
-    :param free_run: A few of the runs
+    :param free_run: What :meth:`plot_free_runs` draws
+    :param paths: The gain, the lag and the dead time from each continuous action or measured disturbance to each state
+    :param stiction: For each actuator that seems to stick, how far its action must change before it moves
+    :param step_responses: What :meth:`plot` draws
     """
 
     horizon: int
@@ -51,34 +69,82 @@ class SimulatorReport:
     doubts: tuple[str, ...]
     lines: tuple[str, ...]
     free_run: FreeRun = field(compare=False, repr=False)
+    paths: tuple[Path, ...] = ()
+    stiction: dict[str, float] = field(default_factory=dict)
+    step_responses: StepResponses | None = field(default=None, compare=False, repr=False)
 
     @property
     def is_good(self) -> bool:
         return not self.faults
 
     def __str__(self) -> str:
-        return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in self.lines)
+        return wrapped(self.lines)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """
+        Draw the step response of each path, in each of the fits. It needs the ``plot`` extra.
+
+        :param path: A picture file to write, if any
+        :return: The Matplotlib figure
+        """
+        if self.step_responses is None:
+            raise ValueError(
+                f"Step responses are drawn for continuous actions, no angles and at most {MAX_PATHS} paths. "
+                "Use plot_free_runs()."
+            )
+        return saved(step_response_figure(self.step_responses), path)
+
+    def plot_free_runs(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Draw some free runs beside the log, as :meth:`plot` draws the step responses."""
+        return saved(self.free_run.figure(), path)
+
+
+def fit_and_check(log: LogData, set_points: Collection[int] = ()) -> tuple[FittedPlant, SimulatorReport]:
+    """A plant and its report. ``set_points`` are the columns that are known to be such."""
+    log, n_wild_rewards = without_wild_rewards(log)
+    if n_wild_rewards:
+        warn(f"In this log, {WILD_REWARDS.format(n_wild_rewards)}")
+    plant = FittedPlant(log, set_points)
+    return plant, make_report(plant, log)
+
+
+def warn_of_flaws(report: SimulatorReport) -> None:
+    if not report.is_good:
+        warn(printable(f"This simulator is too poor to use: {'; '.join(report.faults)}."))
+    for message in _stiction_warnings(report.stiction):
+        warn(printable(message))
 
 
 def make_report(plant: FittedPlant, log: LogData) -> SimulatorReport:
     data = plant.data
     columns = plant.columns
-    starts, horizon = _held_back_starts(plant)
-    steps = starts[:, None] + np.arange(horizon)
-    rows = np.concatenate([data.rows[starts, None], data.following[steps]], axis=1)
+    steps = plant.held_back_steps()
+    horizon = steps.shape[1]
+    rows = np.concatenate([data.rows[steps[:, :1]], data.following[steps]], axis=1)
     logged = columns.states(rows)
-    simulated = _free_runs(plant, steps, plant.dynamics.fold_weights[data.folds[starts]])
+    simulated = plant.free_runs(plant.dynamics.held_back(), data.folds[steps[:, 0]], steps)
     errors = np.square(simulated - logged)[:, 1:].mean(axis=(0, 1))
-    # To beat: the first row held, or the mean.
+    # The baseline is the better of two forecasts: the first row, and the mean.
     movements = np.minimum(np.square(logged - logged[:, :1])[:, 1:].mean(axis=(0, 1)), logged[:, 1:].var(axis=(0, 1)))
     names = [data.names[column] for column in columns.measured]
     fits = dict(zip(names, (1 - errors / movements.clip(min=1e-300)).clip(min=0).tolist(), strict=True))
     root_errors = dict(zip(names, np.sqrt(errors).tolist(), strict=True))
 
-    faults, doubts = check_excitation(plant, log.action_columns)
-    if missed := ", ".join(repr(name) for name in names if fits[name] < MIN_FREE_RUN_FIT):
+    faults, doubts = check_excitation(plant)
+    spreads = _effect_spreads(plant, steps)
+    # A process model tells loads from actions. If it knows what the actions do, large loads are no fault of the model.
+    blames_loads = isinstance(plant.dynamics, ProcessModel) and max(spreads) < CLEAR_EFFECT_SPREAD
+    missed = ", ".join(repr(name) for name in names if fits[name] < MIN_FREE_RUN_FIT)
+    if missed and not blames_loads:
         faults.append(f"its free runs miss most of the movement of {missed}")
-    faults += _faults_of_actions(plant, log, steps) + _faults_of_outcomes(plant)
+    faults += [
+        f"the log leaves it uncertain what '{name}' does. Log more steps of it, or of a set point"
+        for name, each in zip(plant.action_names, spreads, strict=True)
+        if each > MAX_EFFECT_SPREAD
+    ]
+    responses, paths = step_responses(plant, log._step_seconds)
+    stiction = _stiction(plant)
+    faults += _faults_of_gains(plant, paths) + _faults_of_outcomes(plant)
     doubts += [
         f"the rewards depend on '{data.names[column]}', which only seems to be external. Confirm that with external="
         for column in columns.external
@@ -88,7 +154,10 @@ def make_report(plant: FittedPlant, log: LogData) -> SimulatorReport:
     each_fit = ", ".join(f"{fits[name]:.0%} of '{name}' (RMS error {root_errors[name]:.2g})" for name in names)
     lines = [
         *_description(plant, log, external),
-        f"- Free runs of {horizon} steps on held-back stretches explain {each_fit}.",
+        *(_path_line(path, log._step_seconds) for path in paths),
+        f"- Free runs of {horizon} steps on held-back stretches explain {each_fit}."
+        + " The rest is put down to loads that were not measured." * (blames_loads and bool(missed)),
+        *(f"- {message}" for message in _stiction_warnings(stiction)),
         *(f"- The simulator is too poor to use: {fault}." for fault in faults),
     ]
 
@@ -105,78 +174,103 @@ def make_report(plant: FittedPlant, log: LogData) -> SimulatorReport:
         actions=data.actions[steps[drawn], :N_DRAWN_COLUMNS].astype(np.float32),
         step_seconds=log._step_seconds,
     )
-    lines = [printable(line) for line in lines]
-    return SimulatorReport(horizon, fits, root_errors, external, tuple(faults), tuple(doubts), tuple(lines), free_run)
+    findings = tuple(faults), tuple(doubts), tuple(map(printable, lines))
+    return SimulatorReport(horizon, fits, root_errors, external, *findings, free_run, paths, stiction, responses)
 
 
 def _description(plant: FittedPlant, log: LogData, external: tuple[str, ...]) -> list[str]:
     dynamics = plant.dynamics
     form = "linear" if dynamics.is_linear else "not linear"
-    memory = f"the last {dynamics.depth} rows" if dynamics.depth > 1 else "the last row"
+    if isinstance(dynamics, ProcessModel):
+        form += ", of lags and dead times"
+    else:
+        form += f", from the last {dynamics.depth} rows" if dynamics.depth > 1 else ", from the last row"
     rewards = "Rewards come from your function."
     if isinstance(plant.rewards, FittedRewards):
         rewards = f"Rewards are fitted, to {max(plant.rewards.explained, 0):.1%} of their variance."
         if log._reward_function is not None:
             rewards += " Your function reads more than the simulator has."
-    lines = [f"- Simulator: {form}, from {memory}. {rewards}"]
+    lines = [f"- Simulator: {form}. {rewards}"]
     if external:
         source = "Taken to be external" if log._external is None else "External"
-        lines.append(f"- {source}, and replayed from the log: {', '.join(repr(name) for name in external)}.")
+        lines.append(f"- {source}, and replayed from the log: {', '.join(map(repr, external))}.")
+    if derived := [plant.data.names[formula.column] for formula in plant.columns.formulas]:
+        lines.append(f"- Computed from the past of other columns: {', '.join(map(repr, derived))}.")
     return lines
 
 
-def _held_back_starts(plant: FittedPlant) -> tuple[np.ndarray, int]:
-    """The first steps of free runs that each stay within one fold, and their length."""
+def _with_error(value: float, error: float) -> str:
+    """Both to the second digit of the error, but to no more than the third of the value."""
+    finest = max(error / 10, abs(value) / 100, 1e-9)
+    n_decimals = max(-math.floor(math.log10(finest)), 0)
+    return f"{value:.{n_decimals}f} ± {error:.{n_decimals}f}"
+
+
+def _path_line(path: Path, step_seconds: float | None) -> str:
+    start = f"- '{path.input}' to '{path.output}':"
+    if math.isnan(path.gain):
+        return f"{start} no steady gain, since it does not settle."
+    gain = f"gain {_with_error(path.gain, path.gain_error)}"
+    if abs(path.gain) <= path.gain_error:
+        return f"{start} no clear effect ({gain})."
+    low, high = path.gain_range
+    if high - low > VARYING_GAIN * abs(path.gain):
+        gain += f" (from {low:.2g} to {high:.2g} over the logged range)"
+    scale, unit = (step_seconds, "s") if step_seconds else (1, "steps")
+    if step_seconds and step_seconds >= 60:
+        scale, unit = step_seconds / 60, "min"
+    lag = _with_error(scale * path.lag, scale * path.lag_error)
+    dead_time = _with_error(scale * path.dead_time, scale * max(path.dead_time_error, 0.1))
+    return f"{start} {gain}, lag {lag} {unit}, dead time {dead_time} {unit}."
+
+
+def _stiction(plant: FittedPlant) -> dict[str, float]:
+    if not isinstance(plant.dynamics, ProcessModel):
+        return {}
+    bands = (plant.dynamics.bands * spread(plant.data.actions)).tolist()
+    return {name: band for name, band in zip(plant.action_names, bands, strict=True) if band}
+
+
+def _stiction_warnings(stiction: dict[str, float]) -> list[str]:
+    return [
+        f"The valve of '{name}' seems to stick: it moves only once the action has changed by about {band:.2g}. "
+        "The simulator sticks too. No tuning cures that, so have the valve checked."
+        for name, band in stiction.items()
+    ]
+
+
+def _effect_spreads(plant: FittedPlant, steps: np.ndarray) -> list[float]:
+    """For each actuator, how far the members differ on its effect over (n, T) steps, as a share of that effect."""
     data = plant.data
-    states = plant.columns.states(data.rows)
-    following = plant.columns.states(data.following)
-    has_past = data.ages >= plant.dynamics.depth - 1
-    starts = np.flatnonzero(has_past & data.has_following)
-    n_steps = 1
-    for horizon in (2, 5, *HORIZONS):
-        firsts = data.starts(horizon)
-        firsts = firsts[has_past[firsts] & (data.folds[firsts] == data.folds[firsts + horizon - 1])]
-        if len(firsts) < 0.2 * has_past.sum():
-            break
-        starts = firsts
-        n_steps = horizon
-        changes = np.square(following[firsts + horizon - 1] - states[firsts]).mean(axis=0)
-        if horizon in HORIZONS and np.mean(changes / states.var(axis=0).clip(min=1e-300)) > 0.5:
-            break
-    return np.sort(np.random.default_rng(0).permutation(starts)[:N_FREE_RUNS]), n_steps
-
-
-def _free_runs(plant: FittedPlant, steps: np.ndarray, weights: np.ndarray, nudge: np.ndarray | float = 0.0) -> np.ndarray:
-    """(n, horizon + 1, states) over (n, horizon) steps, with each run's own (F, states) weights, and no residuals."""
-    data = plant.data
-    dynamics = plant.dynamics
-    history = dynamics.logged[data.past(steps[:, 0], dynamics.depth + 1)[:, 1:]]
-    states = [plant.columns.states(data.rows[steps[:, 0]])]
-    for now in steps.T:
-        inputs = data.inputs(data.actions[now]) + nudge
-        history = shifted(history, dynamics.signals(states[-1], data.rows[now][:, plant.columns.external], inputs))
-        changes = (dynamics.features(history)[:, None] @ weights)[:, 0] * dynamics.change_units
-        states.append(plant.columns.clipped(states[-1] + changes, plant.widened_range()))
-    return np.stack(states, axis=1)
-
-
-def _faults_of_actions(plant: FittedPlant, log: LogData, steps: np.ndarray) -> list[str]:
-    """A model can follow a log closely and still be wrong about what other actions would do."""
-    data = plant.data
+    dynamics = plant.dynamics.without_stiction()
     steps = steps[:: len(steps) // 30 + 1]
-    weights = plant.dynamics.weights.repeat(len(steps), axis=0)
+    members = np.arange(N_MEMBERS).repeat(len(steps))
     steps = np.tile(steps, (N_MEMBERS, 1))
-    plain = _free_runs(plant, steps, weights)
+    plain = plant.free_runs(dynamics, members, steps)
     sweep = data.inputs(data.actions.max(axis=0)) - data.inputs(data.actions.min(axis=0))
-    faults = []
-    for actuator, name in enumerate(log.action_columns):
-        nudged = _free_runs(plant, steps, weights, 0.02 * sweep * (data.inputs.actuators == actuator))
-        effects = ((nudged - plain) / np.ptp(plant.state_range, axis=0)).reshape(N_MEMBERS, len(steps) // N_MEMBERS, -1)
+    spreads = []
+    for actuator in range(len(plant.action_names)):
+        nudge = np.pad(0.02 * sweep * (data.inputs.actuators == actuator), (plant.narx.logged.shape[1] - len(sweep), 0))
+        effects = (plant.free_runs(dynamics, members, steps, nudge) - plain) / np.ptp(plant.state_range, axis=0)
+        effects = effects.reshape(N_MEMBERS, len(steps) // N_MEMBERS, -1)
         sizes = np.linalg.norm(effects[0], axis=1).clip(min=1e-300)
-        spreads = np.linalg.norm(effects[1:] - effects[0], axis=(0, 2)) / np.sqrt(N_FOLDS)
-        if sizes.max() < 1e-12 or np.median(spreads / sizes) > MAX_EFFECT_SPREAD:
-            faults.append(f"the log leaves it uncertain what '{name}' does. Log more steps of it, or of a set point")
-    return faults
+        differences = np.linalg.norm(effects[1:] - effects[0], axis=(0, 2)) / np.sqrt(N_FOLDS)
+        spreads.append(math.inf if sizes.max() < 1e-12 else float(np.median(differences / sizes)))
+    return spreads
+
+
+def _faults_of_gains(plant: FittedPlant, paths: tuple[Path, ...]) -> list[str]:
+    """A short log of a slow plant shows how it starts to move, and leaves it to guesswork where it ends up."""
+    data = plant.data
+    ranges = dict(zip((*data.names, *plant.action_names), np.ptp(np.hstack([data.rows, data.actions]), axis=0), strict=True))
+    unknown = [
+        f"of '{path.input}' on '{path.output}'"
+        for path in paths
+        if path.input in plant.action_names
+        and path.dead_time + 3 * path.lag > MAX_SETTLING_SHARE * len(data)
+        and path.gain_error > max(MAX_GAIN_ERROR * abs(path.gain), MAX_GAIN_ERROR * ranges[path.output] / ranges[path.input])
+    ]
+    return [f"the log is too short to show the lasting effect {each}. Hold it steady for longer" for each in unknown[:1]]
 
 
 def _faults_of_outcomes(plant: FittedPlant) -> list[str]:

@@ -1,6 +1,6 @@
-"""Episodes in a fitted plant: where they start, and which set points they get."""
+"""Many runs of a fitted plant at once, and the episodes that are made of them."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
@@ -9,68 +9,66 @@ from sb3_sgmm.simulator._plant import STATE_MARGIN, FittedPlant
 from sb3_sgmm.simulator._regression import N_MEMBERS, shifted
 from sb3_sgmm.simulator._rewards import window
 
+#: Rewards that were put off are computed once their rows hold this many numbers.
+MAX_PENDING_NUMBERS = 1_000_000
 #: An episode is as long as the log's usually are, within these bounds.
 EPISODE_STEPS = (100, 200)
 #: A log has few changes of set point, so this share of the episodes takes the external columns of another time.
 OTHER_EXTERNALS_SHARE = 0.7
 #: This share starts where a logged episode did, and the rest anywhere.
 LOGGED_STARTS_SHARE = 0.5
-#: A demanding episode has so many legs with set points of their own, each moved by up to this share of its logged range.
-#: A policy is only as good as its worst corner, and the log has few steps from one extreme to the other.
-N_LEGS = 3
+#: A demanding episode holds this many set points in turn. Each is a logged one, moved by up to this share of their range.
+N_HOLDS = 3
 SET_POINT_SHIFT = 0.25
-#: A leg is twice as long as the states need to cross their range at the log's fastest, within these bounds.
-LEG_STEPS = (50, 300)
-#: In a demanding episode the states stop this near their logged range.
-NEAR_WALL = 0.15
+#: Each is held twice as long as the states need to cross their range at the log's fastest, within these bounds.
+HOLD_STEPS = (50, 300)
+#: In a demanding episode, states are clipped this share beyond their logged range. Further out there is nothing to learn.
+DEMANDING_MARGIN = 0.15
 #: Those that follow a set point have more room, so that a policy learns to come back from an overshoot.
-TRACKING_WALL = 0.5
-#: This share of the drills starts anywhere up to so far outside the logged range, and lasts only so many steps.
+TRACKING_MARGIN = 0.5
+#: This share of the training episodes starts anywhere within the second share of the logged range, and is short.
 DISPLACED_SHARE = 0.5
-DISPLACED_WALL = 0.3
+DISPLACED_MARGIN = 0.3
 DISPLACED_STEPS = 20
 
 
 def excess(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """How far (n, C) values lie outside the (2, C) bounds, as a share of their width."""
+    """How far (..., C) values lie outside the (2, C) bounds, as a share of their width."""
     low, high = bounds
     widths = np.where(high > low, high - low, 1.0)
     return (np.maximum(low - values, values - high) / widths).clip(min=0)
 
 
-class Outcome(NamedTuple):
-    """One step of each run."""
-
-    rewards: np.ndarray
-    terminated: np.ndarray
-    #: The spread of the members' predictions, as a share of a typical change.
-    disagreement: np.ndarray
-    #: How far each new state, and each input, lies outside the log's ranges. See :func:`excess`.
-    state_excess: np.ndarray
-    action_excess: np.ndarray
-
-
 class Runs:
     """
-    Runs of a plant side by side. Each follows one member of the ensemble, and replays two places of the data:
-    one for its start and its residuals, and one for the external columns.
+    Runs of a plant side by side. Each follows one member of the ensemble, and replays the log from two places: one for its
+    start and its residuals, and one for the external columns.
+
+    A call of the reward function costs far more than a step, so rewards are put off until they are collected.
+
+    :param margin: States are clipped this many logged ranges beyond that range
     """
 
-    def __init__(self, plant: FittedPlant, n_runs: int, wall: np.ndarray | float = STATE_MARGIN) -> None:
+    def __init__(self, plant: FittedPlant, n_runs: int, margin: np.ndarray | float = STATE_MARGIN) -> None:
         self.plant = plant
-        self._walls = plant.widened_range(wall)
+        data = plant.data
+        self._bounds = plant.widened_range(margin)
         first = np.zeros(n_runs, int)
         self._members = first.copy()
         self._steps = first.copy()
         self._external_steps = first.copy()
         self._gains = np.ones(n_runs)
+        self._load_scales = np.ones(n_runs)
         self._external_shifts = np.zeros((n_runs, len(plant.columns.external)))
-        self._history = plant.dynamics.logged[plant.data.past(first, plant.dynamics.depth)]
-        self._rows, self._actions = window(plant.data, first, plant.rewards.depth)
-        #: Past the end of a stretch, a replay goes on with the next step whose residual rests on a whole past.
-        whole = np.flatnonzero((plant.data.ages >= plant.dynamics.depth - 1) & ~plant.data.terminated)
-        steps = np.arange(len(plant.data))
-        goes_on = np.append(plant.data.ages[1:] > 0, False)
+        self._memory = plant.dynamics.start(first, first, plant.narx.logged[data.past(first, plant.dynamics.depth)])
+        depth = max([plant.rewards.depth, *(len(formula.weights) for formula in plant.columns.formulas)])
+        self._rows, self._actions = window(data, first, depth)
+        self._pending: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._rewards: list[np.ndarray] = []
+        # Past the end of a stretch, a replay goes on with the next step that has enough rows before it.
+        whole = np.flatnonzero((data.ages >= plant.dynamics.depth - 1) & ~data.terminated)
+        steps = np.arange(len(data))
+        goes_on = np.append(data.ages[1:] > 0, False)
         self._successors = np.where(goes_on, steps + 1, whole[np.searchsorted(whole, steps, "right") % len(whole)])
 
     @property
@@ -85,12 +83,14 @@ class Runs:
         steps: np.ndarray,
         external_steps: np.ndarray,
         gains: np.ndarray | float = 1,
+        load_scales: np.ndarray | float = 1,
     ) -> None:
         """
-        Start these runs at steps of the data.
+        Start these runs at steps of the log.
 
         :param gains: How strongly the plant answers where the action differs from the logged one.
             Below 1, an actuator also does no more than at the end of its logged range
+        :param load_scales: Multiplies the residuals, which hold all disturbances that were not measured
         """
         plant = self.plant
         data = plant.data
@@ -99,6 +99,7 @@ class Runs:
         self._steps[runs] = steps
         self._external_steps[runs] = external_steps
         self._gains[runs] = gains
+        self._load_scales[runs] = load_scales
         self._external_shifts[runs] = 0
 
         def rows_before(depth: int) -> np.ndarray:
@@ -109,9 +110,10 @@ class Runs:
         depth = plant.dynamics.depth
         rows = rows_before(depth + 1)[:, 1:]
         inputs = data.inputs(data.actions[data.past(steps, depth + 1)[:, 1:]])
-        self._history[runs] = plant.dynamics.signals(plant.columns.states(rows), rows[:, :, external], inputs)
-        self._rows[runs] = rows_before(plant.rewards.depth + 1)
-        self._actions[runs] = data.actions[data.past(steps, plant.rewards.depth + 1)[:, 1:]]
+        history = plant.narx.signals(plant.columns.states(rows), rows[:, :, external], inputs)
+        self._memory[runs] = plant.dynamics.start(members, steps, history)
+        self._rows[runs] = rows_before(self._rows.shape[1])
+        self._actions[runs] = data.actions[data.past(steps, self._rows.shape[1])[:, 1:]]
 
     def redirect(self, runs: np.ndarray, external_steps: np.ndarray, shifts: np.ndarray) -> None:
         """Let these runs take their external columns from other steps from now on, with (n, externals) shifts added."""
@@ -120,59 +122,87 @@ class Runs:
         self._rows[:, 0] = self.plant.columns.with_externals(self.rows, self._externals(self.plant.data.rows))
 
     def displace(self, runs: np.ndarray, states: np.ndarray) -> None:
-        """Move these runs, which have just started, to other (n, states) together with their past."""
+        """Move these runs, which have just started, to other (n, states)."""
         columns = self.plant.columns
-        moves = (states - columns.states(self.rows[runs]))[:, None]
-        self._history[runs, :, : states.shape[1]] += moves / self.plant.dynamics.state_units
-        self._rows[runs] += columns.rows_moved_by(moves)
+        before = columns.states(self.rows[runs])
+        self._memory[runs] = self.plant.dynamics.displaced(self._memory[runs], self._members[runs], before, states)
+        self._rows[runs] += columns.rows_moved_by((states - before)[:, None])
 
     def _externals(self, rows: np.ndarray) -> np.ndarray:
         return rows[self._external_steps][:, self.plant.columns.external] + self._external_shifts
 
-    def keep(self, is_kept: np.ndarray) -> None:
-        """Drop the other runs."""
-        for name in ("_members", "_steps", "_external_steps", "_external_shifts", "_gains", "_history", "_rows", "_actions"):
-            setattr(self, name, getattr(self, name)[is_kept])
-
-    def step(self, actions: np.ndarray) -> Outcome:
-        """Take (n, H) actions."""
+    def step(self, actions: np.ndarray) -> np.ndarray:
+        """Take (n, H) actions, and return which runs have reached a terminal state."""
         plant = self.plant
-        data = plant.data
-        dynamics = plant.dynamics
+        data, columns = plant.data, plant.columns
         inputs = data.inputs(actions)
-        states = plant.columns.states(self.rows)
-        externals = self._externals(data.rows)
-        self._history = shifted(self._history, dynamics.signals(states, externals, self._felt(inputs)))
-
-        changes = dynamics.features(self._history) @ dynamics.weights
-        own_changes = changes[self._members, np.arange(len(actions))] * dynamics.change_units
-        states = plant.columns.clipped(states + own_changes + plant.residuals[self._members, self._steps], self._walls)
-        rows = plant.columns.rows(states, self._externals(data.following), inputs)
+        states = columns.states(self.rows)
+        signals = plant.narx.signals(states, self.rows[:, columns.external], self._felt(inputs))
+        residuals = self._load_scales[:, None] * plant.residuals[self._members, self._steps]
+        self._memory, states = plant.dynamics.step(self._memory, self._members, states, signals, residuals)
+        rows = columns.rows(columns.clipped(states, self._bounds), self._externals(data.following), inputs)
         self._rows = shifted(self._rows, rows)
         self._actions = shifted(self._actions, actions)
-        crossed = plant.endings.crossed(rows)
-        rewards = plant.rewards(self._rows, self._actions, self._members) + crossed @ plant.ending_rewards
+        for formula in columns.formulas:
+            self._rows[:, 0, formula.column] = formula(np.concatenate([self._rows[:, :-1], self._actions], axis=2))
 
+        depth = plant.rewards.depth
+        self._pending.append((self._rows[:, : depth + 1].copy(), self._actions[:, :depth].copy(), self._members.copy()))
+        if len(self._pending) * self._pending[0][0].size > MAX_PENDING_NUMBERS:
+            self._compute_rewards()
+        terminated = plant.endings.crossed(self.rows).any(axis=1)
+
+        before = self._external_steps
         self._steps = self._successors[self._steps]
-        self._external_steps = self._successors[self._external_steps]
+        self._external_steps = self._successors[before]
         # From one stretch to the next, the external columns jump.
-        self._rows[:, 0] = plant.columns.rows(states, self._externals(data.rows), inputs)
-        disagreement = np.sqrt(np.square(changes - changes[0]).sum(axis=0).mean(axis=1) / (N_MEMBERS - 1))
-        excesses = excess(states, plant.state_range), excess(inputs, plant.input_range)
-        return Outcome(rewards, crossed.sum(axis=1) > 0, disagreement, *excesses)
+        if (self._external_steps != before + 1).any():
+            self._rows[:, 0] = columns.with_externals(self.rows, self._externals(data.rows))
+        return terminated
 
     def _felt(self, inputs: np.ndarray) -> np.ndarray:
         gains = self._gains[:, None]
         if (gains == 1).all():
             return inputs
-        logged = self.plant.dynamics.logged[self._steps, -inputs.shape[1] :]
-        inputs = np.where(gains < 1, inputs.clip(*self.plant.input_range), inputs)
+        low, high = self.plant.input_range
+        logged = self.plant.narx.logged[self._steps, -inputs.shape[1] :]
+        inputs = np.where(gains < 1, np.minimum(np.maximum(inputs, low), high), inputs)
         return logged + gains * (inputs - logged)
 
+    def _compute_rewards(self) -> None:
+        if self._pending:
+            plant = self.plant
+            rows, actions, members = map(np.concatenate, zip(*self._pending, strict=True))
+            self._pending = []
+            self._rewards.append(
+                plant.rewards(rows, actions, members) + plant.endings.crossed(rows[:, 0]) @ plant.ending_rewards
+            )
 
-def _leg_steps(plant: FittedPlant) -> int:
-    speeds = np.quantile(np.abs(plant.dynamics.predicted[0]), 0.995, axis=0).clip(min=1e-100)
-    return int(np.clip(2 * np.median(np.ptp(plant.state_range, axis=0) / speeds), *LEG_STEPS))
+    def collect_rewards(self) -> np.ndarray:
+        """(T, n) the rewards of the steps since the last collection."""
+        self._compute_rewards()
+        rewards, self._rewards = self._rewards, []
+        return np.concatenate([[], *rewards]).reshape(-1, len(self._members))
+
+    def disagreement(self) -> np.ndarray:
+        """The spread of the members' predictions of the last step, as a share of a typical change."""
+        return self.plant.dynamics.disagreement(self._memory)
+
+    def state_excess(self) -> np.ndarray:
+        return excess(self.plant.columns.states(self.rows), self.plant.state_range)
+
+    def action_excess(self) -> np.ndarray:
+        return excess(self.plant.data.inputs(self._actions[:, 0]), self.plant.input_range)
+
+
+def hold_steps(plant: FittedPlant) -> int:
+    """How long a set point must be held for the plant to reach it."""
+    speeds = np.quantile(np.abs(plant.narx.predicted[0]), 0.995, axis=0).clip(min=1e-100)
+    return int(np.clip(2 * np.median(np.ptp(plant.state_range, axis=0) / speeds), *HOLD_STEPS))
+
+
+def usable_starts(plant: FittedPlant) -> np.ndarray:
+    return np.flatnonzero((plant.data.ages >= plant.dynamics.depth - 1) & ~plant.data.terminated)
 
 
 class Episodes:
@@ -184,11 +214,11 @@ class Episodes:
 
     def __init__(self, plant: FittedPlant, n_runs: int, is_demanding: bool = False) -> None:
         data = plant.data
-        near_walls = np.where(plant.has_set_point, TRACKING_WALL, NEAR_WALL)
-        self.runs = Runs(plant, n_runs, near_walls if is_demanding else STATE_MARGIN)
+        margins = np.where(plant.has_set_point, TRACKING_MARGIN, DEMANDING_MARGIN)
+        self.runs = Runs(plant, n_runs, margins if is_demanding else STATE_MARGIN)
         self.rng = np.random.default_rng()
         self._elapsed = np.zeros(n_runs, int)
-        self._starts = np.flatnonzero((data.ages >= plant.dynamics.depth - 1) & ~data.terminated)
+        self._starts = usable_starts(plant)
         self._first_starts = self._starts[data.ages[self._starts] == plant.dynamics.depth - 1]
         if len(self._first_starts) < 10:
             self._first_starts = self._starts
@@ -199,11 +229,11 @@ class Episodes:
         ranges = np.ptp(externals, axis=0)
         is_stepped = plant.is_set_point & plant.columns.is_stepwise[plant.columns.external] & (ranges > 0)
         self._largest_shifts = SET_POINT_SHIFT * ranges * is_stepped * has_levels
-        self.has_legs = is_demanding and is_stepped.any()
-        self.n_steps = self.leg_steps = int(np.clip(np.median(data.stretch_lengths), *EPISODE_STEPS))
-        if self.has_legs:
-            self.leg_steps = _leg_steps(plant)
-            self.n_steps = N_LEGS * self.leg_steps
+        self.changes_set_points = is_demanding and is_stepped.any()
+        self.n_steps = self.hold_steps = int(np.clip(np.median(data.stretch_lengths), *EPISODE_STEPS))
+        if self.changes_set_points:
+            self.hold_steps = hold_steps(plant)
+            self.n_steps = N_HOLDS * self.hold_steps
 
     def start(self, runs: np.ndarray) -> None:
         rng = self.rng
@@ -213,24 +243,24 @@ class Episodes:
         external_steps = np.where(rng.random(n_runs) < OTHER_EXTERNALS_SHARE, rng.choice(self._starts, n_runs), steps)
         self.runs.start(runs, rng.integers(N_MEMBERS, size=n_runs), steps, external_steps)
         self._elapsed[runs] = 0
-        self._start_legs(runs)
+        self._change_set_points(runs)
 
-    def _start_legs(self, runs: np.ndarray) -> None:
-        if self.has_legs and len(runs):
+    def _change_set_points(self, runs: np.ndarray) -> None:
+        if self.changes_set_points and len(runs):
             shifts = self._largest_shifts * self.rng.uniform(-1, 1, (len(runs), len(self._largest_shifts)))
             self.runs.redirect(runs, self.rng.choice(self._starts, len(runs)), shifts)
 
-    def step(self, actions: Any) -> tuple[Outcome, np.ndarray]:
-        """The outcome, and which episodes have timed out."""
+    def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Which episodes are terminated, and which truncated. ``runs`` has the rewards."""
         space = self.runs.plant.action_space
         actions = np.asarray(actions, np.float64).reshape(len(self._elapsed), -1)
         if isinstance(space, spaces.Box):
             actions = actions.clip(space.low.ravel(), space.high.ravel())
-        outcome = self.runs.step(actions)
+        terminated = self.runs.step(actions)
         self._elapsed += 1
         is_over = self._elapsed >= self.n_steps
-        self._start_legs(np.flatnonzero((self._elapsed % self.leg_steps == 0) & ~is_over))
-        return outcome, is_over & ~outcome.terminated
+        self._change_set_points(np.flatnonzero((self._elapsed % self.hold_steps == 0) & ~is_over))
+        return terminated, is_over & ~terminated
 
     def observations(self) -> Any:
         return self.runs.plant.observations(self.runs.rows)
@@ -238,22 +268,21 @@ class Episodes:
 
 class TrainingEpisodes(Episodes):
     """
-    Demanding episodes to train on. Where there are set points, an episode is one short leg, and may start anywhere.
-    Otherwise a policy would visit its corners too rarely to learn them.
+    Demanding episodes to train on. Where there are set points, each holds only one, and may start far from it.
+    Otherwise a policy would see such states too rarely to learn them.
     """
 
     def __init__(self, plant: FittedPlant, n_runs: int) -> None:
         super().__init__(plant, n_runs, is_demanding=True)
-        if self.has_legs:
-            self.n_steps = self.leg_steps
+        self.n_steps = self.hold_steps
 
     def start(self, runs: np.ndarray) -> None:
         super().start(runs)
         plant = self.runs.plant
-        # Displaced from the other states, those with a set point would drag them out of the logged range.
-        if not (self.has_legs and plant.has_set_point.all()):
+        # Displacing only the states that have a set point would drag the others out of the logged range.
+        if not (self.changes_set_points and plant.has_set_point.all()):
             return
         displaced = runs[self.rng.random(len(runs)) < DISPLACED_SHARE]
-        low, high = plant.widened_range(DISPLACED_WALL)
+        low, high = plant.widened_range(DISPLACED_MARGIN)
         self.runs.displace(displaced, self.rng.uniform(low, high, (len(displaced), len(low))))
-        self._elapsed[displaced] = self.leg_steps - DISPLACED_STEPS
+        self._elapsed[displaced] = self.hold_steps - DISPLACED_STEPS

@@ -21,8 +21,8 @@ from sb3_sgmm.cli import main
 from sb3_sgmm.offline import _fitting
 from sb3_sgmm.offline._recipe import RECIPE
 from sb3_sgmm.offline._report import hold_back
+from sb3_sgmm.simulator import Verdict
 from sb3_sgmm.simulator._data import usable_steps
-from sb3_sgmm.training._schedules import objective_at
 
 
 @functools.cache
@@ -33,7 +33,7 @@ def recorded(name, n_rows=2000, seed=0):
 @pytest.fixture
 def direct(monkeypatch):
     """Keep the direct fit, also where a simulator would be good."""
-    monkeypatch.setattr(_fitting, "_improve_in_simulator", lambda *_: {})
+    monkeypatch.setattr(_fitting, "_improve_in_simulator", lambda *_: _fitting._Findings(Verdict()))
 
 
 def score(model, name, n_episodes):
@@ -75,7 +75,7 @@ def test_the_penalty_follows_the_log_and_then_fades(direct):
     expert, random = (SGMMQ.from_log(recorded(name, 5000), seed=0, n_updates=1000) for name in names)
     assert expert.trainer.state.log.penalty_coef > 5 * random.trainer.state.log.penalty_coef > 0
     trainer = expert.trainer
-    assert [objective_at(step, trainer.settings, trainer.state).penalty_coef for step in (1000, 6000, 11_000)] == [4, 2, 0]
+    assert [trainer.scheduled_at(step).objective.penalty_coef for step in (1000, 6000, 11_000)] == [4, 2, 0]
 
 
 def test_random_discrete_play_is_trained_on_for_less_long(monkeypatch, direct):

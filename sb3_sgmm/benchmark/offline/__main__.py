@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Collection
 from pathlib import Path
 
+from sb3_sgmm.benchmark._cases import add_case_arguments
 from sb3_sgmm.benchmark.offline import _historian, _verdicts
 from sb3_sgmm.benchmark.offline import _returns as returns
 from sb3_sgmm.benchmark.offline import _scaling as scaling
@@ -40,10 +41,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _add_fitting_arguments(parser: argparse.ArgumentParser, cases: Collection[str]) -> None:
-    parser.add_argument("--cases", nargs="+", choices=cases, default=list(cases), metavar="CASE", help="%(choices)s")
-    parser.add_argument("--seeds", nargs="+", type=int, default=range(1000, 1005), help="one log for each")
+    add_case_arguments(parser, cases)
     parser.add_argument("--episodes", type=int, default=30, help="on which each policy is scored")
-    parser.add_argument("--keep", type=Path, metavar="FILE", help="add each finished fit to this file, and skip those in it")
 
 
 if __name__ == "__main__":

@@ -11,8 +11,8 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.monitor import Monitor
 
+from sb3_sgmm.benchmark._cases import remembered
 from sb3_sgmm.benchmark.offline._cases import CASES, Case
-from sb3_sgmm.benchmark.offline._kept import kept
 from sb3_sgmm.evaluation._episodes import play
 from sb3_sgmm.evaluation._statistics import interquartile_mean
 from sb3_sgmm.sgmmq import SGMMQ
@@ -75,8 +75,10 @@ def table(names: Sequence[str], seeds: Sequence[int], n_episodes: int, path: Pat
     for name in names:
         case = CASES[name]
         if case.task not in baselines:
-            baselines[case.task] = kept(path, (case.task, *seeds, n_episodes), partial(_baselines, case, seeds, n_episodes))
-        fits = [kept(path, (name, seed, n_episodes), partial(_run, case, seed, n_episodes)) for seed in seeds]
+            baselines[case.task] = remembered(
+                path, (case.task, *seeds, n_episodes), partial(_baselines, case, seeds, n_episodes)
+            )
+        fits = [remembered(path, (name, seed, n_episodes), partial(_run, case, seed, n_episodes)) for seed in seeds]
         outcomes = [Outcome(*fit[2:]) for fit in fits]
         counts = [str(sum(word in fit[:2] for fit in fits)) for word in ("simulator", "better")]
         typical = Outcome(*interquartile_mean(np.array(outcomes), axis=0))

@@ -12,8 +12,8 @@ import gymnasium as gym
 import numpy as np
 
 from sb3_sgmm._log import Log
+from sb3_sgmm.benchmark._cases import remembered
 from sb3_sgmm.benchmark.offline._historian import heater_log, sluggish_pi, tank_log
-from sb3_sgmm.benchmark.offline._kept import kept
 from sb3_sgmm.benchmark.offline._returns import FIRST_EPISODE_SEED, mean_return
 from sb3_sgmm.envs._plants import Controller, FourTanks, Heater, HeaterPI, Mass, Tank, timid_pump
 from sb3_sgmm.evaluation._episodes import play
@@ -122,7 +122,10 @@ def table(names: Sequence[str], seeds: Sequence[int], n_episodes: int, path: Pat
     yield from (header, ["---"] * len(header))
     counts: Counter[tuple[str, str]] = Counter()
     for name in names:
-        fits = [Fit(*kept(path, (name, seed, n_episodes), partial(run, PLANT_LOGS[name], seed, n_episodes))) for seed in seeds]
+        fits = [
+            Fit(*remembered(path, (name, seed, n_episodes), partial(run, PLANT_LOGS[name], seed, n_episodes)))
+            for seed in seeds
+        ]
         counts.update((_truth(fit), fit.verdict) for fit in fits)
         offsets = [fit.offset for fit in fits if fit.offset is not None]
         yield [

@@ -17,9 +17,9 @@ from sb3_sgmm.simulator._data import without_wild_rewards
 from sb3_sgmm.simulator._plant import FittedPlant
 from sb3_sgmm.simulator._regression import N_MEMBERS
 from sb3_sgmm.simulator._runs import Runs
-from tests.offline.processes import OBSERVED, TIME_CONSTANT, read, reward, table
+from tests.simulator.processes import OBSERVED, TIME_CONSTANT, read, reward, table
 
-pytestmark = pytest.mark.filterwarnings("error:This simulator is too poor")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error:This simulator is too poor", "error:The valve")]
 
 
 def held(env, action, n_steps=80):
@@ -46,7 +46,7 @@ def test_it_is_a_plain_environment_with_the_plants_dead_time_and_gain():
     np.testing.assert_array_equal(low[:, 1], high[:, 1])
     np.testing.assert_allclose(high[:, 2], 55)
     assert env.report.external == ("sp",) and env.report.fits["pv"] > 0.9
-    assert "Taken to be external" in str(env.report) and "linear, from the last" in str(env.report)
+    assert "Taken to be external" in str(env.report) and "Simulator: linear" in str(env.report)
 
 
 def test_it_follows_a_valve_that_is_not_linear():
@@ -100,9 +100,9 @@ def test_each_member_reproduces_the_log_under_its_actions():
         runs, members, starts = Runs(FittedPlant(log), N_MEMBERS), np.arange(N_MEMBERS), np.full(N_MEMBERS, 250)
         runs.start(members, members, starts, starts)
         for step in range(250, 320):
-            outcome = runs.step(np.tile(log.actions[step], (N_MEMBERS, 1)))
+            runs.step(np.tile(log.actions[step], (N_MEMBERS, 1)))
         np.testing.assert_allclose(runs.rows, log.observations[starts + 70], atol=1e-4)
-        np.testing.assert_allclose(outcome.rewards, log.rewards[319], atol=0.05)
+        np.testing.assert_allclose(runs.collect_rewards()[-1], log.rewards[319], atol=0.05)
         assert runs.plant.dynamics.n_states == 1
 
 

@@ -1,4 +1,4 @@
-"""The verdict, on policies whose worth is known, and the two routes of ``from_log``."""
+"""``from_log`` with a simulator: training in it, and choosing between the two routes."""
 
 import dataclasses
 import functools
@@ -14,24 +14,12 @@ from sb3_sgmm.benchmark.offline._cases import CASES
 from sb3_sgmm.benchmark.offline._returns import mean_return
 from sb3_sgmm.envs._plants import Tank, timid_pump
 from sb3_sgmm.offline import _fitting
-from sb3_sgmm.simulator._envs import TrainingSimulator
+from sb3_sgmm.simulator._envs import VecSimulator
 from sb3_sgmm.simulator._plant import FittedPlant
-from sb3_sgmm.simulator._report import make_report
 from sb3_sgmm.simulator._runs import Episodes
-from sb3_sgmm.simulator._verdict import estimate
-from tests.offline.processes import OBSERVED, proportional, read, reward, table
+from tests.simulator.processes import read, table
 
-
-def judge(log):
-    plant = FittedPlant(log)
-    report = make_report(plant, log)
-    assert report.is_good
-    return lambda policy: estimate(plant, policy, report.doubts)
-
-
-@functools.cache
-def usual():
-    return judge(read(table(2000)))
+pytestmark = pytest.mark.slow
 
 
 @functools.cache
@@ -39,72 +27,9 @@ def tank_log():
     return CASES["tank-timid-noisy"]._replace(n_rows=1000, noise=0).record(0)
 
 
-def test_a_brisk_policy_is_better_and_an_idle_one_worse():
-    assert usual()(proportional(2)).verdict == "better"
-    assert usual()(lambda rows, *_: rows[:, 2]).verdict == "worse"
-
-
-def test_one_large_win_neither_spoils_a_verdict_nor_makes_one():
-    def verdict(policy):
-        plant = FittedPlant(read(table(2000)))
-        plant.logged_rewards[:, 1000] -= 1e6
-        return estimate(plant, policy).verdict
-
-    assert verdict(proportional(2)) == "better" and verdict(lambda rows, *_: rows[:, 2]) == "unknown"
-
-
-def test_the_logged_controller_itself_is_neither():
-    found = judge(tank_log())(lambda rows, *_: timid_pump(rows.T).T)
-    assert found.verdict == "unknown" and "too close to call" in found.reason
-
-
-def test_a_policy_with_a_hole_beside_the_logged_steps_is_not_vouched_for():
-    def policy(rows, *_):
-        return np.where((rows[:, 0] < 34) & (rows[:, 1] > 50), 30, proportional(2)(rows))
-
-    found = usual()(policy)
-    assert found.gain > 0 and found.verdict == "unknown" and "stays far off" in found.reason
-
-
-def test_a_policy_that_leaves_the_logged_range_is_not_vouched_for():
-    judged = judge(read(table(2000), reward=lambda rows: reward(rows) / 1000 + rows["pv"].to_numpy()))
-    assert judged(lambda rows, *_: np.full(len(rows), 60)).verdict == "better"
-    assert "beyond anything in the log" in judged(lambda rows, *_: np.full(len(rows), 80)).reason
-
-
-def test_a_brisk_policy_is_not_vouched_for_where_a_long_dead_time_barely_shows():
-    found = judge(read(table(4000, dead_time=25, load=0.5, hold=200, gains=(0.1, 0.012))))(proportional(1.5))
-    assert found.gain > 0 and found.verdict == "unknown" and "dead time is in doubt" in found.reason
-
-
-def test_moves_that_may_be_an_unseen_disturbances_leave_it_unknown_and_noise_does_not():
-    hidden, dithered = (table(2000, hold=10**6, load=0.5, **each) for each in ({"feedforward": 1}, {"dither": 8}))
-    log = read(hidden)
-    assert "does not show what moved 'op'" in make_report(FittedPlant(log), log).doubts[0]
-    assert judge(read(dithered))(proportional(3)).verdict == "better"
-
-
-def test_a_guess_at_a_column_that_the_rewards_depend_on_must_be_confirmed():
-    frame = table(2000).assign(price=np.random.default_rng(0).normal(size=2000).cumsum())
-    guessed, named = (
-        judge(read(frame, [*OBSERVED, "price"], lambda rows: reward(rows) - rows["price"].to_numpy(), external=external))
-        for external in (None, ["sp", "price"])
-    )
-    assert "Confirm that with external=" in guessed(proportional(2)).reason
-    assert named(proportional(2)).verdict == "better"
-
-
-def test_an_operators_manual_spells_are_no_part_of_the_controllers_record():
-    frame = table(2000, manual=range(500, 600))
-    found = judge(read(frame))(proportional(2))
-    kept = reward(frame.drop(index=range(500, 600)))[:-1].sum()
-    n_stretches, logged = int(found.reason.split()[4]), float(found.reason.split()[-1].rstrip("."))
-    assert n_stretches * logged == pytest.approx(kept, rel=1e-3)
-
-
 def test_caution_is_the_price_of_leaving_the_log():
     def earned(caution, pump):
-        env = TrainingSimulator(Episodes(FittedPlant(tank_log()), 8), caution)
+        env = VecSimulator(Episodes(FittedPlant(tank_log()), 8), caution)
         env.seed(0)
         env.reset()
         return env.step(np.full((8, 1), pump))[1].mean()

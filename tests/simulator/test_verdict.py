@@ -1,0 +1,97 @@
+"""The verdict, on controllers whose worth is known."""
+
+import functools
+
+import numpy as np
+import pytest
+
+from sb3_sgmm.benchmark.offline._cases import CASES
+from sb3_sgmm.envs._plants import timid_pump
+from sb3_sgmm.simulator._judging import Player
+from sb3_sgmm.simulator._judging import judge as judge_player
+from sb3_sgmm.simulator._report import fit_and_check
+from tests.simulator.processes import OBSERVED, proportional, read, reward, table
+
+pytestmark = pytest.mark.slow
+
+
+def judge(log):
+    plant, report = fit_and_check(log)
+    assert report.is_good
+    return lambda policy: judge_player(plant, report, Player(policy))
+
+
+@functools.cache
+def usual():
+    return judge(read(table(2000)))
+
+
+@functools.cache
+def tank_log():
+    return CASES["tank-timid-noisy"]._replace(n_rows=1000, noise=0).record(0)
+
+
+def test_a_brisk_policy_is_better_and_an_idle_one_worse():
+    assert usual()(proportional(2)).verdict == "better"
+    assert usual()(lambda rows, *_: rows[:, 2]).verdict == "worse"
+
+
+def test_one_large_win_neither_spoils_a_verdict_nor_makes_one():
+    def verdict(policy):
+        plant, report = fit_and_check(read(table(2000)))
+        plant.logged_rewards[:, 1000] -= 1e6
+        return judge_player(plant, report, Player(policy)).verdict
+
+    assert verdict(proportional(2)) == "better" and verdict(lambda rows, *_: rows[:, 2]) == "unknown"
+
+
+def test_the_logged_controller_itself_is_neither():
+    found = judge(tank_log())(lambda rows, *_: timid_pump(rows.T).T)
+    assert found.verdict == "unknown" and "too close to call" in found.reason
+
+
+def test_a_policy_with_a_hole_beside_the_logged_steps_is_not_vouched_for():
+    def policy(rows, *_):
+        return np.where((rows[:, 0] < 34) & (rows[:, 1] > 50), 30, proportional(2)(rows))
+
+    found = usual()(policy)
+    assert found.worst_return > found.logged_return and found.verdict == "unknown" and "stays far off" in found.reason
+
+
+def test_a_policy_that_leaves_the_logged_range_is_not_vouched_for():
+    judged = judge(read(table(2000), reward=lambda rows: reward(rows) / 1000 + rows["pv"].to_numpy()))
+    assert judged(lambda rows, *_: np.full(len(rows), 60)).verdict == "better"
+    assert "beyond anything in the log" in judged(lambda rows, *_: np.full(len(rows), 80)).reason
+
+
+def test_a_long_dead_time_that_barely_shows_is_found_or_put_in_doubt(monkeypatch):
+    log = read(table(4000, dead_time=25, load=0.5, hold=200, gains=(0.1, 0.012)))
+    assert judge(log)(proportional(1.5)).verdict == "worse"
+    monkeypatch.setattr("sb3_sgmm.simulator._plant.fit_process_model", lambda *_: None)
+    found = judge(log)(proportional(1.5))
+    assert found.worst_return > found.logged_return and found.verdict == "unknown" and "dead time is in doubt" in found.reason
+
+
+def test_moves_that_may_be_an_unseen_disturbances_leave_it_unknown_and_noise_does_not():
+    hidden, dithered = (table(2000, hold=10**6, load=0.5, **each) for each in ({"feedforward": 1}, {"dither": 8}))
+    log = read(hidden)
+    assert "does not show what moved 'op'" in fit_and_check(log)[1].doubts[0]
+    assert judge(read(dithered))(proportional(3)).verdict == "better"
+
+
+def test_a_guess_at_a_column_that_the_rewards_depend_on_must_be_confirmed():
+    frame = table(2000).assign(price=np.random.default_rng(0).normal(size=2000).cumsum())
+    guessed, named = (
+        judge(read(frame, [*OBSERVED, "price"], lambda rows: reward(rows) - rows["price"].to_numpy(), external=external))
+        for external in (None, ["sp", "price"])
+    )
+    assert "Confirm that with external=" in guessed(proportional(2)).reason
+    assert named(proportional(2)).verdict == "better"
+
+
+def test_an_operators_manual_spells_are_no_part_of_the_controllers_record():
+    frame = table(2000, manual=range(500, 600))
+    found = judge(read(frame))(proportional(2))
+    kept = reward(frame.drop(index=range(500, 600)))[:-1].sum()
+    n_stretches, logged = int(found.reason.split()[4]), found.logged_return
+    assert n_stretches * logged == pytest.approx(kept, rel=1e-3)
