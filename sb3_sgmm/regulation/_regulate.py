@@ -15,10 +15,13 @@ from sb3_sgmm.common._wording import suggestion
 from sb3_sgmm.evaluation._environments import opened
 from sb3_sgmm.evaluation._signals import named_signals
 from sb3_sgmm.evaluation._targets import Limits, SetPoints, Targets
+from sb3_sgmm.logs._data import LogData
 from sb3_sgmm.model._actions import Actuators, BoxActuators
 from sb3_sgmm.model._names import split_unit
 from sb3_sgmm.model._observations import Part, layout_of
+from sb3_sgmm.offline._conforming import SpacesOnly
 from sb3_sgmm.regulation._design import LEARNING, MIN_LEARNING_STEPS, Problem, design
+from sb3_sgmm.regulation._from_log import design_from_log
 from sb3_sgmm.regulation._plant import plant_of
 from sb3_sgmm.regulation._regulator import Regulator
 
@@ -29,7 +32,7 @@ MaxMove = ArrayLike | Mapping[str, float] | None
 
 
 def regulate(
-    env: gym.Env | str | Sequence[gym.Env | str],
+    env: gym.Env | str | Sequence[gym.Env | str] | LogData,
     set_points: SetPoints,
     *,
     base: Any = None,
@@ -46,7 +49,8 @@ def regulate(
     Gaussians. A stage is kept only if it wins on fresh episodes.
 
     :param env: An environment with continuous actions, its id, or a list of variants of one plant, on all of which the
-        regulator has to do well. The same seed should give the same episode. A termination counts as a trip
+        regulator has to do well. The same seed should give the same episode. A termination counts as a trip.
+        Or a ``Log``: the design is then done in its simulator, and the regulator's ``log_report`` has a verdict
     :param set_points: Each measurement and its set point, by name or index: ``{"temperature": "set point"}``.
         None holds the measurement at zero. Names are those of the environment's ``axis_names``
     :param base: Your own controller, to be trimmed in place of a searched law: a function of the observation, with
@@ -59,6 +63,10 @@ def regulate(
     """
     n_steps = whole(1)("n_steps", n_steps)
     rng = np.random.default_rng(None if seed is None else whole(0)("seed", seed))
+    if isinstance(env, LogData):
+        check_steps(n_steps, 1, base)
+        with own_randomness(int(rng.integers(2**32))), single_threaded():
+            return design_from_log(env, _log_problem(env, set_points, base, max_move, limits), n_steps, rng, progress_bar)
     variants = list(env) if isinstance(env, list | tuple) else [env]
     if not variants or not all(isinstance(variant, gym.Env | str) for variant in variants):
         raise ValueError(f"env must be a Gymnasium environment, its id, a list of such variants, or a Log, not {env!r:.80}.")
@@ -73,6 +81,13 @@ def regulate(
         layout, action = layout_of(envs[0].observation_space), Part(None, actuators.shape, actuators.dtype)
         problem = Problem(targets, names, base, checked_max_move(max_move, names), layout, action)
         return design(plant_of(envs, actuators), problem, n_steps, rng, progress_bar=progress_bar)
+
+
+def _log_problem(log: LogData, set_points: SetPoints, base: Any, max_move: MaxMove, limits: Limits | None) -> Problem:
+    actuators, names = _checked_spaces([SpacesOnly(log)]), log.action_columns
+    targets = checked_targets(Targets.resolve(log.observation_columns, set_points, limits))
+    layout, action = layout_of(log.observation_space), Part(None, actuators.shape, actuators.dtype)
+    return Problem(targets, names, base, checked_max_move(max_move, names), layout, action)
 
 
 def check_steps(n_steps: int, n_variants: int, base: Any) -> None:

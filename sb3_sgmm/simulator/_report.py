@@ -185,7 +185,7 @@ def _description(plant: FittedPlant, log: LogData, external: tuple[str, ...]) ->
         form += ", of lags and dead times"
     else:
         form += f", from the last {dynamics.depth} rows" if dynamics.depth > 1 else ", from the last row"
-    rewards = "Rewards come from your function."
+    rewards = getattr(log._reward_function, "description", "Rewards come from your function.")
     if isinstance(plant.rewards, FittedRewards):
         rewards = f"Rewards are fitted, to {max(plant.rewards.explained, 0):.1%} of their variance."
         if log._reward_function is not None:

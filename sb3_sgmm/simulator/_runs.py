@@ -7,7 +7,7 @@ from gymnasium import spaces
 
 from sb3_sgmm.simulator._plant import STATE_MARGIN, FittedPlant
 from sb3_sgmm.simulator._regression import N_MEMBERS, shifted
-from sb3_sgmm.simulator._rewards import window
+from sb3_sgmm.simulator._rewards import Rewards, window
 
 #: Rewards that were put off are computed once their rows hold this many numbers.
 MAX_PENDING_NUMBERS = 1_000_000
@@ -183,6 +183,10 @@ class Runs:
         self._compute_rewards()
         rewards, self._rewards = self._rewards, []
         return np.concatenate([[], *rewards]).reshape(-1, len(self._members))
+
+    def rewards_by(self, rewards: Rewards) -> np.ndarray:
+        """What another model of the rewards gives the last step."""
+        return rewards(self._rows[:, : rewards.depth + 1], self._actions[:, : rewards.depth], self._members)
 
     def disagreement(self) -> np.ndarray:
         """The spread of the members' predictions of the last step, as a share of a typical change."""
