@@ -186,7 +186,7 @@ class SeveralRuns:
     def _verdict(self, report: BestOfReport, manager: Any, settings: Any) -> Verdict:
         env_id = manager.env_name.gym_id
         path = self._folder / f"{manager.env_name}.zip"
-        model = load_any_model(SavedRun(path, env_id, manager.algo), None)
+        model: Any = load_any_model(SavedRun(path, env_id, manager.algo), None)
         # The zoo loads the statistics that lie beside this model.
         manager.trained_agent = str(path)
         with _silence():

@@ -268,7 +268,7 @@ def _warn_of_memory(name: str, first: Trend, again: Trend) -> None:
 
 def _warn_of_bad_readings(outcomes: Mapping[str, Outcome], signals: Signals) -> None:
     n_bad = sum(np.count_nonzero(~np.isfinite(outcome.measurements()), axis=0) for outcome in outcomes.values())
-    if names := [signals.measurements[column].name for column in np.flatnonzero(n_bad)]:
+    if names := [signals.measurements[column].name for column in np.flatnonzero(n_bad).tolist()]:
         warn(
             f"The environment gave NaN or infinity in {counted(int(np.sum(n_bad)), 'reading')} of {listed(names)}. "
             "The controllers acted on those, but the table leaves them out. Check the sensor or the simulation."

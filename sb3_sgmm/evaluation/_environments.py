@@ -224,7 +224,7 @@ def _takes_raw_observations(mixture: MixtureData, normalizer: VecNormalize) -> b
 
 def running_statistics(env: VecEnv) -> dict[str, Any]:
     """What the normalisers of ``env`` have gathered: its VecNormalize, and Gymnasium's around each environment."""
-    statistics = {name: env.get_attr(name) for name in ("obs_rms", "return_rms") if env.has_attr(name)}
+    statistics: dict[str, Any] = {name: env.get_attr(name) for name in ("obs_rms", "return_rms") if env.has_attr(name)}
     if (normalizer := unwrap_vec_normalize(env)) is not None:
         statistics["VecNormalize"] = {name: value for name, value in vars(normalizer).items() if name.endswith("_rms")}
     return statistics

@@ -133,7 +133,8 @@ def _portable_spec(env_id: str) -> EnvSpec:
     """A class of the main script has to travel itself, since its name means nothing in another process."""
     spec = gym.registry[env_id]
     if isinstance(spec.entry_point, str) and spec.entry_point.startswith("__main__:"):
-        return replace(spec, entry_point=load_env_creator(spec.entry_point))
+        creator: Any = load_env_creator(spec.entry_point)
+        return replace(spec, entry_point=creator)
     return spec
 
 

@@ -148,7 +148,7 @@ def _set_point_column(key: Any, names: Sequence[str]) -> int:
 
 def _limit(column: int, pair: Any, name: str) -> Limit:
     try:
-        low, high = () if isinstance(pair, str) else pair
+        low, high = [pair] if isinstance(pair, str) else pair
         limit = Limit(column, -math.inf if low is None else float(low), math.inf if high is None else float(high))
     except (TypeError, ValueError):
         raise ValueError(f"The limits of '{name}' must be (low, high), with None for an open side, not {pair!r}.") from None

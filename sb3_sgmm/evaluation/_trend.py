@@ -87,7 +87,7 @@ def trend_figure(
 
 def _columns_to_draw(n_measurements: int, targets: Targets) -> list[int]:
     """Every measurement with a set point or a limit, and others as room allows. A set point needs no panel of its own."""
-    first = list(dict.fromkeys(each.measurement for each in (*targets.loops, *targets.limits)))
+    first = list(dict.fromkeys([loop.measurement for loop in targets.loops] + [limit.measurement for limit in targets.limits]))
     taken = set(targets.columns)
     others = (column for column in range(n_measurements) if column not in taken)
     return [*first, *itertools.islice(others, max(MAX_PANELS - len(first), 0))]

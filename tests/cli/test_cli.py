@@ -79,6 +79,7 @@ def test_a_missing_or_unknown_command_gets_directions(capsys, argv, message):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_command_line_loads_no_optional_code_until_asked():
     heavy = {"rl_zoo3", "optuna", "matplotlib", "onnx", "dask", "sb3_sgmm.zoo", "torch", "numpy", "numba"}
     code = f"import sys, sb3_sgmm.cli; print(sorted({heavy} & set(sys.modules)))"

@@ -2,14 +2,17 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 import yaml
 from sb3_contrib import ARS, RecurrentPPO
 from stable_baselines3 import DQN, PPO, SAC
 
-from sb3_sgmm import compare
+from sb3_sgmm import Log, compare, load_json
 from tests.evaluation.test_compare import PI, Lags
 from tests.evaluation.test_playing import LINEAR, Drift, Ramp, normalized
+from tests.export import test_regulator_commands as regulators
+from tests.export.test_regulator_commands import regulator  # noqa: F401
 
 ENV = "tests.evaluation.test_playing:Drift"
 RAMP = "tests.evaluation.test_playing:Ramp"
@@ -26,6 +29,7 @@ def save_as_the_zoo_does(model, algo, **config):
     return f"{folder}.zip"
 
 
+@pytest.mark.slow
 def test_saved_models_score_as_the_live_ones(run):
     live = {
         "Ramp": Ramp(),
@@ -83,3 +87,28 @@ def test_a_model_with_a_lean_buffer_loads(run, algorithm, env):
     model.save("lean")
     printed = run(f"compare lean.zip --env {env} --episodes 2 --max-steps 5")
     assert printed.startswith(str(compare({"lean": model}, env, 2, max_episode_steps=5)))
+
+
+def proportional(observation):
+    return [50 + 4 * (observation[1] - observation[0]), -0.3 * observation[2]]
+
+
+def test_a_regulator_starts_each_episode_afresh_wherever_it_is_played(run, regulator, capsys):  # noqa: F811
+    env, expected = regulators.Lags(), np.zeros(2)
+    for seed in range(2):
+        fresh, observation = load_json("loop.json"), env.reset(seed=seed)[0]
+        for _ in range(80):
+            observation, reward, *_ = env.step(fresh(observation))
+            expected[seed] += reward
+    trim = load_json("trim.json")
+    trim.base = proportional
+    result = compare({"loop": regulator, "trim": trim}, env, 2, set_points={"temperature": 1})
+    np.testing.assert_allclose(result.returns["loop"], expected, rtol=1e-6)
+    np.testing.assert_allclose(Log.record(env, regulator, 80, seed=1).episode_returns, expected[1:], rtol=1e-6)
+
+    words = f"compare loop.json trim.json --env {regulators.__name__}:Lags --episodes 2 --set-point temperature=1"
+    assert run(f"{words} --base {__name__}:proportional") == f"{result}\n"
+    for faulty, message in ((words, "Name it: --base"), (words.replace("trim.json", "") + " --base a.py:b", "Leave it out")):
+        with pytest.raises(SystemExit):
+            run(faulty)
+        assert message in capsys.readouterr().err

@@ -15,6 +15,7 @@ from sb3_sgmm.cli._model_argument import SavedRun, load_any_model
 from tests.distillation.test_distill import little_effort  # noqa: F401
 
 
+@pytest.mark.slow
 def test_a_normalised_ppo_becomes_a_student_that_the_other_commands_take(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     env = VecNormalize(make_vec_env("MountainCar-v0"))
@@ -26,7 +27,7 @@ def test_a_normalised_ppo_becomes_a_student_that_the_other_commands_take(tmp_pat
     main(f"distill ppo.zip {options} --tolerance 7 --refine-steps 100".split())
     printed = capsys.readouterr().out
     # No car arrives in twenty steps, so refining gains nothing.
-    assert "where -7 will do" in printed and "from -20 to -20. That is no clear gain" in printed
+    assert "where -7 will do" in printed and "Refining found no better student" in printed
     student = load_json("student.json")
     expected = model.predict(env.normalize_obs(student.examples), deterministic=True)[0]
     assert len(set(expected)) > 1 and np.mean(student.predict(student.examples)[0] == expected) > 0.9

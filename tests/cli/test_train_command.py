@@ -32,6 +32,7 @@ def suggested(printed):
     return re.findall(r"^  .*sb3.sgmm (.*)", printed, re.MULTILINE)
 
 
+@pytest.mark.slow
 def test_a_bar_and_a_verdict_take_the_tables_place_and_its_commands_run(run):
     printed = run(f"{TRAIN} -f 'my runs'")
     path = MODEL.replace("logs", "my runs")
@@ -49,6 +50,7 @@ def test_a_bar_and_a_verdict_take_the_tables_place_and_its_commands_run(run):
 
 
 @pytest.mark.parametrize(("flags", "has_tables"), [("--verbose 1", True), ("--log-interval 50", True), ("--verbose 0", False)])
+@pytest.mark.slow
 def test_the_zoos_own_output_is_a_flag_away(run, flags, has_tables):
     printed = run(f"{TRAIN} {flags} --eval-episodes 3")
     assert ("rollout/" in printed) == has_tables and "600/600" not in printed
@@ -64,6 +66,7 @@ def test_without_evaluation_no_second_environment_is_made(run, monkeypatch):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_an_interrupted_run_is_saved_and_judged(run, monkeypatch, number):
     class Interrupted(Quiz):
         n_steps = 0
@@ -175,6 +178,7 @@ def test_a_command_that_is_not_on_the_path_is_named_so_that_it_runs(monkeypatch,
     assert verdict._program() == program
 
 
+@pytest.mark.slow
 def test_a_film_is_of_the_configs_task(run, monkeypatch):
     made = []
 

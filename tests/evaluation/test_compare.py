@@ -1,5 +1,6 @@
 """``compare``, on tasks whose table can be worked out by hand."""
 
+import contextlib
 import functools
 import pickle
 import re
@@ -13,7 +14,7 @@ from gymnasium import spaces
 from sb3_contrib import MaskablePPO
 from scipy import stats
 from stable_baselines3 import PPO
-from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack
 
 from sb3_sgmm import Log, compare
 from tests.evaluation.test_playing import LINEAR, Drift, Ramp, normalized
@@ -287,6 +288,18 @@ def test_returns_under_normalize_reward_are_the_plants():
     with pytest.warns(UserWarning, match="returns are normalised"):
         clipped = compare({"PI": PI()}, gym.wrappers.ClipReward(env, -10, 10), 3)
     assert clipped.returns["PI"] == pytest.approx(by_hand(lambda env: PI()) / 10)
+
+
+@pytest.mark.slow
+def test_normalize_reward_is_taken_off_in_another_process_too():
+    def make():
+        env = gym.wrappers.NormalizeReward(Lags())
+        env.return_rms.var = 100.0
+        return env
+
+    with contextlib.closing(SubprocVecEnv([make], start_method="fork")) as env:
+        assert compare({"PI": PI()}, env, 3).returns["PI"] == pytest.approx(by_hand(lambda env: PI()))
+        assert env.get_attr("return_rms")[0].var == 100
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])

@@ -114,6 +114,7 @@ def test_a_model_gets_the_normaliser_that_it_was_trained_under(tmp_path):
     "make",
     [lambda env: PPO("MlpPolicy", env, n_steps=8, batch_size=8, n_epochs=1), lambda env: small_model(env, learning_starts=4)],
 )
+@pytest.mark.slow
 def test_a_loaded_model_that_lacks_its_statistics_is_warned_of(make, tmp_path):
     def loaded(env):
         model = make(env).learn(8)

@@ -42,6 +42,7 @@ def sb3_sgmm(folder, words):
     return python(folder, "-m", "sb3_sgmm", *words.split())
 
 
+@pytest.mark.slow
 def test_train_enjoy_film_and_continue(tmp_path, run):
     # As Notepad saves it.
     (tmp_path / "mine.yml").write_text(CONFIG, encoding="utf-8-sig", newline="\r\n")
@@ -72,6 +73,7 @@ def test_train_enjoy_film_and_continue(tmp_path, run):
     assert np.any(continued.q_values(np.zeros(4)) != model.q_values(np.zeros(4)))
 
 
+@pytest.mark.slow
 def test_tune_then_train_with_a_trial(tmp_path, run):
     (tmp_path / "mine.yml").write_text(CONFIG)
     train = "train --algo sgmmq --env CartPole-v1 -conf mine.yml --storage study.log --study-name mine --seed 0"
@@ -96,6 +98,7 @@ def test_tune_then_train_with_a_trial(tmp_path, run):
             assert getattr(model, name) == point[name]
 
 
+@pytest.mark.slow
 def test_the_zoos_own_algorithms_are_still_served(run):
     commands = ["train --algo {} --env CartPole-v1 -n 64", "enjoy --algo {} --env CartPole-v1 -n 501 --no-render -f logs"]
     printed = run(*[command.format(algo) for algo in ("dqn", "ppo", "qrdqn") for command in commands])
@@ -104,6 +107,7 @@ def test_the_zoos_own_algorithms_are_still_served(run):
         assert os.path.join("rl_zoo3", "hyperparams", f"{algo}.yml") in printed
 
 
+@pytest.mark.slow
 def test_a_users_own_script_finds_the_shipped_config(tmp_path):
     (tmp_path / "train.py").write_text(
         "from rl_zoo3.train import train\nfrom sb3_sgmm.zoo import register\nregister()\nregister()\ntrain()\n"
@@ -115,6 +119,7 @@ def test_a_users_own_script_finds_the_shipped_config(tmp_path):
     assert SGMMQ.load(tmp_path / "logs/sgmmq/FrozenLake-v1_1/FrozenLake-v1.zip").num_timesteps == 50
 
 
+@pytest.mark.slow
 def test_masks_reach_every_evaluation(tmp_path, monkeypatch, capsys):
     # This environment fails on a forbidden action.
     monkeypatch.setitem(
@@ -172,6 +177,7 @@ def write_config(folder, **settings):
     ],
     ids=["a Box", "noise", "a matrix of actions", "normalised frames", "a Tuple's rewards normalised", "a wrapper's masks"],
 )
+@pytest.mark.slow
 def test_an_entry_trains_evaluates_plays_continues_and_tunes(env_id, settings, noise, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     write_config(tmp_path, **settings)

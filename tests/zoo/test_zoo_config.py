@@ -139,6 +139,7 @@ def test_a_shipped_config_is_found_by_name_unless_the_user_has_one():
     assert read(write(BASE, "sgmmq_paper.yml"))["n_timesteps"] == 100
 
 
+@pytest.mark.slow
 def test_a_trial_keeps_configured_policy_kwargs_and_yields_to_the_command_line(capsys):
     study = optuna.create_study(storage="sqlite:///study.db", study_name="mine")
     register()
