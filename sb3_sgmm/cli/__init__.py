@@ -20,6 +20,7 @@ _COMMANDS = {
     "enjoy": _Command("sb3_sgmm.zoo._commands", "enjoy", "run a trained agent, with RL Zoo's flags"),
     "record_video": _Command("sb3_sgmm.zoo._commands", "record_video", "film a trained agent, with RL Zoo's flags"),
     "fit": _Command("sb3_sgmm.cli._fit", "main", "learn a policy from a log, such as a CSV file"),
+    "regulate": _Command("sb3_sgmm.cli._regulate", "main", "design a set-point controller, for an environment or a log"),
     "compare": _Command("sb3_sgmm.cli._compare", "main", "play controllers from the same starts, and tabulate them"),
     "distill": _Command("sb3_sgmm.cli._distill", "main", "compress a trained policy into a few Gaussians"),
     "explain": _Command("sb3_sgmm.cli._explain", "main", "show what a trained model has learnt"),

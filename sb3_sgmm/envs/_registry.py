@@ -41,6 +41,9 @@ def register_examples() -> None:
     _register("FourTanks-v0", "sb3_sgmm.envs:FourTanks")
     _register("Heater-v0", "sb3_sgmm.envs:Heater")
     _register("Tank-v0", "sb3_sgmm.envs:Tank")
+    for name in ("Exchanger", "PH", "WoodBerry"):
+        _register(f"Process/{name}-v0", f"sb3_sgmm.envs._processes:{name}")
+    _register("TargetGym-v0", "sb3_sgmm.envs._target_gym:TargetPlant")
 
     _register("Decisions/LostSales-v0", "sb3_sgmm.envs._decisions:LostSales", 200)
     _register("Decisions/Trading-v0", "sb3_sgmm.envs._decisions:Trading", 200)

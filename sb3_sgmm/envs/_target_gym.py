@@ -1,6 +1,7 @@
 """TargetGym's plants as Gymnasium environments, with the PID controller and the returns that it records for each."""
 
 import functools
+import importlib
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,14 @@ from gymnasium import spaces
 from sb3_sgmm.common._extras import require
 
 jax = require("jax", "targetgym")
-registry = require("target_gym.registry", "targetgym")
+try:
+    registry, provenance = (importlib.import_module(f"target_gym.{name}") for name in ("registry", "provenance"))
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        f"This needs '{error.name}', which is not installed. Install the 'targetgym' extra, and then: "
+        "pip install --no-deps target-gym==0.6.1 gymnax==1.1.0",
+        name=error.name,
+    ) from error
 
 #: TargetGym recorded its baselines on the episodes of the seeds below this.
 N_RECORDED_EPISODES = 10
@@ -122,7 +130,7 @@ class TargetPlant(gym.Env):
 
     def recorded_returns(self, controller: str) -> list[float]:
         """Those of "pid" or "mpc", on the episodes of the first seeds. The MPC sees the plant's hidden state."""
-        return require("target_gym.provenance", "targetgym").load_recorded_baselines()[self.name][f"{controller}_returns"]
+        return provenance.load_recorded_baselines()[self.name][f"{controller}_returns"]
 
 
 class TargetPID:

@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 #: The share of the steps that tests the search's mean against the best so far.
 TEST_SHARE = 0.08
 #: There are up to this many tests, if each can have this many episodes.
-MAX_TESTS, TEST_EPISODES = 3, 20
+MAX_TESTS, TEST_EPISODES = 3, 8
 #: Steps that would pay for more generations than this go into more episodes for each.
-MAX_GENERATIONS = 150
+MAX_GENERATIONS = 80
 MAX_CANDIDATES = 16
+#: At the start and at the end: the share of CMA-ES's move that the mean makes, and the largest spread in step sizes.
+MEAN_RATES, MAX_SPREADS = (1.1, 0.5), (2.0, 0.6)
 #: With more numbers than this there are too few generations to learn their correlations.
 MAX_CORRELATED = 100
 #: Stands for a return or a violation that is not finite.
@@ -72,7 +74,7 @@ def search(
         end = n_steps * index / n_tests
         test_steps = max(TEST_SHARE * n_steps / n_tests, 4 * run.episode_steps)
         while run.n_steps + run.generation_steps + test_steps <= end and not run.has_converged():
-            run.evolve()
+            run.evolve(run.n_steps / n_steps)
         run.test(min(test_steps, n_steps - run.n_steps))
     return run.numbers(run.best)
 
@@ -97,7 +99,6 @@ class _Search:
         self._n_episodes = 1
         self._strategy = self._new_strategy(1.0)
         self._means: list[np.ndarray] = []
-        self._stakes: list[float] = []
         # Few episodes may come near a limit, so the last one that did is played in every generation.
         self._critical_seeds: list[int] = []
 
@@ -120,26 +121,20 @@ class _Search:
         self.episode_steps = max(self.episode_steps, scores.n_steps / scores.returns.size)
         return scores
 
-    def evolve(self) -> None:
+    def evolve(self, progress: float) -> None:
         with warnings.catch_warnings(action="ignore"):
             candidates = self._strategy.ask()
         seeds = self._critical_seeds + [next(self._seeds) for _ in range(self._n_episodes)]
         scores = self._play(np.array(candidates), seeds)
         self._note_critical(scores, seeds)
         if np.ptp(scores.returns, axis=0).any() or np.ptp(scores.violations, axis=0).any():
-            before = self._strategy.mean.copy()
+            strategy, before = self._strategy, self._strategy.mean.copy()
             with warnings.catch_warnings(action="ignore"):
-                self._strategy.tell(candidates, scores.ranks().astype(float).tolist())
-            self._strategy.mean = before + self._weight(scores) * (self._strategy.mean - before)
+                strategy.tell(candidates, scores.ranks().astype(float).tolist())
+            # Each generation has other episodes, and so another optimum. Left alone, the search would never settle.
+            strategy.mean = before + np.interp(progress, (0, 1), MEAN_RATES) * (strategy.mean - before)
+            strategy.sigma *= min(1, np.interp(progress, (0, 1), MAX_SPREADS) / np.sqrt(np.mean(strategy.stds**2)))
         self._means.append(self._strategy.mean.copy())
-
-    def _weight(self, scores: Scores) -> float:
-        """Ranks hide how much is at stake, and alone would tune for the median episode. So calm ones move the mean less."""
-        if np.median(scores.violations.sum(axis=1)) > 0:
-            return 1.0
-        self._stakes.append(float(np.ptp(np.quantile(scores.returns.mean(axis=1), [0.3, 0.9]))))
-        typical = np.mean(self._stakes[-8:])
-        return min(self._stakes[-1] / typical, 1.5) if typical > 0 else 1.0
 
     def _note_critical(self, scores: Scores, seeds: list[int]) -> None:
         """An episode in which only wild candidates cross a limit says nothing, and nor does one in which all do alike."""
@@ -163,8 +158,8 @@ class _Search:
         is_worse = gains.mean() < -gains.std() / math.sqrt(max(n_episodes - 1, 1))
         if after < before or (after == before and not is_worse):
             self.best = challenger
-        elif is_worse:
-            self._strategy = self._new_strategy(min(self._strategy.sigma, 1.0) / 3)
+        else:
+            self._strategy = self._new_strategy(min(self._strategy.sigma, 1.0) / 2)
 
     def _new_strategy(self, step_size: float) -> Any:
         options = {
@@ -178,8 +173,6 @@ class _Search:
             "verbose": -9,
             "verb_log": 0,
             "signals_filename": "",
-            # Where the return is flat the steps would grow without end.
-            **({"maxstd": 3.0} if len(self.best) > 1 else {}),
         }
         # Importing it loads Matplotlib or warns of its absence, and adds filters for warnings.
         with warnings.catch_warnings(action="ignore"):

@@ -1,5 +1,6 @@
 """The user's own controller, which a regulator trims."""
 
+import copy
 import inspect
 from collections.abc import Sequence
 from typing import Any
@@ -27,11 +28,17 @@ class Base:
         """Begin ``count`` episodes."""
         controllers = [self.source() if self.can_be_copied else self.source for _ in range(count)]
         for controller in controllers:
-            # A method such as pid.update keeps its memory in its object. An environment's reset is something else.
-            owner = controller.__self__ if inspect.ismethod(controller) else controller
-            if callable(getattr(owner, "reset", None)) and not hasattr(owner, "action_space"):
-                owner.reset()
+            if reset := _reset_of(controller):
+                reset()
         return BaseRuns(controllers, self._n_actuators)
+
+    def has_hidden_memory(self, observations: Sequence[Any]) -> bool:
+        """Whether it answers these differently a second time, after all that can be done to reset it."""
+        answers = []
+        for _ in range(2):
+            run = self.start(1)
+            answers.append([run([each]) for each in observations])
+        return not np.allclose(answers[0], answers[1], equal_nan=True)
 
 
 class BaseRuns:
@@ -45,7 +52,8 @@ class BaseRuns:
         return np.array([self._ask(row, observation) for row, observation in enumerate(observations)])
 
     def _ask(self, row: int, observation: Any) -> np.ndarray:
-        controller = self.controllers[row]
+        # A controller may write to its argument.
+        controller, observation = self.controllers[row], copy.copy(observation)
         if callable(controller) and not hasattr(controller, "set_training_mode"):  # SB3's policies are callable too.
             answer = controller(observation)
         else:
@@ -57,6 +65,13 @@ class BaseRuns:
             raise ValueError(
                 f"base must return a number for each of the {self._n_actuators} actuators, but returned {answer!r:.80}."
             ) from None
+
+
+def _reset_of(controller: Any) -> Any:
+    """A method such as ``pid.update`` keeps its memory in its object. If that is an environment, its reset is not wanted."""
+    owner = controller.__self__ if inspect.ismethod(controller) else controller
+    reset = getattr(owner, "reset", None)
+    return reset if callable(reset) and not hasattr(owner, "np_random") else None
 
 
 def _takes_no_argument(function: Any) -> bool:

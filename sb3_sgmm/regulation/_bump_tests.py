@@ -32,11 +32,16 @@ class Survey(NamedTuple):
 
 class Findings(NamedTuple):
     """
-    :param responses: Shape (T, L, A): the rise of each loop's measurement, 1 to T steps after a unit step of each actuator
+    :param responses: Shape (T, N, A): the rise of each reading, 1 to T steps after a unit step of each actuator
     """
 
     survey: Survey
     responses: np.ndarray
+
+    @property
+    def loop_responses(self) -> np.ndarray:
+        """Shape (T, L, A): the fall of each loop's error."""
+        return -self.survey.law.error_matrix.T @ self.responses
 
 
 def random_play(player: Player, law: ControlLaw, n_steps: float, rng: np.random.Generator) -> Survey:
@@ -48,7 +53,7 @@ def random_play(player: Player, law: ControlLaw, n_steps: float, rng: np.random.
     if len({(len(episode.rewards), episode.has_tripped) for episode in episodes}) == 1 and player.episode_length > 10:
         player.time_limit = player.episode_length
     readings = np.concatenate([episode.readings for episode in episodes])
-    law = replace(law, center=np.median(readings, axis=0))
+    law = replace(law, center=np.median([episode.readings[0] for episode in episodes], axis=0))
     start, start_gains, echoes = _resting_outputs(law, episodes)
     return Survey(replace(law, start=start, start_gains=start_gains), echoes, readings)
 
@@ -108,13 +113,13 @@ def _step_responses(player: Player, law: ControlLaw, n_steps: float) -> np.ndarr
     n_runs = len(laws) * player.plant.n_variants
     length = int(np.clip(n_steps / (2 * n_runs), 2, max(player.episode_length / 2, 2)))
     episodes = player.play(laws, player.new_seeds(int(np.clip(n_steps / (n_runs * length), 1, 16))), length)
-    responses = np.zeros((length, len(law.measured), len(bumps)))
+    responses = np.zeros((length, law.n_readings, len(bumps)))
     for actuator, (ups, downs) in enumerate(episodes.reshape(len(bumps), 2, -1)):
         rises, size = np.zeros(responses.shape[:2]), 0.0
         for up, down in zip(ups, downs, strict=True):
             # After a trip the last difference stands.
             steps = np.minimum(np.arange(1, length + 1), min(len(up.actions), len(down.actions)))
-            rises += (down.readings[steps] - up.readings[steps]) @ law.error_matrix
+            rises += up.readings[steps] - down.readings[steps]
             size += up.actions[:, actuator].mean() - down.actions[:, actuator].mean()
         responses[:, :, actuator] = rises / size if size else 0.0
     return responses

@@ -118,6 +118,11 @@ class _Design:
         self._bar.set_description("Testing the plant")
         survey = random_play(player, self._idle, self._steps(BUMP_TESTS / 4), rng)
         if player.base is not None:
+            if player.base.has_hidden_memory([player.plant.observations(row[None])[0] for row in survey.readings[:10]]):
+                warn(
+                    "base has a memory, or is random, and no reset() clears that. Each episode then starts with what the "
+                    "last one left. Give it a reset(), or pass a class or a function of no arguments that makes a new one."
+                )
             entries = [_Entry("your controller", self._idle), *self._trims(self._idle, self._watch(self._idle))]
             return self._finish(entries, survey.echoes)
 

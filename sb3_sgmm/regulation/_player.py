@@ -149,16 +149,16 @@ class Player:
         excess = np.maximum(-self.targets.margins(episode.readings[1:]), 0).sum() / len(episode.readings)
         return float(excess / (1 + excess))
 
-    def scores(self, episodes: np.ndarray) -> Scores:
+    def scores(self, episodes: np.ndarray, first_step: int = 0) -> Scores:
         """Over the variants, a seed's return is halfway between the mean and the worst."""
-        returns = returns_of(episodes)
+        returns = returns_of(episodes, first_step)
         violations = np.vectorize(self.violation, otypes=[float])(episodes).mean(axis=2)
         n_steps = sum(len(episode.rewards) for episode in episodes.flat)
         return Scores((returns.mean(axis=2) + returns.min(axis=2)) / 2, violations, n_steps)
 
 
-def returns_of(episodes: np.ndarray) -> np.ndarray:
-    return np.reshape([episode.rewards.sum() for episode in episodes.flat], episodes.shape)
+def returns_of(episodes: np.ndarray, first_step: int = 0) -> np.ndarray:
+    return np.reshape([episode.rewards[first_step:].sum() for episode in episodes.flat], episodes.shape)
 
 
 def step_safely(

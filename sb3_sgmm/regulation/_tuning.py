@@ -15,6 +15,32 @@ from sb3_sgmm.regulation._player import Episode, Player
 
 #: Integral action removes an offset with a time constant of at most this many episodes, whatever the reward pays for.
 SLOWEST_RESET = 0.7
+#: A spare actuator is tried on this many readings.
+N_SPARE_READINGS = 3
+#: The first step of the search in each kind of number. See ``Coordinates.law`` for what they do.
+STEP_SIZES = {
+    "gain": 0.5,
+    "integral": 0.6,
+    "derivative": 0.5,
+    "error_limit": 0.4,
+    "integral_limit": 0.6,
+    "cross_p": 0.7,
+    "cross_i": 0.7,
+    "carry": 0.25,
+    "memory": 0.5,
+    "rate_filter": 0.5,
+    "memory_filter": 0.4,
+    "start": 0.12,
+    "margin": 0.6,
+    "feedforward": 0.7,
+    "set_point_rate": 0.7,
+}
+#: These are searched first and alone, with this share of the steps, because few numbers go far in few episodes.
+FIRST_SEARCHED, FIRST_SHARE = ("gain", "integral", "derivative", "start", "margin"), 0.25
+#: The later search of all numbers takes this share of those steps.
+LATER_STEP = 0.55
+#: A setting is not tried if the typical error of random play would saturate an actuator this many times over.
+MAX_DRIVE = 100
 
 
 class Setting(NamedTuple):
@@ -22,28 +48,33 @@ class Setting(NamedTuple):
     A PID controller: ``output = gains @ (error + sum(error) / integral_time - derivative_time * rate)``. Times are in steps.
 
     :param response_time: The time after a bump from which the gains were taken
+    :param feedback: Shape (A, N): further gains, with which a spare actuator steadies a reading that has no set point
     """
 
     gains: np.ndarray
     integral_time: float
     derivative_time: float
     response_time: float
+    feedback: np.ndarray | float = 0.0
 
 
 def settings_from(findings: Findings) -> list[Setting]:
     """For several times after a bump, the gains that would close the error by then, with each way to pair the loops."""
-    law, responses = findings.survey.law, findings.responses
+    law, responses = findings.survey.law, findings.loop_responses
     half_range = (law.high - law.low) / 2
     n_loops, n_actuators = responses.shape[1:]
     sizes = np.abs(responses * half_range).max(axis=(0, 2))
+    errors = np.maximum(np.abs(findings.survey.readings @ law.error_matrix).mean(axis=0), 1e-12)
     settings = []
     for time in np.unique(np.geomspace(1, len(responses), 7).round().astype(int)):
         response = responses[time - 1] * half_range / np.where(sizes > 0, sizes, 1)[:, None]
         if np.abs(response).max(axis=1).min() < 1e-6:
             continue
         for pairing in _pairings(n_loops, n_actuators):
-            gains = half_range[:, None] * np.linalg.pinv(response * pairing, rtol=1e-3) / sizes
-            if np.abs(gains).max(axis=0).min() > 0:
+            gains = (half_range * pairing.any(axis=0))[:, None] * np.linalg.pinv(response * pairing, rtol=1e-3) / sizes
+            # How many times the typical error of random play would saturate the actuators.
+            drive = np.abs(gains / _nonzero(half_range)[:, None]).max(axis=0) * errors
+            if drive.min() > 0 and (drive.max() < MAX_DRIVE or time == len(responses)):
                 settings += [Setting(0.6 * gains, 2.5 * time, 0.0, time), Setting(1.5 * gains, 5.0 * time, 0.6 * time, time)]
     return settings
 
@@ -57,9 +88,43 @@ def _pairings(n_loops: int, n_actuators: int) -> list[np.ndarray]:
     return [np.ones((n_loops, n_actuators)), *(single if n_actuators > 1 else [])]
 
 
+def with_spare_loops(findings: Findings, settings: list[Setting], best: Setting) -> list[Setting]:
+    """
+    Settings in which an actuator that no loop uses steadies one of the readings that it moves most.
+
+    A turbine's torque can hold its power, but only while the pitch holds its speed. The loops of such settings can be no
+    good alone, so each pairing is tried with its gains from halfway through the response, beside the ``best`` so far.
+    """
+    (law, echoes, open_loop), responses = findings.survey, findings.responses
+    spread = spread_of(open_loop)
+    is_free = (spread > 0) & ~echoes.any(axis=0) & ~law.start_gains.any(axis=0) & ~law.error_matrix.any(axis=1)
+    pairings: dict[bytes, list[Setting]] = {}
+    for setting in settings:
+        pairings.setdefault(setting.gains.any(axis=1).tobytes(), []).append(setting)
+    mains = [best]
+    for group in pairings.values():
+        sizes = np.array([np.linalg.norm(setting.gains) for setting in group])
+        mains.append(group[np.argmax(sizes <= 2 * sizes.min())])
+    found = []
+    for main in mains:
+        for actuator in np.flatnonzero(~main.gains.any(axis=1)):
+            effects = is_free * np.abs(responses[:, :, actuator]).max(axis=0) / _nonzero(spread)
+            for column in np.argsort(-effects)[: min(np.count_nonzero(effects), N_SPARE_READINGS)]:
+                response = responses[:, column, actuator]
+                halfway = response[np.argmax(np.abs(response) >= np.abs(response).max() / 2)]
+                for gain in (2, 8, 32):
+                    feedback = np.zeros_like(law.feedforward)
+                    feedback[actuator, column] = -gain / halfway
+                    found.append(main._replace(feedback=feedback))
+    return found
+
+
 def law_of(law: ControlLaw, setting: Setting) -> ControlLaw:
+    is_guessed = ~law.start_gains.any(axis=1, keepdims=True)
     return replace(
         law,
+        feedforward=law.feedforward + setting.feedback,
+        start_gains=law.start_gains + is_guessed * setting.feedback,
         proportional=setting.gains,
         integral_gains=setting.gains / setting.integral_time,
         derivative=-setting.derivative_time * setting.gains @ np.eye(law.n_readings)[list(law.measured)],
@@ -75,7 +140,9 @@ def best_of(player: Player, laws: list[ControlLaw], n_steps: float) -> int:
         steps_each = n_steps / n_rounds / len(rivals)
         seeds = player.new_seeds(int(np.clip(steps_each / player.episode_steps, 1, 20)))
         horizon = int(steps_each / player.plant.n_variants) + 1
-        ranks = player.scores(player.play([laws[index] for index in rivals], seeds, horizon)).ranks()
+        episodes = player.play([laws[index] for index in rivals], seeds, horizon)
+        # In the beginning of an episode high gains look best, whatever they do later.
+        ranks = player.scores(episodes, first_step=horizon // 2 if horizon < player.episode_length else 0).ranks()
         rivals = rivals[ranks.argsort()[: -(-len(rivals) // 3)]]
     return int(rivals[0])
 
@@ -93,19 +160,22 @@ class Coordinates:
         law, echoes, open_loop = findings.survey
         is_read = law.start_gains.any(axis=1)
         center = np.median(readings, axis=0)
-        self._law = replace(law, center=center, start=law.start + law.start_gains @ (center - law.center))
+        start = law.start + law_of(law, setting).start_gains @ (center - law.center)
+        self._law = replace(law, center=center, start=start)
         self._setting, self._is_read, self._length = setting, is_read, player.episode_length
         self._half_range = (law.high - law.low)[:, None] / 2
-        self._steady_gains = np.abs(np.vecdot(findings.responses[-1], setting.gains.T))
+        self._steady_gains = np.abs(np.vecdot(findings.loop_responses[-1], setting.gains.T))
         # A loop's gain on another actuator is sized by its own, or by what that actuator's response allows, if that is less.
-        strongest = np.abs(findings.responses[: round(setting.response_time)]).max(axis=0).T
+        strongest = np.abs(findings.loop_responses[: round(setting.response_time)]).max(axis=0).T
         own = np.abs(setting.gains / _nonzero(self._half_range)).max(axis=0)
         self._units = 1 / np.maximum(1 / own, strongest * self._half_range)
         self._spread = np.maximum(spread_of(readings), 0.1 * spread_of(open_loop))
         errors = readings @ law.error_matrix
         self._error_size = np.maximum(np.sqrt(np.mean(errors**2, axis=0)), 1e-12)
         self._largest_error = np.maximum(np.abs(errors).max(axis=0), self._error_size)
-        self._set_points = [column for column in dict.fromkeys(law.set_points) if column >= 0]
+        # The rate of a set point that only jumps is of little use, and every number slows the search.
+        is_ramped = np.mean(np.diff(readings, axis=0) != 0, axis=0) > 0.2
+        self._set_points = [column for column in dict.fromkeys(law.set_points) if column >= 0 and is_ramped[column]]
         self._fed = [c for c in np.flatnonzero(self._spread).tolist() if c not in law.measured and not echoes[:, c].any()]
         self._clamps = [
             (column, limit)
@@ -117,7 +187,7 @@ class Coordinates:
         crossed = (n_actuators, n_loops * (n_actuators > 1))
         shapes = {
             **dict.fromkeys(("gain", "integral", "derivative", "error_limit", "integral_limit"), (n_loops,)),
-            **dict.fromkeys(("cross_p", "cross_i", "cross_d"), crossed),
+            **dict.fromkeys(("cross_p", "cross_i"), crossed),
             **dict.fromkeys(("carry", "memory"), (n_actuators,)),
             **dict.fromkeys(("rate_filter", "memory_filter"), (1,)),
             "start": (int((~is_read).sum()),),
@@ -128,29 +198,30 @@ class Coordinates:
         sizes = [int(np.prod(shape)) for shape in shapes.values()]
         self.size = sum(sizes)
         indices = np.split(np.arange(self.size), np.cumsum(sizes)[:-1])
-        self._indices = {name: part.reshape(shapes[name]) for name, part in zip(shapes, indices, strict=True)}
+        self.indices = {name: part.reshape(shapes[name]) for name, part in zip(shapes, indices, strict=True)}
 
     def law(self, numbers: np.ndarray) -> ControlLaw:
         law, setting, half_range = self._law, self._setting, self._half_range
-        x = {name: np.clip(numbers[indices], -12, 12) for name, indices in self._indices.items()}
-        gain, time = np.exp(0.5 * x["gain"]), setting.response_time
+        x = {name: np.clip(STEP_SIZES[name] * numbers[indices], -8, 8) for name, indices in self.indices.items()}
+        gain, time = np.exp(x["gain"]), setting.response_time
         proportional = gain * (setting.gains + self._across(x["cross_p"]))
-        lead = 0.2 * time * np.sinh(np.arcsinh(5 * setting.derivative_time / time) + 0.7 * x["derivative"])
-        damping = lead * proportional + gain * time * self._across(x["cross_d"])
+        lead = 0.2 * time * np.sinh(np.arcsinh(5 * setting.derivative_time / time) + x["derivative"])
         slowest = (gain + 1 / np.maximum(self._steady_gains, 0.2)) / (SLOWEST_RESET * self._length)
-        reset_rate = np.maximum(gain * np.exp(0.7 * x["integral"]) / setting.integral_time, slowest)
+        reset_rate = np.maximum(gain * np.exp(x["integral"]) / setting.integral_time, slowest)
         integral_gains = reset_rate * (setting.gains + self._across(x["cross_i"]))
         # However the error is clipped, the integral can cross a fifth of an actuator's range in an episode.
         least_limit = 0.4 / (self._length * np.abs(integral_gains / _nonzero(half_range)).max(axis=0))
 
         feedforward, derivative = np.zeros((2, *law.feedforward.shape))
-        feedforward[:, self._fed] = 0.04 * half_range * np.sinh(x["feedforward"]) / self._spread[self._fed]
-        derivative[:, law.measured] = -damping
+        units = 0.04 * _nonzero(half_range) / self._spread[self._fed]
+        first = (feedforward + setting.feedback)[:, self._fed]
+        feedforward[:, self._fed] = units * np.sinh(np.arcsinh(first / units) + x["feedforward"])
+        derivative[:, law.measured] = -lead * proportional
         sizes = self._sizes().max(axis=1, keepdims=True)
         derivative[:, self._set_points] += 0.1 * time * sizes * np.sinh(x["set_point_rate"]) / self._error_size.mean()
 
         start, start_gains = law.start.copy(), law.start_gains.copy()
-        start[~self._is_read] += 0.15 * half_range[~self._is_read, 0] * x["start"]
+        start[~self._is_read] += half_range[~self._is_read, 0] * x["start"]
         # Without a reading of the output, the start is what the feedforward asks for at rest.
         at_rest = np.eye(law.n_readings)
         for measured, column in zip(law.measured, law.set_points, strict=True):
@@ -159,7 +230,7 @@ class Coordinates:
         start_gains[~self._is_read] = (feedforward @ at_rest)[~self._is_read]
         start[~self._is_read] += (feedforward @ (at_rest @ law.center - law.center))[~self._is_read]
 
-        carry = 0.95 * np.tanh(0.25 * x["carry"])
+        carry = 0.95 * np.tanh(x["carry"])
         rest = (1 - carry)[:, None]
         return replace(
             law,
@@ -169,12 +240,12 @@ class Coordinates:
             proportional=rest * proportional,
             integral_gains=rest * integral_gains,
             derivative=rest * derivative,
-            error_limit=1.5 * self._largest_error * np.exp(0.7 * x["error_limit"]),
-            integral_limit=np.maximum(self._largest_error * np.exp(0.8 * x["integral_limit"]), least_limit),
-            rate_filter=np.full(law.n_readings, expit(np.log(8 / time) + 0.7 * x["rate_filter"])),
+            error_limit=1.5 * self._largest_error * np.exp(x["error_limit"]),
+            integral_limit=np.maximum(self._largest_error * np.exp(x["integral_limit"]), least_limit),
+            rate_filter=np.full(law.n_readings, expit(np.log(8 / time) + x["rate_filter"])),
             carry=carry,
             memory_gains=rest * np.diag(0.2 * np.sinh(x["memory"])),
-            memory_filter=np.full(len(carry), expit(-np.log(time + 1) + 0.7 * x["memory_filter"])),
+            memory_filter=np.full(len(carry), expit(-np.log(time + 1) + x["memory_filter"])),
             clamp=self._clamp(x["margin"]),
         )
 
@@ -188,7 +259,7 @@ class Coordinates:
             return np.zeros_like(self._setting.gains)
         own = self._setting.gains / _nonzero(self._half_range)
         own /= self._units * np.linalg.norm(own / self._units, axis=0)
-        scaled = 0.3 * np.sinh(numbers)
+        scaled = 0.2 * np.sinh(numbers)
         return self._half_range * self._units * (scaled - own * np.vecdot(own, scaled, axis=0))
 
     def _clamp(self, numbers: np.ndarray) -> np.ndarray:
@@ -231,22 +302,42 @@ class LawSearch:
         if not settings:
             names = ", ".join(player.targets.names[loop.measurement] for loop in player.targets.loops)
             raise ValueError(f"No actuator moves one of these measurements: {names}. Check set_points, and the environment.")
-        laws = [law_of(findings.survey.law, setting) for setting in settings]
-        best = best_of(player, laws, n_steps)
-        readings = np.concatenate([episode.readings for episode in watch(laws[best])])
-        self._coordinates = Coordinates(findings, settings[best], readings, player)
-        self._numbers, self._step_size = np.zeros(self._coordinates.size), 0.8
+
+        def best_setting(rivals: list[Setting], n_steps: float) -> Setting:
+            return rivals[best_of(player, [law_of(findings.survey.law, setting) for setting in rivals], n_steps)]
+
+        best = best_setting(settings, n_steps)
+        if rivals := with_spare_loops(findings, settings, best):
+            best = best_setting([best, *rivals], n_steps / 2)
+        readings = np.concatenate([episode.readings for episode in watch(law_of(findings.survey.law, best))])
+        self._coordinates = Coordinates(findings, best, readings, player)
+        self._numbers, self._n_runs = np.zeros(self._coordinates.size), 0
 
     @property
     def law(self) -> ControlLaw:
         return self._coordinates.law(self._numbers)
 
     def run(self, n_steps: float) -> None:
-        """Search on from the present law, with smaller steps each time."""
+        """Search on from the present law."""
+        end = self._player.n_steps + n_steps
+        if not self._n_runs:
+            self._search(
+                np.concatenate([self._coordinates.indices[name] for name in FIRST_SEARCHED]), 1.0, FIRST_SHARE * n_steps
+            )
+        self._n_runs += 1
+        self._search(np.arange(self._coordinates.size), LATER_STEP / self._n_runs, end - self._player.n_steps)
+
+    def _search(self, free: np.ndarray, step_size: float, n_steps: float) -> None:
         player = self._player
 
-        def score(candidates: np.ndarray, seeds: list[int]) -> Scores:
-            return player.scores(player.play([self._coordinates.law(numbers) for numbers in candidates], seeds))
+        def filled(values: np.ndarray) -> np.ndarray:
+            numbers = self._numbers.copy()
+            numbers[free] = values
+            return numbers
 
-        self._numbers = search(score, self._numbers, self._step_size, n_steps, player.episode_steps, player.seeds, self._rng)
-        self._step_size /= 2
+        def score(candidates: np.ndarray, seeds: list[int]) -> Scores:
+            return player.scores(player.play([self._coordinates.law(filled(values)) for values in candidates], seeds))
+
+        self._numbers = filled(
+            search(score, self._numbers[free], step_size, n_steps, player.episode_steps, player.seeds, self._rng)
+        )
