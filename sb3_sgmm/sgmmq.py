@@ -71,7 +71,7 @@ class SGMMQ(OffPolicyAlgorithm):
         With 1 and ``target_update_interval=1`` there is none
     :param gamma: The discount factor
     :param train_freq: Update every so many steps, or a tuple such as ``(2, "episode")``
-    :param gradient_steps: Updates after each rollout; -1 for as many as it had steps
+    :param gradient_steps: Updates after each rollout. None for one for each environment; -1 for as many as it had steps
     :param replay_buffer_class: Replay buffer class, such as ``HerReplayBuffer``; None chooses one
     :param replay_buffer_kwargs: Keyword arguments of the replay buffer
     :param optimize_memory_usage: Store each observation once, not twice
@@ -128,7 +128,7 @@ class SGMMQ(OffPolicyAlgorithm):
         tau: float | None = None,
         gamma: float = 0.99,
         train_freq: int | tuple[int, str] = 1,
-        gradient_steps: int = 1,
+        gradient_steps: int | None = None,
         replay_buffer_class: type[ReplayBuffer] | None = None,
         replay_buffer_kwargs: dict[str, Any] | None = None,
         optimize_memory_usage: bool = False,
@@ -178,7 +178,7 @@ class SGMMQ(OffPolicyAlgorithm):
             tau,  # type: ignore[arg-type]
             gamma,
             train_freq,
-            gradient_steps,
+            gradient_steps,  # type: ignore[arg-type]
             action_noise=action_noise,
             replay_buffer_class=replay_buffer_class,
             replay_buffer_kwargs=replay_buffer_kwargs,
@@ -213,6 +213,8 @@ class SGMMQ(OffPolicyAlgorithm):
         self.exploration_rate = 0.0
         self._chooses_device = device == "auto"
         self._last_seed: int | None = None
+        #: What ``gradient_steps=None`` stood for. Loaded with other environments, the model chooses again.
+        self._default_gradient_steps: int | None = None
         if _init_setup_model:
             self._setup_model()
 
@@ -316,6 +318,8 @@ class SGMMQ(OffPolicyAlgorithm):
         has_default_tau = self.tau in (None, "None")
         if has_default_tau:
             self.tau = DEFAULT_TAU
+        if self.gradient_steps in (None, "None", self._default_gradient_steps):
+            self.gradient_steps = self._default_gradient_steps = self.n_envs
         check_attributes(self)
         if has_default_tau:
             _hyperparameters.warn_of_a_slow_target(self.target_update_interval, self.tau)
@@ -563,7 +567,11 @@ class SGMMQ(OffPolicyAlgorithm):
         return explain_model(self, observation, vec_normalize, action_masks)
 
     def export(self, path: str | os.PathLike[str], vec_normalize: VecNormalize | None = None) -> None:
-        """Write the policy to a file that ends in .h, .onnx or .json, with training's ``vec_normalize`` folded in."""
+        """
+        Write the policy as C (.h), Structured Text (.st), PLCopen XML (.xml), ONNX (.onnx) or JSON (.json).
+
+        :param vec_normalize: The ``VecNormalize`` of training, if any, to be folded in
+        """
         from sb3_sgmm.export import export_model
 
         export_model(self, path, vec_normalize)
@@ -647,9 +655,11 @@ class SGMMQ(OffPolicyAlgorithm):
         path = _persistence.archive_path(path)
         saved = _persistence.checked_data(path)
         overrides = _formats_training.added_attributes(saved) | _persistence.load_arguments(cls, saved, custom_objects, kwargs)
+        given = {**(custom_objects or {}), **kwargs}
+        if "gradient_steps" in given:
+            overrides["_default_gradient_steps"] = None
         model = super().load(path, env, device, custom_objects, print_system_info, force_reset, **overrides)
         model.trainer.has_own_returns = True
-        given = {**(custom_objects or {}), **kwargs}
         if "lr_schedule" in given:
             model.lr_schedule = given["lr_schedule"]
         if given.get("buffer_size") is not None:

@@ -15,7 +15,12 @@ from sb3_sgmm.model._scaling import Scaling, Visited
 
 def upgrade_attributes(attributes: dict[str, Any]) -> None:
     """Bring a model's attributes up to today's format, in place."""
-    for name, default in (("use_masking", False), ("keep_best", True), ("_last_seed", None)):
+    for name, default in (
+        ("use_masking", False),
+        ("keep_best", True),
+        ("_last_seed", None),
+        ("_default_gradient_steps", None),
+    ):
         attributes.setdefault(name, default)
     if STATE_KEY not in attributes:
         attributes[STATE_KEY] = _from_loose_attributes(attributes)

@@ -82,6 +82,9 @@ class Sampler:
         self._bound: tuple[np.ndarray, ...] = ()
         #: Draw only from this many of the newest transitions of one of SB3's own buffers. None for all.
         self.window: int | None = None
+        #: If set, the transitions of a step of several environments are taken to arrive one by one, and this many have
+        #: yet to. Each batch then has one newest transition, as with a single environment.
+        self.n_pending: int | None = None
         #: Each reward from such a buffer is clipped to these, except for a prize that ends an episode.
         self.reward_limits = (-math.inf, math.inf)
         if self._is_direct:
@@ -194,7 +197,10 @@ class Sampler:
         def drawing() -> Drawing:
             end = buffer.pos * n_envs % capacity
             n_valid = most if buffer.full or end > most else end
-            return np.random.random(), (end, n_valid, n_newest, n_envs, n_steps), gamma, limits
+            if (n_pending := self.n_pending) is None:
+                return np.random.random(), (end, n_valid, n_newest, n_envs, n_steps), gamma, limits
+            sizes = ((end - n_pending) % capacity, max(n_valid - n_pending, 1), min(n_newest, 1), n_envs, n_steps)
+            return np.random.random(), sizes, gamma, limits
 
         return drawing
 
@@ -297,6 +303,7 @@ class Replay:
 
 def _restricted(sampler: Sampler, state: TrainingState) -> Sampler:
     sampler.window = _window(state)
+    sampler.n_pending = None
     sampler.reward_limits = state.task.reward_limits or (-math.inf, math.inf)
     return sampler
 

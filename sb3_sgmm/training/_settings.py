@@ -45,6 +45,8 @@ class Settings:
     keep_best: bool
     #: Whether values may be centred and compressed. This is not an argument of SGMMQ.
     transforms_values: bool = True
+    #: Whether there are several environments, and the default of one update for the transition of each.
+    updates_per_env: bool = False
 
     def allows(self, n_components: int) -> bool:
         """Whether this many Gaussians are within the size limit."""
@@ -101,4 +103,4 @@ class Assignments:
         values = {name: getattr(model, name) for name in _FIELDS}
         if model.learning_rate is None:
             values["lr_schedule"] = None
-        return Settings(**values)
+        return Settings(**values, updates_per_env=model.n_envs > 1 and model.gradient_steps == model._default_gradient_steps)

@@ -357,12 +357,16 @@ class Trainer:
             self._bind(replay, batch_size)
         if self._trains_extractor:
             self.policy.set_training_mode(True)
+        is_per_env = self.settings.updates_per_env and self.is_in_learn
         while n_updates:
             n_updates -= 1
             # If the target network moves at every step, the last update makes the next step's move, which saves a call.
             moves_target = self._moves_target_always and not (n_updates or state.is_target_ahead)
+            if is_per_env:  # Each update then does what it would do after a step of a single environment.
+                self._sampler.n_pending = n_updates % replay.buffer.n_envs
+                moves_target |= n_updates > 0 and self.settings.target_update_interval == 1
             self._statistics = self._updater(self.settings.tau if moves_target else 0.0)
-            state.is_target_ahead |= moves_target
+            state.is_target_ahead |= moves_target and not n_updates
             state.n_updates += 1
             if not state.n_updates % self._updates_between_bounds:
                 self._bound_shapes(self._updates_between_bounds)
