@@ -133,7 +133,7 @@ def test_a_file_that_cannot_be_loaded_says_why(read, tmp_path):
     whole = path.read_bytes()
     with zipfile.ZipFile(io.BytesIO(whole)) as archive:
         data = json.loads(archive.read("data"))
-    assert data[FORMAT_KEY] == 4
+    assert data[FORMAT_KEY] == 5
 
     for damaged in (b"", whole[: len(whole) // 2], whole[:5000] + bytes(50) + whole[5050:]):
         path.write_bytes(damaged)

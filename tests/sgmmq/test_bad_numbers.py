@@ -6,7 +6,7 @@ import pytest
 import torch as th
 from gymnasium import spaces
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 from sb3_sgmm import SGMMQ
 from sb3_sgmm.common._recipe import RECIPE
@@ -131,3 +131,45 @@ def test_ctrl_c_in_the_middle_of_a_removal_leaves_a_whole_model(backend, tmp_pat
     assert 3 < model.n_components < 12
     assert_usable(model, tmp_path)
     assert model.learn(100).n_components == 3
+
+
+class Glitches(gym.Wrapper):
+    """Gives one NaN, at the hundredth step or at the first reset."""
+
+    n_steps = 0
+
+    def __init__(self, part):
+        super().__init__(Quiz())
+        self.part = part
+
+    def reset(self, **kwargs):
+        observation, info = self.env.reset(**kwargs)
+        if self.part == "first observation":
+            self.part = None
+            observation = observation * np.nan
+        return observation, info
+
+    def step(self, action):
+        observation, reward, *_ = self.env.step(action)
+        self.n_steps += 1
+        faults = {self.part: np.nan} if self.n_steps == 100 else {}
+        return observation * faults.get("observation", 1), faults.get("reward", reward), False, False, {}
+
+
+@pytest.mark.parametrize("is_stacked", [False, True])
+@pytest.mark.parametrize("part", ["observation", "reward", "first observation"])
+def test_one_nan_leaves_no_trace_in_vec_normalize(part, is_stacked):
+    normalizer = VecNormalize(DummyVecEnv([lambda: Glitches(part)]))
+    model = small_model(VecFrameStack(normalizer, 2) if is_stacked else normalizer)
+    with pytest.raises(ValueError, match=f"the environment's {part}"):
+        model.learn(150)
+    assert np.isfinite([*normalizer.obs_rms.var, normalizer.ret_rms.var]).all()
+    assert normalizer.obs_rms.count == pytest.approx(0 if part == "first observation" else 100, abs=0.01)
+    assert model.learn(60).num_timesteps == 60
+
+
+def test_statistics_that_were_spoiled_elsewhere_are_named():
+    normalizer = VecNormalize(DummyVecEnv([lambda: Glitches("first observation")]))
+    normalizer.reset()
+    with pytest.raises(ValueError, match="statistics of VecNormalize"):
+        small_model(normalizer).learn(10)

@@ -187,7 +187,7 @@ def test_hindsight_replay_learns(seed):
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_the_pendulum_is_swung_up(seed):
     env = make_vec_env("Pendulum-v1", 20, seed=5000)
-    assert evaluate_policy(SGMMQ("MlpPolicy", "Pendulum-v1", seed=seed).learn(10_000), env, 20)[0] > -220
+    assert evaluate_policy(SGMMQ("MlpPolicy", "Pendulum-v1", seed=seed).learn(15_000), env, 20)[0] > -200
 
 
 @pytest.mark.parametrize("seed", [0, 1])

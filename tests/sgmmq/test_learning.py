@@ -15,12 +15,19 @@ class OwnBuffer(ReplayBuffer):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(("env_id", "solved", "most_left"), [("CartPole-v1", 475, 48), ("Acrobot-v1", -100, 63)])
-def test_defaults_solve_with_a_sparse_model_and_no_warning(env_id, solved, most_left):
+@pytest.mark.parametrize(("env_id", "solved"), [("CartPole-v1", 475), ("Acrobot-v1", -100)])
+def test_defaults_solve_with_no_warning(env_id, solved):
     model = SGMMQ("MlpPolicy", env_id, seed=0)
     assert model.n_components == 64
     assert mean_return(model.learn(20_000), env_id, 20) >= solved
-    assert model.n_components <= most_left
+
+
+def test_the_default_penalty_removes_half_of_the_gaussians_of_a_simple_task_and_keeps_its_score():
+    sparse, dense = (
+        SGMMQ("MlpPolicy", "CartPole-v1", seed=0, **kwargs).learn(20_000) for kwargs in ({}, {"sparsity_coef": 0})
+    )
+    assert sparse.n_components <= 32 and dense.n_components == 64
+    assert mean_return(sparse, "CartPole-v1", 5) >= 475
 
 
 @pytest.mark.parametrize("reset_num_timesteps", [True, False])

@@ -1,5 +1,6 @@
 """A call of ``learn`` does not end far below what it had reached, and one that holds its level is left alone."""
 
+import io
 import warnings
 
 import gymnasium as gym
@@ -7,11 +8,12 @@ import numpy as np
 import pytest
 import torch as th
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 from sb3_sgmm import SGMMQ
-from tests.tasks import Quiz, accuracy
+from tests.tasks import Quiz, accuracy, probes
 
+pytestmark = pytest.mark.slow
 N_STEPS = 4000
 
 
@@ -99,3 +101,61 @@ def test_a_normaliser_goes_back_with_the_model():
     model, said = train(wreck_and_shift, env)
     questions = np.array([[-0.25, 0.0], [0.25, 0.0]], np.float32)
     assert said and model.predict(env.normalize_obs(questions), deterministic=True)[0].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("is_stacked", [False, True])
+def test_statistics_go_back_under_a_wrapper_and_for_an_environment_that_shares_them(is_stacked):
+    normalizer, of_evaluation = (VecNormalize(DummyVecEnv([Quiz])) for _ in range(2))
+    of_evaluation.obs_rms = normalizer.obs_rms
+
+    def wreck_and_shift(model):
+        wreck(model)
+        normalizer.obs_rms.mean += 0.5
+        normalizer.ret_rms.var *= 100
+
+    _, said = train(wreck_and_shift, VecFrameStack(normalizer, 2) if is_stacked else normalizer)
+    assert said and of_evaluation.obs_rms is normalizer.obs_rms
+    assert np.abs(normalizer.obs_rms.mean).max() < 0.1 and normalizer.ret_rms.var < 1
+
+
+@pytest.fixture(scope="module")
+def good_archive():
+    train(lambda _: None)[0].save(file := io.BytesIO())
+    return file.getvalue()
+
+
+def wreck_at(step):
+    def callback(local, _):
+        if local["self"].num_timesteps == step:
+            wreck(local["self"])
+        return True
+
+    return callback
+
+
+@pytest.mark.parametrize("step", [1, 50])
+def test_a_call_that_collapses_at_once_goes_back_to_the_model_that_it_began_with(good_archive, step):
+    model = SGMMQ.load(io.BytesIO(good_archive), Quiz())
+    before = model.q_values(probes(2))
+    with pytest.warns(UserWarning, match="gone back to where this call began"):
+        model.learn(1500, wreck_at(step))
+    np.testing.assert_array_equal(model.q_values(probes(2)), before)
+
+
+def test_progress_on_a_task_that_pays_less_is_not_rolled_back(good_archive):
+    opposite = Quiz(answer=lambda obs: int(obs[0] < 0))
+    model = SGMMQ.load(io.BytesIO(good_archive), gym.wrappers.TransformReward(opposite, lambda reward: reward / 2))
+    model.exploration_fraction = 0.3
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*gone back")
+        model.learn(3000)
+    assert accuracy(model, opposite) > 0.9
+
+
+def test_returns_from_before_set_parameters_do_not_speak_for_the_new_ones(good_archive):
+    model = SGMMQ.load(io.BytesIO(good_archive), Quiz())
+    wreck(model)
+    model.set_parameters(model.get_parameters())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*gone back")
+        assert model.learn(1500).num_timesteps == 1500

@@ -22,7 +22,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from sb3_sgmm import SGMMQ, Log, MlpPolicy, PlainMixture
 from sb3_sgmm.training import _state
 from sb3_sgmm.training._replay import Sampler
-from tests.tasks import probes, small_model
+from tests.tasks import Quiz, probes, small_model
 
 
 def reloaded(model, *args, **kwargs):
@@ -252,3 +252,24 @@ def test_the_default_rate_is_held_in_a_first_call_alone_and_always_ends_near_zer
 
     assert rates() == pytest.approx((1, 0), abs=0.05)
     assert rates() == pytest.approx((0.5, 0), abs=0.05)
+
+
+def test_after_a_simulator_the_log_counts_as_a_full_buffer():
+    trained, model = small_model().learn(1000), small_model().learn(0)
+    model.set_parameters(trained.get_parameters())
+    model.trainer.take_over(trained.trainer)
+    model.replay_buffer.pos = 40
+    assert model.trainer.state.n_updates == trained._n_updates
+    assert model._current_replay().buffer_fill_ratio(model.trainer.state) == 1
+
+
+def test_the_environments_names_reach_the_model_unless_it_has_its_own():
+    env = Quiz()
+    env.axis_names = ["inlet", "outlet"]
+    model = small_model(env)
+    assert list(PlainMixture.from_model(model).axis_names) == ["inlet", "outlet"]
+    model.axis_names = ["left", "right"]
+    assert reloaded(model, env).axis_names == ["left", "right"]
+    unnamed = reloaded(small_model(Quiz()))
+    unnamed.set_env(env)
+    assert list(unnamed.axis_names) == ["inlet", "outlet"]
