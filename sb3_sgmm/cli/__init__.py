@@ -8,6 +8,8 @@ from typing import NamedTuple
 import sb3_sgmm
 from sb3_sgmm.common._wording import suggestion
 
+__all__ = ["main"]
+
 
 class _Command(NamedTuple):
     module: str
