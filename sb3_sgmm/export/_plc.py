@@ -318,23 +318,23 @@ def _policy_vectors(mixture: MixtureData, limits: np.ndarray) -> _TestVectors:
 def _regulator_vectors(law: ControlLaw, examples: np.ndarray) -> _TestVectors:
     """Readings of the plant, with an invalid one, two manual steps, and an unfamiliar one among them."""
     n_rows, invalid_row, manual_rows, unfamiliar_row = 32, 10, [16, 17], 26
-    readings = np.float32(examples[np.linspace(0, len(examples) - 1, n_rows).astype(int)])
+    readings = examples[np.linspace(0, len(examples) - 1, n_rows).astype(int)].astype(np.float32)
     readings[invalid_row, -1] = 10 * MAX_READING
     column = law.measured[0]
     low, high = law.familiar[:, column]
     readings[unfamiliar_row, column] = high + 0.01 * (high - low) + 1e-6 * abs(high)
 
     ranges = law.high - law.low
-    manual, base = np.float32(law.low + ranges * np.random.default_rng(0).uniform(0.4, 0.6, (2, n_rows, len(ranges))))
+    manual, base = np.random.default_rng(0).uniform(0.4, 0.6, (2, n_rows, len(ranges))) * ranges + law.low
     inputs = {"obs": readings, "manual": np.isin(np.arange(n_rows), manual_rows), "manual_output": manual}
     if law.has_base:
         inputs["base_output"] = base
     state, results = law.reset(), []
     for row, is_manual in enumerate(inputs["manual"]):
-        exact = [np.float64(each[row]) for each in (readings, base, manual)]
+        exact = [each[row].astype(np.float64) for each in (readings, base, manual)]
         results.append(law.step(state, exact[0], exact[1] if law.has_base else None, exact[2] if is_manual else None))
     outputs, statuses = zip(*results, strict=True)
-    return _TestVectors(inputs, np.array(statuses), np.float32(outputs), np.float32(_TOLERANCE * ranges))
+    return _TestVectors(inputs, np.array(statuses), np.array(outputs), _TOLERANCE * ranges)
 
 
 def _comment_lines(pou: Pou) -> list[str]:

@@ -263,7 +263,7 @@ def _sums(mixture: MixtureData) -> Program:
 
 
 def _parameters(mixture: MixtureData, rounded: Float32Mixture) -> Table:
-    table: list[np.ndarray | str] = ["The offset", np.float32([mixture.offset])] if mixture.offset else []
+    table: list[np.ndarray | str] = ["The offset", np.array([mixture.offset])] if mixture.offset else []
     if rounded.projection is not None:
         table += ["The projection: a row for each number of the observation", *rounded.projection.T]
     spreads = "inverse spreads" if mixture.is_axis_aligned else "rows of the upper triangular whitener"

@@ -272,7 +272,7 @@ def warn_of_coarse_readings(regulator: NamedLaw) -> None:
     law = regulator.law
     gains = np.abs(law.feedforward + law.derivative * law.rate_filter + law.proportional @ law.error_matrix.T)
     moves = gains * np.spacing(np.abs(law.center).astype(np.float32))
-    coarse = [regulator.axis_names[i] for i in np.flatnonzero((moves.T > 1e-3 * (law.high - law.low)).any(axis=1))]
+    coarse = [regulator.axis_names[i] for i in np.flatnonzero((moves.T > 1e-3 * (law.high - law.low)).any(axis=1)).tolist()]
     if coarse:
         warnings.warn(
             f"This export takes float32 readings, which are too coarse for {coarse}: one step of their last digit moves an "

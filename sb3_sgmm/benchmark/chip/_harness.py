@@ -121,7 +121,8 @@ def compiled_step(law: ControlLaw, command: Sequence[str], folder: Path) -> Iter
         (folder / name).unlink(missing_ok=True)
         (folder / name).symlink_to(stream)
     size = 4 * (len(law.low) + 1)
-    with subprocess.Popen(command, cwd=folder, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as program:
+    pipe = subprocess.PIPE
+    with subprocess.Popen(command, cwd=folder, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, bufsize=0) as program:
 
         def step(inputs: np.ndarray) -> np.ndarray:
             assert program.stdin and program.stdout
