@@ -91,9 +91,26 @@ class Log(LogData):
         # Imported here, since it needs pandas.
         from sb3_sgmm.logs._reading import read_fields
 
-        columns = observation, action, reward, episode, terminated, truncated
-        options = observation_space, action_space, sheet, decimal, time, missing, external, mode, quality, period
-        return cls._checked(read_fields(source, *columns, *options))
+        fields = read_fields(
+            source,
+            observation,
+            action,
+            reward,
+            episode,
+            terminated,
+            truncated,
+            observation_space,
+            action_space,
+            sheet,
+            decimal,
+            time,
+            missing,
+            external,
+            mode,
+            quality,
+            period,
+        )
+        return cls._checked(fields)
 
     @classmethod
     def record(cls, env: gym.Env | str, controller: Any, n_steps: int, seed: int | None = None) -> "Log":

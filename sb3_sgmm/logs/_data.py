@@ -138,7 +138,10 @@ class LogData:
 def sentinels(values: np.ndarray) -> np.ndarray:
     """Which of a column's values stand for no reading: those such as -9999 that lie far from all others."""
     size = np.abs(values)
-    is_suspect = np.isin(size, _SENTINELS) | np.isin(size, _SENTINELS.astype(np.float32)) | (size >= _HUGE)
+    return _far_from_others(values, np.isin(size, _SENTINELS) | np.isin(size, _SENTINELS.astype(np.float32)) | (size >= _HUGE))
+
+
+def _far_from_others(values: np.ndarray, is_suspect: np.ndarray) -> np.ndarray:
     others = values[np.isfinite(values) & ~is_suspect]
     if not is_suspect.any() or len(others) < 5:
         return np.zeros(len(values), bool)
@@ -151,14 +154,14 @@ def sentinels(values: np.ndarray) -> np.ndarray:
 def isolated_readings(values: np.ndarray) -> np.ndarray:
     """Which readings of a sensor hold one of a few exact values that lie far from the rest, and are reached by a jump."""
     levels = np.unique(values[np.isfinite(values)])
-    if len(levels) < 16:
+    if len(levels) < 5:
         return np.zeros(len(values), bool)
-    # Up to three values at either end are candidates.
-    core = levels[3:-3]
+    n_candidates = min(len(levels) // 5, 3)
+    core = levels[n_candidates:-n_candidates]
     moves = np.abs(np.diff(values[(core[0] <= values) & (values <= core[-1])]))
     is_jump = np.diff(levels) > max(np.ptp(core) / 4, 4 * np.quantile(moves[moves > 0], 0.99))
-    low = levels[1:4][is_jump[:3]].max(initial=-np.inf)
-    high = levels[-4:-1][is_jump[-3:]].min(initial=np.inf)
+    low = levels[1 : n_candidates + 1][is_jump[:n_candidates]].max(initial=-np.inf)
+    high = levels[-n_candidates - 1 : -1][is_jump[-n_candidates:]].min(initial=np.inf)
     return (values < low) | (values > high)
 
 
@@ -166,7 +169,9 @@ def sensor_codes(values: np.ndarray) -> np.ndarray:
     """Which readings of a sensor are a known code for having none."""
     codes = np.concatenate([_SENSOR_CODES, _SENTINELS, -_SENTINELS]).astype(np.float32)
     is_code = np.isin(values.clip(-_HUGE, _HUGE).astype(np.float32), codes)
-    return sentinels(values) | (is_code & isolated_readings(values))
+    # A set point may well be 850, but hardly -127 or 6553.5.
+    is_odd = is_code & ((values < 0) | (values != values.round()))
+    return sentinels(values) | _far_from_others(values, is_odd) | (is_code & isolated_readings(values))
 
 
 def check(log: LogData) -> None:

@@ -268,7 +268,9 @@ def _warn_of_stand_ins(rows: Rows, observed: Sequence[str]) -> None:
         is_suspect = isolated_readings(values) & ~sensor_codes(values) & ~is_first
         for level in np.unique(values[is_suspect]):
             is_there = values == level
-            if 1 < is_there.sum() < len(values) / 3 and np.diff(is_there).sum() > 1:
+            recurs = is_there.sum() > 1 and np.diff(is_there).sum() > 1
+            is_oddly_round = level.is_integer() and np.mean(values[~is_there] % 1 == 0) < 0.2
+            if (recurs or is_oddly_round) and 2 * is_there.sum() < len(values):
                 fault = "and jumps there from far away. If that is no reading, empty those cells and pass missing='split'."
                 warn(rows.table.describe(is_there, name, fault))
 

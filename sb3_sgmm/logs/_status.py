@@ -155,4 +155,4 @@ def _unused(table: Table, used: Collection[str]) -> list[str]:
 def _distinct(table: Table, name: str) -> Any:
     """A column's different cells as tidy text, or as many as show that it is no status."""
     text = tidy(table.column(name).drop_duplicates().iloc[:50])
-    return text[~matches(text, MISSING)].drop_duplicates()
+    return text[~matches(text, MISSING)].str.normalize("NFC").drop_duplicates()

@@ -179,8 +179,9 @@ class Table:
         """Say where the first of a column's ``faulty`` cells is, and what it holds."""
         row = int(faulty.argmax())
         cell = self.column(name).iloc[row : row + 1]
+        on_change = " If it is stored on change, pass time= and period=." if 10 * faulty.sum() > len(self) else ""
         problem = {
-            "": f"is empty. Fill it in, {_OR_SPLIT}. If it is stored on change, pass time= and period=.",
+            "": f"is empty. Fill it in, {_OR_SPLIT}.{on_change}",
             UNCOMPUTED: "holds a formula that has no value yet. Open the workbook in a spreadsheet, and save it again.",
         }.get(tidy(cell).iloc[0], f"holds '{printable(str(cell.iloc[0])):.60}', {fault}")
         others = f" The column has {faulty.sum():,} such cells." if faulty.sum() > 1 else ""
@@ -333,7 +334,7 @@ def find_tag_column(table: Table, names: Sequence[str]) -> str | None:
         known = [printable(each) for each in (*tags.values(), *table.names())]
         raise ValueError(
             f"There is no column '{printable(name)}' in {table.place}, and no such tag in its column '{printable(column)}'. "
-            f"{suggestion(name, known)} The tags are: {', '.join(known[: len(tags)]):.400}.".replace("  ", " ")
+            f"{suggestion(name, known)} The tags are: {', '.join(known[: len(tags)]) or 'none':.400}.".replace("  ", " ")
         )
     return column
 

@@ -58,7 +58,7 @@ def tags_of_long_table(
     checked_timestamps(table.take(is_wanted), timed, splits, notes)
     stamps = read_timestamps(table, timed)
     groups = pd.Series(codes).groupby(codes).indices
-    is_by_tag = np.count_nonzero(np.diff(codes)) < 2 * len(groups)
+    is_by_tag = int(np.count_nonzero(np.diff(codes))) < 2 * len(groups)
     if not is_by_tag:
         stamps = _unwrapped(stamps)
     found = [_samples(names[code], value, rows, stamps, bool(is_wanted[rows[0]])) for code, rows in groups.items()]

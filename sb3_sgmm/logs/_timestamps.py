@@ -219,7 +219,7 @@ def _days(dates: Sequence[str]) -> tuple[np.ndarray, bool, str]:
     Of all languages and orders of day, month and year, the one is taken that reads most dates, then evenly, then moving least.
     """
     numbers = [re.findall(r"\d+", date) for date in dates]
-    readings = {}
+    readings: dict[tuple[Any, ...], tuple[np.ndarray, str]] = {}
     for months in _month_readings(dates, numbers):
         n_fields = [len(fields) + bool(month) for fields, month in zip(numbers, months, strict=True) if fields]
         has_year = bool(n_fields) and np.median(n_fields) > 2

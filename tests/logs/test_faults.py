@@ -112,6 +112,9 @@ def test_a_sensors_stand_in_is_left_out_if_it_is_known_and_else_named():
         table = with_cell(plant(200, flow=np.where(faulty, value, flow)), 99, "flow", -127)
         log, said = read_and_hear(table, missing="split")
         assert len(log) == 199 and f"holds '{value:.1f}', and jumps there" in said
+    coarse = plant(200, flow=np.where(faulty, -127, (2 * flow).round() // 2))
+    assert len(read_and_hear(coarse, missing="split")[0]) == 197
+    assert "holds '0.0', and jumps there" in read_and_hear(with_cell(plant(200, flow=flow), 7, "flow", 0.0))[1]
     saturated = (30 * np.sin(np.arange(200) / 9)).clip(0, 25)
     set_points = np.repeat([*range(19), 60], 10)
     for values in (saturated, set_points, np.arange(-150, 50)):

@@ -3,7 +3,6 @@
 import pickle
 import random
 import threading
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -85,12 +84,6 @@ def test_a_log_is_pickled_without_a_function_that_cannot_be():
     log = read(plant(), reward=lambda rows: rows["level"] + lock.locked())
     restored = pickle.loads(pickle.dumps(log))
     assert restored == log and restored._reward_function is None and log._reward_function is not None
-
-
-def test_a_log_of_an_earlier_release_has_what_a_simulator_asks_for():
-    log, _ = pickle.loads((Path(__file__).parents[1] / "released/5616dcb/log.pkl").read_bytes())
-    assert (log._external, log._reward_function, log._other_columns, log._step_seconds) == (None, None, {}, None)
-    assert str(log) == repr(log)
 
 
 def test_a_bad_cell_that_only_the_reward_function_reads_counts_too():

@@ -1,8 +1,11 @@
 """The controller's mode, and the quality of the readings."""
 
+import argparse
+
 import numpy as np
 import pytest
 
+from sb3_sgmm.cli._log_arguments import add_log_arguments, read_log
 from tests.logs.tables import ends, kept, plant, read, read_and_hear, saved, with_cell
 
 pytestmark = pytest.mark.usefixtures("empty_folder")
@@ -75,3 +78,15 @@ def test_columns_that_report_nothing_bring_no_warning():
     others = {"MODE": "AUTO", "Quality": "Good", "product quality": np.linspace(0, 1, 40), "status": IS_ODD, "model": IS_ODD}
     assert len(read(plant(**others, shift=np.where(IS_ODD, "A", "B"), fan=np.where(IS_ODD, "auto", "off")))) == 40
     assert len(read(plant(mode=IS_ODD), observation=["level", "mode"])) == 40
+
+
+def test_the_flags_name_a_mode_a_quality_and_a_period(capsys):
+    parser = argparse.ArgumentParser()
+    add_log_arguments(parser, required=False)
+    path = saved(with_status("M", 3, 1).assign(Q=np.arange(40) != 30))
+    flags = "--observation level --action pump --mode M=2,3 --quality Q=true --period 20s"
+    log = read_log(path, parser.parse_args(flags.split()))
+    assert kept(log) == [*range(0, 30, 2), *range(32, 40, 2)] and log.observations[log._manual, 0].tolist() == [10, 12, 14]
+    assert "1 in 'Q'" in capsys.readouterr().err
+    with pytest.raises(ValueError, match="with --observation and --action"):
+        read_log(path, parser.parse_args([]))
