@@ -8,8 +8,8 @@ def restore_log(log: Any, state: dict[str, Any]) -> None:
     vars(log).update({"_other_columns": {}, **state})
 
 
-def refuse_summary_row(table: Any) -> None:
+def refuse_summary_row(self: Any) -> None:
     from sb3_sgmm.logs._rows import summary_rows
 
-    for fault in summary_rows(table).values():
+    for fault in summary_rows(self).values():
         raise ValueError(fault)

@@ -289,7 +289,7 @@ def test_a_workbooks_errors_and_formulas_are_named():
     computed = {
         name: archive.read(name).replace(b"<v></v>", b"<v>7</v>").replace(b"<v />", b"<v>7</v>") for name in archive.namelist()
     }
-    assert read(saved(zipped(**computed)), action_space=spaces.Box(0, 9)).rewards[7] == 7
+    assert read(saved(zipped(**computed)), observation="level", action_space=spaces.Box(0, 9)).rewards[7] == 7
 
 
 def rewritten(path, change):
