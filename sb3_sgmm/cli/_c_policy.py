@@ -66,7 +66,7 @@ def _policy_lines(args: argparse.Namespace, folder: Path) -> dict[str, str]:
 
 
 def _regulator_lines(regulator: Regulator, args: argparse.Namespace, folder: Path) -> dict[str, str]:
-    subject = NamedLaw(regulator._law, regulator.axis_names, regulator.action_names, regulator._examples)
+    subject = NamedLaw(regulator._law, regulator.axis_names, regulator.action_names, regulator._examples, regulator._layout)
     law, lines = subject.law, {"Regulator": repr(regulator)}
     if args.try_act:
         raise ValueError("A regulator's step always has its guard. Leave --try-act out.")

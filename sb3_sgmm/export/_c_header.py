@@ -252,7 +252,7 @@ def regulator_header(regulator: NamedLaw, prefix: str) -> str:
         *(f"  {macro}_{status}  {meaning}" for status, meaning in fallback_legend(law).items()),
         f"{prefix}_reset returns the first of these for such a present_output, and starts as if there were none.",
     ]
-    program = regulator_program(law) + fill(_REGULATE, **base_arguments(law))
+    program = regulator_program(regulator) + fill(_REGULATE, **base_arguments(law))
     return _header("A regulator", comment, program, prefix, [])
 
 

@@ -167,7 +167,7 @@ def policy_pous(mixture: MixtureData, name: str) -> list[Pou]:
 def regulator_pous(regulator: NamedLaw, name: str) -> list[Pou]:
     """The regulator's function block, and its test."""
     law = regulator.law
-    program, limits = regulator_program(law), output_limits(law)
+    program, limits = regulator_program(regulator), output_limits(law)
     comment = [
         "A regulator exported by sb3-sgmm. Call it once for each step of the plant that it was tuned on.",
         "",

@@ -10,6 +10,7 @@ from sb3_sgmm.export._float32 import Float32Mixture, action_limits, float32_limi
 from sb3_sgmm.export._languages import PARAMETERS, Program, Table, fill, number, quoted
 from sb3_sgmm.model._actions import Actuators, BoxActuators
 from sb3_sgmm.model._mixture_data import MixtureData, is_familiar
+from sb3_sgmm.model._observations import Part
 
 # Up to this many axes the triangle is written out, which runs faster than loops of changing length.
 _MOST_UNROLLED_AXES = 16
@@ -169,7 +170,7 @@ def expected_statuses(mixture: MixtureData, states: np.ndarray) -> np.ndarray:
     is_finite = np.isfinite(states).all(axis=1)
     finite = np.where(is_finite[:, None], states, 0).astype(np.float64)
     familiar = is_familiar(mixture.visits, finite, mixture.activations(mixture.exponents(finite)))
-    for start, n_entries, count in _categories(mixture):
+    for start, n_entries, count in _categories(mixture.layout):
         entries = finite[:, start : start + n_entries * count].reshape(len(states), n_entries, count)
         familiar &= (np.sort(entries) == np.eye(count)[-1]).all(axis=(1, 2))
     return np.select([~is_finite, ~familiar], [Status.OBS_NOT_FINITE, Status.OBS_UNFAMILIAR], 0)
@@ -218,10 +219,18 @@ def has_large_whole_actions(actuators: Actuators) -> bool:
     return isinstance(actuators, BoxActuators) and actuators.is_whole and np.abs(actuators.limits).max() >= 2**31 - 64
 
 
-def _categories(mixture: MixtureData) -> Iterator[tuple[int, int, int]]:
+def one_hot_checks(layout: Sequence[Part]) -> str:
+    """Statements that set ``status`` unless each category of ``obs`` is one-hot."""
+    return "".join(
+        fill(_ONE_HOT, n_entries=n_entries, count=count, place=f"{start} + {count} * k + i")
+        for start, n_entries, count in _categories(layout)
+    )
+
+
+def _categories(layout: Sequence[Part]) -> Iterator[tuple[int, int, int]]:
     """For each run of one-hot entries of equal size: its first axis, the number of entries, and their size."""
     start = 0
-    for part in mixture.layout:
+    for part in layout:
         run_start = start
         for count, run in itertools.groupby(count for _, count in part.categories):
             n_entries = len(list(run))
@@ -233,8 +242,7 @@ def _categories(mixture: MixtureData) -> Iterator[tuple[int, int, int]]:
 def _guard(mixture: MixtureData) -> Program:
     limits = float32_limits(mixture)
     checks = "" if limits is None else fill(_RANGES, n_axes=mixture.n_axes)
-    for start, n_entries, count in _categories(mixture):
-        checks += fill(_ONE_HOT, n_entries=n_entries, count=count, place=f"{start} + {count} * k + i")
+    checks += one_hot_checks(mixture.layout)
     familiarity = checks and fill("if status == 0:\n    $checks\n", checks=checks)
     tables = {} if limits is None else {"lowest": [limits[0]], "highest": [limits[1]]}
     return Program(fill(_GUARD, n_axes=mixture.n_axes, familiarity=familiarity), tables, STATUSES)

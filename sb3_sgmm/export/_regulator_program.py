@@ -8,8 +8,10 @@ import numpy as np
 
 from sb3_sgmm.export._float32 import rounded, rounded_inwards
 from sb3_sgmm.export._languages import Program, Table, fill, number, quoted
+from sb3_sgmm.export._policy_program import one_hot_checks
 from sb3_sgmm.model import _control_law
 from sb3_sgmm.model._control_law import ControlLaw, Trim
+from sb3_sgmm.model._observations import Part
 
 _CONSTANTS = {
     "OBS_NOT_FINITE": _control_law.NOT_FINITE,
@@ -149,6 +151,7 @@ def _advance(state: "State *", obs: "const float *", $base_parameter) -> int:
             status = OBS_NOT_FINITE
         elif status == 0 and (obs[i] < familiar_low[i] or obs[i] > familiar_high[i]):
             status = OBS_UNFAMILIAR
+    $category_checks
     $base_check
     if status != OBS_NOT_FINITE:
         _control(state, obs, ${base}status)
@@ -207,10 +210,13 @@ class NamedLaw:
     action_names: Sequence[str]
     #: Readings of the plant in the order of time, shape (n, N), from which the test vectors are made
     examples: np.ndarray
+    #: The observation's parts, which tell the readings that are one-hot categories
+    layout: Sequence[Part] = ()
 
 
-def regulator_program(law: ControlLaw) -> Program:
+def regulator_program(regulator: NamedLaw) -> Program:
     """``State``, and the functions ``_clear``, ``_track`` and ``_advance``. With a base, the last takes its output too."""
+    law, categories = regulator.law, one_hot_checks(regulator.layout)
     n_loops, max_reading = len(law.measured), number(_control_law.MAX_READING)
     loops = list(enumerate(zip(law.measured, law.set_points, strict=True)))
     at_rest = [f"at_rest[{target}] -= error[{index}]" for index, (_, target) in loops if target >= 0]
@@ -224,6 +230,7 @@ def regulator_program(law: ControlLaw) -> Program:
         demand="demand[i] = base_output[i]" if law.has_base else fill(_DEMAND, n_loops=n_loops),
         trim="_add_trim(state, y, error, rate, demand)" * (law.trim is not None),
         handover=f"state.integrator[i] *= {number(_control_law.HANDOVER_DECAY)}" * law.has_base,
+        category_checks=categories and fill("if status == 0:\n    $checks\n", checks=categories),
         base_check=fill(_BASE_CHECK, max_reading=max_reading) * law.has_base,
         **base_arguments(law),
     )

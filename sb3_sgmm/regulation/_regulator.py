@@ -107,7 +107,8 @@ class Regulator:
         from sb3_sgmm.export._formats import export_regulator
         from sb3_sgmm.export._regulator_program import NamedLaw
 
-        export_regulator(NamedLaw(self._law, self.axis_names, self.action_names, self._examples), self._to_dict(), path)
+        named = NamedLaw(self._law, self.axis_names, self.action_names, self._examples, self._layout)
+        export_regulator(named, self._to_dict(), path)
 
     def __str__(self) -> str:
         parts = [law_text(self._law, self.axis_names, self.action_names), self._report.text(self.axis_names)]

@@ -67,6 +67,6 @@ def test_gaussians_too_narrow_for_float32_go_to_json_only(tmp_path):
 def test_rounding_alone_is_no_reason_to_refuse_and_no_tool_is_needed(monkeypatch, tmp_path, mixture):
     monkeypatch.setenv("PATH", "")
     monkeypatch.setitem(sys.modules, "onnxruntime", None)
-    for suffix in (".h", ".onnx", ".json"):
+    for suffix in (".h", ".st", ".xml", ".onnx", ".json"):
         mixture.export(tmp_path / f"policy{suffix}")
-    assert len(list(tmp_path.iterdir())) == 3
+    assert len(list(tmp_path.iterdir())) == 5

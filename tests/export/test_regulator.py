@@ -8,6 +8,7 @@ import pytest
 
 from sb3_sgmm.export._formats import export_regulator
 from sb3_sgmm.model._control_law import MANUAL, NOT_FINITE, UNFAMILIAR
+from sb3_sgmm.model._observations import Part
 from tests.export.regulators import LAWS, assert_regulates_as_python, closed_loop, named_law
 from tests.export.running import BUILDS, compiled
 
@@ -84,6 +85,13 @@ def test_a_broken_reading_holds_and_an_unfamiliar_one_drops_only_the_trim(tmp_pa
     bare = library_of(named_law(has_trim=False), tmp_path / "bare")
     for obs, is_trimmed in (([50, 51, 0, 2.9], True), ([50, 51, 0, 3.1], False)):
         assert (Loop(library)(obs)[0] != Loop(bare)(obs)[0]).any() == is_trimmed
+
+
+def test_a_category_that_is_not_one_hot_is_unfamiliar(tmp_path):
+    layout = [Part("sensors", (2,)), Part("mode", (), "int64", ((0, 2),))]
+    loop = Loop(library_of(replace(named_law(), layout=layout), tmp_path))
+    statuses = [loop([50, 50, *mode])[1] for mode in ([0, 1], [1, 0], [0, 0], [1, 1], [np.nan, 0])]
+    assert statuses == [0, 0, UNFAMILIAR, UNFAMILIAR, NOT_FINITE]
 
 
 def test_each_state_is_its_own_and_takes_over_without_a_bump(tmp_path):

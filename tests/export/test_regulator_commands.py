@@ -63,7 +63,7 @@ def test_a_damaged_or_newer_file_is_explained(regulator, tmp_path):
     path = tmp_path / "loop.json"
     fields = json.loads(path.read_text())
     damaged = [({**fields, "version": 2}, r"version 2.*Upgrade"), ({**fields, "law": {}}, "lacks the field")]
-    damaged += [({**fields, name: 0.5}, "is damaged") for name in fields.keys() - {"format", "log_report"}]
+    damaged += [({**fields, name: 0.5}, "is damaged") for name in fields.keys() - {"format"}]
     for content, message in damaged:
         path.write_text(json.dumps(content))
         with pytest.raises(ValueError, match=message):
