@@ -1,4 +1,4 @@
-"""The SB3 policy: the mixture, its target copy and its optimiser."""
+"""The SB3 policy: the mixture, its target network and its optimiser."""
 
 import copy
 import io
@@ -231,7 +231,7 @@ class SGMMQPolicy(BasePolicy):
         return as_batch(self.observation_space, observation)
 
     def set_training_mode(self, mode: bool) -> None:
-        """Switch batch norm and dropout in the features extractor. The target copy stays in evaluation mode."""
+        """Switch batch norm and dropout in the features extractor. The target network stays in evaluation mode."""
         self.__dict__["training"] = mode
         if self.features_extractor_class is not FlattenExtractor:
             self.q_net.train(mode and self.trains_extractor)
@@ -256,7 +256,7 @@ class SGMMQPolicy(BasePolicy):
 
     @th.no_grad()
     def keep_components(self, rows: th.Tensor) -> None:
-        """Rebuild the mixture, its target copy and the optimiser's state from the given Gaussians."""
+        """Rebuild the mixture, its target network and the optimiser's state from the given Gaussians."""
         with uninterrupted():
             for network in (self.q_net, self.q_net_target):
                 before = list(network.mixture.parameters())

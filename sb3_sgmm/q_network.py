@@ -46,10 +46,10 @@ class MixtureQNetwork(nn.Module):
 
     :param observation_space: the space of one observation
     :param features_extractor: a user's extractor, or None to flatten observations in float64
-    :param scaling: shared with the target copy
+    :param scaling: shared with the target network
     :param mixture: the Q-function on states
     :param normalize_images: whether the extractor gets images divided by 255
-    :param projection: from standardised features to states; shared with the target copy
+    :param projection: from standardised features to states; shared with the target network
     :param actuators: which columns of Q belong to which actuator; by default all to one
     """
 

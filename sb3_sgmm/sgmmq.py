@@ -70,7 +70,7 @@ class SGMMQ(OffPolicyAlgorithm):
     :param tau: How far the target network moves towards the model; None for 0.15.
         With 1 and ``target_update_interval=1`` there is none
     :param gamma: The discount factor
-    :param train_freq: Update every so many steps, or a tuple such as ``(2, "episode")``
+    :param train_freq: The number of steps between updates, or a tuple such as ``(2, "episode")``
     :param gradient_steps: Updates after each rollout. None for one for each environment; -1 for as many as it had steps
     :param replay_buffer_class: Replay buffer class, such as ``HerReplayBuffer``; None chooses one
     :param replay_buffer_kwargs: Keyword arguments of the replay buffer
@@ -583,7 +583,7 @@ class SGMMQ(OffPolicyAlgorithm):
 
     @property
     def q_net_target(self) -> MixtureQNetwork:
-        """The target copy of ``q_net``."""
+        """The target network."""
         return self.policy.q_net_target
 
     @property

@@ -103,7 +103,7 @@ MODULES: dict[str, str] = {
     "updates.kernels.arrays": "updates.kernels._arrays",
     "updates.kernels.backward": "updates.kernels._backward",
     "updates.kernels.compiler": "updates.kernels._compiler",
-    "updates.kernels.forward": "updates.kernels._forward",
+    "updates.kernels.forward": "updates.kernels._forward updates.kernels._inputs",
     "updates.kernels.gather": "updates.kernels._gather",
     "updates.kernels.inputs": "updates.kernels._inputs",
     "updates.kernels.layout": "updates.kernels.arrays",

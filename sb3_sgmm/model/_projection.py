@@ -50,7 +50,7 @@ class Projection(nn.Module):
 
 
 def choose_axes(projection_dim: int | str | None, n_columns: int, has_extractor: bool, most: int | None = None) -> int | None:
-    """The size of z, or None for no projection. "auto" is at ``most`` so many, and none after a narrow features extractor."""
+    """The size of z, or None for no projection. "auto" gives up to ``most`` axes, or None after a narrow extractor."""
     if not isinstance(projection_dim, str):
         if projection_dim is not None and projection_dim > n_columns:
             raise ValueError(

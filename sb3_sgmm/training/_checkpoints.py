@@ -52,6 +52,7 @@ class BestCheckpoint:
         self._state = state
         self.env = env
         self._earlier_returns = earlier_returns
+        self._first_returns: list[float] = []
         self._interval_start = state.step
         self._newest: Checkpoint | None = None
         #: The best checkpoint, and the best of those that have their contents.
@@ -78,6 +79,7 @@ class BestCheckpoint:
         if len(returns) < _MIN_INTERVAL_EPISODES:
             return
         if self._initial is not None and not self._initial.returns:
+            self._first_returns = list(returns)
             # Only the first episodes speak for it: the later ones may already belong to the collapse.
             self._initial.returns.extend(returns[:_MIN_INTERVAL_EPISODES])
         if self._newest is not None:
@@ -116,7 +118,9 @@ class BestCheckpoint:
         initial = self._initial
         if initial is None or not initial.returns or len(self._earlier_returns) < MIN_EPISODES or len(last) < MIN_EPISODES:
             return initial
-        if np.mean(self._earlier_returns) <= initial.mean_return or is_clearly_better(last, initial.returns):
+        earlier, first = np.mean(self._earlier_returns), np.mean(self._first_returns)
+        has_gained = np.mean(last) - first > RECIPE.rollback_min_drop * (earlier - first)
+        if earlier <= initial.mean_return or has_gained or is_clearly_better(last, self._first_returns):
             return initial
         return initial._replace(returns=self._earlier_returns)
 

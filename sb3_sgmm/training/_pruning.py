@@ -91,7 +91,7 @@ def count_redundant(mixture: GaussianMixtureQ, states: th.Tensor, sparsity_coef:
 
 
 def remove_dead(policy: SGMMQPolicy) -> None:
-    """Remove the Gaussians that are dead in the mixture and in its target copy, but never the last."""
+    """Remove the Gaussians that are dead in the mixture and in its target network, but never the last."""
     alive = ~(dead_components(policy.q_net.mixture) & dead_components(policy.q_net_target.mixture))
     alive[0] |= ~alive.any()
     if not alive.all():

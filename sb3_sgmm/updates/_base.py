@@ -111,7 +111,7 @@ class UpdateError(ValueError):
 
 
 class Stepper(ABC):
-    """Updates a Q-function, its target copy and its optimiser in place."""
+    """Updates a Q-function, its target network and its optimiser in place."""
 
     def __init__(self, online: QFunction, target: QFunction, optimizer: MixtureAdam) -> None:
         self.online, self.target, self.optimizer = online, target, optimizer
@@ -126,7 +126,7 @@ class Stepper(ABC):
 
     def updater(self, sampler: Any, gamma: float, normalizer: Any, objective: Objective) -> _Updater:
         """
-        A function that draws a batch from a ``Sampler``, takes a step, and moves the target copy by its argument, if not 0.
+        A function of tau that draws a batch from a ``Sampler``, takes a step, and moves the target network if tau > 0.
 
         It may assume that the learning rates, the model's tensors and the buffer's arrays are not replaced.
         """
@@ -141,7 +141,7 @@ class Stepper(ABC):
 
     @abstractmethod
     def update_target(self, tau: float) -> None:
-        """Move the target copy a share ``tau`` of the way to the online Q-function."""
+        """Move the target network a share ``tau`` of the way to the online Q-function."""
 
 
 def check_transitions(batch: AnyBatch, actuators: Actuators) -> None:

@@ -27,7 +27,7 @@ from sb3_sgmm.updates.kernels._compiler import CAN_COMPILE, specialized
 from sb3_sgmm.updates.kernels._gather import empty_source
 from sb3_sgmm.updates.kernels._update import Freezer, update
 
-_TARGET_DIFFERS = "the target copy has another size than the model. Load the policy as a whole"
+_TARGET_DIFFERS = "the target network has another size than the model. Load the policy as a whole"
 _NO_MASKS = np.zeros((0, 0), bool)
 _EXAMPLE_BATCH = (*np.zeros((3, 1, 1)), *np.zeros((2, 1)), _NO_MASKS, _NO_MASKS)
 _NO_SOURCE = empty_source()

@@ -47,7 +47,7 @@ def pack(tensors: Sequence[th.Tensor]) -> tuple[np.ndarray, Parameters]:
 @th.inference_mode(False)
 def pack_flat(tensor: th.Tensor) -> np.ndarray:
     """Make a tensor a view of the start of an array of whole vectors, and return that array."""
-    # The target copy shares the projection, so the tensor may be such a view already.
+    # The target network shares the projection, so the tensor may be such a view already.
     known = _FLAT.get(tensor.data_ptr())
     if known is not None and known.shape == (n_blocks(tensor.numel()), LANES) and tensor.is_contiguous():
         return known

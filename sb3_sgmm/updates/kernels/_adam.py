@@ -1,4 +1,4 @@
-"""One step of Riemannian Adam, and the Polyak average of the target copy."""
+"""One step of Riemannian Adam, and the Polyak average of the target network."""
 
 from numpy import ndarray
 

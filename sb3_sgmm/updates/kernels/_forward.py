@@ -10,7 +10,6 @@ from sb3_sgmm.model._mixture import MAX_EXPONENT
 from sb3_sgmm.updates.kernels._algebra import combine, smaller, transposed_product
 from sb3_sgmm.updates.kernels._arrays import NEGLIGIBLE, Parameters, Workspace
 from sb3_sgmm.updates.kernels._compiler import formula
-from sb3_sgmm.updates.kernels._inputs import standardize  # noqa: F401 (released from here)
 from sb3_sgmm.updates.kernels._simd import LANES, decay, flush, lanes, store_transposed, zero
 
 
