@@ -6,13 +6,15 @@ through the same disturbances and set points, and the returns are compared stret
 """
 
 import inspect
+import pickle
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from sb3_sgmm.evaluation._controllers import Controller, Policy, is_model
+from sb3_sgmm.evaluation._controllers import Controller, Policy, count, is_model, select
 from sb3_sgmm.evaluation._statistics import paired_gain
 from sb3_sgmm.logs._data import LogData
 from sb3_sgmm.simulator._data import SimulatorData
@@ -32,6 +34,9 @@ MIN_STRETCHES = 8
 GAINS = (1.0, 1.2, 0.8, 1.2, 0.8, 1.0)
 CONFIDENCE = 0.95
 N_RESAMPLES = 1000
+#: Each member must also save this share of the log's cost, which is counted from its best reward.
+#: Other set points and loads, or shorter runs, easily shift a comparison by that much.
+MIN_SAVING = 0.1
 #: Excursions by less than this share of the logged range are not reported.
 MIN_EXCURSION = 0.01
 #: A controller is not called better if, on this share of its steps, a state is outside its logged range by the second share.
@@ -45,6 +50,8 @@ MOVING_SHARE = 0.5
 MANUAL_STEPS = 15
 #: A controller keeps its memory across a gap if no column moves by more than this share of its range there.
 SHORT_GAP_CHANGE = 0.1
+#: Copies of a controller are tested for a shared memory on this many logged rows.
+N_PROBES = 40
 
 
 class _Budget(NamedTuple):
@@ -56,24 +63,24 @@ class _Budget(NamedTuple):
 
 
 BATCHED_BUDGET = _Budget(20_000, 500, 1000)
-SEQUENTIAL_BUDGET = _Budget(6000, 500, 6)
+OWN_CODE_BUDGET = _Budget(6000, 500, N_MEMBERS)
 
 
 class Player(NamedTuple):
     """
     A controller as the verdict runs it.
 
-    :param is_batched: Whether it can play many runs side by side. The user's own code may have one memory, and so cannot
+    :param width: How many runs it plays side by side, each with a memory of its own. None for any number
     :param take_over: Starts it afresh from the present action, if it can do that
     """
 
     policy: Policy
-    is_batched: bool = True
+    width: int | None = None
     take_over: Callable[[np.ndarray], Any] | None = None
 
     @property
     def budget(self) -> _Budget:
-        return BATCHED_BUDGET if self.is_batched else SEQUENTIAL_BUDGET
+        return BATCHED_BUDGET if self.width is None else OWN_CODE_BUDGET
 
 
 def judge_log(log: LogData, controller: Any) -> Verdict:
@@ -85,17 +92,43 @@ def judge_log(log: LogData, controller: Any) -> Verdict:
 
 def judge_controller(plant: FittedPlant, report: SimulatorReport, source: Any) -> Verdict:
     """The verdict on anything that ``compare`` takes."""
-    controller = Controller(source, VecSimulator(Episodes(plant, 1)), None)
+    env = VecSimulator(Episodes(plant, 1))
+    controller = Controller(source, env, None)
     if controller.use_masking:
         raise ValueError("This controller needs action masks, and a log has none.")
+    if is_model(source):
+        with controller.borrowed():
+            return judge(plant, report, Player(controller))
+    copies = _independent_copies(source, env) or [controller]
     reset = getattr(source, "reset", None)
     takes_over = callable(reset) and "action" in inspect.signature(reset).parameters
 
-    def take_over(action: np.ndarray) -> None:
-        source.reset(action=action.astype(plant.action_space.dtype).reshape(plant.action_space.shape))
+    def act(observations: Any, masks: None, is_start: bool) -> np.ndarray:
+        return np.concatenate([copies[row](select(observations, [row]), None, is_start) for row in range(count(observations))])
 
-    with controller.borrowed():
-        return judge(plant, report, Player(controller, is_model(source), take_over if takes_over else None))
+    def take_over(action: np.ndarray) -> None:
+        for each in copies:
+            each.source.reset(action=action.astype(plant.action_space.dtype).reshape(plant.action_space.shape or ()))
+
+    return judge(plant, report, Player(act, len(copies), take_over if takes_over else None))  # type: ignore[arg-type]
+
+
+def _independent_copies(source: Any, env: VecSimulator) -> list[Controller]:
+    """A copy for each member, so that they run side by side. Empty if it cannot be copied, or if copies share a memory."""
+    try:
+        pickled = cloudpickle.dumps(source)
+        alone, disturbed, other, *copies = (Controller(pickle.loads(pickled), env, None) for _ in range(3 + N_MEMBERS))
+    except Exception:  # The user's object may hold anything.
+        return []
+    plant = env.episodes.runs.plant
+    rows = plant.data.rows[np.linspace(0, len(plant.data) - 1, N_PROBES).astype(int)]
+    probes = [plant.observations(row[None]) for row in rows]
+    answers = [alone(probe, None, step == 0) for step, probe in enumerate(probes)]
+    for step, probe in enumerate(probes):
+        other(probes[-1 - step], None, step == 0)
+        if not np.array_equal(disturbed(probe, None, step == 0), answers[step]):
+            return []
+    return copies
 
 
 def judge(plant: FittedPlant, report: SimulatorReport, player: Player) -> Verdict:
@@ -128,21 +161,26 @@ class _Replays:
     ) -> None:
         self.plant, self.player, self.firsts, self.lengths = plant, player, firsts, lengths
         members, replays = np.indices((n_members, len(firsts))).reshape(2, -1)
-        runs = Runs(plant, len(members) if player.is_batched else 1)
+        # Each memory plays the replays of one member, in their order.
+        width = len(members) if player.width is None else min(player.width, n_members)
+        batches = np.arange(len(members)).reshape(width, -1).T
+        runs = Runs(plant, width)
         limits = _limits(plant.data, firsts, lengths)
         is_continued = _are_continued(plant.data, firsts, lengths)
         #: For each member and then each replay, the rows and the actions of its steps.
         self.rows: list[np.ndarray] = []
         self.actions: list[np.ndarray] = []
         n_played = []
-        for batch in np.arange(len(members)).reshape(-1, len(runs.rows)):
+        for batch in batches:
             starts = firsts[replays[batch]]
             runs.start(np.arange(len(batch)), members[batch], starts, starts, np.take(GAINS, members[batch]))
             if player.take_over:
                 player.take_over(plant.data.actions[starts[0]])
-            is_start = player.is_batched or not (player.take_over or is_continued[replays[batch[0]]])
+            is_start = player.width is None or not (player.take_over or is_continued[replays[batch[0]]])
             n_played.append(self._play(runs, limits[replays[batch]], is_start))
         rewards = [each for block in np.split(runs.collect_rewards(), np.cumsum(n_played)[:-1]) for each in block.T]
+        order = batches.ravel().argsort()
+        rewards, self.rows, self.actions = ([each[index] for index in order] for each in (rewards, self.rows, self.actions))
 
         longest = int(np.clip(lengths.sum() // 20, *STRETCH_STEPS))
         borders = [np.linspace(0, length, -(-length // longest) + 1).astype(int)[:-1] for length in lengths]
@@ -203,9 +241,12 @@ def _decide(replays: _Replays, doubts: tuple[str, ...]) -> tuple[str, str]:
         return "unknown", (*doubts, "so few say little")[0]
     gains = [paired_gain(*pair, CONFIDENCE, N_RESAMPLES) for pair in zip(replays.returns, logged, strict=True)]
     rounding = 1e-6 * np.abs(logged).mean()
-    if replays.gains().max() < 0 and gains[0].high < -rounding:
+    if all(gain.high < -rounding for gain, factor in zip(gains, GAINS, strict=True) if factor == 1):
         return "worse", ""
-    if not all(gain.low > rounding for gain in gains):
+    if gains[0].low > rounding > min(gain.mean for gain in gains):
+        return "unknown", "it loses in some of the fits that the log allows"
+    cost = replays.plant.data.rewards.max() * replays.lengths.sum() / logged.shape[1] - logged[0].mean()
+    if not all(gain.low > rounding and gain.mean > MIN_SAVING * cost for gain in gains):
         return "unknown", "that is too close to call"
     for test in (_needs_short_dead_time, _leaves_logged_range, _needs_logged_loads, _gets_stuck):
         if doubt := test(replays):
@@ -216,7 +257,8 @@ def _decide(replays: _Replays, doubts: tuple[str, ...]) -> tuple[str, str]:
 def _leaves_logged_range(replays: _Replays) -> str:
     plant = replays.plant
     share = np.mean(
-        excess(plant.columns.states(np.concatenate(replays.rows)), plant.state_range).max(axis=1) > STRAYING_EXCESS
+        excess(plant.columns.states(np.concatenate(replays.rows[: len(replays.firsts)])), plant.state_range).max(axis=1)
+        > STRAYING_EXCESS
     )
     return f"on {share:.0%} of its steps it takes the plant beyond anything in the log" if share > MAX_STRAYING else ""
 
@@ -244,7 +286,7 @@ def _needs_short_dead_time(replays: _Replays) -> str:
 def _gets_stuck(replays: _Replays) -> str:
     """A controller may do well on every logged change of set point, and fail on others."""
     plant, player = replays.plant, replays.player
-    n_runs = player.budget.n_episodes if player.is_batched else 1
+    n_runs = player.width or player.budget.n_episodes
     episodes = Episodes(plant, n_runs, is_demanding=True)
     if not episodes.changes_set_points:
         return ""
