@@ -4,7 +4,7 @@ Columns that were computed from another one's past: a rate, an earlier value, a 
 As states of the plant they would spoil its fit, so the simulator finds each one's formula and computes it too.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,8 @@ from sb3_sgmm.simulator._regression import least_squares, with_constant
 DEPTHS = (1, 2, 4, 8, 16, 32)
 #: A formula must leave less than this share of the column's mean squared change.
 MAX_ERROR = 1e-3
+#: Or this share, if the column is rounded so coarsely.
+MAX_ROUNDING_ERROR = 0.02
 MAX_ROWS = 4000
 MAX_SET_POINTS = 4
 #: A rate whose changes have under this share of its variance is a velocity: a state, and not mostly the sensor's noise.
@@ -29,12 +31,14 @@ class Formula(NamedTuple):
     One derived column, from a *history*: (n, depth, C + H) rows with the action that led to each, the newest first.
 
     :param weights: (depth + 1, C + H)
+    :param error: The share of the column's mean squared change that it leaves
     """
 
     column: int
     weights: np.ndarray
     constant: float
     bounds: tuple[float, float]
+    error: float
 
     def __call__(self, history: np.ndarray) -> np.ndarray:
         return (np.tensordot(history[:, : len(self.weights)], self.weights) + self.constant).clip(*self.bounds)
@@ -60,14 +64,19 @@ def find_formulas(data: SimulatorData, candidates: Collection[int], stepwise: Co
     formulas: list[Formula] = []
     for column in list(sources):
         others = [each for each in sources if each != column]
-        for source in [*others, *actions] if others else []:
-            if formula := _formula(
-                history, depths, column, source, [] if source in actions else set_points, source in actions
-            ):
-                formulas.insert(0, formula)
-                sources.remove(column)
-                break
+        found = [_formula(history, depths, column, source, set_points, is_action=False) for source in others]
+        found += [_formula(history, depths, column, source, [], is_action=True) for source in actions if others]
+        if best := _best(found):
+            formulas.insert(0, best)
+            sources.remove(column)
     return formulas
+
+
+def _best(formulas: Iterable[Formula | None]) -> Formula | None:
+    """The shortest of those that are about as exact as any. A near fit could go wrong under other actions."""
+    found = [each for each in formulas if each]
+    least = min((each.error for each in found), default=0.0)
+    return min((each for each in found if each.error <= 2 * least + 1e-9), key=lambda each: len(each.weights), default=None)
 
 
 def _roughness(history: np.ndarray, column: int) -> float:
@@ -83,7 +92,9 @@ def _formula(
     rows = history[(bounds[0] < values) & (values < bounds[1])]
     if len(rows) < len(history) / 4:
         return None
-    tolerance = MAX_ERROR * np.square(rows[:, 0, column] - rows[:, 1, column]).mean()
+    changes = np.square(rows[:, 0, column] - rows[:, 1, column]).mean()
+    last_digit = np.diff(np.unique(values)).min(initial=np.inf)
+    tolerance = np.clip(last_digit**2 / 4, MAX_ERROR * changes, MAX_ROUNDING_ERROR * changes)
 
     def fitted(depth: int, columns: list[int], is_recursive: bool, uses_newest: bool = True) -> Formula | None:
         is_used = np.zeros((depth + 1, history.shape[2]), bool)
@@ -92,23 +103,27 @@ def _formula(
         is_used[1:2, column] = is_recursive
         features = with_constant(rows[:, : depth + 1][:, is_used])
         found = least_squares(features, rows[:, 0, column])
-        if np.square(features @ found - rows[:, 0, column]).mean() > tolerance:
+        error = np.square(features @ found - rows[:, 0, column]).mean()
+        if error >= tolerance:
             return None
         weights = np.zeros(is_used.shape)
         weights[is_used] = found[1:]
-        return Formula(column, weights, float(found[0]), bounds)
+        return Formula(column, weights, float(found[0]), bounds, float(error / changes))
 
-    def shallowest(columns: list[int], is_recursive: bool, uses_newest: bool = True) -> Formula | None:
-        return next(filter(None, (fitted(depth, columns, is_recursive, uses_newest) for depth in depths)), None)
+    def best_depth(columns: list[int], is_recursive: bool) -> Formula | None:
+        return _best(fitted(depth, columns, is_recursive) for depth in depths)
 
     everything = [source, *set_points]
     # A function of the same row needs no history.
     if not fitted(depths[-1], everything, not is_action) or fitted(0, everything, False):
         return None
-    plain = shallowest([source], False)
-    # Behind a controller, a state without noise also follows from the set point and a measurement, but a step later.
-    general = None if is_action or fitted(depths[-1], everything, True, False) else shallowest(everything, True)
-    formula = min(filter(None, (plain, general)), key=lambda each: len(each.weights), default=None)
+    plain = best_depth([source], False)
+    general = None if is_action else best_depth(everything, True)
+    # Behind a controller, a state also follows from the set point and a measurement, but it does not need the newest one.
+    delayed = general and fitted(depths[-1], everything, True, uses_newest=False)
+    if general and delayed and delayed.error < 10 * general.error + 1e-9:
+        general = None
+    formula = _best([plain, general])
     return None if formula is None or _is_physical(history, formula, source, set_points) else formula
 
 

@@ -33,8 +33,9 @@ DEGREES_OF_FREEDOM = 6
 #: A step of a load is recognised from this many errors, if they match its shape by this many standard deviations.
 LOAD_STEP_WINDOW = 8
 LOAD_STEP_SCORE = 4.0
-#: Stiction or a curve is kept only if it raises the log-likelihood by this much.
-MIN_EVIDENCE = 18.0
+#: A curve or stiction is kept only if it raises the log-likelihood by this much. Stiction is the best of many candidates.
+CURVE_EVIDENCE = 10.0
+STICTION_EVIDENCE = 18.0
 #: The bands of stiction that are tried, in standard deviations of the action, and the shares of a band that a slip leaves.
 BANDS = np.geomspace(0.03, 2.0, 64)
 SHORTFALLS = (0.0, 0.25, 0.5, 0.75, 1.0)
@@ -237,7 +238,7 @@ class Estimator:
 
     def try_curve(self) -> None:
         bent = self._optimised(replace(self.fit, bends=np.zeros(N_KNOTS - 1)))
-        if self.cost(self.fit) - self.cost(bent) > MIN_EVIDENCE:
+        if self.cost(self.fit) - self.cost(bent) > CURVE_EVIDENCE:
             self.fit = bent
 
     def with_moves(self, index: int, input_moves: np.ndarray) -> "Estimator":
@@ -312,9 +313,9 @@ class Estimator:
         for fold in range(N_FOLDS):
             is_kept = np.append(folds != fold, np.ones(len(residuals) - len(folds), bool))
             shifts.append(-np.linalg.lstsq(jacobian[is_kept], residuals[is_kept])[0] - best)
-        # The jackknife sees a wrong model, but five folds give a noisy spread. So half the variance is the likelihood's.
+        # The jackknife sees a wrong model, but five folds give a noisy spread. So the likelihood's own is added.
         draws = np.linalg.solve(np.linalg.cholesky(hessian).T, rng.standard_normal((len(hessian), N_FOLDS))).T
-        perturbations = (np.sqrt(N_FOLDS - 1) * np.array(shifts) + draws) / np.sqrt(2)
+        perturbations = np.sqrt(N_FOLDS - 1) * np.array(shifts) + draws
         size = self.fit.paths.size
         paths = self.fit.paths.ravel() + np.vstack([np.zeros(len(hessian)), perturbations, shifts])[:, :size]
         paths = paths.clip(*self.fit.bounds()[:, :size]).reshape(len(paths), -1, 4)
@@ -334,7 +335,7 @@ def _likeliest_stiction(estimators: list[Estimator], index: int, actions: np.nda
     factors = np.column_stack([np.geomspace(0.95, 1.05, 25), np.ones(25)])
     candidates = (candidates[np.argsort(coarse)[:8], None] * factors).reshape(-1, 2)
     fine = costs(candidates)
-    return candidates[fine.argmin()] * (coarse[0] - fine.min() > MIN_EVIDENCE)
+    return candidates[fine.argmin()] * (coarse[0] - fine.min() > STICTION_EVIDENCE)
 
 
 def _fit_stiction(estimators: list[Estimator], index: int, actions: np.ndarray, ages: np.ndarray) -> np.ndarray:
@@ -344,7 +345,7 @@ def _fit_stiction(estimators: list[Estimator], index: int, actions: np.ndarray, 
         return stiction
     stem_moves = moves(stem_positions(actions, *stiction[:, None]), ages)[:, 0]
     trials = [estimator.with_moves(index, stem_moves) for estimator in estimators]
-    if sum(each.cost(each.fit) for each in estimators) - sum(each.cost(each.fit) for each in trials) < MIN_EVIDENCE:
+    if sum(each.cost(each.fit) for each in estimators) - sum(each.cost(each.fit) for each in trials) < STICTION_EVIDENCE:
         return np.zeros(2)
     estimators[:] = trials
     for estimator in estimators:

@@ -5,7 +5,6 @@ The logged one cannot be run, but the simulator reproduces the log when its resi
 through the same disturbances and set points, and the returns are compared stretch by stretch.
 """
 
-import inspect
 import pickle
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ import cloudpickle
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from sb3_sgmm.common._callables import parameters_of, reset_of
 from sb3_sgmm.evaluation._controllers import Controller, Policy, count, is_model, select
 from sb3_sgmm.evaluation._statistics import paired_gain
 from sb3_sgmm.logs._data import LogData
@@ -100,15 +100,15 @@ def judge_controller(plant: FittedPlant, report: SimulatorReport, source: Any) -
         with controller.borrowed():
             return judge(plant, report, Player(controller))
     copies = _independent_copies(source, env) or [controller]
-    reset = getattr(source, "reset", None)
-    takes_over = callable(reset) and "action" in inspect.signature(reset).parameters
+    takes_over = (reset := reset_of(source)) is not None and "action" in parameters_of(reset)
+    resets: list[Any] = [reset_of(each.source) for each in copies]
 
     def act(observations: Any, masks: None, is_start: bool) -> np.ndarray:
         return np.concatenate([copies[row](select(observations, [row]), None, is_start) for row in range(count(observations))])
 
     def take_over(action: np.ndarray) -> None:
-        for each in copies:
-            each.source.reset(action=action.astype(plant.action_space.dtype).reshape(plant.action_space.shape or ()))
+        for each in resets:
+            each(action=action.astype(plant.action_space.dtype).reshape(plant.action_space.shape or ()))
 
     return judge(plant, report, Player(act, len(copies), take_over if takes_over else None))  # type: ignore[arg-type]
 
@@ -166,7 +166,7 @@ class _Replays:
         batches = np.arange(len(members)).reshape(width, -1).T
         runs = Runs(plant, width)
         limits = _limits(plant.data, firsts, lengths)
-        is_continued = _are_continued(plant.data, firsts, lengths)
+        is_continued = _are_continued(plant, firsts, lengths)
         #: For each member and then each replay, the rows and the actions of its steps.
         self.rows: list[np.ndarray] = []
         self.actions: list[np.ndarray] = []
@@ -239,15 +239,17 @@ def _decide(replays: _Replays, doubts: tuple[str, ...]) -> tuple[str, str]:
     logged = replays.logged_returns
     if doubts or logged.shape[1] < MIN_STRETCHES:
         return "unknown", (*doubts, "so few say little")[0]
-    gains = [paired_gain(*pair, CONFIDENCE, N_RESAMPLES) for pair in zip(replays.returns, logged, strict=True)]
+    pairs = zip(replays.returns, logged, GAINS, strict=True)
+    nominal = [paired_gain(new, old, CONFIDENCE, N_RESAMPLES) for new, old, factor in pairs if factor == 1]
     rounding = 1e-6 * np.abs(logged).mean()
-    if all(gain.high < -rounding for gain, factor in zip(gains, GAINS, strict=True) if factor == 1):
+    if all(gain.high < -rounding for gain in nominal):
         return "worse", ""
-    if gains[0].low > rounding > min(gain.mean for gain in gains):
-        return "unknown", "it loses in some of the fits that the log allows"
     cost = replays.plant.data.rewards.max() * replays.lengths.sum() / logged.shape[1] - logged[0].mean()
-    if not all(gain.low > rounding and gain.mean > MIN_SAVING * cost for gain in gains):
+    least_gain = max(MIN_SAVING * cost, rounding)
+    if not all(gain.low > rounding and gain.mean > least_gain for gain in nominal):
         return "unknown", "that is too close to call"
+    if replays.gains().min() < least_gain:
+        return "unknown", "its lead would not last if the plant's gain were a fifth higher or lower"
     for test in (_needs_short_dead_time, _leaves_logged_range, _needs_logged_loads, _gets_stuck):
         if doubt := test(replays):
             return "unknown", doubt
@@ -327,11 +329,13 @@ def _limits(data: SimulatorData, firsts: np.ndarray, lengths: np.ndarray) -> np.
     return np.where(data.terminated[firsts + lengths - 1], lengths.max(initial=STRETCH_STEPS[0]), lengths)
 
 
-def _are_continued(data: SimulatorData, firsts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+def _are_continued(plant: FittedPlant, firsts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Which replays begin about where the one before them ended, as after a lost row, and unlike a new episode."""
-    lasts = (firsts + lengths - 1)[:-1]
+    data, lasts = plant.data, (firsts + lengths - 1)[:-1]
     changes = np.abs(data.rows[firsts[1:]] - data.following[lasts])
-    is_near = (changes <= SHORT_GAP_CHANGE * np.ptp(data.rows, axis=0)).all(axis=1)
+    is_near = (changes <= SHORT_GAP_CHANGE * np.ptp(data.rows, axis=0))[
+        :, plant.columns.measured + plant.columns.external
+    ].all(axis=1)
     return np.append(False, is_near & ~data.terminated[lasts])
 
 

@@ -26,10 +26,12 @@ STATE_MARGIN = 2.0
 #: A free run lasts as long as the states take to change by half their variance, within these bounds.
 HORIZONS = (10, 15, 20, 30, 45, 70, 100)
 N_FREE_RUNS = 400
-#: A regression learns from the logged actions which loads they answered, and that flatters its free runs. So those of a
-#: process model may have this many times its error, unless that is under the second share of a standard deviation.
-MAX_FREE_RUN_RATIO = 1.6
-SMALL_FREE_RUN_ERROR = 0.05
+#: A process model is used unless its free runs have this many times the error of the regression's: the first if that
+#: bends, and the second if it is linear. A process model carries the sensor's noise at a run's start through the run.
+FREE_RUN_RATIOS = (1.05, 1.6)
+#: A regression also learns from the logged actions which loads they answered, which flatters its free runs. So the ratio
+#: grows by this much for each standard deviation of their error.
+LOAD_ALLOWANCE = 6.0
 #: A terminal step with no next row is explained by a limit if its prediction is within this many standard errors.
 TOLERANCE = 3.0
 #: That is ruled out if, for each such step, more than this many others came as near and did not end.
@@ -99,7 +101,7 @@ class FittedPlant:
         process = fit_process_model(data, self.narx, columns.states(data.following), self.is_disturbance)
         if process is not None:
             error = self._free_run_error(self.narx)
-            if self._free_run_error(process) < (MAX_FREE_RUN_RATIO if error > SMALL_FREE_RUN_ERROR else 1) * error:
+            if self._free_run_error(process) < (FREE_RUN_RATIOS[self.narx.is_linear] + LOAD_ALLOWANCE * error) * error:
                 self._use(process)
 
     def with_longest_memory(self) -> "FittedPlant":

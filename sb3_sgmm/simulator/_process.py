@@ -23,7 +23,7 @@ MAX_INPUTS = 6
 MIN_AGE = 20
 MAX_FITTED_STEPS = 10_000
 #: It has few numbers and extrapolates well, so it is preferred until its error is this many times the regression's.
-MAX_ERROR_RATIO = 1.05
+MAX_ERROR_RATIO = 1.08
 
 
 class ProcessModel:
@@ -153,7 +153,7 @@ def fit_process_model(
     """
     input_signals = narx.n_states + np.flatnonzero(np.append(is_disturbance, np.ones(narx.n_inputs, bool)))
     is_small = narx.n_states <= MAX_STATES and len(input_signals) <= MAX_INPUTS
-    if narx.is_exact or not (data.inputs.is_continuous and is_small and np.median(data.ages) >= MIN_AGE):
+    if not (data.inputs.is_continuous and is_small and np.median(data.ages) >= MIN_AGE):
         return None
     steps = spread_pieces(np.flatnonzero(data.has_following), MAX_FITTED_STEPS)
     is_first = np.append(True, np.diff(steps) != 1) | (data.ages[steps] == 0)

@@ -36,8 +36,11 @@ MAX_EFFECT_SPREAD = 0.35
 MAX_UNEXPLAINED_ENDINGS = 0.05
 #: With a process model whose members differ by less than this share, the free runs may miss any share.
 CLEAR_EFFECT_SPREAD = 0.2
-#: A path that takes over this share of the log to settle is a fault, if its gain is uncertain by more than the second share.
-MAX_SETTLING_SHARE = 0.25
+#: A log is short if a path takes over this share of it to settle. One that never settles counts as taking this many steps.
+MAX_SETTLING_SHARE = 0.2
+UNSETTLED_STEPS = 200
+#: A short log's longest stretch must be followed this well in one free run. No gain may be uncertain by the second share.
+MIN_WHOLE_RUN_FIT = 0.9
 MAX_GAIN_ERROR = 0.5
 #: The report gives a gain's range if that is wider than this share of the gain.
 VARYING_GAIN = 0.3
@@ -145,6 +148,12 @@ def make_report(plant: FittedPlant, log: LogData) -> SimulatorReport:
     responses, paths = step_responses(plant, log._step_seconds)
     stiction = _stiction(plant)
     faults += _faults_of_gains(plant, paths) + _faults_of_outcomes(plant)
+    moved = {path.output for path in paths if not abs(path.gain) <= path.gain_error}
+    doubts += [
+        f"the simulator cannot tell how '{name}' answers the actions. Leave it out, or name it in external="
+        for name in names
+        if fits[name] < MIN_FREE_RUN_FIT and name not in moved
+    ]
     doubts += [
         f"the rewards depend on '{data.names[column]}', which only seems to be external. Confirm that with external="
         for column in columns.external
@@ -260,17 +269,24 @@ def _effect_spreads(plant: FittedPlant, steps: np.ndarray) -> list[float]:
 
 
 def _faults_of_gains(plant: FittedPlant, paths: tuple[Path, ...]) -> list[str]:
-    """A short log of a slow plant shows how it starts to move, and leaves it to guesswork where it ends up."""
+    """A short log of a slow plant shows how it starts to move. A fit can match that with gains that are far off."""
     data = plant.data
+    times = [UNSETTLED_STEPS if math.isnan(path.gain) else path.dead_time + 3 * path.lag for path in paths]
+    slow = [path for path, time in zip(paths, times, strict=True) if time > MAX_SETTLING_SHARE * len(data)]
+    if not slow or plant.narx.is_exact or data.terminated.any():
+        return []
+    last = int(data.ages.argmax())
+    steps = np.arange(last - data.ages[last], last + 1)
+    run = plant.free_runs(plant.dynamics, np.zeros(1, int), steps[None])[0, 1:]
+    errors = np.square(run - plant.columns.states(data.following[steps])).mean(axis=0) / plant.narx.state_units**2
+    unknown = [data.names[column] for column in np.array(plant.columns.measured)[errors > 1 - MIN_WHOLE_RUN_FIT]]
     ranges = dict(zip((*data.names, *plant.action_names), np.ptp(np.hstack([data.rows, data.actions]), axis=0), strict=True))
-    unknown = [
-        f"of '{path.input}' on '{path.output}'"
-        for path in paths
-        if path.input in plant.action_names
-        and path.dead_time + 3 * path.lag > MAX_SETTLING_SHARE * len(data)
-        and path.gain_error > max(MAX_GAIN_ERROR * abs(path.gain), MAX_GAIN_ERROR * ranges[path.output] / ranges[path.input])
+    unknown += [
+        path.output
+        for path in slow
+        if path.gain_error > MAX_GAIN_ERROR * max(abs(path.gain), ranges[path.output] / ranges[path.input])
     ]
-    return [f"the log is too short to show the lasting effect {each}. Hold it steady for longer" for each in unknown[:1]]
+    return [f"the log is too short to show where '{name}' settles. Hold the actions steady for longer" for name in unknown[:1]]
 
 
 def _faults_of_outcomes(plant: FittedPlant) -> list[str]:

@@ -16,11 +16,13 @@ STEP_SIZE = 0.2
 HORIZONS = (200, 600, 1800)
 SETTLED_SHARE = 0.02
 MAX_PATHS = 24
+#: The 97.5% quantile for the five perturbed members.
+STUDENTS_T = 2.57
 
 
 class Path(NamedTuple):
     """
-    What one input does to one measurement, as a first-order lag with dead time. Each ``_error`` is two standard deviations.
+    What one input does to one measurement, as a first-order lag with dead time. An ``_error`` is half of a 95% interval.
 
     :param input: The name of an action, or of a measured disturbance
     :param output: The name of the measurement
@@ -90,7 +92,7 @@ def step_responses(plant: FittedPlant, step_seconds: float | None) -> tuple[Step
     for index, state in np.ndindex(has_settled.shape):
         figures = np.array([_first_order(curve) for curve in values[:, index, :, state]])
         figures *= 1 if has_settled[index, state] else math.nan
-        errors = 2 * np.sqrt(np.square(figures[1:] - figures[0]).mean(axis=0))
+        errors = STUDENTS_T * np.sqrt(np.square(figures[1:] - figures[0]).mean(axis=0))
         gains = each[0, index, :, -1, state]
         pairs = np.column_stack([figures[0], errors]).ravel().tolist()
         paths.append(Path(inputs[index], outputs[state], *pairs, (float(gains.min()), float(gains.max()))))  # type: ignore[call-arg]
