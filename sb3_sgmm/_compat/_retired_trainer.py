@@ -273,7 +273,8 @@ def collect_rollouts(*args: Any, **kwargs: Any) -> RolloutReturn:
     """``after_step`` was once the last argument, and is now the third."""
     if len(args) > 2 and isinstance(args[2], BaseCallback):
         names = ("callback", "train_freq", "replay_buffer", "action_noise", "learning_starts", "log_interval", "after_step")
-        return _fast_loop.collect_rollouts(*args[:2], **dict(zip(names, args[2:], strict=False)), **kwargs)
+        kwargs |= zip(names, args[2:], strict=False)
+        args = args[:2]
     return _fast_loop.collect_rollouts(*args, **kwargs)
 
 

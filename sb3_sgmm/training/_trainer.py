@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import torch as th
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.type_aliases import Schedule
@@ -449,7 +450,7 @@ class Trainer:
         with _changing_the_model():
             _pruning.remove_dead(self.policy)
             if max_components is not None and network.mixture.n_components > max_components:
-                states = network.mixture.means
+                states: th.Tensor = network.mixture.means
                 if replay is not None and can_sample(replay.buffer):
                     states = network.states(
                         replay.large_batch(network.actuators, self.settings.gamma, self.state).observations
