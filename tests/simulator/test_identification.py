@@ -43,7 +43,7 @@ def test_coupled_loops_under_large_unmeasured_loads_give_each_path_with_an_hones
     assert [(path.input, path.output) for path in report.paths] == list(truth)
     for path, (gain, lag, dead_time) in zip(report.paths, truth.values(), strict=True):
         assert abs(path.gain - gain) < 1.5 * path.gain_error < abs(gain)
-        assert (path.lag, path.dead_time) == (pytest.approx(lag, rel=0.3), pytest.approx(dead_time, abs=1.2))
+        assert abs(path.lag - lag) < 1.5 * path.lag_error < 1.5 * lag and path.dead_time == pytest.approx(dead_time, abs=1.2)
     text = " ".join(str(report).split())
     assert "'OP2' to 'PV1': gain -1" in text and " min, dead time " in text and "loads that were not measured" in text
 

@@ -22,9 +22,8 @@ def main(argv: list[str] | None = None) -> None:
         _historian.tank_export(args.seed, _verdicts.TWO_DAYS_OF_THE_TANK).to_csv(args.path, index=False, na_rep="Bad")
         return
     if args.command == "exchanger-export":
-        _loops.LOOP_LOGS["exchanger"].export(args.seed).drop(columns="last OP").round(2).to_csv(
-            args.path, index=False, na_rep="Bad"
-        )
+        table = _loops.LOOP_LOGS["exchanger"].export(args.seed).drop(columns="last OP")
+        table.to_csv(args.path, index=False, na_rep="Bad", float_format="%.2f")
         return
     if args.command == "scaling":
         lines = _scaling.table(args.rows)
