@@ -57,7 +57,8 @@ def test_no_page_or_config_spells_a_private_or_an_old_path(file):
         while parts and (module / parts[0] / "__init__.py").exists():
             module /= parts.pop(0)
         if parts and not (module / f"{parts[0]}.py").exists():
-            assert parts[0] in importlib.import_module(".".join(module.relative_to(CLONE).parts)).__all__, path
+            folder = importlib.import_module(".".join(module.relative_to(CLONE).parts))
+            assert parts[0] in vars(folder).get("__all__", ()), path
 
 
 def test_the_map_names_only_files_that_exist_and_every_folder():

@@ -39,7 +39,7 @@ def restore_members(cls: Any, members: Mapping[str, str]) -> None:
         setattr(cls, old, _Renamed(new) if old in renames else _Retired(new))
     fields = {old: new for old, new in renames.items() if not callable(getattr(cls, new, None))}
     if fields:
-        _rename_in_constructor(cls, fields)
+        _rename_in_constructor(cls, fields, members.keys() - renames.keys())
         _rename_in_pickles(cls, fields)
 
 
@@ -49,12 +49,15 @@ def _renamed(values: Mapping[str, Any], renames: Mapping[str, str]) -> dict[str,
     return kept | {new: values[old] for old, new in renames.items() if old in values}
 
 
-def _rename_in_constructor(cls: Any, renames: Mapping[str, str]) -> None:
+def _rename_in_constructor(cls: Any, renames: Mapping[str, str], retired: set[str]) -> None:
+    """A retired field that is passed by name is assigned instead."""
     name = "__new__" if issubclass(cls, tuple) else "__init__"
     constructor = getattr(cls, name)
 
     @functools.wraps(constructor)
     def construct(*args: Any, **kwargs: Any) -> Any:
+        for field in retired.intersection(kwargs):
+            setattr(args[0], field, kwargs.pop(field))
         return constructor(*args, **(kwargs if kwargs.keys().isdisjoint(renames) else _renamed(kwargs, renames)))
 
     setattr(cls, name, staticmethod(construct) if name == "__new__" else construct)

@@ -19,7 +19,8 @@ _KERNELS = """
     adam.adam_step backward.backpropagate backward.state_pulls layout.Workspace.__init__ loss.are_valid loss.best_value
     loss.load_states loss.loss_gradient loss.taken_value_and_gap loss.td_loss predict.predict_q_values
 """
-_BASE_CLASSES = """
+_CONSTRUCTORS = """
+    common.recipe.Recipe
     persistence.PersistentAlgorithm common.persistence.PersistentAlgorithm training.assembly.AssembledAlgorithm
     training.exploration.ExploringAlgorithm training.learner.Learner training.online.OnlineAlgorithm
 """
@@ -28,7 +29,7 @@ SUPERSEDED = dict.fromkeys(
     ("442a02b", "eab6c70", "5616dcb"),
     frozenset(
         [f"sb3_sgmm.updates.kernels.{name}" for name in _KERNELS.split()]
-        + [f"sb3_sgmm.{name}.__init__" for name in _BASE_CLASSES.split()]
+        + [f"sb3_sgmm.{name}.__init__" for name in _CONSTRUCTORS.split()]
     ),
 )
 

@@ -71,6 +71,12 @@ def test_an_old_path_runs_as_a_module(path):
     assert (done.returncode, done.stdout[:6]) == (0, "usage:"), done.stderr
 
 
+def test_the_recipe_takes_a_retired_field_by_name_and_says_that_it_is_not_used():
+    with pytest.warns(UserWarning, match="slowing_components"):
+        recipe = type(RECIPE)(youth=7, slowing_components=(16, 64))
+    assert (recipe.min_schedule_steps, recipe.slowing_components) == (7, (16, 64))
+
+
 @dataclasses.dataclass(frozen=True)
 class Settings:
     rate: float
