@@ -24,7 +24,11 @@ from sb3_sgmm.regulation._trim import N_RULES, LearnedTrim, TrimEnv
 from sb3_sgmm.regulation._tuning import LawSearch, best_of
 
 #: Shares of the steps. The search for the law, or with a base for the rules, gets what is left.
-BUMP_TESTS, SETTINGS, LEARNING, RULES, FINAL_TEST, MARGINS = 0.04, 0.06, 0.12, 0.12, 0.08, 0.04
+BUMP_TESTS, SETTINGS = 0.04, 0.06
+LEARNING, STRENGTHS, RULES = 0.12, 0.035, 0.09
+FINAL_TEST, MARGINS = 0.08, 0.03
+#: The share for each time that a controller is played only to see which states it meets.
+WATCHING = 0.01
 #: Fewer steps than this teach SGMMQ nothing, so the law gets them.
 MIN_LEARNING_STEPS = 4000
 #: A trim is kept if it gains with this confidence.
@@ -99,8 +103,8 @@ class _Design:
     def _steps(self, share: float) -> float:
         return share * self._n_steps
 
-    def _seeds(self, share: float, least: int = 2, most: int = 100) -> list[int]:
-        return self._player.new_seeds(int(np.clip(self._steps(share) / self._player.episode_steps, least, most)))
+    def _n_episodes(self, share: float, most: int) -> int:
+        return int(np.clip(self._steps(share) / self._player.episode_steps, 1, most))
 
     def _steps_to_spare(self, share: float = 0.0) -> float:
         """Those that neither the final checks nor this further share will need."""
@@ -109,7 +113,7 @@ class _Design:
         return self._player.n_steps_left - reserved - self._steps(share)
 
     def _watch(self, law: ControlLaw) -> list[Episode]:
-        episodes = list(self._player.play([law], self._seeds(0.015, most=30)).flat)
+        episodes = list(self._player.play([law], self._player.new_seeds(self._n_episodes(WATCHING, most=30) + 1)).flat)
         self._seen += episodes
         return episodes
 
@@ -130,7 +134,7 @@ class _Design:
         self._bar.set_description("Searching the law")
         search = LawSearch(player, findings, self._steps(SETTINGS), self._watch, rng)
         first = _Entry("PID from bump tests", search.law)
-        search.run(self._steps_to_spare((LEARNING + RULES + 0.015) * wants_trim))
+        search.run(self._steps_to_spare((LEARNING + 3 * WATCHING + STRENGTHS + RULES) * wants_trim))
         trims = self._trims(search.law, self._watch(search.law)) if wants_trim else []
         if len(trims) == 1:
             self._bar.set_description("Searching the law")
@@ -144,10 +148,9 @@ class _Design:
         learned = LearnedTrim(TrimEnv(player, law, episodes), self._steps(2 * LEARNING if law.has_base else LEARNING), rng)
         entries = [_Entry(f"SGMMQ's trim, {counted(learned.n_components, 'Gaussian')}", None, learned.actor)]
         self._bar.set_description("Shrinking the trim")
-        self._seen += list(player.run(learned.actor, 1, self._seeds(0.01, most=30)).flat)
-        rules = learned.shrunk(rng)
+        rules = learned.shrunk(self._n_episodes(WATCHING, most=30), rng)
         strengths = (0.0, 0.5, 1.0)
-        strength = strengths[best_of(player, [rules.law(each) for each in strengths], self._steps(0.025))]
+        strength = strengths[best_of(player, [rules.law(each) for each in strengths], self._steps(STRENGTHS))]
         if strength or law.has_base:
             entries.append(_Entry(f"trim of {N_RULES} rules", rules.tuned(strength, self._steps_to_spare(), rng)))
         return entries
@@ -156,7 +159,7 @@ class _Design:
         """Play every stage on the same fresh episodes, keep those that win, and measure the result."""
         player = self._player
         self._bar.set_description("Checking")
-        n_margin_seeds = int(np.clip(self._steps(MARGINS) / (N_TRIALS * player.episode_steps), 1, 10))
+        n_margin_seeds = self._n_episodes(MARGINS / N_TRIALS, most=10)
         n_seeds = (player.n_steps_left / player.episode_steps - N_TRIALS * n_margin_seeds) / len(entries)
         seeds = player.new_seeds(int(np.clip(n_seeds, 1, 200)))
         played = [

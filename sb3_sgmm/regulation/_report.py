@@ -12,8 +12,6 @@ from sb3_sgmm.model._names import split_unit
 
 #: The margins that are tried: factors on the plant's gain, and added steps of dead time.
 GAINS, DELAYS = (1.2, 1.5, 2.0, 2.5, 3.0, 4.0, 6.0), (1, 2, 3, 5, 8, 12, 20)
-#: A loop no longer stands them once its mean error, or its controller's travel, grows by these factors.
-MAX_ERROR_GROWTH, MAX_TRAVEL_GROWTH = 2, 3
 #: To fit on a screen, the text names no more than this many readings that are fed forward, and conditions of a rule.
 _MAX_FED, _MAX_CONDITIONS = 6, 3
 

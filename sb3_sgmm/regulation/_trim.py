@@ -1,5 +1,6 @@
 """Learn a bounded correction of the law with SGMMQ, shrink it to a few rules, and tune those on the return."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +18,7 @@ from sb3_sgmm.regulation._player import Actor, Episode, Player, step_safely
 from sb3_sgmm.regulation._tuning import spread_of
 from sb3_sgmm.sgmmq import SGMMQ
 
-N_RULES = 4
+N_RULES = 6
 #: The trim moves an actuator by at most this share of half its range.
 MAX_BOUND = 0.3
 #: The mixture's update is tuned for up to about this many steps, and more of them would take minutes.
@@ -98,7 +99,6 @@ class LearnedTrim:
         self.n_components = self._mixture.n_components
         assert model.replay_buffer is not None
         self._explored = model.replay_buffer.observations[: model.replay_buffer.size(), 0].astype(float)
-        self._met: list[np.ndarray] = []
 
     def _shares(self, inputs: np.ndarray) -> np.ndarray:
         return self._mixture.actuators.greedy(self._mixture.state_sums(inputs))
@@ -106,28 +106,47 @@ class LearnedTrim:
     def actor(self, rows: np.ndarray) -> Actor:
         env = self._env
         run = _OpenLaw(env.player, env.law, env.error_width, len(rows))
+        return lambda readings: run.move(env.bound * self._shares(run.read(readings)))
 
-        def act(readings: np.ndarray) -> np.ndarray:
-            self._met.append(run.read(readings))
-            return run.move(env.bound * self._shares(self._met[-1]))
+    def _inputs_under(self, trim: Callable[[np.ndarray], np.ndarray], n_episodes: int) -> np.ndarray:
+        """Play a trim, given as a function from its inputs to its output, and return those inputs."""
+        env, met = self._env, []
 
-        return act
+        def make_actor(rows: np.ndarray) -> Actor:
+            run = _OpenLaw(env.player, env.law, env.error_width, len(rows))
 
-    def shrunk(self, rng: np.random.Generator) -> "Rules":
-        """A few axis-aligned Gaussians that imitate it, in the states that it has met with and without noise."""
-        parts = [np.concatenate(self._met), self._explored[len(self._explored) // 2 :]]
-        inputs = np.concatenate([rng.choice(part, 4000) for part in parts])
-        center, spread = np.median(inputs, axis=0), spread_of(inputs)
-        inverse_spread = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
-        rows = ((inputs - center) * inverse_spread).astype(np.float32)
-        # Far states are rare, and four rules cannot serve those too.
-        lessons = Lessons(rows, self._shares(inputs), 1 / (1 + np.mean(rows**2, axis=1)))
-        ones = np.ones(len(self._env.bound))
-        imitation = ContinuousImitation(BoxActuators.between(-ones, ones))
-        rivals = [Student.start(AlignedGaussians(), imitation, N_RULES, lessons, rng) for _ in range(3)]
-        student = min(rivals, key=lambda rival: rival.fit(lessons, 200, 0.15, rng))
-        student.fit(lessons, 600, 0.06, rng)
-        return Rules(self._env, student.pruned(lessons, rng).parameters, center, spread)
+            def act(readings: np.ndarray) -> np.ndarray:
+                met.append(run.read(readings))
+                return run.move(trim(met[-1]))
+
+            return act
+
+        env.player.run(make_actor, 1, env.player.new_seeds(n_episodes))
+        return np.concatenate(met)
+
+    def shrunk(self, n_episodes: int, rng: np.random.Generator) -> "Rules":
+        """A few axis-aligned Gaussians that imitate it in its own states, and then also in theirs, as in DAgger."""
+        env = self._env
+        own = self._inputs_under(lambda inputs: env.bound * self._shares(inputs), n_episodes)
+        parts = [own, self._explored[len(self._explored) // 3 :]]
+        sample = np.concatenate([rng.choice(part, 3000) for part in parts])
+        center, spread = np.median(sample, axis=0), spread_of(sample)
+
+        def lessons() -> Lessons:
+            inputs = np.concatenate([rng.choice(part, 3000) for part in parts])
+            rows = ((inputs - center) / np.where(spread > 0, spread, np.inf)).astype(np.float32)
+            # Far states are rare, and a few rules cannot serve those too.
+            return Lessons(rows, self._shares(inputs), 1 / (1 + np.mean(rows**2, axis=1)))
+
+        ones = np.ones(len(env.bound))
+        imitation, first = ContinuousImitation(BoxActuators.between(-ones, ones)), lessons()
+        rivals = [Student.start(AlignedGaussians(), imitation, N_RULES, first, rng) for _ in range(3)]
+        student = min(rivals, key=lambda rival: rival.fit(first, 200, 0.15, rng))
+        student.fit(first, 400, 0.06, rng)
+        parts.append(self._inputs_under(Rules(env, student.parameters, center, spread).trim(1.0), n_episodes))
+        second = lessons()
+        student.fit(second, 600, 0.06, rng)
+        return Rules(env, student.pruned(second, rng).parameters, center, spread)
 
 
 class Rules:
@@ -139,10 +158,13 @@ class Rules:
         self._parameters["sharpness"] *= spread > 0
 
     def law(self, strength: float, changes: dict[str, np.ndarray] | None = None) -> ControlLaw:
-        """The law with this trim, whose votes are multiplied by ``strength``, and to whose numbers ``changes`` are added."""
+        return replace(self._env.law, trim=self.trim(strength, changes))
+
+    def trim(self, strength: float, changes: dict[str, np.ndarray] | None = None) -> Trim:
+        """The trim in the user's units, whose votes are multiplied by ``strength``, and to whose numbers ``changes`` are added."""
         numbers = self._parameters | {"votes": strength * self._parameters["votes"]}
         numbers |= {name: numbers[name] + change for name, change in (changes or {}).items()}
-        trim = Trim(
+        return Trim(
             means=self._center + self._spread * numbers["means"],
             sharpness=np.abs(numbers["sharpness"]) / np.where(self._spread > 0, self._spread, 1),
             log_heights=numbers["log_heights"],
@@ -150,18 +172,17 @@ class Rules:
             bound=self._env.bound,
             error_width=self._env.error_width,
         )
-        return replace(self._env.law, trim=trim)
 
     def tuned(self, strength: float, n_steps: float, rng: np.random.Generator) -> ControlLaw:
         """Search the votes and the heights, and also the means if the steps pay for several episodes for each number."""
         player, parameters = self._env.player, self._parameters
         step_sizes = {
-            "votes": np.full_like(parameters["votes"], 0.3 * max(strength, 0.3)),
-            "log_heights": np.full(N_RULES, 0.3),
+            "votes": np.full_like(parameters["votes"], 0.2 * max(strength, 0.4)),
+            "log_heights": np.full(N_RULES, 0.2),
         }
         is_used = parameters["sharpness"] != 0
         if n_steps > 6 * is_used.sum() * player.episode_steps:
-            step_sizes["means"] = 0.2 * is_used
+            step_sizes["means"] = 0.15 * is_used
         ends = np.cumsum([np.count_nonzero(sizes) for sizes in step_sizes.values()])
 
         def law_at(numbers: np.ndarray) -> ControlLaw:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from sb3_sgmm.common._wording import counted
 from sb3_sgmm.evaluation._search import Scores, search
 from sb3_sgmm.model._control_law import ControlLaw
 from sb3_sgmm.regulation._bump_tests import Findings
@@ -299,9 +300,14 @@ class LawSearch:
     ) -> None:
         self._player, self._rng = player, rng
         settings = settings_from(findings)
-        if not settings:
-            names = ", ".join(player.targets.names[loop.measurement] for loop in player.targets.loops)
-            raise ValueError(f"No actuator moves one of these measurements: {names}. Check set_points, and the environment.")
+        measured = findings.survey.law.measured
+        unmoved = [column for column in measured if not findings.responses[:, column].any()]
+        if unmoved or not settings:
+            names = ", ".join(f"'{player.targets.names[column]}'" for column in unmoved or measured)
+            raise ValueError(
+                f"No actuator moves {names} within {counted(len(findings.responses), 'step')}. Check that set_points has "
+                "each measurement first and its set point second. If the plant is slower than that, give more n_steps."
+            )
 
         def best_setting(rivals: list[Setting], n_steps: float) -> Setting:
             return rivals[best_of(player, [law_of(findings.survey.law, setting) for setting in rivals], n_steps)]

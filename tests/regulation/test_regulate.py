@@ -27,6 +27,7 @@ def designed():
 
 @pytest.fixture
 def regulator(designed):
+    designed[0].reset()
     return copy.deepcopy(designed[0])
 
 
@@ -166,7 +167,7 @@ def test_a_trim_improves_a_weak_base_within_its_bound(trimmed):
     rows = np.concatenate(play(regulator, Lag(), 3)[1])
     assert max(abs(regulator(row) - regulator.base(row)) for row in rows) <= 15.001
     assert n_steps <= 35_000
-    assert re.search(r"weighted mean of 4 rules, within valve ±.*\n  valve [+-]\S+ where", str(regulator))
+    assert re.search(r"weighted mean of 6 rules, within valve ±.*\n  valve [+-]\S+ where", str(regulator))
 
 
 def test_a_base_that_is_the_best_is_left_as_it_is():
@@ -228,7 +229,7 @@ def test_a_loaded_regulator_acts_without_torch(regulator, tmp_path):
 
 
 def test_a_log_records_it_from_a_fresh_state_in_each_episode(regulator):
-    log = Log.record(regulator, Lag(), 120, seed=0)
+    log = Log.record(Lag(), regulator, 120, seed=0)
     for start in (0, 40, 80):
         regulator.reset()
         assert log.actions[start] == pytest.approx(regulator(log.observations[start]))
