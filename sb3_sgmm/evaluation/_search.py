@@ -12,11 +12,13 @@ from numpy.typing import ArrayLike
 TEST_SHARE = 0.08
 #: There are up to this many tests, if each can have this many episodes.
 MAX_TESTS, TEST_EPISODES = 3, 8
-#: Steps that would pay for more generations than this go into more episodes for each.
-MAX_GENERATIONS = 80
-MAX_CANDIDATES = 16
+#: With steps for fewer generations than the first, each has fewer candidates. Beyond the second, each has more episodes.
+MIN_GENERATIONS, MAX_GENERATIONS = 20, 80
+MIN_CANDIDATES, MAX_CANDIDATES = 6, 16
 #: At the start and at the end: the share of CMA-ES's move that the mean makes, and the largest spread in step sizes.
 MEAN_RATES, MAX_SPREADS = (1.1, 0.5), (2.0, 0.6)
+#: An episode that came near a limit is no longer replayed once hardly a candidate has crossed in this many generations.
+CALM_GENERATIONS = 3
 #: With more numbers than this there are too few generations to learn their correlations.
 MAX_CORRELATED = 100
 #: Stands for a return or a violation that is not finite.
@@ -67,8 +69,7 @@ def search(
         If an episode takes more, ``n_steps`` can be exceeded by what one generation adds
     :param seeds: Gives the seeds of new episodes, such as ``itertools.count(first)``
     """
-    run = _Search(score, np.array(start, float), np.asarray(step_sizes, float), episode_steps, seeds, rng)
-    run.plan(n_steps)
+    run = _Search(score, np.array(start, float), np.asarray(step_sizes, float), n_steps, episode_steps, seeds, rng)
     n_tests = int(np.clip(TEST_SHARE * n_steps / (2 * TEST_EPISODES * episode_steps), 1, MAX_TESTS))
     for index in range(1, n_tests + 1):
         end = n_steps * index / n_tests
@@ -87,6 +88,7 @@ class _Search:
         score: Score,
         start: np.ndarray,
         step_sizes: np.ndarray,
+        n_steps: float,
         episode_steps: float,
         seeds: Iterator[int],
         rng: np.random.Generator,
@@ -95,15 +97,15 @@ class _Search:
         self.episode_steps = episode_steps
         self.n_steps = 0
         self.best = np.zeros_like(start)
-        self._n_candidates = min(2 * math.ceil(2 + 1.5 * math.log(len(start))), MAX_CANDIDATES)
-        self._n_episodes = 1
+        n_affordable = n_steps / episode_steps
+        n_pairs = min(math.ceil(2 + 1.5 * math.log(len(start))), int(n_affordable / MIN_GENERATIONS / 2))
+        self._n_candidates = int(np.clip(2 * n_pairs, MIN_CANDIDATES, MAX_CANDIDATES))
+        self._n_episodes = max(1, round(n_affordable / (MAX_GENERATIONS * self._n_candidates)))
         self._strategy = self._new_strategy(1.0)
         self._means: list[np.ndarray] = []
         # Few episodes may come near a limit, so the last one that did is played in every generation.
         self._critical_seeds: list[int] = []
-
-    def plan(self, n_steps: float) -> None:
-        self._n_episodes = max(1, round(n_steps / (MAX_GENERATIONS * self.generation_steps)))
+        self._n_calm = 0
 
     @property
     def generation_steps(self) -> float:
@@ -140,7 +142,11 @@ class _Search:
         """An episode in which only wild candidates cross a limit says nothing, and nor does one in which all do alike."""
         severity = np.median(scores.violations, axis=0) * (np.ptp(scores.violations, axis=0) > 0)
         if severity.any():
-            self._critical_seeds = [seeds[severity.argmax()]]
+            self._critical_seeds, self._n_calm = [seeds[severity.argmax()]], 0
+        elif self._critical_seeds:
+            self._n_calm = self._n_calm + 1 if np.mean(scores.violations[:, 0] > 0) < 0.15 else 0
+            if self._n_calm >= CALM_GENERATIONS:
+                self._critical_seeds = []
 
     def test(self, n_steps: float) -> None:
         """Keep the recent mean unless it is worse than the best so far. Then go back to that, with smaller steps."""

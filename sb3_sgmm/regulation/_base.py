@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from sb3_sgmm.common._callables import reset_of
+
 
 class Base:
     """
@@ -28,7 +30,7 @@ class Base:
         """Begin ``count`` episodes."""
         controllers = [self.source() if self.can_be_copied else self.source for _ in range(count)]
         for controller in controllers:
-            if reset := _reset_of(controller):
+            if reset := reset_of(controller):
                 reset()
         return BaseRuns(controllers, self._n_actuators)
 
@@ -65,13 +67,6 @@ class BaseRuns:
             raise ValueError(
                 f"base must return a number for each of the {self._n_actuators} actuators, but returned {answer!r:.80}."
             ) from None
-
-
-def _reset_of(controller: Any) -> Any:
-    """A method such as ``pid.update`` keeps its memory in its object. If that is an environment, its reset is not wanted."""
-    owner = controller.__self__ if inspect.ismethod(controller) else controller
-    reset = getattr(owner, "reset", None)
-    return reset if callable(reset) and not hasattr(owner, "np_random") else None
 
 
 def _takes_no_argument(function: Any) -> bool:

@@ -20,7 +20,7 @@ from sb3_sgmm.regulation._plant import Plant
 from sb3_sgmm.regulation._player import Episode, MakeActor, Player, returns_of
 from sb3_sgmm.regulation._regulator import Regulator
 from sb3_sgmm.regulation._report import Approach, Report, Stage
-from sb3_sgmm.regulation._trim import N_RULES, LearnedTrim, TrimEnv
+from sb3_sgmm.regulation._trim import LearnedTrim, TrimEnv
 from sb3_sgmm.regulation._tuning import LawSearch, best_of
 
 #: Shares of the steps. The search for the law, or with a base for the rules, gets what is left.
@@ -151,9 +151,14 @@ class _Design:
         rules = learned.shrunk(self._n_episodes(WATCHING, most=30), rng)
         strengths = (0.0, 0.5, 1.0)
         strength = strengths[best_of(player, [rules.law(each) for each in strengths], self._steps(STRENGTHS))]
-        if strength or law.has_base:
-            entries.append(_Entry(f"trim of {N_RULES} rules", rules.tuned(strength, self._steps_to_spare(), rng)))
-        return entries
+        if not strength:
+            if not law.has_base:
+                return entries
+            # A base cannot be searched further, but rules on its errors can still change its gains.
+            rules, strength = rules.on_errors(), 1.0
+        tuned = rules.tuned(strength, self._steps_to_spare(), rng)
+        assert tuned.trim is not None
+        return [*entries, _Entry(f"trim of {len(tuned.trim.votes)} rules", tuned)]
 
     def _finish(self, entries: list[_Entry], echoes: np.ndarray) -> Regulator:
         """Play every stage on the same fresh episodes, keep those that win, and measure the result."""
@@ -195,7 +200,7 @@ class _Design:
             return bool(new_count < old_count) and not is_luck
         gain = paired_gain(*returns, CONFIDENCE)
         if not must_be_clear:
-            return not gain.is_worse
+            return gain.mean > 0
         on_variants = zip(returns_of(new).T, returns_of(old).T, strict=True)
         return gain.is_better and not any(paired_gain(*pair, CONFIDENCE).is_worse for pair in on_variants)
 

@@ -157,6 +157,15 @@ class Rules:
         self._parameters = {name: part.astype(float) for name, part in parameters.items()}
         self._parameters["sharpness"] *= spread > 0
 
+    def on_errors(self) -> "Rules":
+        """Other rules, with no votes yet: one for each sign of each loop's error, and of its rate if the loops are few."""
+        law = self._env.law
+        n_inputs = len(law.measured) * (2 if 4 * len(law.measured) <= N_RULES + 2 else 1)
+        picks = np.eye(len(self._center))[law.n_readings + np.arange(n_inputs)]
+        means = np.concatenate([picks, -picks])
+        zeros = {"log_heights": np.zeros(len(means)), "votes": np.zeros((len(means), len(law.low)))}
+        return Rules(self._env, {"means": means, "sharpness": 0.7 * np.abs(means), **zeros}, self._center, self._spread)
+
     def law(self, strength: float, changes: dict[str, np.ndarray] | None = None) -> ControlLaw:
         return replace(self._env.law, trim=self.trim(strength, changes))
 
@@ -176,12 +185,10 @@ class Rules:
     def tuned(self, strength: float, n_steps: float, rng: np.random.Generator) -> ControlLaw:
         """Search the votes and the heights, and also the means if the steps pay for several episodes for each number."""
         player, parameters = self._env.player, self._parameters
-        step_sizes = {
-            "votes": np.full_like(parameters["votes"], 0.2 * max(strength, 0.4)),
-            "log_heights": np.full(N_RULES, 0.2),
-        }
+        step_sizes = {name: np.full_like(parameters[name], 0.2) for name in ("votes", "log_heights")}
+        step_sizes["votes"] *= strength
         is_used = parameters["sharpness"] != 0
-        if n_steps > 6 * is_used.sum() * player.episode_steps:
+        if n_steps > 10 * is_used.sum() * player.episode_steps:
             step_sizes["means"] = 0.15 * is_used
         ends = np.cumsum([np.count_nonzero(sizes) for sizes in step_sizes.values()])
 

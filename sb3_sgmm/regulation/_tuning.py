@@ -15,7 +15,7 @@ from sb3_sgmm.regulation._bump_tests import Findings
 from sb3_sgmm.regulation._player import Episode, Player
 
 #: Integral action removes an offset with a time constant of at most this many episodes, whatever the reward pays for.
-SLOWEST_RESET = 0.7
+SLOWEST_RESET = 1.5
 #: A spare actuator is tried on this many readings.
 N_SPARE_READINGS = 3
 #: The first step of the search in each kind of number. See ``Coordinates.law`` for what they do.
@@ -37,7 +37,7 @@ STEP_SIZES = {
     "set_point_rate": 0.7,
 }
 #: These are searched first and alone, with this share of the steps, because few numbers go far in few episodes.
-FIRST_SEARCHED, FIRST_SHARE = ("gain", "integral", "derivative", "start", "margin"), 0.25
+FIRST_SEARCHED, FIRST_SHARE = ("gain", "integral", "derivative", "cross_p", "cross_i", "start", "margin"), 0.33
 #: The later search of all numbers takes this share of those steps.
 LATER_STEP = 0.55
 #: A setting is not tried if the typical error of random play would saturate an actuator this many times over.
@@ -328,7 +328,9 @@ class LawSearch:
         end = self._player.n_steps + n_steps
         if not self._n_runs:
             self._search(
-                np.concatenate([self._coordinates.indices[name] for name in FIRST_SEARCHED]), 1.0, FIRST_SHARE * n_steps
+                np.concatenate([self._coordinates.indices[name].ravel() for name in FIRST_SEARCHED]),
+                1.0,
+                FIRST_SHARE * n_steps,
             )
         self._n_runs += 1
         self._search(np.arange(self._coordinates.size), LATER_STEP / self._n_runs, end - self._player.n_steps)

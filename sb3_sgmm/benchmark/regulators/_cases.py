@@ -76,6 +76,7 @@ def regulated(case: str, seed: int, n_steps: int) -> dict[str, Any]:
     base = env.reference if case.endswith(ON_PID) else None
     regulator = regulate(env, set_points, base=base, n_steps=n_steps, seed=seed, progress_bar=False)
     record: dict[str, Any] = {"seconds": time.process_time() - start, "has_trim": regulator._law.trim is not None}
+    record["stages"] = {stage.name: stage.returns[0] for stage in regulator._report.stages}
     record["whole"] = record["law"] = mean_return(regulator, name)
     if record["has_trim"]:
         law_alone = copy.copy(regulator)
