@@ -1,6 +1,5 @@
 """The manual's links lead somewhere, and its Python and its commands run."""
 
-import itertools
 import re
 import runpy
 import shlex
@@ -11,16 +10,16 @@ from pathlib import Path
 import gymnasium as gym
 import matplotlib
 import matplotlib.pyplot as plt
-import numpy as np
 import pytest
 
-from sb3_sgmm import SGMMQ, cli, compare
+from sb3_sgmm import SGMMQ, cli
 from tests import optional
 
 CLONE = Path(__file__).parent.parent
 DOCS = CLONE / "docs"
 PAGES = [CLONE / "README.md", *sorted(DOCS.glob("*.md"))]
-GUIDES = [page for page in PAGES if not page.name.startswith("tutorial")]
+#: The others have tests of their own.
+GUIDES = [page for page in PAGES if not page.name.startswith(("tutorial", "regulate"))]
 RUNNER = runpy.run_path(str(DOCS / "run_examples.py"))
 code_blocks = RUNNER["code_blocks"]
 run_examples = RUNNER["run_examples"]
@@ -48,52 +47,6 @@ def test_links_lead_somewhere(page):
 
 def figures(pattern, text):
     return [float(figure) for figure in re.search(pattern, text, flags=re.MULTILINE).groups()]
-
-
-def test_the_first_tutorial_gives_the_results_that_it_prints(capsys):
-    page = DOCS / "tutorial-chip.md"
-    names = run_examples(page)
-    printed = capsys.readouterr().out + run_firmware(page)
-    shown = "".join(code_blocks(page, "text"))
-    # The margins cover other seeds, on some of which the refinement is kept.
-    margins = {
-        r"^Refining took .* from (\S+)": 0.15,
-        r" student (\S+), teacher": 0.1,
-        r"^Return +\S+ ± \S+ +(\S+)": 0.15,
-        r"^Return +(\S+)": 0.005,
-        r"^Difference from PI +(\S+)": 0.17,
-        r"^(\d) Gaussians, (\d+) parameters.* teacher (\S+)": 0.2,
-        r"^  power.* [=+] (\S+) × flow": 0.4,  # noqa: RUF001
-        r"^  power.* [=+] (\S+) × error": 0.4,  # noqa: RUF001
-        r"^policy: (\S+) kW\nPI: (\S+) kW\nPI: (\S+) kW\noff: (\S+) kW": 0.15,
-    }
-    for pattern, margin in margins.items():
-        assert figures(pattern, printed) == pytest.approx(figures(pattern, shown), rel=margin), pattern
-    assert Path("water-heater.png").exists()
-
-    check_firmware(names["small"], names["PI"](), printed)
-    check_tuning(names["PI"], names["WaterHeater"]())
-
-
-def check_firmware(policy, pi, printed):
-    """It acts as the Python policy does, and then goes on as the Python PI controller does."""
-    pi.last_error = 1.0
-    powers = [policy.predict(np.float32([1, 43, 6, 12]))[0].item()]
-    for _ in range(2):
-        powers.append(pi([2, 43, np.nan, powers[-1]]))
-    assert list(map(float, re.findall(r"^\w+: (\S+) kW", printed, flags=re.MULTILINE))) == pytest.approx(
-        [*powers, 0], abs=0.06
-    )
-
-
-def check_tuning(pi_class, plant):
-    """Neither gain of the PI controller would do better if it were lower or higher by a third."""
-    controllers = {"tuned": pi_class()}
-    for name, factor in itertools.product(("gain", "integral_gain"), (2 / 3, 4 / 3)):
-        detuned = controllers[f"{name} times {factor:.2f}"] = pi_class()
-        setattr(detuned, name, factor * getattr(pi_class, name))
-    returns = compare(controllers, plant, n_episodes=50, seed=1000).returns
-    assert max(returns, key=lambda name: returns[name].mean()) == "tuned"
 
 
 @pytest.mark.parametrize("index", [0, 1])
@@ -134,6 +87,7 @@ def shortened(words):
         "enjoy": "-n 20 --no-render",
         "record_video": "-n 20",
         "explain": "--step 5 --max-steps 20" if "--step" in words else "--max-steps 20" if "--env" in words else "",
+        "regulate": "-n 20000",
         "fit": "--n-updates 500",
         "benchmark": "--steps 1100 --seed 0 --label SGMMQ --task CartPole-v1 -j 1"
         if "quick" in words

@@ -170,7 +170,7 @@ class Rules:
         return replace(self._env.law, trim=self.trim(strength, changes))
 
     def trim(self, strength: float, changes: dict[str, np.ndarray] | None = None) -> Trim:
-        """The trim in the user's units, whose votes are multiplied by ``strength``, and to whose numbers ``changes`` are added."""
+        """The trim in the user's units, with its votes multiplied by ``strength`` and then ``changes`` added."""
         numbers = self._parameters | {"votes": strength * self._parameters["votes"]}
         numbers |= {name: numbers[name] + change for name, change in (changes or {}).items()}
         return Trim(
