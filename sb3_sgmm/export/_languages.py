@@ -95,7 +95,7 @@ class Variable:
 
 
 def fill(template: str, **parts: Any) -> str:
-    """Substitute ``$name``. Where it has a line to itself, its lines are all indented alike, and nothing leaves no line."""
+    """Substitute each ``$name``. One that stands alone on its line takes any number of lines, and indents them all."""
 
     def block(match: re.Match[str]) -> str:
         part = parts[match[2]]
