@@ -19,4 +19,4 @@ def set_simulator_state(simulator: Any, state: dict[str, Any]) -> None:
     runs = simulator._episodes.runs
     if not hasattr(runs.plant, "narx"):
         runs.plant.narx = runs.plant.dynamics
-        vars(runs).update(_load_scales=np.ones(len(runs.rows)), _pending=[], _rewards=[])
+        vars(runs).update(_saturates=False, _load_scales=np.ones(len(runs.rows)), _pending=[], _rewards=[])

@@ -6,6 +6,7 @@ Importing this registers the examples with Gymnasium, so ``gym.make("sb3_sgmm.en
 
 from sb3_sgmm.envs._fmu import FMUEnv
 from sb3_sgmm.envs._plants import FourTanks, Heater, HeaterPI, Mass, Tank
+from sb3_sgmm.envs._processes import Exchanger
 from sb3_sgmm.envs._registry import register_examples as _register_examples
 from sb3_sgmm.envs._wrappers import AcrobotAngles, ActionLevels, BinMasks, KeepColumns, MasksFromInfo, NoiseColumns
 
@@ -13,6 +14,7 @@ __all__ = [
     "AcrobotAngles",
     "ActionLevels",
     "BinMasks",
+    "Exchanger",
     "FMUEnv",
     "FourTanks",
     "Heater",

@@ -25,9 +25,9 @@ EPISODE_STEPS = (200, 1000)
 #: The seeds pick from this many episodes.
 N_SCENARIOS = 2**14
 #: The log's disturbances are multiplied by a number in this range, of either sign.
-LOAD_SCALES = (0.7, 1.5)
+LOAD_SCALES = (0.8, 1.8)
 #: This share of the episodes takes its set points from another time, moved by up to the second share of the logged range.
-OTHER_SET_POINTS_SHARE = 0.5
+OTHER_SET_POINTS_SHARE = 0.2
 SET_POINT_SHIFT = 0.1
 
 

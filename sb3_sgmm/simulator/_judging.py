@@ -164,7 +164,7 @@ class _Replays:
         # Each memory plays the replays of one member, in their order.
         width = len(members) if player.width is None else min(player.width, n_members)
         batches = np.arange(len(members)).reshape(width, -1).T
-        runs = Runs(plant, width)
+        runs = Runs(plant, width, saturates=True)
         limits = _limits(plant.data, firsts, lengths)
         is_continued = _are_continued(plant, firsts, lengths)
         #: For each member and then each replay, the rows and the actions of its steps.

@@ -47,10 +47,14 @@ class Runs:
     A call of the reward function costs far more than a step, so rewards are put off until they are collected.
 
     :param margin: States are clipped this many logged ranges beyond that range
+    :param saturates: In a run whose gain is below 1, an actuator does no more than at the end of its logged range
     """
 
-    def __init__(self, plant: FittedPlant, n_runs: int, margin: np.ndarray | float = STATE_MARGIN) -> None:
+    def __init__(
+        self, plant: FittedPlant, n_runs: int, margin: np.ndarray | float = STATE_MARGIN, saturates: bool = False
+    ) -> None:
         self.plant = plant
+        self._saturates = saturates
         data = plant.data
         self._bounds = plant.widened_range(margin)
         first = np.zeros(n_runs, int)
@@ -88,8 +92,7 @@ class Runs:
         """
         Start these runs at steps of the log.
 
-        :param gains: How strongly the plant answers where the action differs from the logged one.
-            Below 1, an actuator also does no more than at the end of its logged range
+        :param gains: How strongly the plant answers where the action differs from the logged one
         :param load_scales: Multiplies the residuals, which hold all disturbances that were not measured
         """
         plant = self.plant
@@ -164,9 +167,9 @@ class Runs:
         gains = self._gains[:, None]
         if (gains == 1).all():
             return inputs
-        low, high = self.plant.input_range
         logged = self.plant.narx.logged[self._steps, -inputs.shape[1] :]
-        inputs = np.where(gains < 1, np.minimum(np.maximum(inputs, low), high), inputs)
+        if self._saturates:
+            inputs = np.where(gains < 1, inputs.clip(*self.plant.input_range), inputs)
         return logged + gains * (inputs - logged)
 
     def _compute_rewards(self) -> None:
