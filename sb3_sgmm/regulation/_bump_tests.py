@@ -22,12 +22,15 @@ class Survey(NamedTuple):
     :param law: A law without gains, whose ``start`` and ``start_gains`` give the output at which an episode rests.
         Where no reading tells that, the actuator's ``start_gains`` are zero
     :param echoes: Shape (A, N): how far each reading that repeats an output moves with it
-    :param readings: Shape (n, N)
     """
 
     law: ControlLaw
     echoes: np.ndarray
-    readings: np.ndarray
+    episodes: list[Episode]
+
+    @property
+    def readings(self) -> np.ndarray:
+        return np.concatenate([episode.readings for episode in self.episodes])
 
 
 class Findings(NamedTuple):
@@ -52,10 +55,9 @@ def random_play(player: Player, law: ControlLaw, n_steps: float, rng: np.random.
     episodes += play(int(np.clip(n_steps / player.episode_steps, 2, 30)))
     if len({(len(episode.rewards), episode.has_tripped) for episode in episodes}) == 1 and player.episode_length > 10:
         player.time_limit = player.episode_length
-    readings = np.concatenate([episode.readings for episode in episodes])
     law = replace(law, center=np.median([episode.readings[0] for episode in episodes], axis=0))
     start, start_gains, echoes = _resting_outputs(law, episodes)
-    return Survey(replace(law, start=start, start_gains=start_gains), echoes, readings)
+    return Survey(replace(law, start=start, start_gains=start_gains), echoes, episodes)
 
 
 def bump_tests(player: Player, survey: Survey, n_steps: float, rng: np.random.Generator) -> Findings:
@@ -82,11 +84,16 @@ def _random_actor(law: ControlLaw, count: int, rng: np.random.Generator) -> Acto
     return act
 
 
+def transitions(episodes: list[Episode], center: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For every step: the readings before it, its output, and the readings after it. Readings count from ``center``."""
+    before = np.concatenate([episode.readings[:-1] for episode in episodes]) - center
+    after = np.concatenate([episode.readings[1:] for episode in episodes]) - center
+    return before, np.concatenate([episode.actions for episode in episodes]), after
+
+
 def _resting_outputs(law: ControlLaw, episodes: list[Episode]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Look for readings that are a lag of one output, ``after = a before + b output + c``, and so tell where it has been."""
-    before = np.concatenate([episode.readings[:-1] for episode in episodes]) - law.center
-    after = np.concatenate([episode.readings[1:] for episode in episodes]) - law.center
-    outputs = np.concatenate([episode.actions for episode in episodes])
+    before, outputs, after = transitions(episodes, law.center)
     differs_at_start = np.ptp([episode.readings[0] for episode in episodes], axis=0) > 0
     start, start_gains, echoes = law.start.copy(), law.start_gains.copy(), np.zeros_like(law.start_gains)
     for actuator, output in enumerate(outputs.T):

@@ -198,6 +198,9 @@ class _Design:
             # A trim that avoids one more crossing by luck must not cost much return.
             is_luck = must_be_clear and old_count - new_count < 3 and paired_gain(*returns, CONFIDENCE).is_worse
             return bool(new_count < old_count) and not is_luck
+        if 2 * old_count > violations.shape[1] and violations[0].sum() != violations[1].sum():
+            # Where most episodes fail, an earlier trip can have the higher return.
+            return bool(violations[0].sum() < violations[1].sum())
         gain = paired_gain(*returns, CONFIDENCE)
         if not must_be_clear:
             return gain.mean > 0

@@ -85,6 +85,8 @@ class Report:
         return "\n".join([*lines, "", *self._margins(), *self.limits_text(axis_names)])
 
     def _margins(self) -> list[str]:
+        if 2 * self.n_trips > self.n_episodes:
+            return []
         gain = f"{self.gain_margin:g} times the gain" if self.gain_margin > 1 else f"less than {GAINS[0]} times the gain"
         delay = f"{counted(self.delay_margin, 'step')} more dead time" if self.delay_margin else "no more dead time"
         most = " (the most that was tried)"

@@ -6,12 +6,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_discrete_are
 from scipy.special import expit
 
 from sb3_sgmm.common._wording import counted
 from sb3_sgmm.evaluation._search import Scores, search
 from sb3_sgmm.model._control_law import ControlLaw
-from sb3_sgmm.regulation._bump_tests import Findings
+from sb3_sgmm.regulation._bump_tests import Findings, transitions
 from sb3_sgmm.regulation._player import Episode, Player
 
 #: Integral action removes an offset with a time constant of at most this many episodes, whatever the reward pays for.
@@ -96,8 +97,8 @@ def with_spare_loops(findings: Findings, settings: list[Setting], best: Setting)
     A turbine's torque can hold its power, but only while the pitch holds its speed. The loops of such settings can be no
     good alone, so each pairing is tried with its gains from halfway through the response, beside the ``best`` so far.
     """
-    (law, echoes, open_loop), responses = findings.survey, findings.responses
-    spread = spread_of(open_loop)
+    (law, echoes, _), responses = findings.survey, findings.responses
+    spread = spread_of(findings.survey.readings)
     is_free = (spread > 0) & ~echoes.any(axis=0) & ~law.start_gains.any(axis=0) & ~law.error_matrix.any(axis=1)
     pairings: dict[bytes, list[Setting]] = {}
     for setting in settings:
@@ -120,7 +121,42 @@ def with_spare_loops(findings: Findings, settings: list[Setting], best: Setting)
     return found
 
 
+def state_feedback(findings: Findings) -> tuple[Findings, list[Setting]]:
+    """
+    Optimal linear regulators for a linear model of random play, from gentle to strong. They serve where no PID setting does.
+
+    The findings that come with them start each guessed actuator where the model is at rest.
+    """
+    law, echoes, episodes = survey = findings.survey
+    spread, half_range = spread_of(survey.readings), (law.high - law.low) / 2
+    states = np.flatnonzero((spread > 0) & findings.responses.any(axis=(0, 2)) & ~echoes.any(axis=0))
+    before, outputs, after = transitions(episodes, law.center)
+    inputs = (outputs - law.start) / _nonzero(half_range)
+    causes = np.column_stack([before[:, states] / spread[states], inputs, np.ones(len(inputs))])
+    a, b, drift = np.split(np.linalg.lstsq(causes, after[:, states] / spread[states])[0].T, [len(states), -1], axis=1)
+    shift = ~law.start_gains.any(axis=1) * half_range * np.linalg.lstsq(b, -drift[:, 0])[0]
+    at_rest = replace(law, start=np.clip(law.start + shift, law.low, law.high))
+    length = float(np.mean([len(episode.actions) for episode in episodes]))
+    settings = []
+    for effort in (0.1, 1, 10, 100, 1000):
+        costs = np.diag(np.where(np.isin(states, law.measured), 1.0, 0.1)), effort * np.eye(len(half_range))
+        try:
+            value = solve_discrete_are(a, b, *costs)
+        except (np.linalg.LinAlgError, ValueError):  # The model cannot be stabilised.
+            continue
+        feedback = np.zeros_like(law.feedforward)
+        feedback[:, states] = (
+            -half_range[:, None] * np.linalg.solve(costs[1] + b.T @ value @ b, b.T @ value @ a) / spread[states]
+        )
+        gains = -feedback[:, law.measured]
+        feedback[:, law.measured] = 0
+        if gains.any(axis=0).all():
+            settings.append(Setting(gains, 20 * length, 0.0, max(length / 4, 1), feedback))
+    return findings._replace(survey=survey._replace(law=at_rest)), settings
+
+
 def law_of(law: ControlLaw, setting: Setting) -> ControlLaw:
+    """A law without gains, given those of the setting."""
     is_guessed = ~law.start_gains.any(axis=1, keepdims=True)
     return replace(
         law,
@@ -158,7 +194,7 @@ class Coordinates:
     """
 
     def __init__(self, findings: Findings, setting: Setting, readings: np.ndarray, player: Player) -> None:
-        law, echoes, open_loop = findings.survey
+        law, echoes, _ = findings.survey
         is_read = law.start_gains.any(axis=1)
         center = np.median(readings, axis=0)
         start = law.start + law_of(law, setting).start_gains @ (center - law.center)
@@ -170,7 +206,7 @@ class Coordinates:
         strongest = np.abs(findings.loop_responses[: round(setting.response_time)]).max(axis=0).T
         own = np.abs(setting.gains / _nonzero(self._half_range)).max(axis=0)
         self._units = 1 / np.maximum(1 / own, strongest * self._half_range)
-        self._spread = np.maximum(spread_of(readings), 0.1 * spread_of(open_loop))
+        self._spread = np.maximum(spread_of(readings), 0.1 * spread_of(findings.survey.readings))
         errors = readings @ law.error_matrix
         self._error_size = np.maximum(np.sqrt(np.mean(errors**2, axis=0)), 1e-12)
         self._largest_error = np.maximum(np.abs(errors).max(axis=0), self._error_size)
@@ -207,6 +243,7 @@ class Coordinates:
         gain, time = np.exp(x["gain"]), setting.response_time
         proportional = gain * (setting.gains + self._across(x["cross_p"]))
         lead = 0.2 * time * np.sinh(np.arcsinh(5 * setting.derivative_time / time) + x["derivative"])
+        # An offset fades at the rate I G / (1 + P G), where G is the plant's gain.
         slowest = (gain + 1 / np.maximum(self._steady_gains, 0.2)) / (SLOWEST_RESET * self._length)
         reset_rate = np.maximum(gain * np.exp(x["integral"]) / setting.integral_time, slowest)
         integral_gains = reset_rate * (setting.gains + self._across(x["cross_i"]))
@@ -218,7 +255,8 @@ class Coordinates:
         first = (feedforward + setting.feedback)[:, self._fed]
         feedforward[:, self._fed] = units * np.sinh(np.arcsinh(first / units) + x["feedforward"])
         derivative[:, law.measured] = -lead * proportional
-        sizes = self._sizes().max(axis=1, keepdims=True)
+        # How far a typical error may move each actuator.
+        sizes = (half_range * self._units * self._error_size).max(axis=1, keepdims=True)
         derivative[:, self._set_points] += 0.1 * time * sizes * np.sinh(x["set_point_rate"]) / self._error_size.mean()
 
         start, start_gains = law.start.copy(), law.start_gains.copy()
@@ -232,6 +270,7 @@ class Coordinates:
         start[~self._is_read] += (feedforward @ (at_rest @ law.center - law.center))[~self._is_read]
 
         carry = 0.95 * np.tanh(x["carry"])
+        # So that smoothing leaves the lasting effect of the other gains as it is.
         rest = (1 - carry)[:, None]
         return replace(
             law,
@@ -249,10 +288,6 @@ class Coordinates:
             memory_filter=np.full(len(carry), expit(-np.log(time + 1) + x["memory_filter"])),
             clamp=self._clamp(x["margin"]),
         )
-
-    def _sizes(self) -> np.ndarray:
-        """How far each loop's typical error moves the actuator that it moves most, as a move of each actuator. (A, L)"""
-        return self._half_range * self._units * self._error_size
 
     def _across(self, numbers: np.ndarray) -> np.ndarray:
         """Gains at right angles to each loop's own direction, which they can therefore never cancel."""
@@ -315,7 +350,13 @@ class LawSearch:
         best = best_setting(settings, n_steps)
         if rivals := with_spare_loops(findings, settings, best):
             best = best_setting([best, *rivals], n_steps / 2)
-        readings = np.concatenate([episode.readings for episode in watch(law_of(findings.survey.law, best))])
+        episodes = watch(law_of(findings.survey.law, best))
+        if np.mean([episode.has_tripped for episode in episodes]) > 0.5:
+            at_rest, rivals = state_feedback(findings)
+            laws = [law_of(findings.survey.law, best), *(law_of(at_rest.survey.law, setting) for setting in rivals)]
+            if index := best_of(player, laws, n_steps / 2):
+                findings, best, episodes = at_rest, rivals[index - 1], watch(laws[index])
+        readings = np.concatenate([episode.readings for episode in episodes])
         self._coordinates = Coordinates(findings, best, readings, player)
         self._numbers, self._n_runs = np.zeros(self._coordinates.size), 0
 

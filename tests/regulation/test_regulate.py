@@ -128,6 +128,39 @@ def test_a_plant_that_runs_away_until_it_overflows_is_stabilised():
     assert level == pytest.approx(goal, abs=0.3)
 
 
+class Cart(gym.Env):
+    """A pole on a cart, which falls under any PID controller of the cart's position."""
+
+    observation_space, action_space = gym.spaces.Box(-np.inf, np.inf, (4,)), gym.spaces.Box(-10, 10, (1,))
+
+    def reset(self, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state, self.time = self.np_random.uniform(-1, 1, 4) * [0.5, 0.05, 0.05, 0.05], 0
+        return np.float32(self.state), {}
+
+    def step(self, action):
+        (position, speed, angle, spin), force = self.state, action.item()
+        self.state = self.state + 0.04 * np.array([speed, force - 0.7 * angle, spin, 15.8 * angle - 1.46 * force])
+        self.time += 1
+        return np.float32(self.state), -(position**2 + angle**2 + 0.001 * force**2), abs(angle) > 0.4, self.time == 150, {}
+
+
+def test_a_plant_that_needs_feedback_of_its_whole_state_is_stabilised():
+    _, episodes = play(regulate(Cart(), {0: None}, n_steps=20_000), Cart(), 10)
+    assert {len(episode) for episode in episodes} == {151}
+    assert np.abs(np.array(episodes)[:, -1, 0]).max() < 0.15
+
+
+def test_a_plant_that_always_trips_is_warned_of_and_has_no_margins():
+    class Doomed(Lag):
+        def step(self, action):
+            observation, reward, *_ = super().step(action)
+            return observation, reward, self.time > self.goal, False, {}
+
+    with pytest.warns(UserWarning, match="tripped or ran away"):
+        assert "The loop stood" not in str(regulate(Doomed(), LOOP, n_steps=10_000))
+
+
 def test_an_endless_episode_is_cut_and_that_is_said():
     assert "cut at 83 steps" in str(regulate(Lag(length=None), LOOP, n_steps=10_000))
 
