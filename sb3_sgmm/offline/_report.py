@@ -98,7 +98,8 @@ class LogReport:
         """The inverse of :meth:`to_dict`."""
         excursions = {name: tuple(each) for name, each in values["excursions"].items()}
         free_run = values["free_run"] and FreeRun.from_dict(values["free_run"])
-        return cls(**values | {"excursions": excursions, "free_run": free_run})
+        converted: dict[str, Any] = {"excursions": excursions, "free_run": free_run}
+        return cls(**values | converted)
 
     def __str__(self) -> str:
         lines = [self._route_line(), *self.simulator.splitlines(), self._actions_line()]

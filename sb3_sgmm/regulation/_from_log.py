@@ -10,10 +10,11 @@ from sb3_sgmm.common._wording import warn
 from sb3_sgmm.evaluation._controllers import select
 from sb3_sgmm.evaluation._targets import Targets
 from sb3_sgmm.logs._data import LogData
+from sb3_sgmm.regulation._base import Base
 from sb3_sgmm.regulation._design import Problem, design
 from sb3_sgmm.regulation._plant import Plant
 from sb3_sgmm.regulation._regulator import Regulator
-from sb3_sgmm.simulator._judging import GAINS, judge_controller
+from sb3_sgmm.simulator._judging import GAINS, copier, judge_controller
 from sb3_sgmm.simulator._plant import FittedPlant
 from sb3_sgmm.simulator._regression import N_MEMBERS, spread
 from sb3_sgmm.simulator._report import SimulatorReport, fit_and_check, warn_of_flaws
@@ -140,11 +141,15 @@ def design_from_log(
                 "measurement first, and log some steps of the actions or of the set point."
             )
     warn_of_flaws(report)
-    has_base = problem.base is not None
-    simulated = SimulatedPlant(plant, targets, _episode_steps(report), has_base, rng)
-    regulator = design(
-        simulated, problem, n_steps * (1 if has_base else N_MEMBERS), rng, trim=has_base, progress_bar=progress_bar
-    )
+    base = problem.base
+    simulated = SimulatedPlant(plant, targets, _episode_steps(report), base is not None, rng)
+    if base is None:
+        regulator = design(simulated, problem, N_MEMBERS * n_steps, rng, trim=False, progress_bar=progress_bar)
+    else:
+        make_copy = None if Base(base, len(simulated.low)).can_be_copied else copier(plant, base)
+        problem = replace(problem, base=make_copy or base)
+        regulator = design(simulated, problem, n_steps, rng, progress_bar=progress_bar)
+        regulator.base = base
     regulator.log_report = verdict = judge_controller(plant, report, regulator)
     regulator.reset()
     if verdict.verdict == "worse":

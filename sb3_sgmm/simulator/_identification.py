@@ -121,7 +121,7 @@ class Fit:
         return Fit(paths.reshape(-1, 4), noise, bends)
 
     def bounds(self) -> np.ndarray:
-        path = [[-np.inf, np.inf], np.log(LAG_BOUNDS), [0, MAX_DEAD_TIME], [0, MAX_DEAD_TIME]]
+        path = np.array([[-np.inf, np.inf], np.log(LAG_BOUNDS), [0, MAX_DEAD_TIME], [0, MAX_DEAD_TIME]])
         return np.vstack([np.tile(path, (len(self.paths), 1)), np.tile([-3.0, 3.0], (4 + len(self.bends), 1))]).T
 
     def whitener(self) -> np.ndarray:

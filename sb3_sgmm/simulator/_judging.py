@@ -99,7 +99,8 @@ def judge_controller(plant: FittedPlant, report: SimulatorReport, source: Any) -
     if is_model(source):
         with controller.borrowed():
             return judge(plant, report, Player(controller))
-    copies = _independent_copies(source, env) or [controller]
+    make_copy = copier(plant, source)
+    copies = [Controller(make_copy(), env, None) for _ in range(N_MEMBERS)] if make_copy else [controller]
     takes_over = (reset := reset_of(source)) is not None and "action" in parameters_of(reset)
     resets: list[Any] = [reset_of(each.source) for each in copies]
 
@@ -113,22 +114,22 @@ def judge_controller(plant: FittedPlant, report: SimulatorReport, source: Any) -
     return judge(plant, report, Player(act, len(copies), take_over if takes_over else None))  # type: ignore[arg-type]
 
 
-def _independent_copies(source: Any, env: VecSimulator) -> list[Controller]:
-    """A copy for each member, so that they run side by side. Empty if it cannot be copied, or if copies share a memory."""
+def copier(plant: FittedPlant, source: Any) -> Callable[[], Any] | None:
+    """A function that copies a controller, so that runs can go side by side. None if that fails, or copies share a memory."""
+    env = VecSimulator(Episodes(plant, 1))
     try:
         pickled = cloudpickle.dumps(source)
-        alone, disturbed, other, *copies = (Controller(pickle.loads(pickled), env, None) for _ in range(3 + N_MEMBERS))
+        alone, disturbed, other = (Controller(pickle.loads(pickled), env, None) for _ in range(3))
     except Exception:  # The user's object may hold anything.
-        return []
-    plant = env.episodes.runs.plant
+        return None
     rows = plant.data.rows[np.linspace(0, len(plant.data) - 1, N_PROBES).astype(int)]
     probes = [plant.observations(row[None]) for row in rows]
     answers = [alone(probe, None, step == 0) for step, probe in enumerate(probes)]
     for step, probe in enumerate(probes):
         other(probes[-1 - step], None, step == 0)
         if not np.array_equal(disturbed(probe, None, step == 0), answers[step]):
-            return []
-    return copies
+            return None
+    return lambda: pickle.loads(pickled)
 
 
 def judge(plant: FittedPlant, report: SimulatorReport, player: Player) -> Verdict:

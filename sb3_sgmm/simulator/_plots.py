@@ -42,8 +42,8 @@ class FreeRun(NamedTuple):
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "FreeRun":
-        names = {name: tuple(values[name]) for name in ("columns", "action_columns")}
-        arrays = {name: np.array(values[name], np.float32) for name in ("logged", "simulated", "actions")}
+        names: dict[str, Any] = {name: tuple(values[name]) for name in ("columns", "action_columns")}
+        arrays: dict[str, Any] = {name: np.array(values[name], np.float32) for name in ("logged", "simulated", "actions")}
         return cls(**values | names | arrays)
 
     def figure(self) -> "Figure":

@@ -1,6 +1,7 @@
 """An ensemble of process models: for each path from an input to a state, a gain, a dead time and two lags."""
 
 import copy
+from typing import Any
 
 import numpy as np
 
@@ -67,7 +68,7 @@ class ProcessModel:
         #: (members, N, 2 states, inputs) the changes after both lags, once each logged step is taken.
         self._logged_lags = np.empty((len(paths), len(self._data), 2 * self.n_states, paths.shape[2]))
         for member, state, index in np.ndindex(self._gains.shape):
-            path = member, state, index
+            path: Any = member, state, index
             arrived = self._gains[path] * delayed(self._logged_moves[:, index], self._dead_times[path])
             self._logged_lags[member, :, state, index] = second = lagged(arrived, self._second_poles[path])
             self._logged_lags[member, :, self.n_states + state, index] = lagged(second, self._main_poles[path])

@@ -153,7 +153,7 @@ class Runs:
         self._pending.append((self._rows[:, : depth + 1].copy(), self._actions[:, :depth].copy(), self._members.copy()))
         if len(self._pending) * self._pending[0][0].size > MAX_PENDING_NUMBERS:
             self._compute_rewards()
-        terminated = plant.endings.crossed(self.rows).any(axis=1)
+        terminated: Any = plant.endings.crossed(self.rows).any(axis=1)
 
         before = self._external_steps
         self._steps = self._successors[self._steps]
