@@ -14,6 +14,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from sb3_sgmm.common._callables import parameters_of, reset_of
+from sb3_sgmm.common._guards import own_randomness
 from sb3_sgmm.evaluation._controllers import Controller, Policy, count, is_model, select
 from sb3_sgmm.evaluation._statistics import paired_gain
 from sb3_sgmm.logs._data import LogData
@@ -87,7 +88,8 @@ def judge_log(log: LogData, controller: Any) -> Verdict:
     """See ``Log.judge``."""
     plant, report = fit_and_check(log)
     warn_of_flaws(report)
-    return judge_controller(plant, report, controller)
+    with own_randomness(0):
+        return judge_controller(plant, report, controller)
 
 
 def judge_controller(plant: FittedPlant, report: SimulatorReport, source: Any) -> Verdict:
@@ -175,10 +177,10 @@ class _Replays:
         for batch in batches:
             starts = firsts[replays[batch]]
             runs.start(np.arange(len(batch)), members[batch], starts, starts, np.take(GAINS, members[batch]))
-            if player.take_over:
+            is_start = player.width is None or not is_continued[replays[batch[0]]]
+            if is_start and player.take_over:
                 player.take_over(plant.data.actions[starts[0]])
-            is_start = player.width is None or not (player.take_over or is_continued[replays[batch[0]]])
-            n_played.append(self._play(runs, limits[replays[batch]], is_start))
+            n_played.append(self._play(runs, limits[replays[batch]], is_start and not player.take_over))
         rewards = [each for block in np.split(runs.collect_rewards(), np.cumsum(n_played)[:-1]) for each in block.T]
         order = batches.ravel().argsort()
         rewards, self.rows, self.actions = ([each[index] for index in order] for each in (rewards, self.rows, self.actions))
