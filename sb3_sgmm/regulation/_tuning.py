@@ -33,12 +33,13 @@ STEP_SIZES = {
     "rate_filter": 0.5,
     "memory_filter": 0.4,
     "start": 0.12,
+    "feedback": 0.4,
     "margin": 0.6,
     "feedforward": 0.7,
     "set_point_rate": 0.7,
 }
 #: These are searched first and alone, with this share of the steps, because few numbers go far in few episodes.
-FIRST_SEARCHED, FIRST_SHARE = ("gain", "integral", "derivative", "cross_p", "cross_i", "start", "margin"), 0.33
+FIRST_SEARCHED, FIRST_SHARE = ("gain", "integral", "derivative", "cross_p", "cross_i", "start", "feedback", "margin"), 0.33
 #: The later search of all numbers takes this share of those steps.
 LATER_STEP = 0.55
 #: A setting is not tried if the typical error of random play would saturate an actuator this many times over.
@@ -51,6 +52,7 @@ class Setting(NamedTuple):
 
     :param response_time: The time after a bump from which the gains were taken
     :param feedback: Shape (A, N): further gains, with which a spare actuator steadies a reading that has no set point
+    :param bias: Shape (A,): what those add at the centre of the readings
     """
 
     gains: np.ndarray
@@ -58,6 +60,7 @@ class Setting(NamedTuple):
     derivative_time: float
     response_time: float
     feedback: np.ndarray | float = 0.0
+    bias: np.ndarray | float = 0.0
 
 
 def settings_from(findings: Findings) -> list[Setting]:
@@ -93,6 +96,7 @@ def _pairings(n_loops: int, n_actuators: int) -> list[np.ndarray]:
 def with_spare_loops(findings: Findings, settings: list[Setting], best: Setting) -> list[Setting]:
     """
     Settings in which an actuator that no loop uses steadies one of the readings that it moves most.
+    It holds that reading where it starts, or on a reading of about the same size that no actuator moves.
 
     A turbine's torque can hold its power, but only while the pitch holds its speed. The loops of such settings can be no
     good alone, so each pairing is tried with its gains from halfway through the response, beside the ``best`` so far.
@@ -100,6 +104,7 @@ def with_spare_loops(findings: Findings, settings: list[Setting], best: Setting)
     (law, echoes, _), responses = findings.survey, findings.responses
     spread = spread_of(findings.survey.readings)
     is_free = (spread > 0) & ~echoes.any(axis=0) & ~law.start_gains.any(axis=0) & ~law.error_matrix.any(axis=1)
+    is_external = is_free & ~responses.any(axis=(0, 2))
     pairings: dict[bytes, list[Setting]] = {}
     for setting in settings:
         pairings.setdefault(setting.gains.any(axis=1).tobytes(), []).append(setting)
@@ -118,6 +123,13 @@ def with_spare_loops(findings: Findings, settings: list[Setting], best: Setting)
                     feedback = np.zeros_like(law.feedforward)
                     feedback[actuator, column] = -gain / halfway
                     found.append(main._replace(feedback=feedback))
+                    distances = np.where(is_external, np.abs(law.center - law.center[column]), np.inf)
+                    # It would not start from its last output, which max_move has to count from.
+                    is_limited = law.max_move[actuator] < law.high[actuator] - law.low[actuator]
+                    if distances.min() < 2 * spread[column] and not is_limited:
+                        following = feedback.copy()
+                        following[actuator, distances.argmin()] = gain / halfway
+                        found.append(main._replace(feedback=following, bias=following @ law.center))
     return found
 
 
@@ -155,13 +167,19 @@ def state_feedback(findings: Findings) -> tuple[Findings, list[Setting]]:
     return findings._replace(survey=survey._replace(law=at_rest)), settings
 
 
+def _is_read(law: ControlLaw, setting: Setting) -> np.ndarray:
+    """The actuators that start from a reading of their output. One that makes a reading follow another starts on their gap."""
+    return law.start_gains.any(axis=1) & (setting.bias == 0)
+
+
 def law_of(law: ControlLaw, setting: Setting) -> ControlLaw:
     """A law without gains, given those of the setting."""
-    is_guessed = ~law.start_gains.any(axis=1, keepdims=True)
+    is_read = _is_read(law, setting)
     return replace(
         law,
         feedforward=law.feedforward + setting.feedback,
-        start_gains=law.start_gains + is_guessed * setting.feedback,
+        start=law.start + setting.bias,
+        start_gains=np.where(is_read[:, None], law.start_gains, setting.feedback),
         proportional=setting.gains,
         integral_gains=setting.gains / setting.integral_time,
         derivative=-setting.derivative_time * setting.gains @ np.eye(law.n_readings)[list(law.measured)],
@@ -195,10 +213,12 @@ class Coordinates:
 
     def __init__(self, findings: Findings, setting: Setting, readings: np.ndarray, player: Player) -> None:
         law, echoes, _ = findings.survey
-        is_read = law.start_gains.any(axis=1)
+        is_read = _is_read(law, setting)
         center = np.median(readings, axis=0)
-        start = law.start + law_of(law, setting).start_gains @ (center - law.center)
-        self._law = replace(law, center=center, start=start)
+        self._feedback = setting.feedback + np.zeros_like(law.feedforward)
+        # What the setting's further gains add at the new centre.
+        self._bias = ~is_read * (setting.bias + self._feedback @ (center - law.center))
+        self._law = replace(law, center=center, start=law.start + is_read * (law.start_gains @ (center - law.center)))
         self._setting, self._is_read, self._length = setting, is_read, player.episode_length
         self._half_range = (law.high - law.low)[:, None] / 2
         self._steady_gains = np.abs(np.vecdot(findings.loop_responses[-1], setting.gains.T))
@@ -228,6 +248,7 @@ class Coordinates:
             **dict.fromkeys(("carry", "memory"), (n_actuators,)),
             **dict.fromkeys(("rate_filter", "memory_filter"), (1,)),
             "start": (int((~is_read).sum()),),
+            "feedback": (int(self._feedback.any(axis=1).sum()),),
             "margin": (len(self._clamps),),
             "feedforward": (n_actuators, len(self._fed)),
             "set_point_rate": (n_actuators, len(self._set_points)),
@@ -252,14 +273,17 @@ class Coordinates:
 
         feedforward, derivative = np.zeros((2, *law.feedforward.shape))
         units = 0.04 * _nonzero(half_range) / self._spread[self._fed]
-        first = (feedforward + setting.feedback)[:, self._fed]
-        feedforward[:, self._fed] = units * np.sinh(np.arcsinh(first / units) + x["feedforward"])
+        feedforward[:, self._fed] = units * np.sinh(x["feedforward"])
+        # An actuator's further gains belong together, as those on a reading and on what it follows do.
+        strength = np.ones(len(feedforward))
+        strength[self._feedback.any(axis=1)] = np.exp(x["feedback"])
+        feedforward += strength[:, None] * self._feedback
         derivative[:, law.measured] = -lead * proportional
         # How far a typical error may move each actuator.
         sizes = (half_range * self._units * self._error_size).max(axis=1, keepdims=True)
         derivative[:, self._set_points] += 0.1 * time * sizes * np.sinh(x["set_point_rate"]) / self._error_size.mean()
 
-        start, start_gains = law.start.copy(), law.start_gains.copy()
+        start, start_gains = law.start + strength * self._bias, law.start_gains.copy()
         start[~self._is_read] += half_range[~self._is_read, 0] * x["start"]
         # Without a reading of the output, the start is what the feedforward asks for at rest.
         at_rest = np.eye(law.n_readings)
