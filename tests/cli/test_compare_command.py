@@ -1,5 +1,6 @@
 """``sb3-sgmm compare``."""
 
+import copy
 from pathlib import Path
 
 import numpy as np
@@ -83,7 +84,8 @@ def test_set_points_and_limits_are_those_of_python(run):
 @pytest.mark.parametrize(("algorithm", "env"), [(DQN, "CartPole-v1"), (SAC, "Pendulum-v1")])
 def test_a_model_with_a_lean_buffer_loads(run, algorithm, env):
     lean = {"optimize_memory_usage": True, "replay_buffer_kwargs": {"handle_timeout_termination": False}}
-    model = algorithm("MlpPolicy", env, buffer_size=100, **lean, **LINEAR)
+    # Off-policy algorithms write into the policy_kwargs that they are given.
+    model = algorithm("MlpPolicy", env, buffer_size=100, **lean, **copy.deepcopy(LINEAR))
     model.save("lean")
     printed = run(f"compare lean.zip --env {env} --episodes 2 --max-steps 5")
     assert printed.startswith(str(compare({"lean": model}, env, 2, max_episode_steps=5)))
