@@ -73,7 +73,8 @@ def _refuse_flags(args: argparse.Namespace, is_log: bool) -> None:
 def _variants(args: argparse.Namespace) -> Iterator[list[Any]]:
     with ExitStack() as stack:
         envs = []
-        for words in [[], *args.variant]:
+        variants: list[list[str]] = [[], *args.variant]
+        for words in variants:
             if not all(":" in word for word in words):
                 raise ValueError(f"--variant takes arguments of the environment as KEY:VALUE, not {' '.join(words)}.")
             changes = [(key, literal_or_text(value)) for key, _, value in (word.partition(":") for word in words)]

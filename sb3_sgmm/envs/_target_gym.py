@@ -105,7 +105,8 @@ class TargetPlant(gym.Env):
         compiled = _compiled(name)
         actions = compiled.plant.action_space(compiled.parameters)
         self.observation_space = spaces.Box(-np.inf, np.inf, (compiled.n_readings,))
-        self.action_space = spaces.Box(*(np.full(actions.shape, bound, np.float32) for bound in (actions.low, actions.high)))
+        low, high = (np.full(actions.shape, bound, np.float32) for bound in (actions.low, actions.high))
+        self.action_space = spaces.Box(low, high)
         columns = (
             np.atleast_1d(index).tolist() for index in (compiled.plant.obs_value_index, compiled.plant.obs_target_index)
         )

@@ -87,6 +87,12 @@ class _Entry:
     law: ControlLaw | None
     make_actor: MakeActor | None = None
 
+    def play(self, player: Player, seeds: list[int]) -> np.ndarray:
+        if self.make_actor is not None:
+            return player.run(self.make_actor, 1, seeds)[0]
+        assert self.law is not None
+        return player.play([self.law], seeds)[0]
+
 
 class _Design:
     def __init__(self, plant: Plant, problem: Problem, n_steps: int, rng: np.random.Generator, bar: tqdm) -> None:
@@ -167,10 +173,7 @@ class _Design:
         n_margin_seeds = self._n_episodes(MARGINS / N_TRIALS, most=10)
         n_seeds = (player.n_steps_left / player.episode_steps - N_TRIALS * n_margin_seeds) / len(entries)
         seeds = player.new_seeds(int(np.clip(n_seeds, 1, 200)))
-        played = [
-            (player.play([entry.law], seeds) if entry.law else player.run(entry.make_actor, 1, seeds))[0]
-            for entry in entries  # type: ignore[arg-type]
-        ]
+        played = [entry.play(player, seeds) for entry in entries]
         best, stages = 0, []
         for index, (entry, episodes) in enumerate(zip(entries, played, strict=True)):
             verdict = ""
@@ -196,12 +199,12 @@ class _Design:
         new_count, old_count = np.count_nonzero(violations, axis=1)
         if new_count != old_count:
             # A trim that avoids one more crossing by luck must not cost much return.
-            is_luck = must_be_clear and old_count - new_count < 3 and paired_gain(*returns, CONFIDENCE).is_worse
+            is_luck = must_be_clear and old_count - new_count < 3 and paired_gain(returns[0], returns[1], CONFIDENCE).is_worse
             return bool(new_count < old_count) and not is_luck
         if 2 * old_count > violations.shape[1] and violations[0].sum() != violations[1].sum():
             # Where most episodes fail, an earlier trip can have the higher return.
             return bool(violations[0].sum() < violations[1].sum())
-        gain = paired_gain(*returns, CONFIDENCE)
+        gain = paired_gain(returns[0], returns[1], CONFIDENCE)
         if not must_be_clear:
             return gain.mean > 0
         on_variants = zip(returns_of(new).T, returns_of(old).T, strict=True)
@@ -212,9 +215,9 @@ class _Design:
         for column, low, high in self._problem.targets.limits:
             values = [episode.readings[1:, column] for episode in episodes.flat]
             lowest, highest = np.array([[each.min(), each.max()] for each in values]).T
-            sides = (bound if math.isfinite(bound) else None for bound in (low, high))
+            lower, upper = (bound if math.isfinite(bound) else None for bound in (low, high))
             n_crossed = int(np.sum((lowest < low) | (highest > high)))
-            approaches.append(Approach(column, *sides, float(lowest.min()), float(highest.max()), n_crossed))  # type: ignore[call-arg]
+            approaches.append(Approach(column, lower, upper, float(lowest.min()), float(highest.max()), n_crossed))
         return approaches
 
 

@@ -67,7 +67,7 @@ def regulate(
         check_steps(n_steps, 1, base)
         with own_randomness(int(rng.integers(2**32))), single_threaded():
             return design_from_log(env, _log_problem(env, set_points, base, max_move, limits), n_steps, rng, progress_bar)
-    variants = list(env) if isinstance(env, list | tuple) else [env]
+    variants: list[Any] = list(env) if isinstance(env, list | tuple) else [env]
     if not variants or not all(isinstance(variant, gym.Env | str) for variant in variants):
         raise ValueError(f"env must be a Gymnasium environment, its id, a list of such variants, or a Log, not {env!r:.80}.")
     check_steps(n_steps, len(variants), base)

@@ -73,7 +73,7 @@ class Regulator:
         """
         output = None if action is None else self._output(action, "action")
         if output is not None and not np.isfinite(output).all():
-            raise ValueError(f"The present output must be finite, but is {action}. Leave it out if it is not known.")
+            raise ValueError(f"The present output must be finite, but is {action!r}. Leave it out if it is not known.")
         self._state, self.status = self._law.reset(output), OK
         self._run_base = self._base and self._base.start(1)
 

@@ -66,7 +66,8 @@ class Report:
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> Self:
         parts = {"stages": Stage, "approaches": Approach}
-        return cls(**data | {name: [kind(**each) for each in data[name]] for name, kind in parts.items()})
+        fields: dict[str, Any] = {name: [kind(**each) for each in data[name]] for name, kind in parts.items()}
+        return cls(**data | fields)
 
     def text(self, axis_names: Sequence[str]) -> str:
         cut = f", cut at {self.cut_at:,} steps" if self.cut_at else ""

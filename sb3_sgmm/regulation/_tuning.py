@@ -169,7 +169,7 @@ def state_feedback(findings: Findings) -> tuple[Findings, list[Setting]]:
 
 def _is_read(law: ControlLaw, setting: Setting) -> np.ndarray:
     """The actuators that start from a reading of their output. One that makes a reading follow another starts on their gap."""
-    return law.start_gains.any(axis=1) & (setting.bias == 0)
+    return np.logical_and(law.start_gains.any(axis=1), setting.bias == 0)
 
 
 def law_of(law: ControlLaw, setting: Setting) -> ControlLaw:
@@ -320,7 +320,7 @@ class Coordinates:
         own = self._setting.gains / _nonzero(self._half_range)
         own /= self._units * np.linalg.norm(own / self._units, axis=0)
         scaled = 0.2 * np.sinh(numbers)
-        return self._half_range * self._units * (scaled - own * np.vecdot(own, scaled, axis=0))
+        return self._half_range * self._units * (scaled - own * np.vecdot(own.T, scaled.T))
 
     def _clamp(self, numbers: np.ndarray) -> np.ndarray:
         """A set point is kept a searched margin inside its measurement's limits."""

@@ -223,8 +223,8 @@ def test_it_prints_its_gains_on_one_screen(regulator):
     text = str(regulator)
     assert len(text.splitlines()) <= 30 and max(map(len, text.splitlines())) <= 100
     assert text.startswith("level (cm) follows set point.")
-    gains = [float(re.search(rf"  {term}.* (\S+)\n", text)[1]) for term in ("error of level", "sum of that", "set point")]
-    # At rest, a step of the set point meets these three alone.
+    gains = map(float, re.findall(r"^  (?:error of level|sum of that|set point).* (\S+)$", text, flags=re.MULTILINE))
+    # At rest, a step of the set point meets these gains alone.
     assert regulator(np.float32([25, 25.1, 50])) - 50 == pytest.approx(0.1 * sum(gains), rel=0.02)
     assert re.search(r"fresh episodes.*\n  PID from bump tests .*\n  searched law .*\n\nThe loop stood", text)
 
