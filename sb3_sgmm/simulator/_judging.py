@@ -150,10 +150,18 @@ def judge(plant: FittedPlant, report: SimulatorReport, player: Player) -> Verdic
         f"simulator is {means[0]:.4g} ({means.min():.4g} at worst), where the log has {baseline:.4g}."
     )
     verdict, doubt = _decide(replays, report.doubts)
-    reason += f" But {doubt}." if doubt else ""
+    reason += f" But {doubt}." if doubt else _scope(plant) * (verdict == "better")
     return Verdict(
         verdict, reason, simulator, baseline, float(means[0]), float(means.min()), replays.travel(), replays.excursions()
     )
+
+
+def _scope(plant: FittedPlant) -> str:
+    """A controller that wins on the logged set points may fail on any others."""
+    columns = np.array(plant.columns.external, int)[plant.is_set_point]
+    values = plant.data.rows.T
+    ranges = [f"'{plant.data.names[each]}' from {values[each].min():.4g} to {values[each].max():.4g}" for each in columns]
+    return f" That holds for {' and '.join(ranges)}, as in the log." if ranges else ""
 
 
 class _Replays:

@@ -123,6 +123,7 @@ def test_an_engineers_gains_get_a_verdict_with_travel_and_excursions():
     assert (brisk.verdict, wild.verdict) == ("better", "worse") and 1.5 < brisk.travel["op"] < 6 < wild.travel["op"]
     assert wild.excursions["op"] == pytest.approx((0, 100, log.actions.min(), log.actions.max()))
     assert "'op' goes from 0 to 100" in " ".join(str(wild).split()) and "Travel: 'op' moves" in str(brisk)
+    assert f"holds for 'sp' from {log.observations[:, 1].min():.4g} to" in brisk.reason and "holds for" not in wild.reason
     assert Verdict.from_dict(json.loads(json.dumps(wild.to_dict()))) == wild
 
 
