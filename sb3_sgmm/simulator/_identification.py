@@ -41,7 +41,8 @@ BANDS = np.geomspace(0.03, 2.0, 64)
 SHORTFALLS = (0.0, 0.25, 0.5, 0.75, 1.0)
 N_KNOTS = 5
 #: One load may reach two measurements at different times. The other's past errors are averaged between these lags.
-CROSS_LAG_EDGES = (1, 2, 3, 4, 6, 8, 11, 15, 20)
+CROSS_LAG_EDGES = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 19, 24, 32, 44)
+N_CROSS_ROUNDS = 2
 #: The search gives up if its first fit has this many times the error of the rival model.
 HOPELESS_RATIO = 1.6
 
@@ -233,7 +234,7 @@ class Estimator:
         self._scale = float(_typical_size(self.errors(self.fit)))
         self.fit = self._optimised(self.fit)
         rival = replace(self.fit, paths=self._searched(self.fit.whitener(), self.fit.paths))
-        if np.abs(rival.paths[:, 2] - self.fit.paths[:, 2]).max() > 2:
+        if np.abs(rival.paths[:, 2] - self.fit.paths[:, 2]).max() > 2 or (rival.paths[:, 0] * self.fit.paths[:, 0] < 0).any():
             self.fit = min(self.fit, self._optimised(rival), key=self.cost)
 
     def try_curve(self) -> None:
@@ -267,11 +268,12 @@ class Estimator:
         is_used = self._ages >= min(10, np.median(self._ages))
         target = lfilter(*whitener, self._following - self._values) * is_used
         inputs = lfilter(*whitener, self._input_moves, axis=0)
+        other_errors = self._other_errors * is_used[:, None]
         paths = np.column_stack([paths[:, 0] != 0, paths[:, 1:]])
         shapes = np.column_stack([*map(response, paths, inputs.T)]) * is_used[:, None]
         for index in [*range(len(paths))] * min(len(paths), 3):
             shapes[:, index] = 0
-            others = np.linalg.qr(shapes[:, shapes.any(axis=0)])[0]
+            others = np.linalg.qr(np.hstack([shapes[:, shapes.any(axis=0)], other_errors]))[0]
             rest = target - others @ (others.T @ target)
             scores = []
             for lag in TRIED_LAGS:
@@ -283,7 +285,7 @@ class Estimator:
             # Part of what looks like dead time is usually a second lag.
             paths[index] = 1, np.log(TRIED_LAGS[row]), dead_time + 0.2, min(dead_time / 4 + 0.1, TRIED_LAGS[row] / 2)
             shapes[:, index] = response(paths[index], inputs[:, index]) * is_used
-        paths[:, 0] = np.linalg.lstsq(shapes, target)[0]
+        paths[:, 0] = np.linalg.lstsq(np.hstack([shapes, other_errors]), target)[0][: len(paths)]
         return paths
 
     def _jacobian(self) -> np.ndarray:
@@ -396,10 +398,12 @@ def identify(
 
     if error_ratio() > HOPELESS_RATIO:
         return None
-    first_errors = errors()
-    for index, estimator in enumerate(estimators):
-        if len(estimators) > 1:
-            estimator.allow_for(np.delete(first_errors, index, axis=1))
+    # An action that answers a load in one measurement seems to cause its later effect on another. Each round corrects that.
+    for _ in range(N_CROSS_ROUNDS if len(estimators) > 1 else 0):
+        for index, estimator in enumerate(estimators):
+            estimator.allow_for(np.delete(errors(), index, axis=1))
+            estimator.refine()
+    for estimator in estimators:
         estimator.refine()
         estimator.restart_at(estimator.find_load_steps())
         estimator.refine()
