@@ -18,7 +18,7 @@ sources:
 tasks:
   cartpole-swingup-sparse: &tuned
     group: tuned on
-    gym_packages: [sb3_sgmm.envs, shimmy, dm_control, mujoco]
+    gym_packages: [sb3_sgmm.envs, dm_control, mujoco]
     env: DMC/cartpole-swingup_sparse-v0
     published: {SAC: 0.4, DreamerV3: 315.3, TD-MPC2: 0.3, BRO: 797.2}
   pendulum-swingup:

@@ -44,7 +44,7 @@ tasks:
     score: success
     solved: 0.95
     seeds: &three {first: 1000, count: 3}
-  Twelve bits: {<<: *bits, env_kwargs: {n_bits: 12}, steps: 14400, solved: 0.9}
+  Twelve bits: {<<: *bits, env_kwargs: {n_bits: 12}, steps: 14400, solved: 0.9, seeds: [1000, 1001]}
 
   # Wide observations
   Acrobot in noise: {env: Acrobot-v1, wrappers: [sb3_sgmm.envs.NoiseColumns: {size: 64}], steps: 20000, final_episodes: 30}
@@ -63,7 +63,7 @@ tasks:
   HalfCheetah-v5: {steps: 100000, final_episodes: 10}
   reacher-hard: &control_suite
     env: DMC/reacher-hard-v0
-    gym_packages: [sb3_sgmm.envs, shimmy, dm_control, mujoco]
+    gym_packages: [sb3_sgmm.envs, dm_control, mujoco]
     steps: 50000
     seeds: *three
     final_episodes: 10

@@ -41,10 +41,10 @@ def seeds_text(cell: CellOutcome) -> str:
     return f"{len(cell.runs)} of {len(cell.seeds)}" if cell.missing_seeds else str(len(cell.runs))
 
 
-def table_notes(suite: SuiteOutcome) -> str:
-    """What a reader of any table of scores must know besides."""
+def table_notes(suite: SuiteOutcome, tasks: Sequence[str] | None = None) -> str:
+    """What a reader must also know of a table of these tasks, or of all."""
     notes = ""
-    if by_success := [name for name, task in suite.tasks.items() if task.get("score") == "success"]:
+    if by_success := [name for name in tasks or suite.tasks if suite.tasks[name].get("score") == "success"]:
         notes += f" Scored by the share of episodes that succeed: {escape(', '.join(by_success))}."
     if earlier := dict.fromkeys(cell.label for cell in suite.finished() if cell.is_earlier):
         notes += (
@@ -319,7 +319,7 @@ def costs_table(suite: SuiteOutcome) -> str:
     if not rows:
         return "No task of this suite has a reference."
     header = ["Task", "Entry", "Steps", "Seeds", "Reference's cost", "IQM", "Worst seed", "*Random play*"]
-    return f"{markdown_table(header, rows)}\n\n{COSTS_KEY}{table_notes(suite)}"
+    return f"{markdown_table(header, rows)}\n\n{COSTS_KEY}{table_notes(suite, tasks)}"
 
 
 def _gains_row(suite: SuiteOutcome, cell: CellOutcome) -> list[str]:
@@ -334,13 +334,12 @@ def _gains_row(suite: SuiteOutcome, cell: CellOutcome) -> list[str]:
 
 def gains_table(suite: SuiteOutcome) -> str:
     """Each entry's gain over random play as a share of the reference's, seed by seed."""
-    rows = [
-        _gains_row(suite, cell) for task in _tasks_with(suite, "gain") for cell in suite.cells.values() if cell.task == task
-    ]
+    tasks = _tasks_with(suite, "gain")
+    rows = [_gains_row(suite, cell) for task in tasks for cell in suite.cells.values() if cell.task == task]
     if not rows:
         return "No task of this suite has 'reference: gain'."
     header = ["Task", "Entry", "Steps", "Seeds", "*Random play*", "Reference", "Return", "Share of the gain", "Worst seed"]
-    return f"{markdown_table(header, rows)}\n\n{GAINS_KEY}{table_notes(suite)}"
+    return f"{markdown_table(header, rows)}\n\n{GAINS_KEY}{table_notes(suite, tasks)}"
 
 
 def _measured_mean(suite: SuiteOutcome, label: str, tasks: Sequence[str]) -> str:
