@@ -14,9 +14,9 @@ from sb3_sgmm.simulator._regression import least_squares, with_constant
 
 #: The numbers of earlier rows that a formula may read.
 DEPTHS = (1, 2, 4, 8, 16, 32)
-#: A formula must leave less than this share of the column's mean squared change.
-MAX_ERROR = 1e-3
-#: Or this share, if the column is rounded so coarsely.
+#: A formula must leave less than this share of the column's mean squared change. Physics alone often comes within 1e-3.
+MAX_ERROR = 1e-7
+#: It may leave up to this share if the columns are rounded so coarsely.
 MAX_ROUNDING_ERROR = 0.02
 MAX_ROWS = 4000
 MAX_SET_POINTS = 4
@@ -79,6 +79,12 @@ def _best(formulas: Iterable[Formula | None]) -> Formula | None:
     return min((each for each in found if each.error <= 2 * least + 1e-9), key=lambda each: len(each.weights), default=None)
 
 
+def _last_digit(values: np.ndarray) -> float:
+    """The step to which they are rounded, or 0 if they have too few levels to tell."""
+    steps = np.diff(np.unique(values))
+    return float(steps.min()) if len(steps) > 10 else 0.0
+
+
 def _roughness(history: np.ndarray, column: int) -> float:
     return float(np.square(history[:, 0, column] - history[:, 1, column]).mean() / (history[:, 0, column].var() + 1e-300))
 
@@ -93,8 +99,7 @@ def _formula(
     if len(rows) < len(history) / 4:
         return None
     changes = np.square(rows[:, 0, column] - rows[:, 1, column]).mean()
-    last_digit = np.diff(np.unique(values)).min(initial=np.inf)
-    tolerance = np.clip(last_digit**2 / 4, MAX_ERROR * changes, MAX_ROUNDING_ERROR * changes)
+    own_digit, source_digit = (_last_digit(history[:, 0, each]) for each in (column, source))
 
     def fitted(depth: int, columns: list[int], is_recursive: bool, uses_newest: bool = True) -> Formula | None:
         is_used = np.zeros((depth + 1, history.shape[2]), bool)
@@ -104,10 +109,11 @@ def _formula(
         features = with_constant(rows[:, : depth + 1][:, is_used])
         found = least_squares(features, rows[:, 0, column])
         error = np.square(features @ found - rows[:, 0, column]).mean()
-        if error >= tolerance:
-            return None
         weights = np.zeros(is_used.shape)
         weights[is_used] = found[1:]
+        rounding = (own_digit**2 + np.square(source_digit * weights[:, source]).sum()) / 3
+        if error >= np.clip(rounding, MAX_ERROR * changes, MAX_ROUNDING_ERROR * changes):
+            return None
         return Formula(column, weights, float(found[0]), bounds, float(error / changes))
 
     def best_depth(columns: list[int], is_recursive: bool) -> Formula | None:

@@ -10,6 +10,7 @@ from gymnasium import spaces
 from scipy.signal import lfilter
 
 from sb3_sgmm import Log
+from sb3_sgmm.benchmark.offline._cases import CASES
 from sb3_sgmm.benchmark.offline._loops import LOOP_LOGS, LoopLog
 from sb3_sgmm.envs._processes import Exchanger
 from sb3_sgmm.simulator._plant import FittedPlant
@@ -144,3 +145,8 @@ def test_a_velocity_stays_a_state_though_it_is_the_rate_of_a_position():
     frame = pd.DataFrame({"x": position, "v": np.diff(position, prepend=0), "force": force})
     log = Log.read(frame, ["x", "v"], "force", lambda rows: -(rows.x**2), action_space=spaces.Box(-1, 1))
     assert FittedPlant(log).columns.measured == [0, 1]
+
+
+@pytest.mark.parametrize("case", ["cartpole-random", "pendulum-noisy"])
+def test_states_that_one_force_moves_together_are_not_taken_for_derived(case):
+    assert not FittedPlant(CASES[case]._replace(n_rows=10_000).record(1005)).columns.formulas
