@@ -1,5 +1,6 @@
 """The manual's links lead somewhere, and its Python and its commands run."""
 
+import itertools
 import re
 import runpy
 import shlex
@@ -49,6 +50,7 @@ def figures(pattern, text):
     return [float(figure) for figure in re.search(pattern, text, flags=re.MULTILINE).groups()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", [0, 1])
 def test_the_examples_of_actions_train_a_model(index):
     names = {}
@@ -56,6 +58,7 @@ def test_the_examples_of_actions_train_a_model(index):
     assert names["model"].num_timesteps == 2000
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Learning seems|The student of|In .* steps every reward")
 @pytest.mark.parametrize("page", [page for page in GUIDES if code_blocks(page, "python")], ids=lambda page: page.name)
 def test_a_pages_examples_run_in_order_and_train_a_model(page, monkeypatch):
@@ -98,15 +101,43 @@ def shortened(words):
     return [*words, *cuts.get(words[0], "").split()]
 
 
+def written_by(words):
+    """The files that a command is told to write."""
+    named = words[words.index("-o") + 1 :] if "-o" in words else words[2:3] if words[0] == "export" else []
+    return itertools.takewhile(lambda word: not word.startswith("-"), named)
+
+
+#: What each command prints when it has done its work.
+PRINTS = {
+    "train": r"[Rr]andom play|Best trial",
+    "enjoy": r"Loading \S+\.zip",
+    "record_video": r"\.mp4",
+    "explain": r"\.(html|png)",
+    "export": r"\.(h|st)\b",
+    "distill": r"\d+ Gaussians?, \d+ parameters",
+    "compare": r"Return +-?\d",
+    "regulate": r"Gains, with time",
+    "fit": r"\d steps",
+    "benchmark": r"\d+ to run, \d+ already done|instructions",
+    "report": r"\|.*\d.*\||\.md",
+}
+
+
 @pytest.fixture(scope="module")
 def lander():
     return SGMMQ("MlpPolicy", gym.make("LunarLander-v3"), seed=0).learn(1100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
 def test_a_pages_commands_run_in_order(page, lander, capsys):
     shutil.copytree(DOCS, "docs")
     lander.save("model.zip")
     for words in commands(page):
+        outputs = [Path(word) for word in written_by(words)]
+        for path in outputs:
+            path.unlink(missing_ok=True)
         cli.main(shortened(words))
-        assert capsys.readouterr().out or words[0] == "enjoy", words
+        printed = capsys.readouterr().out
+        assert re.search(PRINTS[words[0]], printed), (words, printed)
+        assert all(path.stat().st_size > 300 for path in outputs), words

@@ -21,6 +21,7 @@ def run(*command, **options):
     return result.stdout
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_every_file_and_trains_from_any_folder(tmp_path):
     # Built from a copy, by way of the source distribution, so that no stale build folder can fill a gap.
     source, site, elsewhere = tmp_path / "source", tmp_path / "site", tmp_path / "elsewhere"

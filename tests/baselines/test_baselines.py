@@ -51,6 +51,7 @@ def test_layers_share_the_weights_by_erk(sparsity, counts):
     assert erk_counts([(512, 8), (512, 512), (4, 512)], sparsity) == counts
 
 
+@pytest.mark.slow
 def test_sparse_start_is_scaled_by_the_active_connections():
     layer = Layer("static", shape=(200, 100))
     fans = layer.mask.sum(dim=1, keepdim=True) + layer.mask.sum(dim=0, keepdim=True)
@@ -151,6 +152,7 @@ def test_masks_hold_through_training_saving_and_resuming(algorithm, method, tmp_
             assert not weight[each.masks.mask(layer) == 0].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm, parent", [(SparseDQN, DQN), (SparsePPO, PPO)])
 @pytest.mark.parametrize("method", METHODS)
 def test_zero_sparsity_is_the_parent(algorithm, parent, method):
@@ -190,6 +192,7 @@ def test_a_bad_setting_is_named(algorithm, setting):
         make(algorithm, **setting)
 
 
+@pytest.mark.slow
 def test_recipe_without_its_additions_is_dqn():
     plain = make(RecipeDQN, advantage_coef=0, double_q=False, huber_delta=1, scale_observations=False).learn(120)
     for ours, theirs in zip(plain.policy.parameters(), make(DQN).learn(120).policy.parameters(), strict=True):

@@ -258,6 +258,7 @@ def test_a_part_of_a_changed_suite_leaves_the_other_rows_in_view(bench, capsys):
     assert "since changed" not in run(0.5) and bench.executed == ["0.9 on CartPole-v1, seed 0"]
 
 
+@pytest.mark.slow
 def test_results_of_other_code_are_pointed_out_and_can_be_repeated(bench, monkeypatch, capsys):
     suite = bench.write(DQN_ENTRY)
     bench.run(suite)
@@ -284,6 +285,7 @@ def test_another_environment_from_the_command_line(bench):
     assert store.read(suite["cells"][0]["key"])[0]["steps"] == 40
 
 
+@pytest.mark.slow
 def test_a_line_cut_short_costs_only_its_run(bench):
     suite = bench.write(DQN_ENTRY, seeds=2)
     bench.run(suite)

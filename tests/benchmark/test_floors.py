@@ -49,6 +49,7 @@ def measure(monkeypatch):
     return lambda score="return", **kwargs: Floors(Task("task", "Payer-v0", env_kwargs=kwargs, score=score), 100, 50).measure()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "space, pay, action, constant, random",
     [
@@ -66,6 +67,7 @@ def test_the_floors_of_each_kind_of_action(measure, space, pay, action, constant
     assert floors["random"] == pytest.approx(random, abs=0.7)
 
 
+@pytest.mark.slow
 def test_floors_obey_masks_and_repeat(measure):
     task = {"space": gym.spaces.Discrete(3), "pay": lambda a, _: [0, 1, 5][a], "mask": lambda step: [0, 1, step % 2]}
     floors = measure(**task)

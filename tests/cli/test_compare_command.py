@@ -95,6 +95,7 @@ def proportional(observation):
     return [50 + 4 * (observation[1] - observation[0]), -0.3 * observation[2]]
 
 
+@pytest.mark.slow
 def test_a_regulator_starts_each_episode_afresh_wherever_it_is_played(run, regulator, capsys):  # noqa: F811
     env, expected = regulators.Lags(), np.zeros(2)
     for seed in range(2):

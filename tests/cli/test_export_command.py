@@ -38,6 +38,7 @@ def assert_takes_raw_observations(mixture):
     assert_same_q(mixture.q_values(raw), env.unnormalize_reward(model.q_values(env.normalize_obs(raw))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["CartPole-v1.zip", "CartPole-v1", "best_model.zip", "rl_model_500_steps.zip"])
 def test_statistics_beside_a_zoo_run_are_folded_in(run, name):
     if not (run / name).exists():
@@ -53,6 +54,7 @@ def test_a_checkpoint_uses_its_own_statistics(run):
     assert_takes_raw_observations(exported(run / "mine_500_steps.zip"))
 
 
+@pytest.mark.slow
 def test_another_model_in_the_folder_gets_no_statistics(run):
     cartpole_model().save(run / "other.zip")
     states = cartpole_states(200)
@@ -89,6 +91,7 @@ def test_json_converts_to_c_with_names(tmp_path, capsys):
     assert "my_pole_act(obs)" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [[], ["--env", "LunarLander-v3"]])
 def test_c_benchmark_weighs_and_runs_the_header(tmp_path, capsys, options):
     export_mixture(random_mixture(18, 8, 4), tmp_path / "model.json")
@@ -100,6 +103,7 @@ def test_c_benchmark_weighs_and_runs_the_header(tmp_path, capsys, options):
     assert "Time per decision" in report
 
 
+@pytest.mark.slow
 def test_a_zoo_runs_frame_stack_is_rebuilt(run, capsys):
     train(VecFrameStack(make_vec_env("CartPole-v1"), 3)).save(run / "CartPole-v1.zip")
     (run / "CartPole-v1" / "vecnormalize.pkl").unlink()

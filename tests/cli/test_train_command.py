@@ -57,6 +57,7 @@ def test_the_zoos_own_output_is_a_flag_away(run, flags, has_tables):
     assert "in 3 new episodes" in printed
 
 
+@pytest.mark.slow
 def test_without_evaluation_no_second_environment_is_made(run, monkeypatch):
     made = []
     monkeypatch.setitem(gym.registry, "Quiz-v0", EnvSpec("Quiz-v0", lambda **_: made.append(Quiz()) or made[-1]))

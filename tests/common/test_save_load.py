@@ -19,6 +19,7 @@ from tests.tasks import Quiz, both_backends, mean_return, probes, small_model
 DATA = Path(__file__).parents[1] / "data"
 
 
+@pytest.mark.slow
 @both_backends
 def test_a_model_saved_at_any_moment_loads_anywhere_and_learns_on(backend, tmp_path):
     model, saved = small_model(backend=backend, max_components=3), {}
@@ -44,6 +45,7 @@ def test_a_model_saved_at_any_moment_loads_anywhere_and_learns_on(backend, tmp_p
         assert not np.array_equal(loaded.q_values(probes()), saved[moment])
 
 
+@pytest.mark.slow
 def test_a_solved_task_stays_solved_after_loading_and_learning_on(tmp_path):
     SGMMQ("MlpPolicy", "CartPole-v1", seed=1).learn(20_000).save(tmp_path / "model")
     for n_steps in (300, 3000):
@@ -59,6 +61,7 @@ def test_the_model_saved_in_format_1_loads_to_the_same_q_values():
     assert model.learn(100).n_components == 3
 
 
+@pytest.mark.slow
 @both_backends
 def test_parameters_move_between_models_of_different_sizes(backend, tmp_path):
     pruned, dense = small_model(max_components=3).learn(200), small_model(seed=1).learn(100)

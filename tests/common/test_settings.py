@@ -72,6 +72,7 @@ def test_a_users_policy_class_may_take_its_own_arguments():
     assert small_model(policy=Named, policy_kwargs=dict(name="mine")).learn(60).policy.name == "mine"
 
 
+@pytest.mark.slow
 def test_import_is_quiet_and_loads_no_optional_code():
     script = (
         "import sys, stable_baselines3, warnings; warnings.simplefilter('error'); before = set(sys.modules); "

@@ -97,6 +97,7 @@ def test_a_student_learns_a_function_on_every_kind_of_space(name, axis_aligned, 
     assert ((student.visits.low <= student.examples) & (student.examples <= student.visits.high)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_rules_leave_out_what_does_not_matter(seed):
     exam = Exam(lambda obs: int(obs[2] > 0.3), spaces.Box(-1, 1, (5,)))
@@ -306,6 +307,7 @@ def test_an_endless_episode_is_cut(capsys):
     assert "cut at 30 steps" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_an_id_gives_the_tasks_names():
     student = distill(lambda obs: int(obs[2] + 0.5 * obs[3] > 0), "CartPole-v1", 2, seed=0, max_episode_steps=50)
     assert student.action_names == ("push left", "push right")

@@ -114,6 +114,7 @@ def test_starts_that_differ_are_warned_of():
         compare(controllers, Unseeded(), 3)
 
 
+@pytest.mark.slow
 def test_the_plot_has_the_episode_in_the_users_names(tmp_path):
     result = compare({"_shut": lambda level: 0, r"$\ramp$": Ramp()}, Tank(), n_episodes=3, action_names=["valve (%)"])
     figure = result.plot(tmp_path / "trends.png", episode=2, step_seconds=10)

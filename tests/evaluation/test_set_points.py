@@ -92,6 +92,7 @@ def test_each_change_of_the_set_point_is_a_response():
     assert cells(result, "Integrated error (m·steps)") == ["26.40"]
 
 
+@pytest.mark.slow
 def test_a_limit_that_is_only_touched_is_kept():
     result, figures = measured([10] * 20, [10] * 21, limits={0: (None, 10)})
     assert (figures["time_beyond_limit"], figures["least_margin"]) == (0, 0)
@@ -165,6 +166,7 @@ def test_names_may_be_whole_or_lack_their_unit_or_be_indices():
     assert targets.errors(rows).tolist() == [[3, -2, -4]] and targets.margins(rows).tolist() == [[-2]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("set_points", "limits", "message"),
     [
@@ -188,6 +190,7 @@ def test_bad_targets_are_named(set_points, limits, message):
         Targets.resolve(NAMES, set_points, limits)
 
 
+@pytest.mark.slow
 def test_the_flags_give_what_python_takes(capsys):
     parser = argparse.ArgumentParser()
     add_target_arguments(parser)

@@ -16,6 +16,7 @@ def test_pairs_show_a_gain_that_the_spread_of_the_starts_would_hide():
     assert not paired_gain(rng.permutation(new), old).is_better
 
 
+@pytest.mark.slow
 def test_equal_controllers_are_seldom_told_apart():
     differences = np.random.default_rng(0).normal(size=(200, 30))
     gains = [paired_gain(each, np.zeros(30), confidence=0.95, n_resamples=200) for each in differences]

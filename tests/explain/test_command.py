@@ -119,6 +119,7 @@ def test_frames_stacked_before_or_after_normalising_are_played_as_in_training(mo
         observation = env.step(action[None])[0]
 
 
+@pytest.mark.slow
 def test_an_environment_that_cannot_render_is_explained_without_frames(monkeypatch, capsys):
     assert played(monkeypatch, "--env my_plant:make").frames == ()
     assert "cannot render here: no screen" in capsys.readouterr().err

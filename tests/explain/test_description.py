@@ -43,6 +43,7 @@ def follow(text, mixture, states):
     return sums
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"is_aligned": True}, {}, {"n_projected": 3}], ids=["aligned", "tilted", "projected"])
 @pytest.mark.parametrize("n_components", [4, 6])
 def test_the_text_fits_a_screen_and_is_as_faithful_as_it_says(n_components, options):
@@ -55,6 +56,7 @@ def test_the_text_fits_a_screen_and_is_as_faithful_as_it_says(n_components, opti
     assert ("tilted" in text) == ("·" in text) == ("is_aligned" not in options)
 
 
+@pytest.mark.slow
 def test_a_continuous_action_is_the_weighted_mean_of_the_printed_targets():
     mixture = mixture_on(EIGHT, spaces.Box(np.float32([10, -1]), np.float32([50, 3])), 5, is_aligned=True)
     mixture.weights[:, 1::3] = np.maximum(mixture.weights[:, 0::3], mixture.weights[:, 2::3]) - 0.1 * np.abs(

@@ -97,6 +97,7 @@ def test_scrubbing_moves_the_frame_and_the_gaussians(browser, cartpole_page):
     assert texts(browser, "#play") == ["Play"]
 
 
+@pytest.mark.slow
 def test_the_map_draws_the_marginal_on_the_chosen_axes(browser, cartpole_page):
     address, mixture, episode = cartpole_page
     browser.get(address)
@@ -117,6 +118,7 @@ def test_the_map_draws_the_marginal_on_the_chosen_axes(browser, cartpole_page):
     np.testing.assert_allclose(np.einsum("ni,ij,nj->n", offsets, precision, offsets), 1, atol=0.02)
 
 
+@pytest.mark.slow
 def test_names_stay_text_and_nothing_is_fetched(browser, cartpole_page):
     browser.get(cartpole_page[0])
     assert texts(browser, "#x-axis option") == AWKWARD_AXES
@@ -229,6 +231,7 @@ def test_bad_options_are_explained_and_write_nothing(tmp_path, monkeypatch, opti
     assert os.listdir() == ["model.json"]
 
 
+@pytest.mark.slow
 def test_a_pillow_without_webp_is_named_and_an_episode_without_frames_needs_none(monkeypatch):
     monkeypatch.setattr("PIL.features.check", lambda feature: feature != "webp")
     env = gym.make("CartPole-v1", render_mode="rgb_array")

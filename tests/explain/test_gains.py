@@ -76,6 +76,7 @@ def test_a_models_gains_are_in_raw_units_under_vec_normalize():
     assert record_episode(PlainMixture.from_model(model, env), gym.make("Pendulum-v1"), max_steps=3).actions.shape == (3, 1)
 
 
+@pytest.mark.slow
 def test_a_saturated_actuator_says_what_would_free_it():
     mixture, n_checked = mixture_on(PLANT, spaces.Box(0, 40, (1,))), 0
     for state in mixture.examples[:60]:

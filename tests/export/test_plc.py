@@ -114,6 +114,7 @@ def test_blark_parses_one_function_block_and_its_test(tmp_path):
     assert parse_source_code(policy.replace("END_IF;", "", 1)[:3000]).exception is not None
 
 
+@pytest.mark.slow
 def test_the_text_keeps_to_what_strict_compilers_take(tmp_path):
     for text in texts(tmp_path):
         code = without_comments(text)

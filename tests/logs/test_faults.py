@@ -72,6 +72,7 @@ def test_numbers_with_a_unit_become_neither_labels_nor_gaps(cells, missing):
             read(plant(**{name: cells}), missing=missing)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", ["error", "split"])
 @pytest.mark.parametrize(
     "labels",
@@ -101,6 +102,7 @@ def test_a_label_that_may_report_a_fault_is_kept_with_a_warning():
     assert "read as 11 choices" in read_and_hear(plant(66, pump=[f"{row % 11}0%" for row in range(66)]))[1]
 
 
+@pytest.mark.slow
 def test_a_sensors_stand_in_is_left_out_if_it_is_known_and_else_named():
     flow = 20 + np.sin(np.arange(200) / 9)
     faulty = np.isin(np.arange(200), [7, 50, 51])
@@ -121,6 +123,7 @@ def test_a_sensors_stand_in_is_left_out_if_it_is_known_and_else_named():
         assert len(read(plant(200, flow=values), missing="split")) == 200
 
 
+@pytest.mark.slow
 def test_a_word_does_not_become_an_action_unless_it_is_listed():
     for cells in (SWITCH, np.tile(["open", "shut"], 20)):
         table = with_cell(plant(pump=cells), 7, "pump", "Bad")
@@ -137,6 +140,7 @@ def test_a_word_does_not_become_an_action_unless_it_is_listed():
     assert log.actions[:22].max() == 0 and not log.choices[0] and "'OFF', which is read as 0" in said
 
 
+@pytest.mark.slow
 def test_a_sentinel_is_told_from_a_large_value():
     for value in (-9999, -999.25, 32767, 1e30):
         table = with_cell(plant(), 7, "flow", value)
@@ -158,6 +162,7 @@ def test_totals_are_refused_or_left_out(labels):
     assert read_and_hear(path, missing="split")[0] == read(plant())
 
 
+@pytest.mark.slow
 def test_totals_without_a_known_label_are_noticed():
     table = plant().drop(columns="time")
     with pytest.raises(ValueError, match="Row 40 of the table holds the sums"):
@@ -196,6 +201,7 @@ def test_stray_quotes_swallow_no_rows(rows):
         read(saved(text))
 
 
+@pytest.mark.slow
 def test_a_last_line_that_is_cut_is_left_out():
     for flow in (1200.25 + 37 * np.arange(40), 1200 + np.arange(40)):
         text = text_of(plant(flow=flow)[["level", "pump", "gain", "flow"]]).strip()
@@ -260,6 +266,7 @@ def test_damage_anywhere_in_a_packed_file_is_named():
             read(saved(data))
 
 
+@pytest.mark.slow
 def test_a_small_file_takes_little_memory(monkeypatch):
     monkeypatch.setattr(limits, "_ALWAYS_READ_BYTES", 2**20)
     wide = "level,flow,pump,gain" + "," * 2000 + "\n" + "1\n" * 5000
@@ -297,6 +304,7 @@ def rewritten(path, change):
     return saved(zipped(**{name: change(archive.read(name)) for name in archive.namelist()}))
 
 
+@pytest.mark.slow
 def test_a_stored_result_vouches_only_for_its_own_formula():
     path = saved(plant(gain="=B2", note=["=1+1"] + [None] * 39), ".xlsx")
     for stored in (b"<v>0</v>", b"<v></v>"):
@@ -326,6 +334,7 @@ def test_an_unused_column_may_hold_anything():
     assert read(saved(plant(note=["x" * 140_000] + [""] * 39))) == read(plant()) and csv.field_size_limit() == limit
 
 
+@pytest.mark.slow
 def test_a_header_that_stands_too_low_is_refused_with_the_limit():
     assert read(saved("note\n" * 99 + text_of(plant()))) == read(plant())
     for note in ("note\n", "tag,unit,range\n"):

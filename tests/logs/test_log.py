@@ -71,6 +71,7 @@ SAVED_OTHERWISE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("form", SAVED_OTHERWISE)
 def test_a_file_saved_otherwise_reads_the_same(read, form):
@@ -220,6 +221,7 @@ def random_log(env_id, n_steps=40):
     return Log.record(env, lambda observation: env.action_space.sample(), n_steps, seed=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".csv", ".tsv", ".xlsx", ".parquet"])
 def test_a_written_log_reads_back_the_same(tmp_path, read, suffix):
     mixed = Log.read(table(a=[1, 2, 3], b=["on", "off", "on"], reward=[1, 2, 3]), ["x", "reward"], ["a", "b"], "r")

@@ -28,6 +28,7 @@ def scored_again(log):
     return log._reward_function(columns | dict(log._other_columns))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".csv", ".xlsx", ".parquet"])
 def test_the_reward_function_sees_switches_as_numbers_in_every_role(suffix):
     is_on = ROWS % 3 == 0
@@ -38,6 +39,7 @@ def test_the_reward_function_sees_switches_as_numbers_in_every_role(suffix):
             assert log.rewards.tolist() == scored_again(log).tolist() == is_on.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("reward", "others"),
     [
@@ -148,6 +150,7 @@ def test_listed_whole_numbers_that_come_back_as_places_say_so():
     assert read(table, action_space=range(-1, 2)) == read(table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".csv", ".xlsx", ".parquet"])
 def test_any_choices_are_written_and_read_back(suffix):
     for choices in ([False, True], ["off", 1.5, 30], ["bad", "fermé"]):

@@ -16,6 +16,7 @@ def with_status(name, usual, odd):
     return plant(**{name: [odd if is_odd else usual for is_odd in IS_ODD]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "automatic", "manual", "stated"),
     [
@@ -47,6 +48,7 @@ def test_modes_of_several_loops_follow_the_rows_that_are_kept():
     assert "is never 'AUTP'" in read_and_hear(table, mode={"A": "AUTP"})[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "good", "bad", "stated"),
     [

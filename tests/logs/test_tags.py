@@ -67,6 +67,7 @@ EXPORTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("export", EXPORTS)
 def test_a_long_table_reads_as_the_wide_one(export):
     table = plant(120, start="2026-03-04 23:50", other=1.5)[["time", "other", "level", "flow", "pump", "gain"]]
@@ -81,6 +82,7 @@ def test_any_kind_of_file_may_be_long_and_a_reward_function_reads_any_tag(suffix
     assert read(saved(long(table), suffix), **arguments) == read(table, **arguments)
 
 
+@pytest.mark.slow
 def test_tags_may_be_numbers_or_in_any_code_page():
     rows = long(plant()).replace({"tag": {"level": 11, "flow": 12, "pump": 13, "gain": 14}}).rename(columns={"tag": "tagid"})
     assert kept(read(saved(rows), observation=[11, 12], action=13, reward=14)) == kept(read(plant()))
@@ -88,6 +90,7 @@ def test_tags_may_be_numbers_or_in_any_code_page():
     assert read(saved(rows), observation=["level", "průtok"]).observations[1, 1] == 1237.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lags", [(0.015, 0.04, 0.02), (-0.3, 0.2, 0), (2, 4, -4), (0, 0, 0)])
 def test_tags_that_are_stamped_apart_come_together(lags):
     jitter = 0.3 if any(lags) else 1.7
@@ -97,6 +100,7 @@ def test_tags_that_are_stamped_apart_come_together(lags):
     assert read(rows) == read(by_time(rows)) == read(plant())
 
 
+@pytest.mark.slow
 def test_values_that_are_stored_on_change_are_held():
     table = plant(60, **RESTING)
     rows = on_change(long(table))
@@ -140,6 +144,7 @@ def test_an_outage_is_not_held_through():
     assert kept(log) == ROWS.tolist() and ends(log) == [39, 59] and "30 days" in said
 
 
+@pytest.mark.slow
 def test_a_bad_sample_spoils_the_rows_until_the_next():
     rows = on_change(long(plant(60, **RESTING))).assign(Status="Good")
     row = rows.index[rows["tag"] == "pump"][1]
@@ -151,6 +156,7 @@ def test_a_bad_sample_spoils_the_rows_until_the_next():
         read(with_cell(rows, row, "value", "unavailable"))
 
 
+@pytest.mark.slow
 def test_mode_and_episode_may_be_tags_or_columns():
     table = plant(60, MODE=np.where(ROWS // 10 == 2, "MAN", "AUTO"), batch=ROWS // 30)
     arguments = {"mode": "MODE", "episode": "batch"}
@@ -163,6 +169,7 @@ def test_mode_and_episode_may_be_tags_or_columns():
         read(long(stopwatch), mode=False)
 
 
+@pytest.mark.slow
 def test_the_repeated_hour_keeps_its_rows_or_is_named():
     times = pd.date_range("2026-10-24 23:00", periods=60, freq="10min", tz="Europe/Berlin")
     table = plant(60, time=times, **RESTING)
@@ -181,6 +188,7 @@ def test_the_repeated_hour_keeps_its_rows_or_is_named():
     assert kept(log) == [*range(18), *range(30, 60)] and ends(log) == [17, 59]
 
 
+@pytest.mark.slow
 def test_a_tag_of_several_devices_is_not_taken_for_one():
     rows = pd.concat([long(plant()).assign(host="a"), long(plant(flow=3.5)).assign(host="b")], ignore_index=True)
     with pytest.raises(ValueError, match="several values at one time, which differ in 'host'"):

@@ -36,6 +36,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_time_shows_the_order_and_the_gap(form):
     table = plant(start="2026-03-04 23:57:00")
@@ -87,6 +88,7 @@ def test_other_columns_are_not_taken_for_a_clock():
     assert read(table.assign(date=np.repeat(["2026-03-04", "2026-03-05", "2026-03-08", "2026-03-09"], 10))).n_episodes == 1
 
 
+@pytest.mark.slow
 def test_dates_and_times_may_stand_apart():
     table = plant(period="6h").drop(index=[20, 21, 22, 23])
     table = table.assign(Date=table["time"].dt.strftime("%d/%m/%Y"), time=table["time"].dt.time)
@@ -101,6 +103,7 @@ def test_an_open_order_of_day_and_month_is_told():
         assert f"with the {first} first" in str(read(table.assign(time=table["time"].dt.strftime(layout)), time="time"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["%Y-%m-%d %H:%M:%S", "%Y-%m-%d %H:%M:%S%z", "%d.%m.%Y %H:%M %Z"])
 def test_the_end_of_daylight_saving_is_no_repeat(layout):
     times = pd.date_range("2026-10-25 00:00", periods=40, freq="10min", tz="Europe/Berlin")
@@ -124,6 +127,7 @@ def test_jitter_is_no_gap_and_an_extra_row_is_named():
     assert "much sooner" in read_and_hear(table, time="time")[1] and "moves too little" in read_and_hear(table)[1]
 
 
+@pytest.mark.slow
 def test_each_episode_may_have_its_own_clock():
     table = plant(time=np.arange(40) % 10, run=np.repeat(list("dcab"), 10))
     log = read(table, episode="run")
@@ -140,6 +144,7 @@ def test_a_gap_is_never_a_terminal_state():
         assert ends(log) == [9, 13, 19, 29, 39] and log.observations[log.terminated, 0].tolist() == expected
 
 
+@pytest.mark.slow
 def test_rows_that_differ_at_one_time_or_have_none_are_refused_or_left_out():
     table = plant()
     for value, message, lost in (
@@ -188,6 +193,7 @@ SPELLINGS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", SPELLINGS)
 def test_usual_spellings_are_read_across_new_year(layout):
     table = plant(start="2025-12-30 18:00", period="90min")
@@ -198,6 +204,7 @@ def test_usual_spellings_are_read_across_new_year(layout):
         assert log == read(table) and log._step_seconds == 5400
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "layout", "names"),
     [
@@ -282,6 +289,7 @@ def test_rows_are_not_sorted_on_a_guess(times, missing):
         read(plant(400, time=times), time="time", missing=missing)
 
 
+@pytest.mark.slow
 def test_rows_that_only_stand_in_the_wrong_place_are_sorted():
     late = [1, 0, *range(2, 90), *range(99, 200), *range(90, 99), *range(200, 400)]
     overlapping = [*range(150, 400), *range(170)]
@@ -324,6 +332,7 @@ def test_a_counter_since_boot_is_not_unix_time(name, first, step, seconds):
     assert read(table, time=name)._step_seconds == seconds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("zone", "start"), [("America/Chicago", "2026-11-01"), ("America/Santiago", "2026-04-04 21:00")])
 def test_the_repeated_hour_is_known_in_any_zone_and_refused_once_sorted(zone, start):
     times = pd.date_range(start, periods=40, freq="10min", tz=zone).tz_localize(None)

@@ -54,6 +54,7 @@ def test_factorised_weights_multiply_back(n_factors, tie_factors):
     th.testing.assert_close(mixture.weights, weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("move", "tolerance"), [("expmap", 1e-11), ("retr", 1e-4)])
 @optional_torchscript()
 def test_manifold_follows_geoopts_over_200_adam_steps(move, tolerance):

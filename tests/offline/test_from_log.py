@@ -49,6 +49,7 @@ def heater(n_rows=600):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_timid_controller_is_beaten_unless_caution_is_high(seed, direct):
     name, case = "tank-timid-noisy", CASES["tank-timid-noisy"]
@@ -60,6 +61,7 @@ def test_a_timid_controller_is_beaten_unless_caution_is_high(seed, direct):
     assert careful.log_report.action_match > bold.log_report.action_match
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:.*every reward was the same")
 @pytest.mark.parametrize("seed", [0, 1])
 def test_an_experts_log_keeps_its_skill_also_while_learning_on(seed):
@@ -70,6 +72,7 @@ def test_an_experts_log_keeps_its_skill_also_while_learning_on(seed):
     assert np.mean(env.get_episode_rewards()) > 400 and model.exploration_rate == model.exploration_final_eps
 
 
+@pytest.mark.slow
 def test_the_penalty_follows_the_log_and_then_fades(direct):
     names = ("cartpole-rule", "cartpole-random")
     expert, random = (SGMMQ.from_log(recorded(name, 5000), seed=0, n_updates=1000) for name in names)
@@ -84,6 +87,7 @@ def test_random_discrete_play_is_trained_on_for_less_long(monkeypatch, direct):
     assert random._n_updates == random.trainer.state.plan.end == 300 < RECIPE.n_updates(5000)
 
 
+@pytest.mark.slow
 def test_imitation_answers_in_the_logs_units_and_with_its_names(tmp_path):
     frame, observed = heater(), ["room (K)", "<b>goal</b> */"]
     model = SGMMQ.from_log(Log.read(frame, observed, "watts"), seed=0, n_updates=1500)
@@ -100,6 +104,7 @@ def test_imitation_answers_in_the_logs_units_and_with_its_names(tmp_path):
     assert mixture.preferences and list(mixture.axis_names) == observed
 
 
+@pytest.mark.slow
 def test_the_report_sees_a_policy_leave_the_log():
     # The reward grows with the action, but the log only ever has small ones.
     rng = np.random.default_rng(0)
@@ -110,6 +115,7 @@ def test_the_report_sees_a_policy_leave_the_log():
     assert careful.uncovered < 0.1 and "Raise caution" not in str(careful)
 
 
+@pytest.mark.slow
 def test_held_back_episodes_are_whole_and_do_not_shape_the_model(direct):
     log = recorded("cartpole-random")
     held, n_episodes = hold_back(log, usable_steps(log))
@@ -132,6 +138,7 @@ def test_the_buffer_bootstraps_time_outs_and_not_terminal_states():
     assert model.log_report.n_unused == 2 and model.action_names == ("a=2", "a=3")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("env_id", "n_envs"), [("Blackjack-v1", 1), ("FrozenLake-v1", 3), ("Pendulum-v1", 2)])
 def test_a_table_is_fitted_in_an_environments_spaces(tmp_path, env_id, n_envs):
     env = gym.make(env_id)
@@ -161,6 +168,7 @@ def test_what_cannot_be_fitted_is_refused(changes, message):
         SGMMQ.from_log(**({"log": recorded("cartpole-rule", 50)} | changes))
 
 
+@pytest.mark.slow
 def test_the_command_fits_a_model_that_exports_and_explains(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     heater(100).to_csv("plant.csv", sep=";", decimal=",", index=False)
@@ -179,6 +187,7 @@ def test_the_command_fits_a_model_that_exports_and_explains(tmp_path, monkeypatc
         assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_benchmark_prints_a_row_for_a_case(monkeypatch, capsys, direct):
     monkeypatch.setitem(CASES, "short", CASES["tank-timid-noisy"]._replace(n_rows=101))
     benchmark(["returns", "--cases", "short", "--seeds", "0", "--episodes", "1"])

@@ -138,6 +138,7 @@ def test_a_mixture_explains_and_exports_itself(tmp_path):
     assert mixture.explain(np.zeros(4)).action == mixture.predict(np.zeros(4))[0]
 
 
+@pytest.mark.slow
 def test_importing_loads_no_plotting_or_onnx():
     # SB3's own logger imports Matplotlib where it can, so the packages are made unavailable instead of looked for.
     script = (

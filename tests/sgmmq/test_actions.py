@@ -23,6 +23,7 @@ def vec_env(kind, **options):
     return make_vec_env(lambda: Doors(**options), 1 if kind == "one" else 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_info", [False, True])
 @pytest.mark.parametrize(
     ("kind", "options"), [("one", {}), ("one", dict(backend="torch")), ("two", TWO_STEPS), ("subprocesses", {})]
@@ -54,6 +55,7 @@ def test_a_time_limit_keeps_the_last_states_mask(kind, in_info, tmp_path):
     np.testing.assert_array_equal(buffer.next_action_masks[: buffer.pos], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_sb3_contribs_tools_work(tmp_path):
     def make():
@@ -100,6 +102,7 @@ class Dials(Quiz):
         return self.observation, float(np.sum(action == self.answer(self.observation))), True, False, {}
 
 
+@pytest.mark.slow
 @both_backends
 @pytest.mark.parametrize(
     ("space", "answer"),
@@ -123,6 +126,7 @@ def test_each_actuator_obeys_its_part_of_a_joined_mask():
         model.predict(np.zeros(2), action_masks=[1, 1, 1, 0, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_envs", [1, 2])
 def test_tuple_observations_need_no_wrapper(n_envs, tmp_path):
     def make():

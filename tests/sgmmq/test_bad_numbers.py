@@ -37,6 +37,7 @@ def assert_usable(model, tmp_path):
     np.testing.assert_array_equal(q_values, model.q_values(probes()))
 
 
+@pytest.mark.slow
 @both_backends
 @pytest.mark.parametrize("value", [np.nan, -np.inf])
 @pytest.mark.parametrize(("part", "ends", "name"), [(0, False, "observation"), (0, True, "observation"), (1, False, "reward")])
@@ -76,6 +77,7 @@ def test_a_diverging_update_is_refused(backend, tmp_path):
         assert_usable(model, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("backend", "n_steps"), [("numba", 10_000), ("torch", 1100)])
 def test_covariances_stay_bounded_at_a_hundred_times_the_rate(backend, n_steps):
     rate, extremes = 100 * RECIPE.peak_learning_rate, []
@@ -113,6 +115,7 @@ def test_predict_refuses_a_bad_observation(observation, message):
         small_model().predict(observation)
 
 
+@pytest.mark.slow
 @both_backends
 def test_ctrl_c_in_the_middle_of_a_removal_leaves_a_whole_model(backend, tmp_path, monkeypatch):
     replace = MixtureAdam.replace_parameter

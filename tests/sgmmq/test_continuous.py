@@ -58,6 +58,7 @@ def assert_has_learned(model, valves):
     assert np.mean([valves.miss(*pair) for pair in zip(STATES, actions, strict=True)]) < 0.006
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "backend"), [*((name, "numba") for name in BOXES), ("one fixed", "torch")])
 def test_any_bounded_box_is_learned_saved_and_traced(name, backend, tmp_path):
     valves = Valves(BOXES[name])
@@ -169,6 +170,7 @@ def test_unscaled_actions_in_the_buffer_are_refused(backend):
         model.train(5, 64)
 
 
+@pytest.mark.slow
 def test_vec_normalize_several_environments_and_a_size_limit_work_together():
     env = VecNormalize(make_vec_env(lambda: Valves(BOXES["asymmetric"]), 2), norm_obs=False)
     model = small_model(env, max_components=5, learning_starts=600, gradient_steps=-1, learning_rate=lambda left: 0.03 * left)
@@ -176,6 +178,7 @@ def test_vec_normalize_several_environments_and_a_size_limit_work_together():
     assert_has_learned(model, Valves(BOXES["asymmetric"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_hindsight_replay_learns(seed):
     env = Monitor(BitFlippingEnv(3, continuous=True, max_steps=3))
@@ -183,6 +186,7 @@ def test_hindsight_replay_learns(seed):
     assert evaluate_policy(model.learn(3000), env, 50)[0] > -0.7  # Random play scores -2.3.
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_the_pendulum_is_swung_up(seed):
@@ -190,6 +194,7 @@ def test_the_pendulum_is_swung_up(seed):
     assert evaluate_policy(SGMMQ("MlpPolicy", "Pendulum-v1", seed=seed).learn(15_000), env, 20)[0] > -200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_goal_that_takes_sustained_effort_is_found(seed):
     model = SGMMQ("MlpPolicy", "MountainCarContinuous-v0", seed=seed).learn(20_000)

@@ -25,6 +25,7 @@ def reloaded(model, *args, **kwargs):
     return SGMMQ.load(file, *args, **kwargs)
 
 
+@pytest.mark.slow
 def test_a_loop_of_single_steps_learns():
     model = SGMMQ("MlpPolicy", gym.make("CartPole-v1"), seed=0)
     model.set_logger(Logger(None, []))
@@ -33,6 +34,7 @@ def test_a_loop_of_single_steps_learns():
     assert mean_return(model, "CartPole-v1") >= 475
 
 
+@pytest.mark.slow
 def test_a_loop_of_ones_own_learns():
     env, model = gym.make("CartPole-v1"), SGMMQ("MlpPolicy", "CartPole-v1", seed=0)
     observation = env.reset(seed=0)[0]
@@ -48,6 +50,7 @@ def test_a_loop_of_ones_own_learns():
     assert mean_return(model, "CartPole-v1") >= 475
 
 
+@pytest.mark.slow
 def test_training_on_another_models_buffer_finds_the_shortest_way_and_ends_with_no_optimism():
     # Random play tries every action in every square. Without such coverage, plain Q-learning on a buffer is a matter of luck.
     env = gym.make("FrozenLake-v1", is_slippery=False)
@@ -66,6 +69,7 @@ def test_every_call_of_train_ends_within_the_budget():
     assert model.n_components == 3
 
 
+@pytest.mark.slow
 def test_rounds_of_saving_and_loading_learn_and_say_once_what_does_better():
     model = SGMMQ("MlpPolicy", gym.make("CartPole-v1"), seed=0)
     with warnings.catch_warnings(record=True) as caught:
@@ -159,6 +163,7 @@ def test_a_tau_of_zero_holds_the_target_and_an_endless_run_ends_by_callback():
     assert accuracy(model, Quiz()) >= 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(th.jit, "trace"), reason="this PyTorch has no TorchScript")
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", SPACES)
@@ -187,6 +192,7 @@ def test_a_vector_of_parameters_carries_the_units():
         model.policy.load_from_vector(vector[1:])
 
 
+@pytest.mark.slow
 def test_a_copy_goes_on_as_the_original_does():
     model = small_model().learn(1300)
     twin = copy.deepcopy(model)
@@ -209,6 +215,7 @@ def python(code, **variables):
     return result.stdout
 
 
+@pytest.mark.slow
 def test_without_numbas_compiler_torch_serves():
     code = "from sb3_sgmm import SGMMQ; print(SGMMQ('MlpPolicy', 'CartPole-v1', learning_starts=8).learn(20)._n_updates)"
     assert python(code, NUMBA_DISABLE_JIT="1") == "12\n"

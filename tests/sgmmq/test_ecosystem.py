@@ -29,6 +29,7 @@ class ContraryBuffer(ReplayBuffer):
         return samples._replace(rewards=1 - samples.rewards)
 
 
+@pytest.mark.slow
 @both_backends
 @pytest.mark.parametrize("vec_env_cls", [DummyVecEnv, SubprocVecEnv])
 def test_several_environments(backend, vec_env_cls):
@@ -39,6 +40,7 @@ def test_several_environments(backend, vec_env_cls):
     assert accuracy(model, Quiz()) >= 0.9
 
 
+@pytest.mark.slow
 @both_backends
 @pytest.mark.parametrize("wrap", [VecNormalize, lambda env: VecFrameStack(env, 2)])
 def test_vec_env_wrappers(backend, wrap):
@@ -47,17 +49,20 @@ def test_vec_env_wrappers(backend, wrap):
     assert evaluate_policy(model, env, 100)[0] >= 0.9
 
 
+@pytest.mark.slow
 @both_backends
 def test_a_users_buffer_decides_what_is_learned(backend):
     model = small_model(Quiz(), backend=backend, replay_buffer_class=ContraryBuffer, **QUICK).learn(800)
     assert accuracy(model, Quiz()) <= 0.1
 
 
+@pytest.mark.slow
 @both_backends
 def test_memory_optimised_buffer(backend):
     assert accuracy(small_model(Quiz(), backend=backend, buffer_size=300, **ONE_ARRAY, **QUICK).learn(800), Quiz()) >= 0.9
 
 
+@pytest.mark.slow
 @both_backends
 def test_n_step_returns_use_their_own_discounts(backend):
     class Endless(Treadmill):
@@ -69,6 +74,7 @@ def test_n_step_returns_use_their_own_discounts(backend):
     assert model.q_values(np.zeros(1)).max() == pytest.approx(2, abs=0.15)
 
 
+@pytest.mark.slow
 @both_backends
 def test_hindsight_replay(backend, tmp_path):
     def make():
@@ -166,6 +172,7 @@ def test_predict_before_learning_and_exploring_for_each_observation_apart():
     assert model.predict(observations[:0])[0].shape == (0,)
 
 
+@pytest.mark.slow
 @both_backends
 def test_callbacks_logs_and_progress_bar(backend, tmp_path):
     # Without advantage learning every Q lies between the rewards, 0 and 1, so the logs can be checked.
@@ -184,6 +191,7 @@ def test_callbacks_logs_and_progress_bar(backend, tmp_path):
     assert {"rollout/exploration_rate", "train/learning_rate"} <= set(last)
 
 
+@pytest.mark.slow
 @both_backends
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))], ids=["copy", "pickle"])
 def test_a_copy_is_equal_and_independent(backend, duplicate):

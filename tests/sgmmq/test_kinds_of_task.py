@@ -15,6 +15,7 @@ from sb3_sgmm.envs._wrappers import NoiseColumns
 from tests.tasks import Quiz, Treadmill, accuracy, mean_return, small_model
 
 
+@pytest.mark.slow
 def test_a_wide_task_is_learned():
     def make():
         return NoiseColumns(gym.make("Acrobot-v1"), 64)
@@ -24,12 +25,14 @@ def test_a_wide_task_is_learned():
     assert model.n_parameters == 64 * 12 + model.n_components * (12 + 78 + 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_categorical_task_is_learned(seed):
     env = gym.make("CliffWalking-v1", max_episode_steps=100)
     assert mean_return(SGMMQ("MlpPolicy", env, seed=seed).learn(20_000), env, 1) >= -17
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_steps", [None, 3])
 def test_a_short_return_among_longer_ones_is_no_success(n_steps):
     # The goal is 13 steps away. One step costs less than two, and must not pass for a prize that ends the search.
@@ -38,6 +41,7 @@ def test_a_short_return_among_longer_ones_is_no_success(n_steps):
     assert model.learn(2500).policy.q_net.scaling.first_success_step == np.inf
 
 
+@pytest.mark.slow
 def test_hindsight_replay_flips_ten_bits_and_no_value_exceeds_what_the_rewards_allow():
     settings = dict(replay_buffer_class=HerReplayBuffer, learning_starts=100, batch_size=32, seed=0)
     model = SGMMQ("MultiInputPolicy", BitFlippingEnv(10), **settings).learn(5000)
@@ -59,6 +63,7 @@ class Warehouse(gym.Env):
         return np.float32([self.stock]), 1.0 - 0.5 * action, False, self.steps == 200, {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_the_final_policy_owes_nothing_to_optimism(seed):
     model, far_values = SGMMQ("MlpPolicy", Warehouse(), seed=seed), []
@@ -87,6 +92,7 @@ def test_capacity_follows_the_actions(actions, n_columns, expected):
     assert model.replay_buffer.buffer_size == max(expected[-1], 50_000)
 
 
+@pytest.mark.slow
 def test_a_task_that_pays_only_at_its_goal_is_learned_in_its_own_units():
     env = gym.wrappers.TransformReward(gym.make("MountainCarPrize-v0"), lambda reward: 50 * reward)
     model = SGMMQ("MlpPolicy", env, seed=0).learn(30_000)
@@ -94,6 +100,7 @@ def test_a_task_that_pays_only_at_its_goal_is_learned_in_its_own_units():
     assert 5 < model.q_values(np.array([-0.5, 0.0])).max() < 40
 
 
+@pytest.mark.slow
 def test_gaussians_follow_the_agent_to_states_that_the_warm_up_never_saw():
     def draw(rng):
         return (rng.uniform(-1, 1, 2) + 30 * (model.num_timesteps > 600)).astype(np.float32)
@@ -103,6 +110,7 @@ def test_gaussians_follow_the_agent_to_states_that_the_warm_up_never_saw():
     assert accuracy(model.learn(8000), quiz) >= 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "space", [spaces.Box(-1, 1, (3000,)), spaces.Discrete(20_000), spaces.Box(0, 255, (7, 7, 3), np.uint8)], ids=repr
 )
@@ -111,6 +119,7 @@ def test_large_observations_are_taken(space):
     assert accuracy(model, Quiz(space, lambda obs: 1), 20) >= 0.9
 
 
+@pytest.mark.slow
 def test_a_run_in_which_rewards_never_differ_says_so_and_keeps_its_gaussians():
     with pytest.warns(UserWarning, match="every reward was the same.*exploration_fraction"):
         model = small_model(Treadmill(terminates=False), sparsity_coef=1.0, learning_rate=0.03).learn(13_000)

@@ -65,6 +65,7 @@ def assert_masks_are_the_observations(buffer):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_info", [False, True])
 @pytest.mark.parametrize(("n_envs", "options"), [(1, {}), (2, {}), (2, FORK)], ids=["one", "two", "subprocesses"])
 def test_the_training_environment_may_be_used_between_calls_and_in_a_callback(n_envs, options, in_info):
@@ -119,6 +120,7 @@ def test_a_wrapper_of_the_vec_env_narrows_the_masks(wrapper):
     assert set(model.replay_buffer.actions[:100].ravel()) == {0, 2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize(("options", "in_info"), [({}, False), (FORK, False), ({}, True)], ids=["here", "subprocess", "info"])
 def test_the_reward_of_an_episodes_last_step_is_learned(options, in_info, seed):

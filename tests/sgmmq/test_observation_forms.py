@@ -46,6 +46,7 @@ def cartpole(observe, space):
     return gym.wrappers.TransformObservation(gym.make("CartPole-v1"), observe, space)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, dict(n_envs=2, vec_env_cls=SubprocVecEnv, vec_env_kwargs=dict(start_method="fork"))], ids=["one", "two"]
 )

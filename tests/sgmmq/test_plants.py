@@ -28,6 +28,7 @@ def said_while(run):
     return " ".join(str(each.message) for each in caught if each.category is UserWarning)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plant", [Mass(), Mass(repulsion=1.0, period=0.05, max_force=4.0)], ids=["mass", "unstable"])
 def test_a_plant_is_held_nearly_as_well_as_by_the_optimal_regulator_and_without_a_warning(plant):
     model = SGMMQ("MlpPolicy", plant, seed=0)
@@ -51,6 +52,7 @@ def fenced(plant):
     return plant
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plant", "n_steps", "bound"),
     [
@@ -64,6 +66,7 @@ def test_a_plant_whose_warm_up_misleads_is_learned(plant, n_steps, bound):
     assert cost_over_the_optimum(SGMMQ("MlpPolicy", plant, seed=0).learn(n_steps), plant) < bound
 
 
+@pytest.mark.slow
 def test_values_of_actions_are_in_the_users_units_and_peak_at_the_policy():
     model = SGMMQ("MlpPolicy", Mass(), seed=0).learn(3000)
     assert model.q_net.scaling.compression > 0
@@ -129,6 +132,7 @@ def test_the_sign_of_the_rewards_counts_again_once_an_episode_has_ended():
     np.testing.assert_allclose(model.q_values(states), before, rtol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sure", "usual", "rare", "best"),
     [(-3, 0, -100, 0), (-30, 0, -100, 1), (3, 0, 100, 1), (30, 0, 100, 0)],
@@ -140,6 +144,7 @@ def test_a_random_outcome_counts_by_its_mean(sure, usual, rare, best):
     assert np.mean(model.predict(np.linspace(-1, 1, 50)[:, None], deterministic=True)[0] == best) > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("step", "wild"), [(300, -1e6), (3000, -1e6), (3000, 1e6)])
 def test_one_wild_reward_does_no_harm_and_is_named(step, wild):
     steps = itertools.count()
@@ -149,6 +154,7 @@ def test_one_wild_reward_does_no_harm_and_is_named(step, wild):
     assert compare({"model": model}, "Pendulum-v1", n_episodes=5).returns["model"].mean() > -400
 
 
+@pytest.mark.slow
 def test_a_large_penalty_that_recurs_is_avoided_and_is_no_outlier():
     env = Bandit(lambda action, luck: -1e4 if action and luck < 0.01 else action + luck)
     # It goes on exploring, or it would have met no penalty in some parts of the observation's range.
@@ -164,11 +170,13 @@ def test_the_first_prizes_among_zeros_are_no_outliers(others, limits):
     assert reward_limits(np.append(np.zeros(1000), others)) == limits
 
 
+@pytest.mark.slow
 def test_a_plant_that_cannot_be_held_is_said_to_run_away():
     model = SGMMQ("MlpPolicy", Mass(repulsion=4.0, period=0.05, max_force=0.1), seed=0)
     assert "the state ran away" in said_while(lambda: model.learn(5000))
 
 
+@pytest.mark.slow
 def test_a_clock_in_the_observation_is_no_runaway():
     model = SGMMQ("MlpPolicy", gym.wrappers.TimeAwareObservation(gym.make("Pendulum-v1")), seed=0)
     assert "ran away" not in said_while(lambda: model.learn(5000))

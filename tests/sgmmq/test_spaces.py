@@ -32,6 +32,7 @@ class Linear(BaseFeaturesExtractor):
         return self.layers(observations)
 
 
+@pytest.mark.slow
 @both_backends
 @pytest.mark.parametrize("name", QUIZZES)
 def test_every_observation_space_learns(backend, name):
@@ -47,6 +48,7 @@ def test_every_observation_space_learns(backend, name):
     np.testing.assert_allclose(model.q_values(batch), from_module, atol=1e-4)
 
 
+@pytest.mark.slow
 @both_backends
 @pytest.mark.parametrize("start", [-5, 3])
 def test_actions_may_start_anywhere(backend, start):
@@ -56,6 +58,7 @@ def test_actions_may_start_anywhere(backend, start):
     assert set(model.policy(th.as_tensor(probes(2))).tolist()) <= {start, start + 1, start + 2}
 
 
+@pytest.mark.slow
 def test_a_trainable_extractor_trains_through_torch(tmp_path):
     quiz = Quiz(spaces.Box(-1, 1, (12,)))
     model = small_model(quiz, policy_kwargs=dict(features_extractor_class=Linear), learning_starts=500, learning_rate=0.01)
@@ -67,6 +70,7 @@ def test_a_trainable_extractor_trains_through_torch(tmp_path):
     np.testing.assert_array_equal(SGMMQ.load(tmp_path / "model").q_values(probes(12)), model.q_values(probes(12)))
 
 
+@pytest.mark.slow
 def test_a_fixed_extractor_gets_the_fused_stepper():
     fixed = dict(features_extractor_class=Linear, features_extractor_kwargs=dict(trainable=False))
     model = small_model(Quiz(), policy_kwargs=fixed, device="cpu")

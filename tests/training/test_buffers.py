@@ -27,6 +27,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CHANGES)
 def test_an_array_assigned_anew_is_learned_from_as_one_changed_in_place(name):
     vectors = []
@@ -59,6 +60,7 @@ def test_an_array_of_another_size_never_reaches_a_kernel():
         model.train(1, 32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("saved", "wanted"), [(None, 3), (2, 3), (3, 1), (3, None)])
 @pytest.mark.parametrize("use_masking", [False, True])
 def test_a_loaded_buffer_takes_the_models_n_steps(saved, wanted, use_masking, tmp_path):
@@ -113,6 +115,7 @@ def test_importance_weights_are_refused():
         small_model(replay_buffer_class=Prioritized).learn(60)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["plain", "function", "callbacks", "masks", "copy", "torch"])
 def test_a_buffer_is_freed_with_its_model(way, tmp_path):
     def train():

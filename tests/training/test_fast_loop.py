@@ -52,6 +52,7 @@ def run(env_id, options, watched):
     return model.learn(300, recorder if watched else None), recorder.seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("watched", [False, True])
 @pytest.mark.parametrize(
     ("env_id", "options"),
@@ -78,6 +79,7 @@ def test_both_ways_store_show_and_learn_the_same(monkeypatch, env_id, options, w
     np.testing.assert_array_equal(fast.policy.parameters_to_vector(), general.policy.parameters_to_vector())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "options"),
     [
