@@ -17,7 +17,7 @@ RUNNER = runpy.run_path(str(DOCS / "run_examples.py"))
 
 
 def figures(pattern, text):
-    return [float(figure) for figure in re.search(pattern, " ".join(text.split())).groups()]
+    return [float(figure.replace(",", "")) for figure in re.search(pattern, " ".join(text.split())).groups()]
 
 
 @pytest.mark.slow

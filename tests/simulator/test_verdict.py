@@ -68,9 +68,9 @@ def test_a_policy_that_leaves_the_logged_range_is_not_vouched_for():
     assert "beyond anything in the log" in judged(lambda rows, *_: np.full(len(rows), 80)).reason
 
 
-def test_a_long_dead_time_that_barely_shows_is_found_or_put_in_doubt(monkeypatch):
+def test_a_long_dead_time_that_barely_shows_is_put_in_doubt_by_either_model(monkeypatch):
     log = read(table(4000, dead_time=25, load=0.5, hold=200, gains=(0.1, 0.012)))
-    assert judge(log)(proportional(1.5)).verdict == "worse"
+    assert "uncertain what 'op' does" in fit_and_check(log)[1].faults[0]
     monkeypatch.setattr("sb3_sgmm.simulator._plant.fit_process_model", lambda *_: None)
     found = judge(log)(proportional(1.5))
     assert found.worst_return > found.logged_return and found.verdict == "unknown" and "dead time is in doubt" in found.reason
