@@ -9,6 +9,8 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.viewcode"]
 # The pages link to headings as GitHub does, so that they can be read there too.
 myst_heading_anchors = 3
 autodoc_member_order = "bysource"
+# Gymnasium's docstrings are in a style that Sphinx cannot read without an extension.
+autodoc_inherit_docstrings = False
 autodoc_typehints = "none"
 maximum_signature_line_length = 100
 toc_object_entries_show_parents = "hide"

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from sb3_sgmm._compat._moves_training import RENAMED_FIELDS
+from sb3_sgmm._compat._tables import RENAMED_FIELDS
 from sb3_sgmm.common._recipe import RECIPE
 from sb3_sgmm.common._wording import warn
 

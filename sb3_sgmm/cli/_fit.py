@@ -65,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     learning = parser.add_argument_group("learning")
     learning.add_argument("--caution", type=float, help="how closely to keep to the logged actions (default: 1)")
     learning.add_argument("--gamma", type=float, help="the discount factor (default: 0.99)")
-    learning.add_argument("--max-components", type=int, metavar="N", help="end with at most so many Gaussians")
+    learning.add_argument("--max-components", type=int, metavar="N", help="end with at most N Gaussians")
     learning.add_argument("--n-updates", type=int, metavar="N", help="the length of training (default: by the log's length)")
     learning.add_argument("--seed", type=int)
     learning.add_argument(
