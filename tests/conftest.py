@@ -1,5 +1,6 @@
 import gc
 import shlex
+import warnings
 
 import pytest
 
@@ -16,6 +17,14 @@ def pytest_collection_finish():
     # Each full collection would otherwise walk the million objects of torch and the other imports.
     gc.freeze()
     gc.set_threshold(20_000)
+
+
+@pytest.fixture(autouse=True)
+def no_earlier_garbage(request):
+    """The zoo leaves files open. Their warnings must not fail a later test that turns warnings into errors."""
+    if any("error" in mark.args for mark in request.node.iter_markers("filterwarnings")):
+        with warnings.catch_warnings(action="ignore"):
+            gc.collect()
 
 
 @pytest.fixture(autouse=True)

@@ -144,6 +144,7 @@ def test_the_plot_has_the_measurement_on_its_set_point():
     assert [text.get_text() for text in figure.legends[0].get_texts()] == ["a", "set point", "limit"]
 
 
+@pytest.mark.slow
 def test_a_loop_far_down_a_wide_observation_is_measured_and_drawn():
     space = spaces.Box(-np.inf, np.inf, (102,), np.float64)
     env = gym.wrappers.TransformObservation(Follower([10] * 21), lambda each: np.append(np.zeros(100), each), space)

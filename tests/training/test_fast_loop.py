@@ -115,6 +115,7 @@ def counting(function, calls):
     return counted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["collect_rollouts", "_store_transition", "_update_info_buffer", "_sample_action", "_on_step", "predict", "train"]
 )

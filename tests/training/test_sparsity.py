@@ -14,6 +14,7 @@ def kill(model, rows):
             network.mixture.factors[rows] = 0.009
 
 
+@pytest.mark.slow
 @both_backends
 def test_dead_gaussians_leave_the_model_its_target_and_the_optimiser(backend, tmp_path):
     model = small_model(backend=backend, n_components=40).learn(100)
@@ -45,6 +46,7 @@ def test_a_gaussian_that_starts_small_stays(n_factors):
     assert model.n_components == 12
 
 
+@pytest.mark.slow
 @both_backends
 def test_an_overwhelming_rho_leaves_one_gaussian(backend):
     rho = dict(sparsity_coef=1e4, sparsity_warmup=False)
@@ -53,6 +55,7 @@ def test_an_overwhelming_rho_leaves_one_gaussian(backend):
     assert model.predict(np.zeros(2))[0] in (0, 1)
 
 
+@pytest.mark.slow
 def test_nothing_dies_before_the_first_reward():
     model = small_model(Quiz(answer=lambda obs: -1), sparsity_coef=1.0, learning_rate=0.03).learn(8000)
     assert model.n_components == 12
@@ -99,6 +102,7 @@ def test_reseeding_moves_a_redundant_gaussian_to_the_error_and_leaves_q():
     np.testing.assert_allclose(model.q_values(probes(2)), q_values, rtol=0.01)
 
 
+@pytest.mark.slow
 @both_backends
 def test_a_budget_is_met_by_a_model_that_works(backend):
     model = small_model(Quiz(), backend=backend, max_components=2, learning_starts=500).learn(2000)
@@ -113,6 +117,7 @@ def test_a_budget_takes_no_gaussian_before_the_first_updates():
     assert (sizes[610], sizes[700]) == (12, 3)
 
 
+@pytest.mark.slow
 def test_three_gaussians_balance_the_pole():
     model = SGMMQ("MlpPolicy", "CartPole-v1", max_components=3, seed=0).learn(40_000)
     assert model.n_components <= 3
@@ -131,6 +136,7 @@ def test_even_the_shortest_run_meets_the_budget(n_steps):
     assert small_model(max_components=3).learn(n_steps).n_components == 3
 
 
+@pytest.mark.slow
 def test_a_budget_can_be_set_on_a_saved_model(tmp_path):
     # Held constant, so high a rate never settles, and the score would hang on the processor's rounding.
     small_model(Quiz(), learning_rate=lambda remaining: 0.02 * remaining).learn(600).save(tmp_path / "model")

@@ -77,6 +77,7 @@ def test_an_archive_names_no_class_of_ours_but_the_policy():
     assert data["sgmmq_format_version"] == 5 and SGMMQ.load(file).log_report == model.log_report
 
 
+@pytest.mark.slow
 def test_an_archive_keeps_the_whole_state():
     model = small_model(VecNormalize(make_vec_env("Pendulum-v1"))).learn(1300)
     original, loaded = (each.trainer.state.to_dict() for each in (model, reloaded(model)))
@@ -94,6 +95,7 @@ def test_only_learning_changes_whether_a_model_was_normalised(norm_obs):
     assert not model.learn(10).trainer.state.was_normalized
 
 
+@pytest.mark.slow
 def test_a_loaded_model_does_not_take_up_holding_actions_again():
     model = SGMMQ("MlpPolicy", "Pendulum-v1", seed=0).learn(1500)
     silence = NormalActionNoise(np.zeros(1), np.zeros(1))
@@ -106,6 +108,7 @@ def balancing_log(has_rewards):
     return log if has_rewards else dataclasses.replace(log, rewards=None)
 
 
+@pytest.mark.slow
 def test_a_short_fit_sheds_gaussians_as_it_goes_and_stays_an_imitation_until_it_learns():
     log = balancing_log(has_rewards=False)
     model = SGMMQ.from_log(log, "CartPole-v1", max_components=3, n_updates=1000, seed=0)
@@ -114,6 +117,7 @@ def test_a_short_fit_sheds_gaussians_as_it_goes_and_stays_an_imitation_until_it_
     assert not PlainMixture.from_model(model.learn(50)).preferences
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_after_a_short_fit_there_is_no_warm_up():
     model = SGMMQ.from_log(balancing_log(has_rewards=True), "CartPole-v1", n_updates=300, seed=0)
@@ -175,6 +179,7 @@ def halve_the_target(model):
     model.q_net_target.mixture.factors.data.mul_(0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("replacing", "in_place"),
     [
@@ -241,6 +246,7 @@ def test_one_action_follows_replaced_tensors_and_overridden_values(env_id):
     np.testing.assert_allclose(one_by_one(model.policy), one_by_one(contrary), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_default_rate_is_held_in_a_first_call_alone_and_always_ends_near_zero():
     model = small_model()
     peak = model.lr_schedule(1)

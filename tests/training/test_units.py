@@ -28,6 +28,7 @@ def train(env, **kwargs):
     return small_model(env, learning_starts=500, exploration_final_eps=1.0, **kwargs).learn(1600)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)
 def test_observation_units_do_not_change_q(change):
     expected = train(Quiz()).q_values(probes(2))
@@ -35,6 +36,7 @@ def test_observation_units_do_not_change_q(change):
     np.testing.assert_allclose(actual, expected, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1e-20, 1e-3, 1e20])
 def test_reward_units_change_neither_q_nor_what_rho_does(factor):
     settings = dict(sparsity_coef=3.0, sparsity_warmup=False, learning_rate=0.01)
@@ -44,6 +46,7 @@ def test_reward_units_change_neither_q_nor_what_rho_does(factor):
     np.testing.assert_allclose(actual.q_values(probes(2)) / factor, expected.q_values(probes(2)), atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_pole_is_balanced_in_absurd_units():
     def make():
         env = gym.make("CartPole-v1")
@@ -65,6 +68,7 @@ def test_refitting_the_units_leaves_q_as_it_is():
     np.testing.assert_allclose(model.q_values(probes()), q_values, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_column_that_starts_to_vary_late_is_learned():
     def draw(rng):
         return np.array([rng.uniform(-1, 1), 1000 * rng.integers(2) * late], np.float32)

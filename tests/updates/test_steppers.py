@@ -91,6 +91,7 @@ def gradients(policy, batch, objective):
     return [fused_loss, *actual], [loss.item(), *(part.numpy() for part in expected)]
 
 
+@pytest.mark.slow
 @settings(max_examples=60, deadline=None, derandomize=True)
 @given(shapes, objectives, st.booleans())
 def test_hand_derived_gradients_equal_autograds_in_float64(shape, objective, tie_factors):
@@ -144,6 +145,7 @@ def whole_batch(rng, policy, size, masked):
     return MaskedBatch(*batch, *masks) if masked else batch
 
 
+@pytest.mark.slow
 @settings(max_examples=80, deadline=None, derandomize=True)
 @given(whole_tasks, objectives)
 def test_gradients_equal_autograds_with_a_projection_masks_and_actuators(task, objective):
@@ -179,6 +181,7 @@ def test_gradients_equal_autograds_at_the_ends_of_the_range_and_where_the_parabo
         np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-11)
 
 
+@pytest.mark.slow
 @settings(max_examples=12, deadline=None, derandomize=True)
 @given(whole_tasks, objectives)
 @example((OBSERVATIONS[3], spaces.Discrete(3), 5, 33, 37, True), Objective(0.01, 0.8, 5.0, True, max_grad_norm=0.1))
@@ -215,6 +218,7 @@ def test_float32_gradient_holds_for_the_narrowest_gaussian_far_from_the_origin()
         assert np.linalg.norm(actual - expected) < 0.02 * np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(shapes, objectives, st.booleans(), st.booleans())
 @example((1, 1, 1, 1, 1), Objective(), False, False)
@@ -259,6 +263,7 @@ def test_one_stepper_goes_on_from_the_others_state():
     np.testing.assert_allclose(mixed.parameters_to_vector(), pure.parameters_to_vector(), atol=1e-5)
 
 
+@pytest.mark.slow
 @settings(max_examples=30, deadline=None, derandomize=True)
 @given(shapes)
 def test_prediction_kernel_equals_the_torch_module(shape):
@@ -297,6 +302,7 @@ def test_a_wrong_shape_never_reaches_a_kernel():
             stepper.step(batch, Objective())
 
 
+@pytest.mark.slow
 def test_dying_weights_and_far_gaussians_leave_no_denormals():
     policy, rng = random_policy(2, 2, 20, 4), np.random.default_rng(0)
     with th.no_grad():
