@@ -1,11 +1,14 @@
 """The tables of the manual and the README are those of the stored runs."""
 
+import json
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from sb3_sgmm import cli
+from sb3_sgmm.benchmark.regulators._cases import TARGET_GYM
 
 CLONE = Path(__file__).parent.parent
 DOCS = CLONE / "docs"
@@ -64,3 +67,21 @@ def test_the_readmes_figures_are_those_of_the_stored_runs(printed):
         stored = numbers(" ".join(expected[name]))
         figures = numbers(" ".join(list(row.values())[1:]))[-len(stored) :]
         assert figures == [pytest.approx(each, abs=0.5 if abs(each) > 10 else 0) for each in stored], name
+
+
+def test_the_readmes_figures_of_regulate_are_those_of_the_stored_runs():
+    stored = [json.loads(line) for line in (DOCS / "results" / "regulators.jsonl").read_text().splitlines()]
+    runs = {
+        kind: [(key[1], run) for key, run in stored if key[0] == kind and key[1] in TARGET_GYM] for (kind, *_), _ in stored
+    }
+    baselines = dict(runs["baselines"])
+
+    def share(kind, field=None):
+        return np.mean([(run[field] if field else run) / baselines[plant]["mpc"] for plant, run in runs[kind]])
+
+    shares = [share("baselines", "random"), share("plain_sgmmq"), share("baselines", "pid")]
+    shares += [share("regulated", "law"), share("regulated", "whole")]
+    n_wins = sum(run["whole"] > baselines[plant]["pid"] for plant, run in runs["regulated"])
+    readme = (CLONE / "README.md").read_text(encoding="utf-8")
+    assert f"| {' | '.join(f'{each:.2f}' for each in shares)} |" in readme
+    assert f"in {n_wins} of {len(runs['regulated'])} runs" in readme
