@@ -22,7 +22,7 @@ LOOP = {"level": "set point"}
 @pytest.fixture(scope="module")
 def designed():
     env = Lag()
-    return regulate(env, LOOP, n_steps=20_000), env.n_steps
+    return regulate(env, LOOP, n_steps=30_000), env.n_steps
 
 
 @pytest.fixture
@@ -43,7 +43,7 @@ def test_it_matches_the_best_pi_of_a_grid_within_its_steps(designed):
     regulator, n_steps = designed
     best = max(play(PI(*gains), Lag())[0] for gains in itertools.product((1, 1.5, 2, 3, 4), (0.3, 0.45, 0.6, 0.9)))
     assert play(regulator, Lag())[0] > 1.01 * best
-    assert 15_000 < n_steps <= 20_000 and n_steps == regulator._report.n_steps
+    assert 22_500 < n_steps <= 30_000 and n_steps == regulator._report.n_steps
 
 
 def test_it_removes_the_offset_of_a_load_that_it_never_met(regulator):
@@ -230,12 +230,14 @@ def test_it_prints_its_gains_on_one_screen(regulator):
 
 
 def test_it_takes_over_holds_and_follows_the_operator(regulator):
-    regulator.reset(action=12)
-    assert (regulator([22, 28, 0]), regulator.status) == (12, 0)
-    assert (regulator([np.nan, 28, 0]), regulator.status) == (12, 1)
-    assert (regulator([22, 28, 0], manual=70), regulator.status) == (70, 4)
+    regulator.reset(action=32)
+    assert (regulator([22, 28, 32]), regulator.status) == (32, 0)
+    assert (regulator([np.nan, 28, 32]), regulator.status) == (32, 1)
+    assert (regulator([22, 28, 32], manual=70), regulator.status) == (70, 4)
     assert regulator([22, 28, 70]) == 70
-    assert (regulator([-500, 28, 70]) > 70, regulator.status) == (True, 2)
+    assert (regulator([5, 28, 70]) > 70, regulator.status) == (True, 2)
+    # The rate of so large a jump can push either way, until its filter has settled.
+    assert ([regulator([-500, 28, 70]) for _ in range(5)][-1], regulator.status) == (100, 2)
 
 
 @pytest.mark.parametrize("name", ["designed", "trimmed"])

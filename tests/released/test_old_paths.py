@@ -20,6 +20,8 @@ CONSTANTS = {old: new for old, new in NAMES.items() if old.partition(":")[2].isu
 
 def old_module(entry):
     path, _, name = entry.partition(":")
+    if path.endswith("_control_suite"):
+        pytest.importorskip("dm_control")
     return importlib.import_module(f"sb3_sgmm.{path}"), name
 
 
