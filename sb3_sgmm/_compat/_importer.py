@@ -15,7 +15,8 @@ from sb3_sgmm._compat._tables import MEMBERS, MODULES, NAMES, PREFIX, locate
 
 _OLD_PATHS = {*MODULES, *(entry.partition(":")[0] for entry in NAMES)}
 _OLD_PACKAGES = {path.rsplit(".", depth)[0] for path in _OLD_PATHS for depth in range(1, path.count(".") + 1)}
-_SERVED = {*_OLD_PATHS, *_OLD_PACKAGES, *(entry.partition(":")[0] for entry in MEMBERS)}
+_OLD_MODULES = _OLD_PATHS | _OLD_PACKAGES
+_SERVED = {*_OLD_MODULES, *(entry.partition(":")[0] for entry in MEMBERS)}
 #: What each module's name stood for before a program assigned it.
 _originals: dict[tuple[str, str], Any] = {}
 
@@ -42,7 +43,7 @@ class _ModuleWithOldNames(ModuleType):
     def __getattr__(self, name: str) -> Any:
         if place := _place(self, name):
             return getattr(*place)
-        if f"{self.__name__.removeprefix(PREFIX)}.{name}" in _OLD_PATHS | _OLD_PACKAGES:
+        if f"{self.__name__.removeprefix(PREFIX)}.{name}" in _OLD_MODULES:
             return importlib.import_module(f"{self.__name__}.{name}")
         if name == "__all__" and "__file__" not in vars(self):
             return [each for each in dir(self) if not each.startswith("_")]
@@ -94,7 +95,7 @@ class _AmendingLoader:
         for entry, members in MEMBERS.items():
             if entry.startswith(f"{path}:"):
                 restore_members(getattr(module, entry.partition(":")[2]), members)
-        if path in _OLD_PATHS | _OLD_PACKAGES:
+        if path in _OLD_MODULES:
             serve_old_names(module.__name__)
 
 

@@ -6,8 +6,9 @@ import importlib
 import inspect
 import json
 import math
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from enum import Enum
 from functools import cache, cached_property
 from pathlib import Path
@@ -22,6 +23,7 @@ from rl_zoo3.utils import get_class_by_name
 from sb3_sgmm._compat._formats_benchmark import baseline_constants, first_path
 from sb3_sgmm._compat._recipe import built_in
 from sb3_sgmm.benchmark._suite import Entry, Task, check_names, whole_number
+from sb3_sgmm.common._recipe import RECIPE
 from sb3_sgmm.sgmmq import DEFAULT_TAU, SGMMQ
 from sb3_sgmm.zoo._config import hyperparams_path, read_yaml
 
@@ -49,6 +51,19 @@ class Experiment:
     final_episodes: int
     eval_max_steps: int
     score: str = "return"
+    recipe: dict[str, Any] = field(default_factory=dict)
+
+    @contextmanager
+    def own_recipe(self) -> Iterator[None]:
+        """A worker goes on to other experiments, so the recipe is put back."""
+        usual = {name: getattr(RECIPE, name) for name in self.recipe}
+        try:
+            for name, value in self.recipe.items():
+                setattr(RECIPE, name, value)
+            yield
+        finally:
+            for name, value in usual.items():
+                setattr(RECIPE, name, value)
 
     def describe(self) -> dict[str, Any]:
         """The settings as JSON data, with the defaults of the algorithm and policy that are installed here."""
@@ -61,6 +76,8 @@ class Experiment:
         policy_class = get_class_by_name(policy) if "." in policy else ALGOS[self.algo].policy_aliases[policy]
         hyperparams["policy_kwargs"] = {**constructor_defaults(policy_class), **(hyperparams.get("policy_kwargs") or {})}
         spec = gym.spec(self.env)
+        with self.own_recipe():
+            constants = _built_in(ALGOS[self.algo], hyperparams)
         return as_json(
             {
                 "algo": self.algo,
@@ -68,7 +85,7 @@ class Experiment:
                 "env_kwargs": {"max_episode_steps": spec.max_episode_steps, **spec.kwargs, **self.env_kwargs},
                 "steps": self.steps,
                 "hyperparams": {name: value for name, value in hyperparams.items() if name not in RUNNER_KEYS},
-                "built_in": _built_in(ALGOS[self.algo], hyperparams),
+                "built_in": constants,
                 "eval_every": self.eval_every,
                 "eval_episodes": self.eval_episodes if self.eval_every else None,
                 "final_episodes": self.final_episodes,
@@ -204,6 +221,8 @@ def _as_expected(value: Any, default: Any) -> Any:
 def resolve(entry: Entry, task: Task, options: dict[str, Any]) -> Experiment:
     """Apply an entry's overrides to its config file. Call ``sb3_sgmm.zoo.register`` first."""
     check_names([entry.algo], ALGOS, "algo")
+    if entry.recipe and not issubclass(ALGOS[entry.algo], SGMMQ):
+        raise ValueError(f"'recipe' holds SGMMQ's constants, and {entry.algo} has none. Use 'hyperparams'.")
     find_environment(task.env, task.gym_packages)
     overrides = [entry.hyperparams, entry.hyperparams_by_task.get(task.name, {})]
     if any("n_timesteps" in layer for layer in overrides):
@@ -229,5 +248,6 @@ def resolve(entry: Entry, task: Task, options: dict[str, Any]) -> Experiment:
         steps=options["steps"] or whole_number(config_steps, "Without 'steps', the config's n_timesteps"),
         hyperparams=hyperparams,
         score=task.score,
+        recipe=entry.recipe,
         **{name: options[name] for name in ("eval_every", "eval_episodes", "final_episodes", "eval_max_steps")},
     )

@@ -180,7 +180,7 @@ def execute(run: Run) -> dict[str, Any]:
     }
     th.set_num_threads(1)
     stopwatch = Stopwatch()
-    with contextlib.redirect_stdout(io.StringIO()), stopwatch.timing_compilation():
+    with contextlib.redirect_stdout(io.StringIO()), stopwatch.timing_compilation(), experiment.own_recipe():
         result = _train_and_score(run, stopwatch)
     seconds = {activity: stopwatch.read(activity) for activity in ("train", "evaluate", "compile", "setup")}
     return {

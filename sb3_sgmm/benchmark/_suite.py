@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from sb3_sgmm.common._recipe import Recipe
 from sb3_sgmm.common._wording import suggestion
 from sb3_sgmm.zoo._config import hyperparams_path, read_yaml
 
@@ -20,7 +21,7 @@ DEFAULT_OPTIONS: dict[str, Any] = {
 }
 TASK_KEYS = ("env", "gym_packages", "env_kwargs", "wrappers", "solved", "plane", "score", "reference", "published", "group")
 SCORES = ("return", "success")
-ENTRY_KEYS = ("label", "algo", "config", "hyperparams", "tasks", "per_task", "series", "speedup_target", "gaussians")
+ENTRY_KEYS = ("label", "algo", "config", "hyperparams", "recipe", "tasks", "per_task", "series", "speedup_target", "gaussians")
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,8 @@ class Entry:
     series: str | None
     speedup_target: float | None
     gaussians: bool
+    #: Other values for fields of the recipe.
+    recipe: dict[str, Any] = field(default_factory=dict)
 
     def runs_on(self, task: Task) -> bool:
         return self.tasks is None or task.name in self.tasks
@@ -197,6 +200,23 @@ def _task(name: str, value: Any) -> Task:
     )
 
 
+def _recipe(value: Any, where: str) -> dict[str, Any]:
+    """Each field keeps the form of its default: a whole number, a number or a pair."""
+
+    def like(default: Any, given: Any, name: str) -> Any:
+        if not isinstance(default, tuple):
+            return (
+                whole_number(given, f"{where}: {name}", 0) if isinstance(default, int) else _number(given, f"{where}: {name}")
+            )
+        if len(_as_list(given)) != len(default):
+            raise ValueError(f"{where}: {name} should be a list like {list(default)}, not {given!r}.")
+        return tuple(like(*pair, name) for pair in zip(default, given, strict=True))
+
+    section, defaults = _mapping(value, where), asdict(Recipe())
+    check_names(section, defaults, f"field in {where}:")
+    return {name: like(defaults[name], given, name) for name, given in section.items()}
+
+
 def _entry(value: Any, position: int, task_names: list[str], folder: Path) -> Entry:
     section = _mapping(value, f"entry {position}")
     where = f"entry '{section.get('label', position)}'"
@@ -227,6 +247,7 @@ def _entry(value: Any, position: int, task_names: list[str], folder: Path) -> En
         series=_text(section["series"], f"{where}: series") if "series" in section else None,
         speedup_target=_number(section["speedup_target"], f"{where}: speedup_target") if "speedup_target" in section else None,
         gaussians=_flag(section.get("gaussians", False), f"{where}: gaussians"),
+        recipe=_recipe(section.get("recipe"), f"{where}: recipe"),
     )
 
 

@@ -13,7 +13,9 @@ from sb3_sgmm.common._extras import require
 
 jax = require("jax", "targetgym")
 try:
-    registry, provenance = (importlib.import_module(f"target_gym.{name}") for name in ("registry", "provenance"))
+    registry, provenance, experts = (
+        importlib.import_module(f"target_gym.{name}") for name in ("registry", "provenance", "experts.pid")
+    )
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         f"This needs '{error.name}', which is not installed. Install the 'targetgym' extra, and then: "
@@ -145,4 +147,15 @@ class TargetPID:
         self._pid.reset()
 
     def __call__(self, observation: np.ndarray) -> np.ndarray:
-        return np.atleast_1d(np.asarray(getattr(self._pid, "step", self._pid)(observation), np.float32))
+        pid = self._pid
+        if isinstance(pid, experts.StatefulPatrolPID):
+            action, pid.state = _patrol_step()(pid.state, observation)
+        else:
+            action = getattr(pid, "step", pid)(observation)
+        return np.atleast_1d(np.asarray(action, np.float32))
+
+
+@functools.cache
+def _patrol_step() -> Callable[[Any, np.ndarray], tuple[Any, Any]]:
+    """This one controller is written in JAX. As shipped, it is not compiled, and a step takes 2 ms."""
+    return jax.jit(functools.partial(experts.patrol_pid_step, registry.REGISTRY["patrol"].make_pid().params))

@@ -21,7 +21,7 @@ from sb3_sgmm.regulation._player import Episode, MakeActor, Player, returns_of
 from sb3_sgmm.regulation._regulator import Regulator
 from sb3_sgmm.regulation._report import Approach, Report, Stage
 from sb3_sgmm.regulation._trim import LearnedTrim, TrimEnv
-from sb3_sgmm.regulation._tuning import LawSearch, best_of
+from sb3_sgmm.regulation._tuning import LawSearch, best_law
 
 #: Shares of the steps. The search for the law, or with a base for the rules, gets what is left.
 BUMP_TESTS, SETTINGS = 0.04, 0.06
@@ -156,7 +156,7 @@ class _Design:
         self._bar.set_description("Shrinking the trim")
         rules = learned.shrunk(self._n_episodes(WATCHING, most=30), rng)
         strengths = (0.0, 0.5, 1.0)
-        strength = strengths[best_of(player, [rules.law(each) for each in strengths], self._steps(STRENGTHS))]
+        strength = strengths[best_law(player, [rules.law(each) for each in strengths], self._steps(STRENGTHS))]
         if not strength:
             if not law.has_base:
                 return entries

@@ -187,7 +187,7 @@ def law_of(law: ControlLaw, setting: Setting) -> ControlLaw:
     )
 
 
-def best_of(player: Player, laws: list[ControlLaw], n_steps: float) -> int:
+def best_law(player: Player, laws: list[ControlLaw], n_steps: float) -> int:
     """The index of the best law, by successive halving: each round drops two thirds, and plays the rest for longer."""
     rivals = np.arange(len(laws))
     n_rounds = max(int(np.ceil(np.log(len(laws)) / np.log(3))), 1)
@@ -369,7 +369,7 @@ class LawSearch:
             )
 
         def best_setting(rivals: list[Setting], n_steps: float) -> Setting:
-            return rivals[best_of(player, [law_of(findings.survey.law, setting) for setting in rivals], n_steps)]
+            return rivals[best_law(player, [law_of(findings.survey.law, setting) for setting in rivals], n_steps)]
 
         best = best_setting(settings, n_steps)
         if rivals := with_spare_loops(findings, settings, best):
@@ -378,7 +378,7 @@ class LawSearch:
         if np.mean([episode.has_tripped for episode in episodes]) > 0.5:
             at_rest, rivals = state_feedback(findings)
             laws = [law_of(findings.survey.law, best), *(law_of(at_rest.survey.law, setting) for setting in rivals)]
-            if index := best_of(player, laws, n_steps / 2):
+            if index := best_law(player, laws, n_steps / 2):
                 findings, best, episodes = at_rest, rivals[index - 1], watch(laws[index])
         readings = np.concatenate([episode.readings for episode in episodes])
         self._coordinates = Coordinates(findings, best, readings, player)

@@ -138,6 +138,10 @@ def test_the_more_specific_setting_wins(bench):
         ({"hyperparams": {"n_timesteps": 5}}, "'steps'"),
         ({"hyperparams": {"policy_kwargs": "dict("}}, "not valid Python"),
         ({"gaussians": True}, "needs a mixture"),
+        ({"recipe": {"n_axes": 3}}, "dqn has none"),
+        ({"recipe": {"n_axis": 3}}, "Unknown field .* 'n_axis'.*n_axes"),
+        ({"recipe": {"n_axes": 2.5}}, "n_axes should be a whole number"),
+        ({"recipe": {"early_ramp": 0.5}}, r"should be a list like \[0.15, 0.5\]"),
     ],
 )
 def test_a_faulty_entry_is_refused_before_anything_runs(bench, change, message):
@@ -161,6 +165,15 @@ def test_every_setting_changes_the_key(bench):
         bench.key(DQN_ENTRY, tasks={"CartPole-v1": {"wrappers": "gymnasium.wrappers.FlattenObservation"}}),
     ]
     assert len(set(variants)) == len(variants)
+
+
+def test_an_entrys_recipe_holds_for_its_own_runs_alone(bench):
+    usual = dataclasses.replace(RECIPE)
+    plain = {"label": "SGMMQ", "algo": "sgmmq", "hyperparams": SMALL}
+    few = plain | {"recipe": {"n_components": 3, "early_ramp": ["1e-1", 0.5]}}
+    assert bench.key(few) != bench.key(plain) == bench.key(plain | {"recipe": {"n_components": usual.n_components}})
+    assert [bench.result(entry)["size"]["components"] for entry in (few, plain)] == [3, usual.n_components]
+    assert usual == RECIPE
 
 
 def test_spelling_and_naming_leave_the_key_alone(bench):

@@ -61,6 +61,13 @@ def test_a_historians_table_has_its_flaws():
 
 
 @pytest.mark.slow
+def test_patrols_compiled_pid_gives_the_recorded_returns():
+    pytest.importorskip("target_gym")
+    env = gym.make("sb3_sgmm.envs:TargetGym-v0", name="patrol").unwrapped
+    assert total_reward(env, env.reference(), range(10)) == pytest.approx(sum(env.recorded_returns("pid")), rel=1e-3)
+
+
+@pytest.mark.slow
 def test_a_plant_of_target_gym_gives_the_recorded_returns_singly_and_side_by_side():
     pytest.importorskip("target_gym")
     env = gym.make("sb3_sgmm.envs:TargetGym-v0", name="first_order").unwrapped
