@@ -10,10 +10,7 @@ tasks:
   LunarLander-v3:
     eval_every: {0: 5000, 100000: 10000, 300000: 20000}
 entries:
-  - label: SGMMQ
-    algo: sgmmq
-    per_task:
-      LunarLander-v3: {seeds: {first: 1000, count: 20}}
+  - {label: SGMMQ, algo: sgmmq}
   - label: SGMMQ as in the paper
     algo: sgmmq
     config: sgmmq_paper.yml

@@ -18,10 +18,7 @@ tasks:
     steps: 100000
     eval_every: {0: 5000, 100000: 10000, 300000: 20000}
 entries:
-  - label: SGMMQ
-    algo: sgmmq
-    per_task:
-      LunarLander-v3: {seeds: {first: 1000, count: 20}}
+  - {label: SGMMQ, algo: sgmmq}
   - {label: DQN, algo: dqn}
   - {label: PPO, algo: ppo, steps: config}
   - {label: DQN with our recipe, algo: recipe_dqn, seeds: {first: 1000, count: 3}}

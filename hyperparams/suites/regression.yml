@@ -44,10 +44,11 @@ tasks:
     score: success
     solved: 0.95
     seeds: &three {first: 1000, count: 3}
-  Twelve bits: {<<: *bits, env_kwargs: {n_bits: 12}, steps: 14400, solved: 0.9, seeds: [1000, 1001]}
+  Twelve bits: {<<: *bits, env_kwargs: {n_bits: 12}, steps: 14400, solved: 0.9, seeds: *ten}
 
   # Wide observations
   Acrobot in noise: {env: Acrobot-v1, wrappers: [sb3_sgmm.envs.NoiseColumns: {size: 64}], steps: 20000, final_episodes: 30}
+  Cell selection: {env: mobile-small-central-v0, gym_packages: [mobile_env], steps: 12000, final_episodes: 10, seeds: *three}
 
   # Chance. The reference is the best rule.
   Lost sales: &decision {env: Decisions/LostSales-v0, steps: 50000, reference: gain, gym_packages: [sb3_sgmm.envs]}

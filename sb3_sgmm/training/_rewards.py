@@ -43,8 +43,11 @@ def profile_task(
     sizes = np.abs(transform.compressed(returns * horizon))
     typical_reward = float(sizes.sum() / horizon / max(np.count_nonzero(sizes), 1))
     typical_value = max(float(sizes.mean()), typical_reward)
+    if np.median(sizes) > 0 and not step_rewards.any():
+        # Only effort has been charged so far. A rare prize that repays it is far larger, and optimism has to outweigh it too.
+        typical_reward /= RECIPE.sparse_reward_rate
+        typical_value /= RECIPE.sparse_reward_rate
     if transform.compression:
-        typical_value *= RECIPE.typical_value / RECIPE.compressed_value
         typical_reward *= RECIPE.compressed_huber_share
     usual = np.median(step_rewards)
     is_terminal = step_discounts == 0

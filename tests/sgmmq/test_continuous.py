@@ -195,7 +195,7 @@ def test_the_pendulum_is_swung_up(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, 1, 17, 21])
 def test_a_goal_that_takes_sustained_effort_is_found(seed):
     model = SGMMQ("MlpPolicy", "MountainCarContinuous-v0", seed=seed).learn(20_000)
     assert evaluate_policy(model, make_vec_env("MountainCarContinuous-v0", 4, seed=5000), 4)[0] > 85
