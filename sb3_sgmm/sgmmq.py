@@ -67,8 +67,8 @@ class SGMMQ(OffPolicyAlgorithm):
     :param learning_starts: Random steps before the first update, once in a model's life.
         They also set the scaling and the places of the Gaussians
     :param batch_size: Transitions in each update, the newest among them
-    :param tau: How far the target network moves towards the model. None for 0.15, or less while the model has more
-        parameters than it has seen steps. With 1 and ``target_update_interval=1`` there is none
+    :param tau: How far the target network moves towards the model; None for 0.15.
+        With 1 and ``target_update_interval=1`` there is none
     :param gamma: The discount factor
     :param train_freq: The number of steps between updates, or a tuple such as ``(2, "episode")``
     :param gradient_steps: Updates after each rollout. None for one for each environment; -1 for as many as it had steps
@@ -77,7 +77,7 @@ class SGMMQ(OffPolicyAlgorithm):
     :param optimize_memory_usage: Store each observation once, not twice
     :param n_steps: Length of the n-step returns. None for two steps, or one where the second action was random
     :param target_update_interval: Environment steps between two updates of the target network
-    :param exploration_fraction: Share of training over which epsilon falls; None for 5,000 steps
+    :param exploration_fraction: Share of training over which epsilon falls; None for 5,000 steps, or more on a wide task
     :param exploration_initial_eps: Initial probability of a random action
     :param exploration_final_eps: Final probability of a random action
     :param max_grad_norm: Clip the Riemannian norm of the gradient, after scaling; None not to clip
@@ -215,8 +215,6 @@ class SGMMQ(OffPolicyAlgorithm):
         self._last_seed: int | None = None
         #: What ``gradient_steps=None`` stood for. Loaded with other environments, the model chooses again.
         self._default_gradient_steps: int | None = None
-        #: What ``tau=None`` stood for. Training then starts with less.
-        self._default_tau: float | None = None
         if _init_setup_model:
             self._setup_model()
 
@@ -319,7 +317,7 @@ class SGMMQ(OffPolicyAlgorithm):
             raise ValueError(f"SGMMQ cannot train {self.policy_class}. Pass 'MlpPolicy' or 'MultiInputPolicy'.")
         has_default_tau = self.tau in (None, "None")
         if has_default_tau:
-            self.tau = self._default_tau = DEFAULT_TAU
+            self.tau = DEFAULT_TAU
         if self.gradient_steps in (None, "None", self._default_gradient_steps):
             self.gradient_steps = self._default_gradient_steps = self.n_envs
         check_attributes(self)
@@ -658,7 +656,8 @@ class SGMMQ(OffPolicyAlgorithm):
         saved = _persistence.checked_data(path)
         overrides = _formats_training.added_attributes(saved) | _persistence.load_arguments(cls, saved, custom_objects, kwargs)
         given = {**(custom_objects or {}), **kwargs}
-        overrides |= {f"_default_{name}": None for name in ("gradient_steps", "tau") if name in given}
+        if "gradient_steps" in given:
+            overrides["_default_gradient_steps"] = None
         model = super().load(path, env, device, custom_objects, print_system_info, force_reset, **overrides)
         model.trainer.has_own_returns = True
         if "lr_schedule" in given:

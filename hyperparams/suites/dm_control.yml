@@ -80,4 +80,3 @@ tasks:
     published: {SAC: 96.7, DreamerV3: 121.6, TD-MPC2: 205.3, BRO: 194.2}
 entries:
   - {label: SGMMQ, algo: sgmmq}
-  - {label: "SGMMQ, 4 updates", algo: sgmmq, seeds: [1000], hyperparams: {gradient_steps: 4}}

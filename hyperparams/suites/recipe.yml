@@ -20,17 +20,15 @@ tasks:
   MountainCarContinuous-v0: {steps: 30000, final_episodes: 10}
   Acrobot in noise: {env: Acrobot-v1, wrappers: [sb3_sgmm.envs.NoiseColumns: {size: 64}], steps: 20000}
   Maintenance: {env: Decisions/Maintenance-v0, steps: 50000, gym_packages: [sb3_sgmm.envs], final_episodes: 100}
-  Twelve bits: {env: BitFlipping-v0, gym_packages: [sb3_sgmm.envs], env_kwargs: {n_bits: 12}, steps: 14400, score: success}
+  Taxi-v4: {steps: 50000}
   Reacher-v5: {steps: 40000}
 entries:
-  - label: Defaults
-    algo: sgmmq
-    per_task: &hindsight
-      Twelve bits: {hyperparams: {policy: MultiInputPolicy, replay_buffer_class: HerReplayBuffer}}
+  - {label: Defaults, algo: sgmmq}
   - label: No compression
     algo: sgmmq
     recipe: {working_cost_ratio: 1e30}
     tasks: &plants [Pendulum-v1, Mass, Unstable mass, Fast mass, Four tanks, Heater]
+  - {label: No other units when compressed, algo: sgmmq, recipe: {compressed_value: 100}, tasks: *plants}
   - {label: No other threshold when compressed, algo: sgmmq, recipe: {compressed_huber_share: 1}, tasks: *plants}
   - {label: No scaling near the goal, algo: sgmmq, recipe: {working_cost_ratio: 0}, tasks: [Mass, Unstable mass, Fast mass, Four tanks]}
   - {label: No restart, algo: sgmmq, recipe: {restart_cost_ratio: 1e30}, tasks: [Mass, Unstable mass, Fast mass, Four tanks]}
@@ -42,10 +40,16 @@ entries:
     algo: sgmmq
     recipe: {projection_delay: 0}
     tasks: [CartPole-v1, Acrobot-v1, Pendulum-v1, Mass, Unstable mass, Heater, Maintenance]
-  - {label: No slowing of a wide projection, algo: sgmmq, recipe: {full_rate_axes: 1000}, tasks: [Twelve bits], per_task: *hindsight}
+  - label: No slowing of the projection
+    algo: sgmmq
+    recipe: {projection_success_rate: 1e-9}
+    tasks: [Acrobot-v1, MountainCar-v0, Prize, MountainCarContinuous-v0]
   - {label: No least spread, algo: sgmmq, recipe: {min_spread: 0}, tasks: [Lake, Acrobot in noise]}
   - {label: No widening of Huber's threshold, algo: sgmmq, recipe: {huber_widening: [0, 0]}, tasks: [Lake, Prize, Maintenance]}
   - {label: No epsilon for optimism, algo: sgmmq, recipe: {optimistic_exploration: 0}, tasks: [Lake, Prize, MountainCar-v0]}
+  - {label: No wait for more successes, algo: sgmmq, recipe: {min_success_rate: 1e-9}, tasks: [Lake, Prize, MountainCar-v0]}
+  - {label: No longer exploration, algo: sgmmq, recipe: {exploration_per_pair: 0}, tasks: [Taxi-v4]}
+  - {label: No end of merging, algo: sgmmq, recipe: {merging_end: 1}, tasks: [CartPole-v1, MountainCar-v0, Heater, Maintenance]}
   - {label: No refit of the scales, algo: sgmmq, recipe: {rescale_ratio: 1e30}, tasks: [CartPole-v1, MountainCar-v0, Prize]}
   - {label: No share of the range, algo: sgmmq, recipe: {range_share: 0.001}, tasks: [LunarLander-v3, Acrobot-v1, Heater]}
   - {label: No window, algo: sgmmq, recipe: {transitions_per_parameter: 1000}, tasks: [LunarLander-v3]}

@@ -20,7 +20,6 @@ def upgrade_attributes(attributes: dict[str, Any]) -> None:
         ("keep_best", True),
         ("_last_seed", None),
         ("_default_gradient_steps", None),
-        ("_default_tau", None),
     ):
         attributes.setdefault(name, default)
     if STATE_KEY not in attributes:

@@ -43,10 +43,7 @@ class Plan(NamedTuple):
         return _schedules.learning_rate(_state.Plan(*self), step)
 
     def exploration_steps(self, n_pairs: int) -> float:
-        wanted: float = _recipe.exploration_per_pair * n_pairs
-        if self.end - self.start >= RECIPE.exploration_steps:
-            wanted = min(wanted, _recipe.max_exploration_share * (self.end - self.start))
-        return max(RECIPE.exploration_steps, wanted)
+        return _schedules.exploration_steps(_state.Plan(*self), n_pairs)
 
     def sparsity_share(self, step: int, informed_at: float = 0.0) -> float:
         return _schedules.sparsity_share(_state.Plan(*self), step, informed_at)
@@ -146,7 +143,7 @@ class SpreadGuard:
         self._probes: Any = None
 
     def take_in(self, policy: Any, observations: Any, good_share: float) -> None:
-        self.rate_share = _projection_guard.rate_share(policy)
+        self.rate_share = _projection_guard.rate_share(policy, good_share)
         self._probes = _projection_guard.pick_probes(policy, observations)
 
     def after_update(self, policy: Any, n_updates: int = 1) -> None:

@@ -24,7 +24,7 @@ from sb3_sgmm._compat._formats_benchmark import baseline_constants, first_path
 from sb3_sgmm._compat._recipe import built_in
 from sb3_sgmm.benchmark._suite import Entry, Task, check_names, whole_number
 from sb3_sgmm.common._recipe import RECIPE
-from sb3_sgmm.sgmmq import SGMMQ
+from sb3_sgmm.sgmmq import DEFAULT_TAU, SGMMQ
 from sb3_sgmm.zoo._config import hyperparams_path, read_yaml
 
 # Keys of a zoo config that the zoo consumes itself.
@@ -68,9 +68,10 @@ class Experiment:
     def describe(self) -> dict[str, Any]:
         """The settings as JSON data, with the defaults of the algorithm and policy that are installed here."""
         hyperparams = {"n_envs": 1, **constructor_defaults(ALGOS[self.algo]), **self.hyperparams}
-        if issubclass(ALGOS[self.algo], SGMMQ) and hyperparams.get("gradient_steps") is None:
+        if issubclass(ALGOS[self.algo], SGMMQ):
             # The key follows the value that None stands for.
-            hyperparams["gradient_steps"] = hyperparams["n_envs"]
+            meanings = {"tau": DEFAULT_TAU, "gradient_steps": hyperparams["n_envs"]}
+            hyperparams |= {name: value for name, value in meanings.items() if hyperparams.get(name) is None}
         policy = hyperparams["policy"]
         policy_class = get_class_by_name(policy) if "." in policy else ALGOS[self.algo].policy_aliases[policy]
         hyperparams["policy_kwargs"] = {**constructor_defaults(policy_class), **(hyperparams.get("policy_kwargs") or {})}

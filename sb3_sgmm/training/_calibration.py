@@ -35,6 +35,7 @@ class Findings(NamedTuple):
     has_restarted: bool
     #: The share of epsilon's fall that waits until optimism has faded.
     postponed_exploration: float
+    success_rate: float
     #: The observations that it was based on, and a few of them flattened, unless a features extractor reads them.
     observations: object
     examples: np.ndarray | None
@@ -84,14 +85,14 @@ class Calibration:
         if is_fresh:
             self._set_offset(profile.optimism * RECIPE.typical_value)
         self._fit_value_scale(profile)
-        if profile.success_rate > 0:
+        if profile.success_rate >= RECIPE.min_success_rate:
             self.scaling.first_success_step.clamp_(max=self.state.step)
         self.task.first_success_step = self.scaling.first_success_step.item()
         postponed = self._fade_optimism(profile) if scale_rewards else self.state.exploration.postponed
         self._cap_values(batch)
 
         wait = max(2 * self.n_used - self.n_available, 1) if self._has_too_few_states() else RECIPE.maintenance_interval
-        return Findings(self.task, restarts, postponed, batch.observations, examples, wait)
+        return Findings(self.task, restarts, postponed, profile.success_rate, batch.observations, examples, wait)
 
     def _widen_reward_limits(self) -> None:
         """The limits never narrow: a penalty that the agent has learned to avoid is no outlier."""

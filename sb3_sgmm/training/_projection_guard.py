@@ -2,8 +2,7 @@
 Keep the projection from mapping all states to one point.
 
 That is its quickest way to fit a flat Q, and afterwards the Gaussians cannot tell states apart. A square projection starts
-as the identity, so it can wait until Q has some shape, and learn slowly. A narrowing one must learn at once, so its
-spread is bounded instead.
+as the identity, so it can wait until Q has some shape. A narrowing one must learn at once, so its spread is bounded instead.
 """
 
 from typing import Any
@@ -50,13 +49,15 @@ def _last_rows(observations: Any, count: int) -> Any:
     return np.array(observations[-count:])
 
 
-def rate_share(policy: SGMMQPolicy) -> float:
+def rate_share(policy: SGMMQPolicy, success_rate: float) -> float:
     """The projection's share of its learning rate."""
     projection = policy.q_net.projection
     if projection is None or not projection.is_square:
         return 1.0
     is_due = policy.optimizer.state[projection.matrix]["step"] >= RECIPE.projection_delay
-    return min(RECIPE.full_rate_axes / len(projection.matrix), 1.0) * is_due
+    # Adam moves all entries equally far, so a very wide matrix moves the states faster than the Gaussians can follow.
+    scale = RECIPE.extractor_rate_scale if len(projection.matrix) > 2 * RECIPE.n_axes else 1.0
+    return scale * min(success_rate / RECIPE.projection_success_rate, 1.0) * is_due
 
 
 def pick_probes(policy: SGMMQPolicy, observations: Any) -> Any:

@@ -22,6 +22,8 @@ class Scheduled(NamedTuple):
     max_components: int | None
     #: The share of the Gaussians that move to states with large TD errors.
     reseed_fraction: float
+    #: Whether Gaussians may still be merged.
+    allows_merging: bool
 
 
 def scheduled_at(step: float, settings: Settings, state: TrainingState) -> Scheduled:
@@ -48,6 +50,7 @@ def scheduled_at(step: float, settings: Settings, state: TrainingState) -> Sched
         optimism=optimism_share(plan, step, task.first_success_step) if task.outcomes_differ else 1.0,
         max_components=settings.max_components and allowed_components(plan, step, settings.max_components),
         reseed_fraction=settings.reseed_fraction if progress < RECIPE.sparsity_ramp[1] else 0.0,
+        allows_merging=progress < RECIPE.merging_end,
     )
 
 
@@ -88,13 +91,12 @@ def allowed_components(plan: Plan, step: float, budget: int) -> int:
     return budget + math.ceil(surplus * (1 - ramp(progress, *RECIPE.early_ramp)) ** 3)
 
 
-def tau(settings: Settings, n_transitions: int, n_parameters: int) -> float:
-    """
-    By default the target network is slowed while the model has more parameters than transitions.
-
-    Q is then free to be far too high for actions that were not tried, and a fast target would compound that error.
-    """
-    return settings.tau * min(n_transitions / n_parameters, 1.0) if settings.has_default_tau else settings.tau
+def exploration_steps(plan: Plan, n_pairs: int) -> float:
+    """The default length of epsilon's fall. A short call may be one of many, so only a long one caps it."""
+    wanted: float = RECIPE.exploration_per_pair * n_pairs
+    if plan.n_steps >= RECIPE.exploration_steps:
+        wanted = min(wanted, RECIPE.max_exploration_share * plan.n_steps)
+    return max(RECIPE.exploration_steps, wanted)
 
 
 def epsilon(settings: Settings, exploration: Exploration) -> float:

@@ -47,8 +47,6 @@ class Settings:
     transforms_values: bool = True
     #: Whether there are several environments, and the default of one update for the transition of each.
     updates_per_env: bool = False
-    #: Whether ``tau`` was left to its default, which starts lower.
-    has_default_tau: bool = False
 
     def allows(self, n_components: int) -> bool:
         """Whether this many Gaussians are within the size limit."""
@@ -105,5 +103,4 @@ class Assignments:
         values = {name: getattr(model, name) for name in _FIELDS}
         if model.learning_rate is None:
             values["lr_schedule"] = None
-        updates_per_env = model.n_envs > 1 and model.gradient_steps == model._default_gradient_steps
-        return Settings(**values, updates_per_env=updates_per_env, has_default_tau=model.tau == model._default_tau)
+        return Settings(**values, updates_per_env=model.n_envs > 1 and model.gradient_steps == model._default_gradient_steps)

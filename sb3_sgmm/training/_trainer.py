@@ -67,7 +67,6 @@ class Trainer:
         self.has_own_returns = True
         self._checkpoints: BestCheckpoint | None = None
         self._learning_rate = 0.0
-        self._tau = settings.tau
         self._updater: Any = None
         self._statistics: tuple[float, ...] = ()
         self._ready_buffer: Any = None
@@ -79,8 +78,6 @@ class Trainer:
     def configure(self, settings: Settings) -> None:
         if settings.backend != self.settings.backend:
             self.stepper = make_stepper(settings.backend, self.policy.q_net, self.policy.q_net_target, self.policy.optimizer)
-        if not (settings.has_default_tau and self.settings.has_default_tau):
-            self._tau = settings.tau
         self.settings = settings
         self._end_block()
 
@@ -241,8 +238,9 @@ class Trainer:
         exploration = state.exploration
         if exploration.progress < 1:
             fraction = self.settings.exploration_fraction
-            duration: float = RECIPE.exploration_steps
-            if fraction is not None:
+            if fraction is None:
+                duration = _schedules.exploration_steps(state.plan, self.policy.n_pairs)
+            else:
                 duration = fraction and fraction * (total_timesteps - exploration.start)
             exploration.progress = min(exploration.progress + n_envs / max(duration, 1), 1.0)
 
@@ -263,7 +261,7 @@ class Trainer:
         if state.is_target_ahead:
             state.is_target_ahead = False
         elif state.step // n_envs % interval == 0:
-            self.stepper.update_target(self._tau)
+            self.stepper.update_target(self.settings.tau)
 
     # Runs without an environment
 
@@ -288,8 +286,7 @@ class Trainer:
 
     def for_log(self, **settings: Any) -> "Trainer":
         """A trainer of the same policy and state for :meth:`fit_log`, with some other ``settings``."""
-        own = dataclasses.replace(self.settings, transforms_values=False, has_default_tau=False, **settings)
-        return Trainer(self.policy, own, self.state)
+        return Trainer(self.policy, dataclasses.replace(self.settings, transforms_values=False, **settings), self.state)
 
     def fit_log(self, buffer: ReplayBuffer, n_updates: int, penalty_coef: float, imitates: bool) -> Iterator[int]:
         """
@@ -369,7 +366,7 @@ class Trainer:
             if is_per_env:  # Each update then does what it would do after a step of a single environment.
                 self._sampler.n_pending = n_updates % replay.buffer.n_envs
                 moves_target |= n_updates > 0 and self.settings.target_update_interval == 1
-            self._statistics = self._updater(self._tau if moves_target else 0.0)
+            self._statistics = self._updater(self.settings.tau if moves_target else 0.0)
             state.is_target_ahead |= moves_target and not n_updates
             state.n_updates += 1
             if not state.n_updates % self._updates_between_bounds:
@@ -393,8 +390,6 @@ class Trainer:
         if self.settings.lr_schedule is None:
             middle = (since + max(self._block_end - 1, state.step)) / 2
             self._set_rate(self.scheduled_at(middle).learning_rate * math.sqrt(replay.buffer_fill_ratio(state)))
-        n_seen = max(state.step, n_transitions(replay.buffer))
-        self._tau = _schedules.tau(self.settings, n_seen, self.policy.q_net.mixture.n_parameters)
         self._replay = replay
         self._updater = None
         # Preferences from a log without rewards become values with the first update after that fit.
@@ -438,7 +433,7 @@ class Trainer:
             state.task = findings.task
             state.examples = findings.examples
             state.exploration.postponed = findings.postponed_exploration
-            state.guard.rate_share = _projection_guard.rate_share(self.policy)
+            state.guard.rate_share = _projection_guard.rate_share(self.policy, findings.success_rate)
             state.guard.probes = _projection_guard.pick_probes(self.policy, findings.observations)
             state.due.calibration = state.step + findings.steps_to_next
         return findings.has_restarted
@@ -467,7 +462,7 @@ class Trainer:
         state = self.state
         scheduled = self.scheduled_at(step)
         has_data = state.step >= RECIPE.maintenance_interval and replay.buffer_fill_ratio(state) >= 0.5
-        if not (has_data and state.task.reward_size > 0):
+        if not (has_data and state.task.reward_size > 0 and scheduled.allows_merging):
             state.due.merging = state.step + RECIPE.maintenance_interval // 20
             return
         state.due.merging = state.step + RECIPE.maintenance_interval

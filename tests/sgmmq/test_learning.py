@@ -26,7 +26,7 @@ def test_defaults_solve_with_no_warning(env_id, solved):
 @pytest.mark.slow
 def test_the_default_penalty_removes_half_of_the_gaussians_of_a_simple_task_and_keeps_its_score():
     sparse, dense = (
-        SGMMQ("MlpPolicy", "CartPole-v1", seed=0, **kwargs).learn(40_000) for kwargs in ({}, {"sparsity_coef": 0})
+        SGMMQ("MlpPolicy", "CartPole-v1", seed=0, **kwargs).learn(20_000) for kwargs in ({}, {"sparsity_coef": 0})
     )
     assert sparse.n_components <= 32 and dense.n_components == 64
     assert mean_return(sparse, "CartPole-v1", 5) >= 475

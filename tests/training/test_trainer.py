@@ -222,38 +222,10 @@ def test_the_target_moves_once_for_each_interval_whoever_moves_it(interval):
     assert gap == pytest.approx(0.9 ** (8 // interval), rel=1e-3)
 
 
-def target_rate(model):
-    """The share of its gap that the target network closes in a step, after 1,000 steps."""
-    model.learn(1000 - model.num_timesteps, reset_num_timesteps=False)
-    model.q_net_target.mixture.means.data.add_(1.0)
-    model.trainer.state.due.calibration = 10**6
-    model.learn(8, reset_num_timesteps=False)
-    return 1 - (model.q_net_target.mixture.means - model.q_net.mixture.means).mean().item() ** (1 / 8)
-
-
-def frozen_model(n_components, **settings):
-    """Each Gaussian has 16 parameters."""
-    return small_model(learning_rate=0.0, reseed_fraction=0, policy_kwargs=dict(n_components=n_components), **settings)
-
-
-@pytest.mark.parametrize(("n_components", "tau", "expected"), [(250, None, 0.15 / 4), (50, None, 0.15), (250, 0.15, 0.15)])
-def test_the_default_target_is_slow_while_parameters_outnumber_steps(n_components, tau, expected):
-    assert target_rate(frozen_model(n_components, tau=tau)) == pytest.approx(expected, rel=0.03)
-
-
-def test_a_tau_that_is_given_later_is_used_as_it_is():
-    model, env = frozen_model(250).learn(900), gym.make("CartPole-v1")
-    assert target_rate(reloaded(model, env, learning_starts=0)) == pytest.approx(0.15 / 4, rel=0.03)
-    assert target_rate(reloaded(model, env, learning_starts=0, tau=0.15)) == pytest.approx(0.15, rel=0.03)
-    model.tau = 0.3
-    assert target_rate(model) == pytest.approx(0.3, rel=0.03)
-
-
-@pytest.mark.parametrize(("n_columns", "n_axes", "share"), [(4, 4, 1.0), (12, 12, 0.5), (24, 24, 0.25), (24, 12, 1.0)])
-def test_a_wide_square_projection_learns_more_slowly(n_columns, n_axes, share):
-    env = gym.make("CartPole-v1")
-    env = NoiseColumns(env, size=n_columns) if n_columns > 4 else env
-    model = small_model(env, learning_rate=0.001, policy_kwargs=dict(n_components=4, projection_dim=n_axes)).learn(2000)
+@pytest.mark.parametrize(("n_columns", "n_axes", "share"), [(24, 24, 1.0), (25, 25, 0.3), (30, 25, 1.0)])
+def test_a_very_wide_square_projection_learns_more_slowly(n_columns, n_axes, share):
+    env = NoiseColumns(gym.make("CartPole-v1"), size=n_columns)
+    model = small_model(env, n_components=4, learning_rate=0.001, policy_kwargs=dict(projection_dim=n_axes)).learn(2000)
     group = model.policy.optimizer.param_groups[-1]
     assert group["lr"] == pytest.approx(0.001 * share * group["rate_scale"])
 
