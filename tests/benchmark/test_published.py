@@ -15,4 +15,4 @@ def test_the_manual_shows_the_stored_runs_of_the_regression_suite():
     assert not missing_runs(suite)
     assert gains_table(suite).split("\n\n")[0] in page
     shown = rows(re.search(r"## Other kinds of task.*?\n## ", page, re.S)[0])
-    assert len(shown) == 6 and shown.items() <= rows(overview_table(suite)).items()
+    assert len(shown) == 7 and shown.items() <= rows(overview_table(suite)).items()

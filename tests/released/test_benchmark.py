@@ -21,7 +21,7 @@ from sb3_sgmm.benchmark.paper import PaperPolicy
 
 STORE = ResultStore(Path(__file__).parents[2] / "docs" / "results")
 #: The suites whose runs of SGMMQ have today's defaults.
-CURRENT = ("continuous", "defaults", "dm_control", "plants", "regression")
+CURRENT = ("continuous", "defaults", "dm_control", "headline", "plants", "regression", "unseen")
 
 
 @pytest.mark.slow
