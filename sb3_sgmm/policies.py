@@ -3,7 +3,6 @@
 import copy
 import io
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -110,11 +109,6 @@ class SGMMQPolicy(BasePolicy):
         self.q_net_target.train(False)
         self.visited = Visited(n_numbers + n_categories if flattens else 0)
         self.optimizer = MixtureAdam(self._parameter_groups(), lr=lr_schedule(1), **self.optimizer_kwargs)
-
-    @cached_property
-    def n_pairs(self) -> int:
-        """The columns of the features times those of Q: a measure of how much there is to try."""
-        return sum(self._count_columns(self.q_net.features_extractor)) * self.actuators.n_columns
 
     def _count_columns(self, extractor: BaseFeaturesExtractor | None) -> tuple[int, int]:
         """The numbers and the categories that come before the scaling."""

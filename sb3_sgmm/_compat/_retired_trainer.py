@@ -43,7 +43,10 @@ class Plan(NamedTuple):
         return _schedules.learning_rate(_state.Plan(*self), step)
 
     def exploration_steps(self, n_pairs: int) -> float:
-        return _schedules.exploration_steps(_state.Plan(*self), n_pairs)
+        wanted: float = _recipe.exploration_per_pair * n_pairs
+        if self.end - self.start >= RECIPE.exploration_steps:
+            wanted = min(wanted, _recipe.max_exploration_share * (self.end - self.start))
+        return max(RECIPE.exploration_steps, wanted)
 
     def sparsity_share(self, step: int, informed_at: float = 0.0) -> float:
         return _schedules.sparsity_share(_state.Plan(*self), step, informed_at)

@@ -79,3 +79,10 @@ def typical_reward(rewards: np.ndarray) -> float:
 
 def value_map(self: Any) -> list[float]:
     return list(self.value_transform)
+
+
+def _n_pairs(policy: Any) -> int:
+    return sum(policy._count_columns(policy.q_net.features_extractor)) * policy.actuators.n_columns
+
+
+n_pairs = property(_n_pairs)

@@ -204,10 +204,10 @@ def _recipe(value: Any, where: str) -> dict[str, Any]:
     """Each field keeps the form of its default: a whole number, a number or a pair."""
 
     def like(default: Any, given: Any, name: str) -> Any:
+        if isinstance(default, int):
+            return whole_number(given, f"{where}: {name}", 0)
         if not isinstance(default, tuple):
-            return (
-                whole_number(given, f"{where}: {name}", 0) if isinstance(default, int) else _number(given, f"{where}: {name}")
-            )
+            return _number(given, f"{where}: {name}")
         if len(_as_list(given)) != len(default):
             raise ValueError(f"{where}: {name} should be a list like {list(default)}, not {given!r}.")
         return tuple(like(*pair, name) for pair in zip(default, given, strict=True))

@@ -22,8 +22,6 @@ class Scheduled(NamedTuple):
     max_components: int | None
     #: The share of the Gaussians that move to states with large TD errors.
     reseed_fraction: float
-    #: Whether Gaussians may still be merged.
-    allows_merging: bool
 
 
 def scheduled_at(step: float, settings: Settings, state: TrainingState) -> Scheduled:
@@ -42,6 +40,7 @@ def scheduled_at(step: float, settings: Settings, state: TrainingState) -> Sched
         penalty_coef=state.log.penalty_coef * penalty_share(step - state.log.end),
         td_coef=0.0 if state.imitates else 1.0,
         max_value=task.max_value,
+        shrinkage=shrinkage(settings),
     )
     return Scheduled(
         learning_rate=learning_rate(plan, step),
@@ -50,7 +49,6 @@ def scheduled_at(step: float, settings: Settings, state: TrainingState) -> Sched
         optimism=optimism_share(plan, step, task.first_success_step) if task.outcomes_differ else 1.0,
         max_components=settings.max_components and allowed_components(plan, step, settings.max_components),
         reseed_fraction=settings.reseed_fraction if progress < RECIPE.sparsity_ramp[1] else 0.0,
-        allows_merging=progress < RECIPE.merging_end,
     )
 
 
@@ -91,12 +89,10 @@ def allowed_components(plan: Plan, step: float, budget: int) -> int:
     return budget + math.ceil(surplus * (1 - ramp(progress, *RECIPE.early_ramp)) ** 3)
 
 
-def exploration_steps(plan: Plan, n_pairs: int) -> float:
-    """The default length of epsilon's fall. A short call may be one of many, so only a long one caps it."""
-    wanted: float = RECIPE.exploration_per_pair * n_pairs
-    if plan.n_steps >= RECIPE.exploration_steps:
-        wanted = min(wanted, RECIPE.max_exploration_share * plan.n_steps)
-    return max(RECIPE.exploration_steps, wanted)
+def shrinkage(settings: Settings) -> tuple[float, float]:
+    """See ``Objective.shrinkage``. It needs scaled rewards, and a log's returns say little of what a better policy earns."""
+    n_returns, share = RECIPE.overestimation
+    return n_returns * RECIPE.typical_value, share if settings.scale_rewards and settings.transforms_values else 0.0
 
 
 def epsilon(settings: Settings, exploration: Exploration) -> float:

@@ -238,9 +238,8 @@ class Trainer:
         exploration = state.exploration
         if exploration.progress < 1:
             fraction = self.settings.exploration_fraction
-            if fraction is None:
-                duration = _schedules.exploration_steps(state.plan, self.policy.n_pairs)
-            else:
+            duration: float = RECIPE.exploration_steps
+            if fraction is not None:
                 duration = fraction and fraction * (total_timesteps - exploration.start)
             exploration.progress = min(exploration.progress + n_envs / max(duration, 1), 1.0)
 
@@ -462,7 +461,7 @@ class Trainer:
         state = self.state
         scheduled = self.scheduled_at(step)
         has_data = state.step >= RECIPE.maintenance_interval and replay.buffer_fill_ratio(state) >= 0.5
-        if not (has_data and state.task.reward_size > 0 and scheduled.allows_merging):
+        if not (has_data and state.task.reward_size > 0):
             state.due.merging = state.step + RECIPE.maintenance_interval // 20
             return
         state.due.merging = state.step + RECIPE.maintenance_interval

@@ -59,7 +59,9 @@ def test_assigning_an_old_constant_sets_its_own_field_alone(old, monkeypatch):
     assert sum(value != before[field] for field, value in dataclasses.asdict(RECIPE).items()) == 1
 
 
-@pytest.mark.parametrize("old", [old for old, new in CONSTANTS.items() if new.startswith("_compat._retired")])
+@pytest.mark.parametrize(
+    "old", [old for old, new in CONSTANTS.items() if new.startswith(("_compat._retired", "_compat._recipe"))]
+)
 def test_assigning_a_retired_constant_warns(old):
     module, name = old_module(old)
     with pytest.warns(UserWarning, match=f"{name} is no longer used"):

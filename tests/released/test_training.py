@@ -9,6 +9,7 @@ import pytest
 from stable_baselines3.common.callbacks import ConvertCallback
 
 from sb3_sgmm import SGMMQ
+from sb3_sgmm._compat._tables import RETIRED_FIELDS
 from tests.tasks import Doors, probes, small_model
 
 
@@ -22,7 +23,7 @@ def test_the_recipes_old_fields_read_write_and_name_the_keys_of_results(monkeypa
 
     monkeypatch.setattr(RECIPE, "youth", 10_000)
     assert RECIPE.min_schedule_steps == built_in()["youth"] == 10_000 and "min_schedule_steps" not in built_in()
-    assert Recipe(luck=0.5).min_success_rate == dataclasses.replace(RECIPE, luck=0.5).luck == 0.5
+    assert Recipe(rare=0.5).sparse_reward_rate == dataclasses.replace(RECIPE, rare=0.5).rare == 0.5
     assert copy.copy(RECIPE) == pickle.loads(pickle.dumps(RECIPE)) == RECIPE
     with pytest.raises(AttributeError):
         RECIPE.yuoth = 1
@@ -35,6 +36,26 @@ def test_the_recipes_old_fields_read_write_and_name_the_keys_of_results(monkeypa
         RECIPE.slowing_components = (16, 64)
     assert plan.learning_rate(20_000) == RECIPE.peak_learning_rate / 2 and plan.allowed_components(20_000, 3) == 3
     assert plan.sparsity_share(39_000, informed_at=0) == 1 and plan.optimism_share(0, informed_at=100) == 1
+
+
+@pytest.mark.parametrize("name", RETIRED_FIELDS)
+def test_a_field_whose_rule_is_gone_reads_and_warns_when_written(name):
+    from sb3_sgmm.common.recipe import RECIPE, Recipe
+
+    value = getattr(RECIPE, name)
+    for write in (lambda: setattr(RECIPE, name, value), lambda: Recipe(**{name: value})):
+        with pytest.warns(UserWarning, match=f"no longer uses RECIPE.{name}"):
+            write()
+
+
+def test_the_recipe_takes_its_released_arguments_by_position():
+    from sb3_sgmm.common.recipe import Recipe
+
+    with pytest.warns(UserWarning, match="no longer uses"):
+        recipe = Recipe(64, 96, 7, 12, (2, 3), 100.0, 0.3, 1.5, 0.05, 30.0, 50.0, 0.3, 77.0)
+    assert recipe == Recipe(working_cost_ratio=77.0) != Recipe()
+    with pytest.raises(TypeError, match="yuoth"):
+        Recipe(yuoth=1)
 
 
 def test_a_packed_mixture_gives_q_in_the_users_units():
