@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import torch as th
 
-from sb3_sgmm.training._schedules import shrinkage
 from sb3_sgmm.updates._base import Batch, td_errors
 from tests.tasks import both_backends, probes, small_model
 
@@ -23,7 +22,7 @@ def test_the_cut_follows_the_mean_of_the_batch(next_sums, kept):
 @pytest.mark.parametrize(("inflation", "is_cut"), [(1, False), (100, True)])
 def test_only_an_inflated_q_comes_down_faster(backend, inflation, is_cut):
     trained = small_model(backend=backend).learn(200)
-    objective = trained.trainer.scheduled_at(200).objective._replace(huber_delta=np.inf)
+    objective = trained.trainer.scheduled_at(200).objective._replace(huber_delta=np.inf, shrinkage=(200.0, 0.1))
     batch = Batch(probes(), probes(), np.arange(20) % 2, np.ones(20), np.full(20, 0.99))
 
     def mean_q(objective):
@@ -40,7 +39,10 @@ def test_only_an_inflated_q_comes_down_faster(backend, inflation, is_cut):
     assert cut < 0.95 * uncut if is_cut else cut == uncut
 
 
-def test_it_is_off_without_scaled_rewards_and_for_a_log():
-    trainer = small_model().trainer
-    assert shrinkage(trainer.settings) == (200.0, 0.1)
-    assert shrinkage(trainer.for_log().settings)[1] == shrinkage(small_model(scale_rewards=False).trainer.settings)[1] == 0
+@pytest.mark.parametrize(
+    ("env_id", "scale_rewards", "share"), [("Pendulum-v1", True, 0.1), ("Pendulum-v1", False, 0.0), ("CartPole-v1", True, 0.0)]
+)
+def test_it_needs_scaled_rewards_and_episodes_that_only_time_out(env_id, scale_rewards, share):
+    trainer = small_model(env_id, scale_rewards=scale_rewards).learn(200).trainer
+    assert trainer.scheduled_at(200).objective.shrinkage == (200.0, share)
+    assert trainer.for_log().scheduled_at(200).objective.shrinkage[1] == 0
