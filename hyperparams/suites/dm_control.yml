@@ -81,4 +81,4 @@ tasks:
 entries:
   - {label: SGMMQ, algo: sgmmq}
   # This gamma is about 0.99 for each step of the simulator.
-  - {label: "SGMMQ, 4 updates", algo: sgmmq, seeds: [1000], hyperparams: {gradient_steps: 4, gamma: 0.98}}
+  - {label: "SGMMQ, 4 updates", algo: sgmmq, seeds: [1000, 1001], hyperparams: {gradient_steps: 4, gamma: 0.98}}

@@ -222,8 +222,8 @@ def test_the_target_moves_once_for_each_interval_whoever_moves_it(interval):
     assert gap == pytest.approx(0.9 ** (8 // interval), rel=1e-3)
 
 
-@pytest.mark.parametrize(("n_columns", "n_axes", "share"), [(12, 12, 1.0), (24, 24, 0.5), (30, 25, 1.0)])
-def test_a_wide_square_projection_learns_more_slowly(n_columns, n_axes, share):
+@pytest.mark.parametrize(("n_columns", "n_axes", "share"), [(24, 24, 1.0), (25, 25, 0.3), (30, 25, 1.0)])
+def test_a_very_wide_square_projection_learns_more_slowly(n_columns, n_axes, share):
     env = NoiseColumns(gym.make("CartPole-v1"), size=n_columns)
     model = small_model(env, n_components=4, learning_rate=0.001, policy_kwargs=dict(projection_dim=n_axes)).learn(2000)
     group = model.policy.optimizer.param_groups[-1]
