@@ -222,6 +222,12 @@ def test_the_target_moves_once_for_each_interval_whoever_moves_it(interval):
     assert gap == pytest.approx(0.9 ** (8 // interval), rel=1e-3)
 
 
+@pytest.mark.parametrize("n_columns", [8, 400])
+def test_epsilon_falls_as_fast_on_a_wide_task(n_columns):
+    model = small_model(NoiseColumns(gym.make("CartPole-v1"), size=n_columns), learning_starts=2000, exploration_final_eps=0)
+    assert model.learn(1000).exploration_rate == pytest.approx(0.8, abs=0.01)
+
+
 @pytest.mark.parametrize(("n_columns", "n_axes", "share"), [(24, 24, 1.0), (25, 25, 0.3), (30, 25, 1.0)])
 def test_a_very_wide_square_projection_learns_more_slowly(n_columns, n_axes, share):
     env = NoiseColumns(gym.make("CartPole-v1"), size=n_columns)
