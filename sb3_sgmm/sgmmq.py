@@ -77,7 +77,7 @@ class SGMMQ(OffPolicyAlgorithm):
     :param optimize_memory_usage: Store each observation once, not twice
     :param n_steps: Length of the n-step returns. None for two steps, or one where the second action was random
     :param target_update_interval: Environment steps between two updates of the target network
-    :param exploration_fraction: Share of training over which epsilon falls; None for 5,000 steps, or more on a wide task
+    :param exploration_fraction: Share of training over which epsilon falls; None for 5,000 steps
     :param exploration_initial_eps: Initial probability of a random action
     :param exploration_final_eps: Final probability of a random action
     :param max_grad_norm: Clip the Riemannian norm of the gradient, after scaling; None not to clip
