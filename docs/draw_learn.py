@@ -35,7 +35,7 @@ class Recorder(BaseCallback):
                     "Random warm-up": not is_training,
                     "Scales follow the data": is_training,
                     "Gaussians are reseeded": is_training and scheduled.reseed_fraction > 0,
-                    "Gaussians are merged": scheduled.allows_merging and scheduled.objective.sparsity_coef > 0,
+                    "Gaussians are merged": scheduled.objective.sparsity_coef > 0,
                 }
             )
         return True

@@ -8,8 +8,11 @@ from sb3_sgmm.common._wording import warn
 
 # Training no longer reads these fields. Some of the retired methods of ``Plan`` do.
 slowing_components = (16, 64)
+compressed_value = 50.0
 exploration_per_pair = 15
 max_exploration_share = 0.4
+luck = 1 / 450
+merging_end = 0.9
 
 #: The positional arguments of ``Recipe`` in the last release that had all its fields.
 _RELEASED_ORDER = """
@@ -27,9 +30,7 @@ def built_in() -> dict[str, Any]:
     from sb3_sgmm.common._recipe import RECIPE  # That module takes its constructor from this one as it loads.
 
     released = {new: old for old, new in RENAMED_FIELDS.items()}
-    # The retired rule acted only on wide tasks. With its fields in the key, the stored runs of all others stay in use.
-    retired = {"exploration_per_pair": 15, "max_exploration_share": 0.4}
-    return retired | {released.get(name, name): value for name, value in dataclasses.asdict(RECIPE).items()}
+    return {released.get(name, name): value for name, value in dataclasses.asdict(RECIPE).items()}
 
 
 def construct(self: Any, *args: Any, **kwargs: Any) -> None:

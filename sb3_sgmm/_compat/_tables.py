@@ -29,7 +29,6 @@ RENAMED_FIELDS = {
     "youth": "min_schedule_steps",
     "penalty_fading": "penalty_decay_steps",
     "rare": "sparse_reward_rate",
-    "luck": "min_success_rate",
     "plenty": "projection_success_rate",
     "tolerated_fall": "rollback_min_drop",
     "fall_doubt": "rollback_z_score",
@@ -37,7 +36,7 @@ RENAMED_FIELDS = {
     "survey_size": "maintenance_batch_size",
 }
 #: Those whose rules are gone.
-RETIRED_FIELDS = ("slowing_components", "exploration_per_pair", "max_exploration_share")
+RETIRED_FIELDS = "slowing_components compressed_value exploration_per_pair max_exploration_share luck merging_end".split()
 
 MODULES = {
     "_assembly": "sgmmq",
@@ -427,7 +426,7 @@ NAMES = {
     "training.replay:make_buffer": "_compat._retired_training:make_buffer",
     "training.replay:n_transitions": "_compat._retired_training:n_transitions",
     "training.replay:sampler_for": "_compat._retired_training:sampler_for",
-    "training.reward_statistics:LUCK": "common._recipe:RECIPE.min_success_rate",
+    "training.reward_statistics:LUCK": "_compat._recipe:luck",
     "training.reward_statistics:OPTIMISM": "_compat._retired_training:OPTIMISM",
     "training.reward_statistics:PLENTY": "common._recipe:RECIPE.projection_success_rate",
     "training.reward_statistics:RARE": "common._recipe:RECIPE.sparse_reward_rate",
@@ -440,7 +439,7 @@ NAMES = {
     "training.schedules:HUBER_WIDENING": "common._recipe:RECIPE.huber_widening",
     "training.schedules:LATE_WIDENING": "_compat._retired_training:LATE_WIDENING",
     "training.schedules:MAX_EXPLORATION_SHARE": "_compat._recipe:max_exploration_share",
-    "training.schedules:MERGING_END": "common._recipe:RECIPE.merging_end",
+    "training.schedules:MERGING_END": "_compat._recipe:merging_end",
     "training.schedules:MIN_SPARSITY_HORIZON": "_compat._retired_training:MIN_SPARSITY_HORIZON",
     "training.schedules:PEAK_LEARNING_RATE": "common._recipe:RECIPE.peak_learning_rate",
     "training.schedules:PROJECTION_DELAY": "common._recipe:RECIPE.projection_delay",

@@ -16,6 +16,7 @@ class Recipe:
     #: does harm. While its first crashes are still sampled, a lander that has learned to hover never tries to land again.
     transitions_per_parameter: int = 7
     #: A wide observation is projected to at least this many axes. The cost of an update grows with their square.
+    #: A square projection with more axes learns more slowly, in inverse proportion.
     n_axes: int = 12
     #: Axes for each discrete choice, which may depend on a measurement and on its goal. The second number applies if it
     #: keeps every column, since dropping only a few saves little time and can lose one that matters.
@@ -32,9 +33,8 @@ class Recipe:
     near_goal_share: float = 0.05
     #: Q is linear up to this multiple of the cost of a step near the goal, and is compressed beyond.
     linear_cost_ratio: float = 30.0
-    #: With compression, a typical return has this size in the mixture's units, and Huber's threshold is cut to this share.
-    #: The typical step of such a task is far from the goal, but the small errors near the goal are the ones that matter.
-    compressed_value: float = 50.0
+    #: With compression, Huber's threshold is cut to this share. The typical step of such a task is far from the goal, but the
+    #: small errors near the goal are the ones that matter.
     compressed_huber_share: float = 0.3
     #: Observations are scaled by the steps that cost at most this multiple of the cost of a step near the goal.
     working_cost_ratio: float = 10.0
@@ -65,7 +65,6 @@ class Recipe:
     #: lower the learning rate or bring in rho too early. It is also the smallest window that batches come from.
     min_schedule_steps: int = 20_000
     #: A features extractor's share of the learning rate. The Gaussians cannot follow features that move faster.
-    #: It is also that of a square projection with over twice ``n_axes``.
     extractor_rate_scale: float = 0.3
     #: Huber's loss would treat a rare large reward as an outlier, so these shares of a positive and of a negative reward
     #: widen its threshold. Penalties count less, or a beginner would keep away from them and from the prizes near them.
@@ -89,8 +88,6 @@ class Recipe:
     # Sparse rewards
     #: Rewards are sparse if fewer than this share of the steps have one.
     sparse_reward_rate: float = 1 / 50
-    #: The schedules that wait for the first successes start once this share of the steps are successes. Fewer may be luck.
-    min_success_rate: float = 1 / 450
     #: From this share of successes on, Q is far enough from flat for a square projection to learn at its full rate.
     projection_success_rate: float = 1 / 20
 
@@ -99,8 +96,6 @@ class Recipe:
     early_ramp: tuple[float, float] = (0.15, 0.5)
     #: Rho rises in this range. It is late because a Gaussian that is removed never returns. Reseeding stops at its end.
     sparsity_ramp: tuple[float, float] = (0.55, 0.8)
-    #: Merging stops here, so that the remaining Gaussians can converge.
-    merging_end: float = 0.9
     #: ``keep_best`` rolls back if the return has dropped by this share of the best return, or of its gain over random play.
     #: Where the two are closer the final model is the better bet, since it has had the lowest learning rate.
     rollback_min_drop: float = 0.1

@@ -85,7 +85,7 @@ class Calibration:
         if is_fresh:
             self._set_offset(profile.optimism * RECIPE.typical_value)
         self._fit_value_scale(profile)
-        if profile.success_rate >= RECIPE.min_success_rate:
+        if profile.success_rate > 0:
             self.scaling.first_success_step.clamp_(max=self.state.step)
         self.task.first_success_step = self.scaling.first_success_step.item()
         postponed = self._fade_optimism(profile) if scale_rewards else self.state.exploration.postponed

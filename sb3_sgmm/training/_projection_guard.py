@@ -55,8 +55,8 @@ def rate_share(policy: SGMMQPolicy, success_rate: float) -> float:
     if projection is None or not projection.is_square:
         return 1.0
     is_due = policy.optimizer.state[projection.matrix]["step"] >= RECIPE.projection_delay
-    # Adam moves all entries equally far, so a very wide matrix moves the states faster than the Gaussians can follow.
-    scale = RECIPE.extractor_rate_scale if len(projection.matrix) > 2 * RECIPE.n_axes else 1.0
+    # Adam moves all entries equally far, so a wide matrix moves the states faster than the Gaussians can follow.
+    scale = min(RECIPE.n_axes / len(projection.matrix), 1.0)
     return scale * min(success_rate / RECIPE.projection_success_rate, 1.0) * is_due
 
 

@@ -48,7 +48,6 @@ def profile_task(
         typical_reward /= RECIPE.sparse_reward_rate
         typical_value /= RECIPE.sparse_reward_rate
     if transform.compression:
-        typical_value *= RECIPE.typical_value / RECIPE.compressed_value
         typical_reward *= RECIPE.compressed_huber_share
     usual = np.median(step_rewards)
     is_terminal = step_discounts == 0

@@ -22,8 +22,6 @@ class Scheduled(NamedTuple):
     max_components: int | None
     #: The share of the Gaussians that move to states with large TD errors.
     reseed_fraction: float
-    #: Whether Gaussians may still be merged.
-    allows_merging: bool
 
 
 def scheduled_at(step: float, settings: Settings, state: TrainingState) -> Scheduled:
@@ -50,7 +48,6 @@ def scheduled_at(step: float, settings: Settings, state: TrainingState) -> Sched
         optimism=optimism_share(plan, step, task.first_success_step) if task.outcomes_differ else 1.0,
         max_components=settings.max_components and allowed_components(plan, step, settings.max_components),
         reseed_fraction=settings.reseed_fraction if progress < RECIPE.sparsity_ramp[1] else 0.0,
-        allows_merging=progress < RECIPE.merging_end,
     )
 
 

@@ -52,7 +52,7 @@ class TaskKnowledge:
     #: Whether two steps have differed yet in their reward or in being terminal, and for how many steps none did.
     outcomes_differ: bool = False
     n_equal_outcomes: int = 0
-    #: The step from which successes were too frequent to be luck.
+    #: The step at which a calibration first found a success.
     first_success_step: float = math.inf
     #: A typical reward, in the mixture's units. Zero until the first.
     reward_size: float = 0.0

@@ -461,7 +461,7 @@ class Trainer:
         state = self.state
         scheduled = self.scheduled_at(step)
         has_data = state.step >= RECIPE.maintenance_interval and replay.buffer_fill_ratio(state) >= 0.5
-        if not (has_data and state.task.reward_size > 0 and scheduled.allows_merging):
+        if not (has_data and state.task.reward_size > 0):
             state.due.merging = state.step + RECIPE.maintenance_interval // 20
             return
         state.due.merging = state.step + RECIPE.maintenance_interval

@@ -1,5 +1,6 @@
 """Stored benchmark results keep their keys, and the old paths of tasks and commands still serve."""
 
+import copy
 import json
 import runpy
 import sys
@@ -10,14 +11,16 @@ import gymnasium as gym
 import pytest
 
 from sb3_sgmm import envs, zoo
+from sb3_sgmm._compat._tables import RETIRED_FIELDS
 from sb3_sgmm.baselines import RecipeDQN, SparseDQN
-from sb3_sgmm.benchmark._experiment import as_json
+from sb3_sgmm.benchmark._experiment import as_json, key_of
 from sb3_sgmm.benchmark._floors import Floors
 from sb3_sgmm.benchmark._plan import Selection, plan_cells
 from sb3_sgmm.benchmark._provenance import code_fingerprint
 from sb3_sgmm.benchmark._results import ResultStore
 from sb3_sgmm.benchmark._suite import read_suite
 from sb3_sgmm.benchmark.paper import PaperPolicy
+from sb3_sgmm.common._recipe import RECIPE
 
 STORE = ResultStore(Path(__file__).parents[2] / "docs" / "results")
 #: The suites whose runs of SGMMQ have today's defaults.
@@ -40,13 +43,16 @@ def test_a_shipped_suite_finds_its_stored_runs_and_floors(name, monkeypatch):
             assert cell.experiment.key == keys[cell.entry.label, cell.task.name], cell.name
 
 
-def test_the_9250d01_mixture_keeps_its_key():
+def test_only_the_changed_defaults_set_a_key_of_9250d01_apart_from_todays():
     zoo.register()
     release = Path(__file__).parent / "9250d01"
     stored = ResultStore(release / "results").read_suite("suite")["cells"]
-    assert [cell.experiment.key for cell in plan_cells(read_suite(str(release / "suite.yml")), Selection())] == [
-        cell["key"] for cell in stored
-    ]
+    for cell, old in zip(plan_cells(read_suite(str(release / "suite.yml")), Selection()), stored, strict=True):
+        settings = copy.deepcopy(cell.experiment.settings)
+        assert (cell.experiment.key == old["key"]) == (cell.entry.algo != "sgmmq")
+        if cell.entry.algo == "sgmmq":
+            settings["built_in"] |= {name: getattr(RECIPE, name) for name in RETIRED_FIELDS if name != "slowing_components"}
+        assert key_of(as_json(settings)) == old["key"]
 
 
 def test_a_class_is_filed_under_one_path_however_it_is_named():

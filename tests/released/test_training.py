@@ -51,10 +51,9 @@ def test_a_field_whose_rule_is_gone_reads_and_warns_when_written(name):
 def test_the_recipe_takes_its_released_arguments_by_position():
     from sb3_sgmm.common.recipe import Recipe
 
-    before = dataclasses.astuple(Recipe())[:29]
     with pytest.warns(UserWarning, match="no longer uses"):
-        recipe = Recipe(*before, 15, 0.4, 0.77)
-    assert recipe == Recipe(optimistic_exploration=0.77) != Recipe()
+        recipe = Recipe(64, 96, 7, 12, (2, 3), 100.0, 0.3, 1.5, 0.05, 30.0, 50.0, 0.3, 77.0)
+    assert recipe == Recipe(working_cost_ratio=77.0) != Recipe()
     with pytest.raises(TypeError, match="yuoth"):
         Recipe(yuoth=1)
 

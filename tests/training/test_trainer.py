@@ -228,8 +228,8 @@ def test_epsilon_falls_as_fast_on_a_wide_task(n_columns):
     assert model.learn(1000).exploration_rate == pytest.approx(0.8, abs=0.01)
 
 
-@pytest.mark.parametrize(("n_columns", "n_axes", "share"), [(24, 24, 1.0), (25, 25, 0.3), (30, 25, 1.0)])
-def test_a_very_wide_square_projection_learns_more_slowly(n_columns, n_axes, share):
+@pytest.mark.parametrize(("n_columns", "n_axes", "share"), [(12, 12, 1.0), (24, 24, 0.5), (30, 25, 1.0)])
+def test_a_wide_square_projection_learns_more_slowly(n_columns, n_axes, share):
     env = NoiseColumns(gym.make("CartPole-v1"), size=n_columns)
     model = small_model(env, n_components=4, learning_rate=0.001, policy_kwargs=dict(projection_dim=n_axes)).learn(2000)
     group = model.policy.optimizer.param_groups[-1]
