@@ -21,13 +21,16 @@ tasks:
   Acrobot in noise: {env: Acrobot-v1, wrappers: [sb3_sgmm.envs.NoiseColumns: {size: 64}], steps: 20000}
   Maintenance: {env: Decisions/Maintenance-v0, steps: 50000, gym_packages: [sb3_sgmm.envs], final_episodes: 100}
   Reacher-v5: {steps: 40000}
+  reacher-hard: {env: DMC/reacher-hard-v0, gym_packages: [sb3_sgmm.envs, dm_control, mujoco], steps: 50000, final_episodes: 10}
 entries:
-  - {label: Defaults, algo: sgmmq}
+  - label: Defaults
+    algo: sgmmq
+    # Overestimates grow with the number of updates.
+    per_task: &more_updates {reacher-hard: {hyperparams: {gradient_steps: 4}}}
   - label: No compression
     algo: sgmmq
     recipe: {working_cost_ratio: 1e30}
     tasks: &plants [Pendulum-v1, Mass, Unstable mass, Fast mass, Four tanks, Heater]
-  - {label: No other units when compressed, algo: sgmmq, recipe: {compressed_value: 100}, tasks: *plants}
   - {label: No other threshold when compressed, algo: sgmmq, recipe: {compressed_huber_share: 1}, tasks: *plants}
   - {label: No scaling near the goal, algo: sgmmq, recipe: {working_cost_ratio: 0}, tasks: [Mass, Unstable mass, Fast mass, Four tanks]}
   - {label: No restart, algo: sgmmq, recipe: {restart_cost_ratio: 1e30}, tasks: [Mass, Unstable mass, Fast mass, Four tanks]}
@@ -46,8 +49,7 @@ entries:
   - {label: No least spread, algo: sgmmq, recipe: {min_spread: 0}, tasks: [Lake, Acrobot in noise]}
   - {label: No widening of Huber's threshold, algo: sgmmq, recipe: {huber_widening: [0, 0]}, tasks: [Lake, Prize, Maintenance]}
   - {label: No epsilon for optimism, algo: sgmmq, recipe: {optimistic_exploration: 0}, tasks: [Lake, Prize, MountainCar-v0]}
-  - {label: No wait for more successes, algo: sgmmq, recipe: {min_success_rate: 1e-9}, tasks: [Lake, Prize, MountainCar-v0]}
-  - {label: No end of merging, algo: sgmmq, recipe: {merging_end: 1}, tasks: [CartPole-v1, MountainCar-v0, Heater, Maintenance]}
+  - {label: No cut of overestimates, algo: sgmmq, recipe: {overestimation: [2, 0]}, tasks: [reacher-hard], per_task: *more_updates}
   - {label: No refit of the scales, algo: sgmmq, recipe: {rescale_ratio: 1e30}, tasks: [CartPole-v1, MountainCar-v0, Prize]}
   - {label: No share of the range, algo: sgmmq, recipe: {range_share: 0.001}, tasks: [LunarLander-v3, Acrobot-v1, Heater]}
   - {label: No window, algo: sgmmq, recipe: {transitions_per_parameter: 1000}, tasks: [LunarLander-v3]}

@@ -69,6 +69,9 @@ class Recipe:
     #: Huber's loss would treat a rare large reward as an outlier, so these shares of a positive and of a negative reward
     #: widen its threshold. Penalties count less, or a beginner would keep away from them and from the prizes near them.
     huber_widening: tuple[float, float] = (1.0, 0.3)
+    #: The maximum over actions turns Q's errors into a bias, which adds up over the horizon, and more so the closer the fit.
+    #: So if a batch's next states average over this many typical returns, their values are cut by up to this share.
+    overestimation: tuple[float, float] = (2.0, 0.1)
     #: The smallest standard deviation, starting from 1, that a narrowing projection may leave the states.
     min_spread: float = 0.5
     #: After a fit to a log, the conservative penalty fades over this many steps, while Q learns about the untried actions.

@@ -32,7 +32,7 @@ class Scaling(nn.Module):
     n_calibration_states: th.Tensor
     #: The mean size of the rewards that are not zero, in the user's units. Zero until the first.
     reward_size: th.Tensor
-    #: The step from which successes were too frequent to be luck. Infinite until then.
+    #: The step at which a calibration first found a success. Infinite until then.
     first_success_step: th.Tensor
 
     def __init__(self, n_features: int) -> None:

@@ -139,6 +139,8 @@ def merge_and_reseed(policy: SGMMQPolicy, batch: AnyBatch, objective: Objective,
     if n_moved:
         batch = first_rows(batch, len(states) // 4)
         sums, next_sums = (th.tensor(network.sums(each), device=network.device) for each in batch[:2])
-        errors, _, rewards = td_errors(sums, next_sums, batch, network, objective.advantage_coef, objective.max_value)
+        errors, _, rewards = td_errors(
+            sums, next_sums, batch, network, objective.advantage_coef, objective.max_value, objective.shrinkage
+        )
         # Capped as in Huber's loss, so that a few crashes do not attract every Gaussian.
         reseed(policy, states, th.minimum(errors.abs(), objective.thresholds(rewards)).cpu().numpy(), n_moved)

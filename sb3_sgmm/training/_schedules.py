@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from sb3_sgmm.common._recipe import RECIPE
 from sb3_sgmm.training._settings import Settings
-from sb3_sgmm.training._state import Exploration, Plan, TrainingState
+from sb3_sgmm.training._state import Exploration, Plan, TaskKnowledge, TrainingState
 from sb3_sgmm.updates._base import Objective
 
 
@@ -40,6 +40,7 @@ def scheduled_at(step: float, settings: Settings, state: TrainingState) -> Sched
         penalty_coef=state.log.penalty_coef * penalty_share(step - state.log.end),
         td_coef=0.0 if state.imitates else 1.0,
         max_value=task.max_value,
+        shrinkage=shrinkage(settings, task),
     )
     return Scheduled(
         learning_rate=learning_rate(plan, step),
@@ -86,6 +87,13 @@ def allowed_components(plan: Plan, step: float, budget: int) -> int:
     # Until the first update, nothing tells the useful Gaussians from the rest.
     progress = ramp(step, plan.training_start, plan.end)
     return budget + math.ceil(surplus * (1 - ramp(progress, *RECIPE.early_ramp)) ** 3)
+
+
+def shrinkage(settings: Settings, task: TaskKnowledge) -> tuple[float, float]:
+    """See ``Objective.shrinkage``. Where episodes can end, a policy that survives is rightly worth many typical returns."""
+    n_returns, share = RECIPE.overestimation
+    is_on = settings.scale_rewards and settings.transforms_values and not task.has_ended
+    return n_returns * RECIPE.typical_value, share * is_on
 
 
 def epsilon(settings: Settings, exploration: Exploration) -> float:

@@ -43,7 +43,7 @@ class Settings:
     backend: str
     use_masking: bool
     keep_best: bool
-    #: Whether values may be centred and compressed. This is not an argument of SGMMQ.
+    #: Whether values may be centred, compressed and shrunk. This is not an argument of SGMMQ.
     transforms_values: bool = True
     #: Whether there are several environments, and the default of one update for the transition of each.
     updates_per_env: bool = False

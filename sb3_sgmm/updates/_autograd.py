@@ -58,7 +58,7 @@ class TorchStepper(Stepper):
             judge = self.target if objective.has_target else self.online
             next_q_values = judge.mixture(judge.states(batch.next_observations))
         errors, taken, rewards = td_errors(
-            q_values, next_q_values, batch, self.online, objective.advantage_coef, objective.max_value
+            q_values, next_q_values, batch, self.online, objective.advantage_coef, objective.max_value, objective.shrinkage
         )
         thresholds = objective.thresholds(rewards)
         clipped = errors.detach().clamp(-thresholds, thresholds)

@@ -71,6 +71,8 @@ class Objective(NamedTuple):
     td_coef: float = 1.0
     #: No next state is taken to be worth more than this.
     max_value: float = math.inf
+    #: A limit and a share. If the next states' mean sum is over the limit, each is cut by share * (1 - limit / mean).
+    shrinkage: tuple[float, float] = (math.inf, 0.0)
 
     def thresholds(self, rewards: th.Tensor) -> th.Tensor:
         """Each transition's Huber threshold."""
@@ -183,6 +185,7 @@ def td_errors(
     network: QFunction,
     advantage_coef: float,
     max_value: float = math.inf,
+    shrinkage: tuple[float, float] = (math.inf, 0.0),
 ) -> tuple[th.Tensor, th.Tensor, th.Tensor]:
     """
     The TD errors, Q of the actions taken, and the rewards, all in the mixture's units as the two given sums are.
@@ -206,7 +209,11 @@ def td_errors(
         rewards = transform.centered(th.as_tensor(batch.rewards, device=device), discounts) / transform.scale
         next_sums = best(next_q_values, batch.next_masks).mean(dim=1).double()
         unknown = next_sums == -th.inf
-        next_values = transform.expand(next_sums.masked_fill(unknown, 0.0) + transform.offset).clamp(max=max_value)
+        next_sums = next_sums.masked_fill(unknown, 0.0)
+        limit, share = shrinkage
+        if (mean := next_sums.mean()) > limit:
+            next_sums = next_sums * (1 - share * (1 - limit / mean))
+        next_values = transform.expand(next_sums + transform.offset).clamp(max=max_value)
         # Advantage learning holds an action lower than its value, by a share of its gap to the best.
         markdowns = advantage_coef * (best(q_values, batch.masks) - chosen).clamp(min=0).mean(dim=1)
         levels = (taken + markdowns).double() + transform.offset

@@ -51,6 +51,7 @@ def test_only_the_changed_defaults_set_a_key_of_9250d01_apart_from_todays():
         settings = copy.deepcopy(cell.experiment.settings)
         assert (cell.experiment.key == old["key"]) == (cell.entry.algo != "sgmmq")
         if cell.entry.algo == "sgmmq":
+            del settings["built_in"]["overestimation"]
             settings["built_in"] |= {name: getattr(RECIPE, name) for name in RETIRED_FIELDS if name != "slowing_components"}
         assert key_of(as_json(settings)) == old["key"]
 

@@ -36,6 +36,7 @@ objectives = st.builds(
     penalty_coef=st.sampled_from([0.0, 0.7]),
     td_coef=st.sampled_from([1.0, 0.0]),
     max_value=st.sampled_from([math.inf, 0.0]),
+    shrinkage=st.sampled_from([(math.inf, 0.0), (0.001, 0.5)]),
 )
 
 

@@ -131,6 +131,17 @@ def huber(error: float, delta: float) -> tuple[float, float]:
 
 
 @formula
+def kept_share(q_values: ndarray, first: int, size: int, heads: Heads, masks: ndarray, objective: Loss) -> float:
+    """What ``Objective.shrinkage`` leaves of the sums of the ``size`` next states, whose columns start at ``first``."""
+    limit, share = objective.shrinkage
+    mean = 0.0
+    for state in range(size):
+        mean += best_value(q_values, first + state, heads, masks, state)[0]
+    mean /= size
+    return 1.0 - share * (1.0 - limit / mean) if mean > limit else 1.0
+
+
+@formula
 def td_loss(
     work: Workspace, target_q: ndarray, batch: Transitions, heads: Heads, inputs: Inputs, objective: Loss
 ) -> tuple[float, float, float]:
@@ -139,12 +150,13 @@ def td_loss(
     for_gains, for_losses = objective.huber_widening
     size, n_heads, offset = len(actions), actions.shape[1], inputs.value_offset[0]
     origin, unit, compression = inputs.value_origin[0], inputs.value_scale[0], inputs.compression[0]
+    kept = kept_share(target_q, len(work.pulls), size, heads, next_masks, objective)
     loss = absolute_error = mean_q = 0.0
     for state in range(size):
         discount = discounts[state]
         reward = (rewards[state] - (1.0 - discount) * origin) / unit
         next_sum, is_known = best_value(target_q, len(work.pulls) + state, heads, next_masks, state)
-        next_value, _ = expanded(next_sum + offset, compression)
+        next_value, _ = expanded(kept * next_sum + offset, compression)
         taken, gap = taken_value_and_gap(work.online_q, state, heads, actions, masks)
         value, growth = expanded(taken + objective.advantage_coef * gap + offset, compression)
         error = value - reward - discount * smaller(next_value, objective.max_value) if is_known or discount == 0 else 0.0
