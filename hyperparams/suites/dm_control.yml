@@ -80,4 +80,6 @@ tasks:
     published: {SAC: 96.7, DreamerV3: 121.6, TD-MPC2: 205.3, BRO: 194.2}
 entries:
   - {label: SGMMQ, algo: sgmmq}
-  - {label: "SGMMQ, 4 updates", algo: sgmmq, hyperparams: {gradient_steps: 4}}
+  - {label: 4 updates, algo: sgmmq, seeds: [1000, 1001], hyperparams: {gradient_steps: 4}}
+  # This gamma is about 0.99 for each step of the simulator.
+  - {label: "4 updates, gamma 0.98", algo: sgmmq, seeds: [1000, 1001], hyperparams: {gradient_steps: 4, gamma: 0.98}}
