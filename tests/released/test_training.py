@@ -51,9 +51,13 @@ def test_a_field_whose_rule_is_gone_reads_and_warns_when_written(name):
 def test_the_recipe_takes_its_released_arguments_by_position():
     from sb3_sgmm.common.recipe import Recipe
 
+    size = (64, 96, 7, 12, (2, 3))
+    units = (100.0, 0.3, 1.5, 0.05, 30.0, 50.0, 0.3, 10.0, 8.0, 10.0, 3)
+    initialisation = (0.55, 2.0, 500, 500)
+    learning = (4.5e-3, 0.7, 2, 20_000, 0.3, (1.0, 0.3), 0.5, 10_000)
     with pytest.warns(UserWarning, match="no longer uses"):
-        recipe = Recipe(64, 96, 7, 12, (2, 3), 100.0, 0.3, 1.5, 0.05, 30.0, 50.0, 0.3, 77.0)
-    assert recipe == Recipe(working_cost_ratio=77.0) != Recipe()
+        recipe = Recipe(*size, *units, *initialisation, *learning, 5_000, 15, 0.4, 0.77)
+    assert recipe == Recipe(optimistic_exploration=0.77) != Recipe()
     with pytest.raises(TypeError, match="yuoth"):
         Recipe(yuoth=1)
 
